@@ -1,0 +1,1 @@
+"""Cycle benchmarking with mid-circuit measurements, for Qiskit Experiments."""

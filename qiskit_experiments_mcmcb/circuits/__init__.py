@@ -1,0 +1,1 @@
+"""From settings to twirled native circuits and their metadata."""

@@ -1,0 +1,1 @@
+"""The Qiskit Experiments classes, which join design, circuits and inference."""

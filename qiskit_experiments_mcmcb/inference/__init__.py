@@ -1,0 +1,1 @@
+"""From counts to records, and from records to fidelities, bounds and flip statistics."""

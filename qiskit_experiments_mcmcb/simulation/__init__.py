@@ -1,0 +1,1 @@
+"""A fast backend with known noise."""

@@ -1,0 +1,1 @@
+"""A results database and its report."""
