@@ -1,1 +1,6 @@
-"""A results database and its report."""
+"""Keep runs in one SQLite file, query them, and browse them as an HTML page."""
+
+from .report import write_report
+from .service import SQLiteExperimentService
+
+__all__ = ["SQLiteExperimentService", "write_report"]
