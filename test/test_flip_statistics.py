@@ -103,6 +103,19 @@ def test_unequal_circuits_are_allowed_by_the_binomial_test():
     assert flip_statistics(as_counts(arguments["record"])).binomial_p_value < 1e-6
 
 
+def test_unequal_untwirled_circuits_widen_the_errors():
+    device = replace(NOISY, twirled=False, circuit_spread=0.4)
+    stats = analyse(device, 24, circuits=600)
+    assert stats.markovian
+    assert_recovered(stats, "flip_fidelity", device.flip_fidelity, 3e-3)
+    assert_recovered(stats, "odd_flip_bias", 0, 0.03)
+
+
+def test_untwirled_leakage_that_passes_for_misreads_is_flagged():
+    stats = analyse(Device(leak=0.005, stay=0.8, twirled=False), 25, circuits=20, rounds=12)
+    assert "may be a leaked one" in stats.estimates["readout_error"].reason
+
+
 def test_leakage_is_recovered(leaky):
     assert leaky.markovian is False
     assert memory(leaky) == "leakage"

@@ -139,31 +139,39 @@ def _combined(findings: list[Finding]) -> float:
     return float(min(len(p_values) * min(p_values), 1)) if p_values else 1.0
 
 
-def _explain_bursts(
-    data: Readouts, blocks: Blocks, null: Fit, burst: Finding, significance: float
-) -> tuple[Fit, dict[str, Finding]] | None:
-    """Fit a leaked state, and keep it if it is significant and removes most of the bursts."""
+def _try_leakage(
+    data: Readouts, blocks: Blocks, null: Fit, findings: dict[str, Finding], level: float
+) -> tuple[Fit, dict[str, Finding]]:
+    """Return the chosen chain and the memory that it leaves unexplained.
+
+    A leaked state is chosen if flips cluster, and it is significant and removes most of that.
+    """
+    clustered = [n for n in ("burst", "long_range") if findings[n].p_value < level]
+    if not clustered or min(findings["burst"].size, findings[clustered[0]].size) <= 0:
+        return null, findings
     # One leak adds about twenty to the summed covariance of neighbouring blocks.
-    rate = min(burst.size / (20 * data.bits.size), 0.05)
-    guess = np.append(null.theta, [rate, 0.9, 0.5])
+    rate = min(findings["burst"].size / (20 * data.bits.size), 0.05)
+    guess = np.append(_first_guess(data), [rate, 0.9, 0.5])
     guess[MISREAD] = np.maximum(guess[MISREAD] - 4 * rate, guess[MISREAD] / 10)
     fit = fit_chain(guess, bool(data.twirls.any()), blocks)
     left = look_for_memory(data, blocks, fit.likelihood.forecast)
     gain = 2 * (fit.likelihood.log - null.likelihood.log)
-    if gain > stats.chi2.isf(significance, 3) and left["burst"].size < burst.size / 2:
+    if (
+        gain > stats.chi2.isf(level, 3)
+        and left[clustered[0]].size < findings[clustered[0]].size / 2
+    ):
         return fit, left
-    return None
+    return null, findings
 
 
 def _analyse(data: Readouts, significance: float) -> tuple[dict[str, Estimate], dict[str, Any]]:
     """Return the estimates and the histogram's fitted curves."""
     blocks = Blocks.cut(data)
-    fit = null = fit_chain(_first_guess(data), bool(data.twirls.any()), blocks)
-    left = findings = look_for_memory(data, blocks, null.likelihood.forecast)
+    null = fit_chain(_first_guess(data), bool(data.twirls.any()), blocks)
+    findings = look_for_memory(data, blocks, null.likelihood.forecast)
     level = significance / max(sum(finding.tested for finding in findings.values()), 1)
     markov_p, burst = _combined(list(findings.values())), findings["burst"]
-    if burst.p_value < level and burst.size > 0:
-        fit, left = _explain_bursts(data, blocks, null, burst, significance) or (null, findings)
+    fit, left = _try_leakage(data, blocks, null, findings, level)
     # Leakage builds up along the rounds, so drift is judged by what the chosen chain leaves.
     seen = {name for name, finding in left.items() if finding.p_value < level}
     memory = {"leakage": fit is not null, "drift": seen & {*_DRIFTS}, "other": seen - {*_DRIFTS}}
@@ -245,6 +253,10 @@ def _doubts(
         doubts.append(((*fitted, *_TESTS), reason))
     if "other" in kinds and "leakage" not in kinds:
         doubts.append((fitted, "The readouts have memory that neither leakage nor drift explains."))
+    if not data.twirls.any() and np.ptp(fit.theta[MISREAD]) > 0.15:
+        reason = "One state reads so erratically that it may be a leaked one; twirl the MCMs."
+        verdicts = ("markovian", "markov_p_value") if found["markovian"].value else ()
+        doubts.append(((*fitted, *_LEAKAGE, *verdicts), reason))
     # A state that is left at once cannot be told from a misread of the other state.
     fleeting = abs(np.subtract(*fit.theta[FLIP][:2])) > 0.3
     if fleeting or max(found[name].value.s for name in _RATES) > _LARGEST_ERROR:

@@ -32,39 +32,55 @@ def measure(
     step = 1e-20
     nudged = fit.theta + 1j * step * np.eye(len(fit.theta))
     gradients = np.imag([[function(row) for row in nudged] for function in functions.values()])
-    pulls, prior = fit.influence(data, gradients / step)
+    pulls, allowance = fit.influence(data, gradients / step)
 
     # The bias also depends on the data directly, and its value needs every twirl.
     excess = data.flip_counts % 2 - odd_probability(fit.theta[:LEAK], data.twirls)[data.twirl_index]
-    excess -= _odd_from_spread(data, fit)
+    # The odd fraction is concave in the flip rate, so unequal circuits lower it without memory.
+    spread = _rate_spread(data, fit)
+    shift = _odd_curvature(fit.theta, twirls) * spread
+    if data.twirls.any():
+        excess -= shift
+        allowance[0, 0] += (shift.mean() / 4) ** 2  # For the terms beyond second order.
+    else:
+        # Fast circuits spend longer in 1 and weigh more in its fitted rate. That absorbs an
+        # unknown part of the shift and biases the fidelity, so both errors are widened.
+        allowance[0, 0] += shift.mean() ** 2
+        allowance[1, 1] += (spread.mean() * fit.theta[flips].mean()) ** 2
     values[0] = excess.mean()
     pulls[:, 0] += excess / data.shots
-    prior[0, 0] += data.shots**-2.0  # It cannot be resolved more finely than one shot.
+    allowance[0, 0] += data.shots**-2.0  # It cannot be resolved more finely than one shot.
     if tail is not None:
         names += ["tail_amplitude", "tail_decay"]
         values, pulls = np.append(values, tail[0]), np.hstack([pulls, tail[1]])
-        prior = np.pad(prior, (0, 2))
-    return dict(zip(names, correlated_values(values, data.covariance(pulls) + prior), strict=True))
+        allowance = np.pad(allowance, (0, 2))
+    covariance = data.covariance(pulls) + allowance
+    return dict(zip(names, correlated_values(values, covariance), strict=True))
 
 
-def _odd_from_spread(data: Readouts, fit: Fit) -> np.ndarray:
-    """Return each shot's estimate of how far unequal circuits shift the odd fraction.
+def _rate_spread(data: Readouts, fit: Fit) -> np.ndarray:
+    """Return each shot's estimate of the relative variance of the flip rate between groups.
 
-    The odd fraction is concave in the flip rate, so a spread of rates lowers it without any
-    memory. The spread's variance is the covariance of the scores of shots in the same group.
+    It is the covariance of the scores of different shots in one group, over the squared
+    information in a shot.
     """
-    direction = np.zeros_like(fit.theta)
-    direction[FLIP] = fit.theta[FLIP]
-    scores = fit.likelihood.scores @ direction[fit.free]
-    others = np.maximum(data.group_sizes - 1, 1)[data.group]
+    flips = fit.free < FLIP.stop
+    scores = fit.likelihood.scores[:, flips] @ fit.theta[fit.free[flips]]
     scores -= scores.mean()
+    others = np.maximum(data.group_sizes - 1, 1)[data.group]
     shared = scores * (data.group_sums(scores)[data.group] - scores) / others
     information = scores.var() - shared.mean()
     if information * others.mean() < 1:  # The groups' own rates are not resolved.
         return np.zeros(data.shots)
-    step = 0.01
+    return shared / information**2
+
+
+def _odd_curvature(theta: np.ndarray, twirls: np.ndarray) -> float:
+    """Return half the second derivative of the odd fraction by the scale of the flip rates."""
+    step, direction = 0.01, np.zeros(LEAK)
+    direction[FLIP] = theta[FLIP]
     low, middle, high = (
-        odd_probability((fit.theta + shift * direction)[:LEAK], sample_twirls(data)).mean()
+        odd_probability(theta[:LEAK] + shift * direction, twirls).mean()
         for shift in (-step, 0, step)
     )
-    return (low - 2 * middle + high) / (2 * step**2) * shared / information**2
+    return (low - 2 * middle + high) / (2 * step**2)

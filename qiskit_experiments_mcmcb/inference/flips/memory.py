@@ -63,7 +63,7 @@ def _correlation(past: np.ndarray, surprise: np.ndarray, strata: np.ndarray) -> 
         shuffled += np.bincount(labels, x * x) @ (np.bincount(labels, y * y) / freedom)
     # Coincidences are rare and skewed. The observed variance keeps the upper tail conservative,
     # and the variance under shuffling the lower one.
-    error = np.sqrt(np.maximum(by_shot @ by_shot, shuffled))
+    error = max(float(by_shot @ by_shot), shuffled) ** 0.5
     if error < 1e-6:
         return Finding()
     return Finding(2 * stats.norm.sf(abs(total) / error), total, error)
