@@ -9,6 +9,7 @@ from datetime import datetime
 
 import numpy as np
 import pytest
+from qiskit.exceptions import QiskitError
 from qiskit_aer import AerSimulator
 from qiskit_aer.noise import NoiseModel, ReadoutError
 from qiskit_experiments.database_service import (
@@ -56,11 +57,10 @@ def shot_record(seed, size=300_000):
 class Relabel(BaseAnalysis):
     """Gives a result, an artifact and a figure under the sample runs' names, once it may go."""
 
-    def __init__(self, value, go=None, figure=True):
+    def __init__(self, value, go=None):
         super().__init__()
-        self.value, self.go, self.figure = value, go, figure
-        if figure:
-            self.set_options(figure_names=["decays.svg"])
+        self.value, self.go = value, go
+        self.set_options(figure_names=["decays.svg"])
 
     def _run_analysis(self, experiment_data):
         assert self.go is None or self.go.wait(30)
@@ -68,7 +68,7 @@ class Relabel(BaseAnalysis):
             AnalysisResultData("pauli_fidelity", ufloat(self.value, 0.01), quality="good"),
             ArtifactData("decays", self.value),
         ]
-        return results, [svg(self.value)] if self.figure else []
+        return results, [svg(self.value)]
 
 
 def analysable(data):
@@ -195,6 +195,34 @@ def test_auto_save_stores_everything(service, when):
     assert reload(data).tags == ["later"]
 
 
+def test_auto_saved_run_is_incomplete_until_its_analysis_ends(tmp_path):
+    data = ExperimentData(service=SQLiteExperimentService(tmp_path / "results.db"))
+    data.auto_save = True
+
+    def fail_halfway(data):
+        data.add_analysis_results(name="process_fidelity", value=0.98)
+        raise RuntimeError("The fit failed.")
+
+    data.add_analysis_callback(fail_halfway)
+    runs = data.block_for_results().service.runs()
+    assert (runs.results.item(), runs.missing.item()) == (1, "end of analysis")
+    assert saved(data).service.runs().complete.item()
+
+
+def test_auto_save_stores_children_that_the_analysis_adds(service):
+    data, go = make_family(service), threading.Event()
+
+    def add_grandchild(data):
+        assert go.wait(30)
+        data.child_data(0).add_child_data(make_run(qubits=(6, 7)))
+
+    data.add_analysis_callback(add_grandchild)
+    data.auto_save = True
+    go.set()
+    assert contents(reload(data.block_for_results())) == contents(data)
+    assert service.runs().results.item() == 12
+
+
 def test_save_from_an_analysis_callback(service):
     data = analysable(ExperimentData(service=service))
     Relabel(0.5).run(data).add_analysis_callback(saved)
@@ -272,7 +300,7 @@ def test_failed_save_keeps_large_metadata_in_memory(tmp_path, caplog):
     data.metadata["record"] = shot_record(1)
     with closing(sqlite3.connect(data.service.path)) as db, caplog.at_level(logging.CRITICAL):
         db.execute("BEGIN IMMEDIATE")
-        with pytest.raises(Exception, match=r"results\.db': database is locked"):
+        with pytest.raises(QiskitError, match=r"results\.db': database is locked"):
             saved(data)
     assert reload(saved(data)).metadata["record"] == shot_record(1)
 

@@ -83,6 +83,13 @@ def test_other_files_are_refused_and_left_alone(path, kind):
     assert list(path.parent.iterdir()) == [path]
 
 
+def test_damaged_file_is_named(path):
+    service = saved(make_family(SQLiteExperimentService(path))).service
+    path.write_bytes(path.read_bytes()[:10_000])
+    with pytest.raises(ValueError, match=r"#1.*damaged"):
+        service.query()
+
+
 def test_missing_file_is_not_created(path):
     with pytest.raises(FileNotFoundError, match="#1"):
         SQLiteExperimentService(path, create=False)

@@ -60,6 +60,7 @@ def _finish_saving(data: ExperimentData, **save_options: bool) -> None:
     _awaiting_save.discard(data)
     _thread.finishing = data
     try:
-        data.save(**save_options)
+        # Turning auto_save on saves no children, but the analysis may have added some.
+        data.save(**({} if data.auto_save else save_options))
     finally:
         _thread.finishing = None

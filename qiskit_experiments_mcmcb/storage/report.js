@@ -10,6 +10,16 @@ const compare = (a, b) =>
 const distinct = (values) => [...new Set(values)].sort(compare);
 const counted = (count, noun) => `${count.toLocaleString("en")} ${noun}${count === 1 ? "" : "s"}`;
 
+function grouped(items, key) {
+  const groups = new Map();
+  for (const item of items) {
+    const name = key(item);
+    if (!groups.has(name)) groups.set(name, []);
+    groups.get(name).push(item);
+  }
+  return groups;
+}
+
 function element(tag, properties, ...children) {
   const node = Object.assign(document.createElement(tag), properties);
   node.append(...children.flat().map((child) => child ?? ""));
@@ -69,6 +79,7 @@ function paged(parent, items, pageSize, draw) {
     parent.append(...items.slice(start, start + pageSize).map(draw));
     const shown = parent.children.length;
     footer.replaceChildren(items.length ? `${shown} of ${items.length} shown` : "Nothing to show");
+    footer.hidden = shown > 0 && items.length <= 6;
     if (shown < items.length) footer.append(element("button", { onclick: more }, "Show more"));
   }
   more();
@@ -105,8 +116,11 @@ function sortableTable(id, columns, order = {}) {
 // Runs
 
 let selected;
-const statusOf = (run) =>
-  !run.complete ? "incomplete" : run.bad ? "bad" : run.rows.some((row) => row.quality === "good") ? "good" : "unknown";
+function statusOf(run) {
+  if (!run.complete) return "incomplete";
+  if (run.bad) return run.bad < run.results ? "partly bad" : "bad";
+  return run.rows.some((row) => row.quality === "good") ? "good" : "unknown";
+}
 const runLink = (run) => link(timeText(run.time), () => openRun(run));
 
 const drawRuns = sortableTable("run-table", [
@@ -139,7 +153,7 @@ const reasonColumn = { label: "Reason", key: (row) => row.reason, className: "te
 const extraText = (row) =>
   Object.entries({ assumption: row.assumption, ...row.extra })
     .filter(([, value]) => value !== undefined)
-    .map(([name, value]) => `${name}: ${shortNumber(value)}`).join(" · ");
+    .map(([name, value]) => `${name}:\u00a0${shortNumber(value)}`).join(" · ");
 
 const drawResults = sortableTable("result-table", [
   { label: "Name", key: (row) => row.name,
@@ -159,19 +173,15 @@ function filterResults() {
 }
 
 function showReasons() {
-  const groups = new Map();
-  for (const row of selected.rows.filter((row) => row.quality === "bad")) {
-    const reason = row.reason ?? "No reason was recorded.";
-    if (!groups.has(reason)) groups.set(reason, []);
-    groups.get(reason).push(qubitText(row.qubits));
-  }
+  const bad = selected.rows.filter((row) => row.quality === "bad");
+  const groups = grouped(bad, (row) => row.reason ?? "No reason was recorded.");
   const table = element("div", { id: "reason-table" });
   byId("reasons").replaceChildren(...(groups.size ? [element("h3", {}, "Reasons for bad quality"), table] : []));
   if (!groups.size) return;
   sortableTable(table.id, [
     { label: "Reason", key: ([reason]) => reason, className: "text" },
-    { label: "Results", key: ([, qubits]) => qubits.length, className: "number" },
-    { label: "Qubits", key: ([, qubits]) => distinct(qubits).join(", "), className: "text" },
+    { label: "Results", key: ([, rows]) => rows.length, className: "number" },
+    { label: "Qubits", key: ([, rows]) => distinct(rows.map((row) => qubitText(row.qubits))).join(", "), className: "text" },
   ], { label: "Results", sign: -1 })([...groups]);
 }
 
@@ -269,7 +279,7 @@ function openHistory(row) {
 }
 
 function chart(rows) {
-  const [left, right, top, bottom] = [72, 620, 10, 262];
+  const [left, right, top, bottom] = [80, 620, 10, 262];
   const error = (row) => (isNumber(row.std_dev) ? row.std_dev : 0);
   // The error of a bad result does not set the scale.
   const ends = rows.flatMap((row) => [-1, 1].map((sign) => row.value + sign * error(row) * (row.quality !== "bad")));
@@ -291,8 +301,8 @@ function chart(rows) {
     svg.append(shape("line", { class: "grid", x1: left, x2: right, y1: y(tick), y2: y(tick) }),
       shape("text", { x: left - 8, y: y(tick) + 4, "text-anchor": "end" }, label));
   }
-  for (const time of new Set([0, 1, 2, 3].map((i) => first + ((last - first) * i) / 3))) {
-    const label = timeText(time).slice(0, last - first > 5 * 86400e3 ? 10 : 16);
+  const times = [0, 1, 2, 3].map((i) => first + ((last - first) * i) / 3);
+  for (const [label, [time]] of grouped(times, (time) => timeText(time).slice(0, last - first > 5 * 86400e3 ? 10 : 16))) {
     svg.append(shape("text", { x: x(time), y: bottom + 20, "text-anchor": "middle" }, label));
   }
   const trusted = rows.filter((row) => row.quality !== "bad");
@@ -335,6 +345,8 @@ byId("run").hidden = !runs.length;
 byId("history").hidden = !historyRows.length;
 if (runs.length) selectRun(runs.at(-1));
 if (historyRows.length) {
-  const fidelities = historyRows.filter((row) => row.name === "pauli_fidelity");
-  showHistory(seriesOf(fidelities.findLast((row) => row.extra.learnable === false) ?? fidelities.at(-1) ?? historyRows.at(-1)));
+  // Open on the longest series, of a fidelity that only mid-circuit measurements give if there is one.
+  const unlearnable = historyRows.filter((row) => row.extra.learnable === false);
+  const series = grouped(unlearnable.length ? unlearnable : historyRows, (row) => JSON.stringify(seriesOf(row)));
+  showHistory(seriesOf([...series.values()].reduce((a, b) => (b.length > a.length ? b : a))[0]));
 }
