@@ -1,0 +1,71 @@
+"""Checks of user input that raise errors naming the offending value."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Collection, Iterable
+from numbers import Integral, Real
+from typing import Any
+
+
+def integer(value: Any, name: str, minimum: int = 0) -> int:
+    """Return ``value`` as an ``int`` of at least ``minimum``."""
+    if isinstance(value, bool) or not isinstance(value, Integral):
+        raise TypeError(f"{name} must be an integer, not {value!r}.")
+    if int(value) < minimum:
+        raise ValueError(f"{name} must be at least {minimum}, not {value}.")
+    return int(value)
+
+
+def items(values: Any, name: str) -> list[Any]:
+    """Return the entries of a list, tuple, range or array."""
+    scalar = isinstance(values, str) or getattr(values, "ndim", 1) == 0
+    if scalar or not isinstance(values, Iterable):
+        raise TypeError(f"{name} must be a list, not {values!r}.")
+    return list(values)
+
+
+def integers(values: Any, name: str, minimum: int = 0) -> tuple[int, ...]:
+    """Return a sequence of integers as a tuple of ``int``."""
+    return tuple(integer(v, f"Each of {name}", minimum) for v in items(values, name))
+
+
+def qubits(values: Any, name: str) -> tuple[int, ...]:
+    """Return one or more distinct qubit indices."""
+    result = integers(values, name)
+    if not result:
+        raise ValueError(f"{name} is empty; name at least one qubit.")
+    if len(set(result)) < len(result):
+        raise ValueError(f"{name} has a repeated qubit: {list(result)}.")
+    return result
+
+
+def measured_places(measured: Any, physical: tuple[int, ...]) -> tuple[int, ...]:
+    """Return where ``measured_qubits`` stand in ``physical_qubits``; by default the first."""
+    chosen = physical[:1] if measured is None else qubits(measured, "measured_qubits")
+    if stray := [q for q in chosen if q not in physical]:
+        raise ValueError(f"measured_qubits {stray} are not in physical_qubits {list(physical)}.")
+    return tuple(sorted(physical.index(q) for q in chosen))
+
+
+def number(value: Any, name: str, low: float, high: float) -> float:
+    """Return ``value`` as a ``float`` from ``low`` to ``high``."""
+    if isinstance(value, bool) or not isinstance(value, Real):
+        raise TypeError(f"{name} must be a number, not {value!r}.")
+    if math.isnan(value) or not low <= float(value) <= high:
+        raise ValueError(f"{name} must be from {low:g} to {high:g}, not {value}.")
+    return float(value)
+
+
+def flag(value: Any, name: str) -> bool:
+    """Return ``value`` as a ``bool``, refusing strings and the like."""
+    if value not in (True, False):
+        raise TypeError(f"{name} must be True or False, not {value!r}.")
+    return bool(value)
+
+
+def choice(value: Any, name: str, allowed: Collection[str]) -> str:
+    """Return ``value`` if it is one of ``allowed``."""
+    if not isinstance(value, str) or value not in allowed:
+        raise ValueError(f"{name} must be one of {list(allowed)}, not {value!r}.")
+    return str(value)

@@ -1,0 +1,148 @@
+"""Everything that an analysis has to know about an experiment."""
+
+from __future__ import annotations
+
+import base64
+import json
+import zlib
+from collections.abc import Iterable
+from dataclasses import asdict, dataclass
+from functools import cached_property
+
+from . import paulis
+from .gate import CliffordGate, Step
+from .models import MAX_FULL_QUBITS, MAX_ORBIT, FullModel, LocalModel, SparseModel, Terms, combine
+from .settings import Hop, Path, Setting, paths
+
+PROTOCOLS = ("mcm", "standard", "postselected", "direct")
+MODELS = ("full", "local", "sparse")
+
+
+@dataclass(frozen=True)
+class Design:
+    """What is benchmarked, and how. Qubits are counted by their place in ``qubits``.
+
+    ``experiment`` is ``"clifford"``, ``"mcm"`` or ``"markov"``.
+    """
+
+    experiment: str
+    qubits: tuple[int, ...]
+    gate: CliffordGate | None = None
+    measured: tuple[int, ...] = ()
+    chosen: tuple[int, ...] | None = None
+    protocol: str = "mcm"
+    model_name: str = "full"
+    edges: tuple[tuple[int, int], ...] = ()
+    twirled: bool = True
+    angle: float = 0.0
+    num_circuits: int = 0
+
+    def encode(self) -> str:
+        """Write the design as compressed JSON, for circuit metadata."""
+        fields = asdict(self)
+        if self.chosen is not None:
+            fields["chosen"] = [paulis.to_label(p, self.num_qubits) for p in self.chosen]
+        text = json.dumps(fields, separators=(",", ":"))
+        return base64.b64encode(zlib.compress(text.encode(), 9)).decode()
+
+    @classmethod
+    def decode(cls, text: str) -> Design:
+        """Read what :meth:`encode` wrote."""
+        fields = json.loads(zlib.decompress(base64.b64decode(text)))
+        if gate := fields["gate"]:
+            steps = (Step(s["name"], tuple(s["qubits"]), tuple(s["images"])) for s in gate["steps"])
+            fields["gate"] = CliffordGate(gate["name"], gate["num_qubits"], tuple(steps))
+        if fields["chosen"] is not None:
+            fields["chosen"] = tuple(map(paulis.from_label, fields["chosen"]))
+        fields["edges"] = tuple(map(tuple, fields["edges"]))
+        fields["qubits"], fields["measured"] = tuple(fields["qubits"]), tuple(fields["measured"])
+        return cls(**fields)
+
+    @property
+    def num_qubits(self) -> int:
+        """The width of the experiment."""
+        return len(self.qubits)
+
+    @cached_property
+    def model(self) -> FullModel:
+        """The noise model of the gate; without a gate, that of an identity."""
+        if self.gate is None:
+            return FullModel(CliffordGate("mcm", self.num_qubits, ()), self._mcm_paulis())
+        if self.model_name == "sparse":
+            return SparseModel(self.gate, self.chosen, self.edges)
+        return (LocalModel if self.model_name == "local" else FullModel)(self.gate, self.chosen)
+
+    def _mcm_paulis(self) -> tuple[int, ...]:
+        if self.chosen is not None:
+            return self.chosen
+        count = 4**self.num_qubits >> len(self.measured)
+        if count > 4**MAX_FULL_QUBITS:
+            raise ValueError(
+                f"An MCM of {len(self.measured)} among {self.num_qubits} qubits has {count - 1} "
+                f"fidelities; the limit is {4**MAX_FULL_QUBITS - 1}. Choose some with "
+                "paulis=[...], or run smaller experiments in a ParallelExperiment."
+            )
+        mask = paulis.pattern(self.measured)
+        return tuple(p for p in paulis.all_on(self.num_qubits) if not p & mask)
+
+    @cached_property
+    def _patterns(self) -> list[int]:
+        """The patterns whose paths are followed."""
+        if self.num_qubits <= MAX_FULL_QUBITS and self.model_name != "sparse":
+            return paulis.subpatterns(range(self.num_qubits))[1:]
+        probes, gate = self.model.probes, self.model.gate
+        if self.model_name != "sparse":
+            orbits = [p for beta in probes for p in gate.orbit(beta, MAX_ORBIT) or ()]
+            probes = [*probes, *map(gate.backward, probes), *orbits]
+        singles = (1 << 2 * q for q in range(self.num_qubits))
+        return sorted({*map(paulis.support, probes), *singles})
+
+    def paths(self, setting: Setting) -> list[Path]:
+        """List the observables that are read from a setting."""
+        starts = self._patterns
+        if setting.kind != "standard":
+            starts = [x for x in starts if self.block_of(x)]
+        return paths(setting, self.gate, starts)
+
+    @cached_property
+    def _blocks(self) -> dict[int, tuple[int, ...]]:
+        return {q: block for block in self.model.blocks for q in block}
+
+    def _split(self, pauli: int) -> list[int]:
+        """Cut a Pauli into its parts on the model's blocks."""
+        blocks = {self._blocks[q] for q in paulis.qubits_of(pauli)}
+        return [pauli & 3 * paulis.pattern(block) for block in sorted(blocks)]
+
+    def block_of(self, pauli: int) -> tuple[int, ...] | None:
+        """Return the model's block that holds all of a Pauli, if one does."""
+        first, *others = {self._blocks[q] for q in paulis.qubits_of(pauli)}
+        return None if others else first
+
+    def label(self, pauli: int) -> str:
+        """Name a Pauli for people: by its label, or for a wide one by its physical qubits."""
+        if self.num_qubits <= 6:
+            return paulis.to_label(pauli, self.num_qubits)
+        letters = {q: paulis.LETTERS[paulis.letter(pauli, q)] for q in paulis.qubits_of(pauli)}
+        return " ".join(f"{letter}{self.qubits[q]}" for q, letter in letters.items()) or "I"
+
+    def terms(self, measured: tuple[int, ...], hops: Iterable[Hop]) -> Terms:
+        r"""Return the logarithm of the factor that noise puts on an observable in some hops.
+
+        A hop costs :math:`λ_β\,δ_P \prod_p (1 - 2 q_p)` over the toggled qubits. Since
+        :math:`δ_P` includes the flips after the projection on P, a toggled qubit also trades
+        their fidelity in or out.
+        """
+        parts = []
+        for hop in hops:
+            parts.append(self.model.terms(hop.beta))
+            if measured:
+                parts.append({("mcm", measured, part): 1 for part in self._split(hop.held)})
+            for q in paulis.qubits_of(hop.toggle):
+                sign = -1 if paulis.letter(hop.held, q) else 1
+                parts.append({("misread", measured, q): 1, ("post", measured, q): sign})
+        return combine(parts)
+
+    def spam_terms(self, start: int, end: int) -> Terms:
+        """Return the logarithm of the factor from preparation and from the last readout."""
+        ends = (("preparation", start), ("readout", end))
+        return {(kind, part): 1 for kind, x in ends for part in self._split(x)}

@@ -1,0 +1,253 @@
+"""A user's gate as a sequence of Clifford steps, and how Paulis pass through it."""
+
+from __future__ import annotations
+
+import re
+import zlib
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import stim
+from qiskit import QuantumCircuit
+from qiskit.circuit import Gate, Instruction
+from qiskit.exceptions import QiskitError
+from qiskit.quantum_info import Clifford, Operator
+
+from . import local, paulis
+
+GateLike = Gate | QuantumCircuit | Clifford
+
+#: The widest gate that is recognised from its matrix when its parts are not Clifford.
+_MATRIX_QUBITS = 5
+
+
+@dataclass(frozen=True)
+class Step:
+    """One instruction of a gate. ``images`` are those of X0, X1, ..., Z0, Z1, ..., with signs."""
+
+    name: str
+    qubits: tuple[int, ...]
+    images: tuple[str, ...]
+
+    @classmethod
+    def of(cls, name: str, qubits: Sequence[int], tableau: stim.Tableau) -> Step:
+        """Describe a tableau that acts on ``qubits``."""
+        width = range(len(tableau))
+        outputs = [tableau.x_output(q) for q in width] + [tableau.z_output(q) for q in width]
+        return cls(name, tuple(qubits), tuple(map(str, outputs)))
+
+    @cached_property
+    def tableau(self) -> stim.Tableau:
+        """The step on its own qubits."""
+        images = [stim.PauliString(text) for text in self.images]
+        width = len(self.qubits)
+        return stim.Tableau.from_conjugated_generators(xs=images[:width], zs=images[width:])
+
+    @cached_property
+    def alone(self) -> CliffordGate:
+        """The step as a gate of its own width."""
+        width = len(self.qubits)
+        return CliffordGate(self.name, width, (Step(self.name, tuple(range(width)), self.images),))
+
+
+@dataclass(frozen=True)
+class CliffordGate:
+    """A Clifford gate as written. A barrier is a step on no qubits."""
+
+    name: str
+    num_qubits: int
+    steps: tuple[Step, ...]
+
+    @classmethod
+    def parse(cls, gate: Any) -> CliffordGate:
+        """Check and convert a user's ``Gate``, ``QuantumCircuit`` or ``Clifford``."""
+        if not isinstance(gate, Instruction | QuantumCircuit | Clifford):
+            raise TypeError(f"gate must be a Gate, a QuantumCircuit or a Clifford, not {gate!r}.")
+        name = getattr(gate, "name", "clifford")
+        if isinstance(gate, QuantumCircuit):
+            circuit = gate
+        else:
+            circuit = QuantumCircuit(gate.num_qubits, gate.num_clbits)
+            circuit.append(gate, circuit.qubits, circuit.clbits)
+        if circuit.parameters:
+            unbound = ", ".join(p.name for p in circuit.parameters)
+            raise ValueError(f"Gate {name!r} has unbound parameters: {unbound}.")
+        steps = tuple(_steps(circuit, range(circuit.num_qubits)))
+        if anonymous := re.fullmatch(r"(clifford|circuit)(-[\d-]+)?", name):
+            # Qiskit's automatic names change between runs; this one follows the content.
+            name = f"{anonymous[1]}-{zlib.crc32(repr(steps).encode()):08x}"
+        return cls(name, circuit.num_qubits, steps)
+
+    def require_width(self, qubits: Sequence[int]) -> None:
+        """Raise unless the gate has as many qubits as it is asked to act on."""
+        if self.num_qubits != len(qubits):
+            raise ValueError(
+                f"Gate {self.name!r} acts on {self.num_qubits} qubit(s), but physical_qubits is "
+                f"{list(qubits)}."
+            )
+
+    @cached_property
+    def is_layer(self) -> bool:
+        """Whether the gate consists of two-qubit gates that share no qubit."""
+        used = [q for step in self.entangling_steps for q in step.qubits]
+        return len(set(used)) == len(used) == 2 * len(self.entangling_steps)
+
+    @cached_property
+    def tableau(self) -> stim.Tableau:
+        """The whole gate."""
+        whole = stim.Tableau(self.num_qubits)
+        for step in self.steps:
+            if step.qubits:
+                whole.append(step.tableau, step.qubits)
+        return whole
+
+    @cached_property
+    def entangling_steps(self) -> tuple[Step, ...]:
+        """The steps on two or more qubits."""
+        return tuple(step for step in self.steps if len(step.qubits) > 1)
+
+    @cached_property
+    def _forward(self) -> list[tuple[int, int, int, int]]:
+        return _image_table(self.tableau)
+
+    @cached_property
+    def _backward(self) -> list[tuple[int, int, int, int]]:
+        return _image_table(self.tableau.inverse())
+
+    def forward(self, pauli: int) -> int:
+        """Return G P G†."""
+        return _conjugate(self._forward, pauli)
+
+    def backward(self, pauli: int) -> int:
+        """Return G† P G."""
+        return _conjugate(self._backward, pauli)
+
+    def mismatch(self, beta: int) -> int:
+        """Return the pattern where exactly one of β and G† β G is I."""
+        return paulis.support(beta) ^ paulis.support(self.backward(beta))
+
+    def orbit(self, beta: int, longest: int) -> tuple[int, ...] | None:
+        """Return β, G β G†, ... until it repeats, or ``None`` if that is over ``longest``."""
+        found = [beta]
+        while (following := self.forward(found[-1])) != beta:
+            if len(found) == longest:
+                return None
+            found.append(following)
+        return tuple(found)
+
+    def on(self, qubits: Sequence[int]) -> CliffordGate:
+        """Return the steps that lie within ``qubits`` as a gate of that width."""
+        place = {q: i for i, q in enumerate(qubits)}
+        steps = tuple(
+            Step(step.name, tuple(place[q] for q in step.qubits), step.images)
+            for step in self.steps
+            if step.qubits and all(q in place for q in step.qubits)
+        )
+        return CliffordGate(self.name, len(qubits), steps)
+
+
+def tableau_of(clifford: Clifford) -> stim.Tableau:
+    """Convert Qiskit's Clifford to stim's."""
+    return stim.Tableau.from_numpy(
+        x2x=clifford.destab_x,
+        x2z=clifford.destab_z,
+        z2x=clifford.stab_x,
+        z2z=clifford.stab_z,
+        x_signs=clifford.destab_phase,
+        z_signs=clifford.stab_phase,
+    )
+
+
+def _image_table(tableau: stim.Tableau) -> list[tuple[int, int, int, int]]:
+    table = []
+    for q in range(len(tableau)):
+        x, z = (
+            paulis.from_label(str(out)[:0:-1].replace("_", "I"))
+            for out in (tableau.x_output(q), tableau.z_output(q))
+        )
+        table.append((0, x, z, x ^ z))
+    return table
+
+
+def _conjugate(table: list[tuple[int, int, int, int]], pauli: int) -> int:
+    image = 0
+    for q in paulis.qubits_of(pauli):
+        image ^= table[q][paulis.letter(pauli, q)]
+    return image
+
+
+def _steps(circuit: QuantumCircuit, place: Sequence[int]) -> Iterator[Step]:
+    """Yield a circuit's steps, with each run of one-qubit gates merged into one."""
+    runs: dict[int, list[Any]] = {}
+
+    def close(qubits: Sequence[int]) -> Iterator[Step]:
+        for q in qubits:
+            if run := runs.pop(q, None):
+                matrix = np.eye(2)
+                for operation in run:
+                    matrix = Operator(operation).data @ matrix
+                if (index := local.from_unitary(matrix)) is None:
+                    raise _not_clifford(run, [q])
+                yield Step.of("local", [q], local.TABLEAUS[index])
+
+    for instruction in circuit.data:
+        operation = instruction.operation
+        qubits = [place[circuit.find_bit(q).index] for q in instruction.qubits]
+        if operation.name == "barrier":
+            yield Step("barrier", (), ())
+        elif not _is_unitary(operation):
+            raise ValueError(f"The gate may hold only unitary gates, not {operation.name!r}.")
+        elif len(qubits) == 1:
+            runs.setdefault(qubits[0], []).append(operation)
+        elif qubits:
+            yield from close(qubits)
+            yield from _operation_steps(operation, qubits)
+    yield from close(list(runs))
+
+
+def _is_unitary(operation: Any) -> bool:
+    if isinstance(operation, Gate | Clifford):
+        return True
+    definition = getattr(operation, "definition", None)
+    return definition is not None and all(
+        part.name == "barrier" or _is_unitary(part.operation) for part in definition.data
+    )
+
+
+def _operation_steps(operation: Any, qubits: list[int]) -> list[Step]:
+    """Return the steps of one operation: its parts if it is a wrapped circuit, else itself."""
+    if isinstance(operation, Clifford):
+        return [Step.of("clifford", qubits, tableau_of(operation))]
+    if type(operation) in (Gate, Instruction) and operation.definition is not None:
+        try:
+            return list(_steps(operation.definition, qubits))
+        except ValueError:
+            if len(qubits) > _MATRIX_QUBITS:
+                raise
+    try:
+        if len(qubits) > _MATRIX_QUBITS:
+            clifford = Clifford(operation)
+        else:
+            matrix = Operator(operation)
+            clifford = Clifford.from_operator(matrix)
+            if not matrix.equiv(clifford.to_operator()):
+                raise QiskitError("only close to a Clifford")
+    except QiskitError:
+        raise _not_clifford([operation], qubits) from None
+    return [Step.of(operation.name, qubits, tableau_of(clifford))]
+
+
+def _not_clifford(operations: list[Any], qubits: list[int]) -> ValueError:
+    names = ", ".join(
+        op.name + (f"({', '.join(f'{p:.6g}' for p in op.params)})" if _has_angles(op) else "")
+        for op in operations
+    )
+    return ValueError(f"The gate is not Clifford: it applies {names} to its qubit(s) {qubits}.")
+
+
+def _has_angles(operation: Any) -> bool:
+    params = getattr(operation, "params", [])
+    return bool(params) and all(isinstance(p, int | float) for p in params)

@@ -1,0 +1,83 @@
+"""The 24 one-qubit Cliffords, and layers of them.
+
+Clifford ``4 * k + p`` permutes the letters by ``PERMUTATIONS[k]`` and then applies the Pauli ``p``.
+A *turn* is a layer of permutations, written as one digit ``k`` per qubit, qubit 0 first.
+"""
+
+from __future__ import annotations
+
+from functools import lru_cache
+
+import numpy as np
+import stim
+
+from .paulis import LETTERS, X, Y, Z, x_part
+
+#: The images of X and of Z.
+PERMUTATIONS = ((X, Z), (Z, X), (Y, Z), (X, Y), (Z, Y), (Y, X))
+
+#: ``IMAGES[k, letter]`` is the letter after permutation ``k``.
+IMAGES = np.array([[0, x, z, x ^ z] for x, z in PERMUTATIONS], dtype=np.uint8)
+
+TABLEAUS = [
+    stim.Tableau.from_conjugated_generators(
+        xs=[stim.PauliString(LETTERS[x])], zs=[stim.PauliString(LETTERS[z])]
+    ).then(stim.Tableau.from_named_gate(pauli))
+    for x, z in PERMUTATIONS
+    for pauli in LETTERS
+]
+_INDEX = {(str(t.x_output(0)), str(t.z_output(0))): i for i, t in enumerate(TABLEAUS)}
+
+
+def index_of(tableau: stim.Tableau, qubit: int = 0) -> int:
+    """Return the Clifford that a product of one-qubit gates applies to ``qubit``."""
+    x, z = (
+        ("+" if out.sign == 1 else "-") + "_XYZ"[out[qubit]]
+        for out in (tableau.x_output(qubit), tableau.z_output(qubit))
+    )
+    return _INDEX[x, z]
+
+
+#: ``THEN[a, b]`` is ``a`` followed by ``b``.
+THEN = np.array([[index_of(a.then(b)) for b in TABLEAUS] for a in TABLEAUS], dtype=np.uint8)
+INVERSE = np.array([index_of(t.inverse()) for t in TABLEAUS], dtype=np.uint8)
+
+#: ``FROM_Z[letter]`` takes +Z to that letter.
+FROM_Z = np.array([0, 4, 0, 12], dtype=np.uint8)
+
+
+def from_unitary(matrix: np.ndarray) -> int | None:
+    """Return the Clifford with this matrix up to a phase, or ``None`` if there is none."""
+    overlaps = np.abs(np.einsum("kij,ij->k", UNITARIES.conj(), matrix))
+    best = int(overlaps.argmax())
+    return best if overlaps[best] > 2 - 1e-12 else None
+
+
+def _unitary(tableau: stim.Tableau) -> np.ndarray:
+    """Return the matrix in double precision; stim's is in single."""
+    rough = tableau.to_unitary_matrix(endian="little")
+    exact = np.sign(rough.real.round(3)) + 1j * np.sign(rough.imag.round(3))
+    return exact.astype(complex) / np.linalg.norm(exact[0].astype(complex))
+
+
+UNITARIES = np.array([_unitary(t) for t in TABLEAUS])
+
+
+def cliffords_of(turn: str) -> np.ndarray:
+    """Return the Cliffords that carry out a turn."""
+    return np.array([4 * int(digit) for digit in turn], dtype=np.uint8)
+
+
+@lru_cache(maxsize=4096)
+def _images(turn: str) -> tuple[int, int]:
+    x, z = (
+        sum(PERMUTATIONS[int(digit)][part] << 2 * q for q, digit in enumerate(turn))
+        for part in (0, 1)
+    )
+    return x, z
+
+
+def apply_turn(turn: str, pauli: int) -> int:
+    """Return a Pauli after a turn."""
+    x, z = _images(turn)
+    return (x & 3 * x_part(pauli)) ^ (z & 3 * x_part(pauli >> 1))

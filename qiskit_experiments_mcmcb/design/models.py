@@ -1,0 +1,204 @@
+"""Noise models: how the logarithm of each Pauli fidelity follows from a model's parameters."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+from . import paulis
+from .gate import CliffordGate
+
+#: A parameter of the linear system: its kind, and what it belongs to.
+Key = tuple[Any, ...]
+#: A linear combination of parameters.
+Terms = dict[Key, float]
+
+#: The widest gate for which all 4^n fidelities can be learned.
+MAX_FULL_QUBITS = 4
+#: The longest orbit of a Pauli whose product is measured and reported.
+MAX_ORBIT = 8
+
+
+def combine(parts: Iterable[Terms], factor: float = 1) -> Terms:
+    """Add linear combinations up, and scale the sum."""
+    total: Terms = {}
+    for part in parts:
+        for key, coefficient in part.items():
+            total[key] = total.get(key, 0) + coefficient
+    return {key: factor * value for key, value in total.items() if value}
+
+
+@dataclass(frozen=True)
+class Channel:
+    """A Pauli channel on a few qubits that follows ``gate``; ``terms[P]`` is its log λ_P."""
+
+    qubits: tuple[int, ...]
+    gate: CliffordGate
+    terms: tuple[Terms, ...]
+
+
+class FullModel:
+    """Every Pauli has a fidelity of its own.
+
+    ``wanted`` lists the Paulis of the whole gate whose fidelities are asked for.
+    """
+
+    def __init__(self, gate: CliffordGate, chosen: tuple[int, ...] | None = None):
+        self.gate = gate
+        self.num_qubits = gate.num_qubits
+        self._expanded: dict[int, Terms] = {0: {}}
+        self.wanted = list(chosen or self._all())
+
+    def _all(self) -> list[int]:
+        if self.num_qubits > MAX_FULL_QUBITS:
+            raise ValueError(
+                f"The full model of {self.num_qubits} qubits has 4^{self.num_qubits} - 1 "
+                f"fidelities; it is limited to {MAX_FULL_QUBITS} qubits. Choose some with "
+                "paulis=[...], or use model='local' or model='sparse'."
+            )
+        return paulis.all_on(self.num_qubits)
+
+    def _expand(self, beta: int) -> Terms:
+        return {("gate", beta): 1}
+
+    def terms(self, beta: int) -> Terms:
+        """Return log λ_β of the whole gate."""
+        if beta not in self._expanded:
+            self._expanded[beta] = self._expand(beta)
+        return self._expanded[beta]
+
+    @cached_property
+    def probes(self) -> list[int]:
+        """The Paulis that settings are planned for."""
+        return self.wanted
+
+    @cached_property
+    def blocks(self) -> list[tuple[int, ...]]:
+        """Sets of qubits that the gate never couples to each other."""
+        return [tuple(range(self.num_qubits))]
+
+    @cached_property
+    def channels(self) -> list[Channel]:
+        """The channels that are small enough to test for complete positivity."""
+        return [
+            Channel(
+                block,
+                self.gate.on(block),
+                tuple(self.terms(paulis.embed(p, block)) for p in range(4 ** len(block))),
+            )
+            for block in self.blocks
+            if len(block) <= MAX_FULL_QUBITS
+        ]
+
+
+class LocalModel(FullModel):
+    """Each two-qubit gate of a circuit is followed by a channel on its own qubits."""
+
+    def __init__(self, gate: CliffordGate, chosen: tuple[int, ...] | None = None):
+        _require_pairs(gate, "local")
+        touched = {q for step in gate.entangling_steps for q in step.qubits}
+        if idle := sorted(set(range(gate.num_qubits)) - touched):
+            raise ValueError(
+                f"model='local' has no noise for the gate's qubit(s) {idle}, which no two-qubit "
+                "gate acts on. Leave them out, or use model='sparse'."
+            )
+        super().__init__(gate, chosen)
+
+    def _all(self) -> list[int]:
+        if self.num_qubits <= MAX_FULL_QUBITS:
+            return super()._all()
+        found = []
+        for position, step in enumerate(self.gate.steps):
+            if len(step.qubits) == 2:
+                rest = CliffordGate("", self.num_qubits, self.gate.steps[position + 1 :])
+                found += [rest.forward(paulis.embed(p, step.qubits)) for p in paulis.all_on(2)]
+        return list(dict.fromkeys(found))
+
+    def _expand(self, beta: int) -> Terms:
+        terms: Terms = {}
+        pauli, index = self.gate.backward(beta), 0
+        for step in self.gate.steps:
+            before = paulis.restrict(pauli, step.qubits)
+            after = step.alone.forward(before) if before else 0
+            pauli ^= paulis.embed(before ^ after, step.qubits)
+            if len(step.qubits) == 2:
+                if after:
+                    terms["local", index, after] = 1
+                index += 1
+        return terms
+
+    @cached_property
+    def parts(self) -> list[Channel]:
+        """The channel of each two-qubit gate, in order."""
+        return [
+            Channel(step.qubits, step.alone, ({}, *({("local", k, p): 1} for p in range(1, 16))))
+            for k, step in enumerate(self.gate.entangling_steps)
+        ]
+
+
+class SparseModel(FullModel):
+    r"""A Pauli-Lindblad map with generators on each qubit and each of ``edges``.
+
+    :math:`\log λ_P = -2 \sum_g r_g`, over the generators :math:`g` that anticommute with P.
+    """
+
+    def __init__(
+        self,
+        gate: CliffordGate,
+        chosen: tuple[int, ...] | None,
+        edges: tuple[tuple[int, int], ...],
+    ):
+        _require_pairs(gate, "sparse")
+        self.pairs = [step.qubits for step in gate.entangling_steps]
+        used = [q for pair in self.pairs for q in pair]
+        if shared := sorted({q for q in used if used.count(q) > 1}):
+            raise ValueError(
+                "model='sparse' needs a layer of disjoint two-qubit gates, but the gate's "
+                f"qubit(s) {shared} are in more than one. Use model='local' for a ladder."
+            )
+        self.edges = sorted({(min(e), max(e)) for e in (*edges, *self.pairs)})
+        regions = [(q,) for q in range(gate.num_qubits)] + self.edges
+        self.generators = [
+            paulis.embed(p, region)
+            for region in regions
+            for p in paulis.all_on(len(region))
+            if len(paulis.qubits_of(p)) == len(region)
+        ]
+        # The generators that anticommute with each one-qubit Pauli.
+        self._clashes: dict[int, set[Key]] = {}
+        for generator in self.generators:
+            for q in paulis.qubits_of(generator):
+                for other in {1, 2, 3} - {paulis.letter(generator, q)}:
+                    self._clashes.setdefault(other << 2 * q, set()).add(("rate", generator))
+        super().__init__(gate, chosen)
+
+    def _all(self) -> list[int]:
+        return self.generators
+
+    def _expand(self, beta: int) -> Terms:
+        clashing: set[Key] = set()
+        for q in paulis.qubits_of(beta):
+            clashing ^= self._clashes[beta & 3 << 2 * q]
+        return dict.fromkeys(sorted(clashing), -2)
+
+    @cached_property
+    def probes(self) -> list[int]:
+        """The generators: their fidelities fix every rate."""
+        return self.generators
+
+    @cached_property
+    def blocks(self) -> list[tuple[int, ...]]:
+        """The layer's pairs, and each idle qubit."""
+        used = {q for pair in self.pairs for q in pair}
+        return self.pairs + [(q,) for q in range(self.num_qubits) if q not in used]
+
+
+def _require_pairs(gate: CliffordGate, model: str) -> None:
+    widths = [len(step.qubits) for step in gate.entangling_steps]
+    if not widths or max(widths) > 2:
+        raise ValueError(
+            f"model={model!r} needs a circuit of two-qubit gates, but {gate.name!r} has "
+            + (f"an operation on {max(widths)} qubits." if widths else "none.")
+        )

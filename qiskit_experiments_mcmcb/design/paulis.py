@@ -1,0 +1,121 @@
+"""Paulis as integers, without signs.
+
+Qubit ``q`` owns bits ``2q`` (its X part) and ``2q + 1`` (its Z part), so a product is an XOR. A
+*pattern* is a set of qubits, written as the Pauli with X on each of them.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+
+from .. import checks
+
+LETTERS = "IXZY"
+X, Z, Y = 1, 2, 3
+
+
+def everywhere(num_qubits: int, letter: int = X) -> int:
+    """Return the Pauli with the same letter on every qubit."""
+    return letter * (((1 << 2 * num_qubits) - 1) // 3)
+
+
+_X_BITS = everywhere(8192)
+
+
+def from_label(label: str) -> int:
+    """Read a label in Qiskit order."""
+    return int(label.translate(str.maketrans(LETTERS, "0123")), 4)
+
+
+def to_label(pauli: int, num_qubits: int) -> str:
+    """Write a label in Qiskit order."""
+    return "".join(LETTERS[letter(pauli, q)] for q in reversed(range(num_qubits)))
+
+
+def checked(label: Any, num_qubits: int) -> int:
+    """Read a user's label or ``Pauli``."""
+    text = label.to_label() if hasattr(label, "to_label") else label
+    if not isinstance(text, str) or len(text) != num_qubits or set(text) - set(LETTERS):
+        raise ValueError(
+            f"{label!r} is not a Pauli label of {num_qubits} letter(s) from I, X, Y and Z."
+        )
+    return from_label(text)
+
+
+def checked_list(labels: Any, num_qubits: int) -> tuple[int, ...]:
+    """Read a user's list of labels, dropping repeats."""
+    result = tuple(dict.fromkeys(checked(p, num_qubits) for p in checks.items(labels, "paulis")))
+    if not result:
+        raise ValueError("paulis is empty; name at least one, or pass None for all.")
+    if 0 in result:
+        raise ValueError(f"paulis holds the identity {'I' * num_qubits!r}, whose fidelity is 1.")
+    return result
+
+
+def all_on(num_qubits: int) -> list[int]:
+    """List the Paulis other than the identity, in the order of their labels."""
+    return sorted(range(1, 4**num_qubits), key=lambda p: to_label(p, num_qubits))
+
+
+def letter(pauli: int, qubit: int) -> int:
+    """Return the letter on one qubit."""
+    return pauli >> 2 * qubit & 3
+
+
+def x_part(pauli: int) -> int:
+    """Return the pattern of the qubits that hold X or Y."""
+    return pauli & _X_BITS
+
+
+def support(pauli: int) -> int:
+    """Return the pattern of the qubits that do not hold I."""
+    return (pauli | pauli >> 1) & _X_BITS
+
+
+def pattern(qubits: Iterable[int]) -> int:
+    """Return the pattern of some qubits."""
+    return sum(1 << 2 * q for q in qubits)
+
+
+def qubits_of(pauli: int) -> list[int]:
+    """List the qubits that do not hold I, in ascending order."""
+    rest, found = support(pauli), []
+    while rest:
+        found.append((rest & -rest).bit_length() >> 1)
+        rest &= rest - 1
+    return found
+
+
+def subpatterns(qubits: Sequence[int]) -> list[int]:
+    """List every pattern on ``qubits``; bit ``i`` of the position stands for ``qubits[i]``."""
+    found = [0]
+    for q in qubits:
+        found += [x | 1 << 2 * q for x in found]
+    return found
+
+
+def restrict(pauli: int, qubits: Sequence[int]) -> int:
+    """Return the letters on ``qubits`` as a Pauli of that width."""
+    return sum(letter(pauli, q) << 2 * i for i, q in enumerate(qubits))
+
+
+def embed(pauli: int, qubits: Sequence[int]) -> int:
+    """Place a narrow Pauli on ``qubits``."""
+    return sum(letter(pauli, i) << 2 * q for i, q in enumerate(qubits))
+
+
+def anticommute(a: int, b: int) -> bool:
+    """Tell whether two Paulis anticommute."""
+    return x_part((a & b >> 1) ^ (b & a >> 1)).bit_count() % 2 == 1
+
+
+def hadamard(num_qubits: int) -> np.ndarray:
+    """Return the matrix of commutation signs, which takes error rates to fidelities."""
+    one = np.array([[1.0 - 2 * anticommute(a, b) for a in range(4)] for b in range(4)])
+    signs = np.ones((1, 1))
+    for _ in range(num_qubits):
+        signs = np.kron(one, signs)
+    return signs

@@ -1,0 +1,149 @@
+"""A setting is one cycle to repeat; a path is a Pauli followed through it."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from . import paulis
+from .gate import CliffordGate
+from .local import apply_turn
+
+
+@dataclass(frozen=True)
+class Setting:
+    """The circuits of one setting differ only in depth and twirl.
+
+    Qubits are prepared and finally read in ``basis``. Cycle ``j`` is the turn ``turns[j][0]``,
+    the gate, the turn ``turns[j][1]`` and an MCM of ``measured``; the list of turns repeats.
+    Without turns there is no gate. Next to an MCM, a gate's qubits all rest in the Z basis, so
+    one calibration serves every setting with the same measured qubits.
+
+    ``kind`` is ``"standard"`` (gate only), ``"mcm"`` (MCM only), ``"interleaved"`` (both),
+    ``"direct"`` (the gate once) or ``"readout"`` (neither).
+    """
+
+    kind: str
+    num_qubits: int
+    basis: int
+    turns: tuple[tuple[str, str], ...] = ()
+    measured: tuple[int, ...] = ()
+
+    @classmethod
+    def in_z(
+        cls,
+        kind: str,
+        num_qubits: int,
+        turns: tuple[tuple[str, str], ...] = (),
+        measured: Iterable[int] = (),
+    ) -> Setting:
+        """Return a setting whose basis is Z on every qubit."""
+        basis = paulis.everywhere(num_qubits, paulis.Z)
+        return cls(kind, num_qubits, basis, turns, tuple(sorted(measured)))
+
+    def encode(self) -> str:
+        """Write the setting for circuit metadata; measured qubits are in lower case."""
+        letters = list(paulis.to_label(self.basis, self.num_qubits))
+        for q in self.measured:
+            letters[-1 - q] = letters[-1 - q].lower()
+        return " ".join([self.kind, "".join(letters), *(":".join(turn) for turn in self.turns)])
+
+    @classmethod
+    def decode(cls, text: str) -> Setting:
+        """Read what :meth:`encode` wrote."""
+        kind, letters, *turns = text.split()
+        return cls(
+            kind,
+            len(letters),
+            paulis.from_label(letters.upper()),
+            tuple((turn.partition(":")[0], turn.partition(":")[2]) for turn in turns),
+            tuple(q for q, char in enumerate(reversed(letters)) if char.islower()),
+        )
+
+    def depths(self, requested: Iterable[int]) -> list[int]:
+        """Return the depths to run: those requested, rounded up to whole periods."""
+        if self.kind in ("direct", "readout"):
+            return [len(self.turns)]
+        period, rounded = len(self.turns) or 1, [0]
+        for depth in requested:
+            rounded.append(max(-(-depth // period) * period, rounded[-1] + period))
+        return rounded[1:]
+
+
+class Hop(NamedTuple):
+    """A Pauli's passage through one cycle.
+
+    It is ``beta`` just after the gate (0 without one) and ``held`` as it enters the MCM. The
+    outcomes on the pattern ``toggle`` are multiplied in, which trades I for Z on those qubits.
+    """
+
+    beta: int
+    held: int
+    toggle: int = 0
+
+    @property
+    def end(self) -> int:
+        """The pattern that the Pauli has after the cycle."""
+        return paulis.support(self.held) ^ self.toggle
+
+
+@dataclass(frozen=True)
+class Path:
+    """An observable that is +1 without noise: its first pattern, and the hops that it repeats."""
+
+    start: int
+    hops: tuple[Hop, ...]
+
+    def end(self, depth: int) -> int:
+        """Return the qubits whose last readout is part of the observable."""
+        return self.hops[(depth - 1) % len(self.hops)].end if depth else self.start
+
+
+def single_hop(setting: Setting, gate: CliffordGate | None, start: int) -> Hop | None:
+    """Follow a pattern through a setting's first cycle, if it stays in the setting's basis."""
+    beta, held = _through(setting, gate, 0, setting.basis & 3 * start)
+    return Hop(beta, held) if held == setting.basis & 3 * paulis.support(held) else None
+
+
+def _through(setting: Setting, gate: CliffordGate | None, j: int, pauli: int) -> tuple[int, int]:
+    if gate is None or not setting.turns:
+        return 0, pauli
+    enter, leave = setting.turns[j]
+    beta = gate.forward(apply_turn(enter, pauli))
+    return beta, apply_turn(leave, beta)
+
+
+def paths(setting: Setting, gate: CliffordGate | None, starts: Iterable[int]) -> list[Path]:
+    """List the observables of a setting among the patterns ``starts``."""
+    if setting.kind == "standard":
+        return [path for x in starts if (path := _closed_path(setting, gate, x))]
+    hops = {x: hop for x in (0, *starts) if (hop := single_hop(setting, gate, x)) is not None}
+    if not setting.measured:
+        return [Path(x, (hop,)) for x, hop in hops.items() if x]
+    return list(_measured_paths(hops, setting.measured))
+
+
+def _closed_path(setting: Setting, gate: CliffordGate | None, start: int) -> Path | None:
+    pauli = first = setting.basis & 3 * start
+    hops = []
+    for j in range(len(setting.turns)):
+        beta, pauli = _through(setting, gate, j, pauli)
+        hops.append(Hop(beta, pauli))
+    return Path(start, tuple(hops)) if pauli == first else None
+
+
+def _measured_paths(hops: dict[int, Hop], measured: tuple[int, ...]) -> Iterator[Path]:
+    """Yield the paths that keep their pattern, and those that alternate on a measured qubit."""
+    mask = paulis.pattern(measured)
+    usable = {x: hop for x, hop in hops.items() if not (hop.end ^ x) & ~mask}
+
+    def hop_to(x: int, following: int) -> Hop:
+        return usable[x]._replace(toggle=usable[x].end ^ following)
+
+    for x in usable:
+        if x:
+            yield Path(x, (hop_to(x, x),))
+        for q in measured:
+            if (other := x ^ 1 << 2 * q) in usable:
+                yield Path(x, (hop_to(x, other), hop_to(other, x)))
