@@ -1,0 +1,98 @@
+"""What a backend offers on the qubits of one experiment."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import combinations, pairwise
+
+from qiskit.circuit import Instruction, Measure
+from qiskit.transpiler import Target
+
+#: The two-qubit gates that other gates can be built from.
+NATIVE_GATES = ("cx", "cz", "ecr")
+
+
+@dataclass(frozen=True, eq=False)
+class Device:
+    """A target seen from ``qubits``, which are addressed by their place in that list.
+
+    Without a target, every pair of qubits has every native gate.
+    """
+
+    target: Target | None
+    qubits: tuple[int, ...]
+
+    def physical(self, qubits: Sequence[int]) -> tuple[int, ...]:
+        """Translate places to the backend's indices."""
+        return tuple(self.qubits[q] for q in qubits)
+
+    def has(self, name: str, qubits: Sequence[int]) -> bool:
+        """Tell whether an instruction can run on these qubits, in this order."""
+        if self.target is None:
+            return len(qubits) == 1 or name in NATIVE_GATES
+        return bool(self.target.instruction_supported(name, self.physical(qubits)))
+
+    def require(self, name: str, qubits: Sequence[int]) -> None:
+        """Raise unless each of ``qubits`` has a one-qubit instruction."""
+        size = None if self.target is None else self.target.num_qubits
+        for q in qubits:
+            if size is not None and self.qubits[q] >= size:
+                raise ValueError(f"The backend has no qubit {self.qubits[q]}; it has {size}.")
+            if not self.has(name, [q]):
+                raise ValueError(f"The backend has no {name!r} on qubit {self.qubits[q]}.")
+
+    def native_gate(self, a: int, b: int) -> tuple[str, tuple[int, int]] | None:
+        """Return a native gate between two qubits, from ``a`` to ``b`` if there is one."""
+        options = ((name, pair) for pair in ((a, b), (b, a)) for name in NATIVE_GATES)
+        return next((option for option in options if self.has(*option)), None)
+
+    @cached_property
+    def edges(self) -> tuple[tuple[int, int], ...]:
+        """The coupled pairs."""
+        coupling = None if self.target is None else self.target.build_coupling_map()
+        if coupling is None:
+            return tuple(combinations(range(len(self.qubits)), 2))
+        place = {q: i for i, q in enumerate(self.qubits)}
+        inside = [(place[a], place[b]) for a, b in coupling if a in place and b in place]
+        return tuple(sorted({(min(e), max(e)) for e in inside if self.native_gate(*e)}))
+
+    @property
+    def noise_edges(self) -> tuple[tuple[int, int], ...]:
+        """The pairs that share noise: the coupled ones, or a line if every pair is coupled."""
+        n = len(self.qubits)
+        return tuple(pairwise(range(n))) if len(self.edges) > max(3 * n, 6) else self.edges
+
+    def reported(self, field: str, name: str, qubits: Sequence[int]) -> float | None:
+        """Return the ``"error"`` or the ``"duration"`` of an instruction, if it is reported."""
+        if self.target is None or name not in self.target:
+            return None
+        return getattr(self.target[name].get(self.physical(qubits)), field, None)
+
+    def t1(self, qubit: int) -> float | None:
+        """Return a qubit's relaxation time, if it is reported."""
+        properties = None if self.target is None else self.target.qubit_properties
+        return getattr(properties[self.qubits[qubit]], "t1", None) if properties else None
+
+    def measurement(self, name: str) -> Instruction:
+        """Return the instruction that measures under this name."""
+        if name == "measure":
+            return Measure()
+        if self.target is None:
+            return Instruction(name, 1, 1, [])
+        return self.target.operation_from_name(name)
+
+    def decoupling_delays(self, qubit: int, seconds: float) -> tuple[int, int, int]:
+        """Return the delays, in dt, before, between and after two X pulses that fill a wait."""
+        pulse = self.reported("duration", "x", [qubit])
+        if self.target is None or not self.target.dt or not seconds or pulse is None:
+            raise ValueError(
+                "dynamical_decoupling=True needs a backend that reports dt and the durations of "
+                f"the MCM and of 'x' on qubit {self.qubits[qubit]}."
+            )
+        step = max(self.target.granularity, self.target.pulse_alignment)
+        quarter = round((seconds - 2 * pulse) / self.target.dt) // (4 * step) * step
+        if quarter < self.target.min_length:
+            raise ValueError(f"An MCM of {seconds:g} s is too short for dynamical decoupling.")
+        return quarter, 2 * quarter, quarter

@@ -1,0 +1,188 @@
+"""A gate in a backend's two-qubit gates, with one-qubit Cliffords between them."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from functools import cache
+from itertools import product
+
+import numpy as np
+import rustworkx as rx
+import stim
+from qiskit.circuit import Gate
+from qiskit.circuit.library import get_standard_gate_name_mapping
+from qiskit.quantum_info import Clifford
+from qiskit.synthesis import synth_clifford_full
+
+from ..design import local, paulis
+from ..design.gate import CliffordGate, Step
+from .device import Device
+
+_STANDARD = get_standard_gate_name_mapping()
+
+
+@dataclass
+class Moment:
+    """One-qubit Cliffords on some qubits, then two-qubit gates that run at the same time."""
+
+    layer: dict[int, int] = field(default_factory=dict)
+    gates: list[Step] = field(default_factory=list)
+
+
+@dataclass(frozen=True, eq=False)
+class NativeGate:
+    """The Cliffords ``entry``, the ``moments``, and the Cliffords ``exit``.
+
+    Entry and exit merge into the layers around the gate. A qubit has a layer inside the gate only
+    between two of its own two-qubit gates, so each two-qubit gate is dressed exactly once.
+    """
+
+    entry: np.ndarray
+    moments: list[Moment]
+    exit: np.ndarray
+
+
+def standard_gate(name: str) -> Gate:
+    """Return Qiskit's gate of this name."""
+    return _STANDARD[name]
+
+
+@cache
+def _standard_step(name: str) -> Step | None:
+    gate = _STANDARD.get(name)
+    return None if gate is None or gate.params else CliffordGate.parse(gate).steps[0]
+
+
+@cache
+def image_table(images: tuple[str, ...]) -> np.ndarray:
+    """Return the image of each of the 16 Paulis under a two-qubit step."""
+    gate = Step("", (0, 1), images).alone
+    return np.array([gate.forward(p) for p in range(16)], dtype=np.uint8)
+
+
+def compile_gate(gate: CliffordGate, device: Device) -> NativeGate:
+    """Express a gate in what the device has.
+
+    Two-qubit gates keep their order, except that the gates of a layer all start together.
+    """
+    n = gate.num_qubits
+    entry, pending = np.zeros(n, dtype=np.uint8), np.zeros(n, dtype=np.uint8)
+    moments: list[Moment] = []
+    free_from, earliest = [0] * n, 0
+    for step in (part for whole in gate.steps for part in _native_steps(whole, device)):
+        if not step.qubits:
+            earliest = len(moments)
+        elif len(step.qubits) == 1:
+            pending[step.qubits] = local.THEN[pending[step.qubits], local.index_of(step.tableau)]
+        else:
+            time = max(earliest, *(free_from[q] for q in step.qubits))
+            if time == len(moments):
+                moments.append(Moment())
+            moments[time].gates.append(step)
+            for q in step.qubits:
+                if free_from[q]:
+                    moments[time].layer[q] = int(pending[q])
+                else:
+                    entry[q] = pending[q]
+                pending[q], free_from[q] = 0, time + 1
+            if not gate.is_layer:
+                earliest = time
+    idle = np.array(free_from) == 0
+    entry[idle], pending[idle] = pending[idle], 0
+    return NativeGate(entry, moments, pending)
+
+
+def _native_steps(step: Step, device: Device) -> Iterator[Step]:
+    if len(step.qubits) < 2:
+        yield step
+    elif len(step.qubits) > 2:
+        for part in _synthesised(step):
+            yield from _bridged(part, device) if len(part.qubits) == 2 else [part]
+    else:
+        yield from _pair_steps(step, device)
+
+
+def _pair_steps(step: Step, device: Device) -> Iterator[Step]:
+    if device.has(step.name, step.qubits):
+        standard = _standard_step(step.name)
+        if standard is not None and standard.images == step.images:
+            yield step
+            return
+    if (native := device.native_gate(*step.qubits)) is None:
+        a, b = device.physical(step.qubits)
+        raise ValueError(
+            f"The gate has a {step.name!r} on qubits {a} and {b}, which the backend does not "
+            "couple by cx, cz or ecr. Circuits are never routed; choose coupled qubits."
+        )
+    name, pair = native
+    carrier = _standard_step(name)
+    assert carrier is not None
+    if (dressing := _dressing(step.images, carrier.images, pair != step.qubits)) is None:
+        for part in _synthesised(step):
+            yield from _native_steps(part, device)
+        return
+    before, after = (
+        [Step.of("local", [q], local.TABLEAUS[c]) for q, c in zip(step.qubits, layer, strict=True)]
+        for layer in dressing
+    )
+    yield from (*before, Step(name, pair, carrier.images), *after)
+
+
+@cache
+def _dressing(
+    goal: tuple[str, ...], carrier: tuple[str, ...], reverse: bool
+) -> tuple[tuple[int, ...], tuple[int, ...]] | None:
+    """Return the Cliffords before and after one ``carrier`` that make it ``goal``, if any do."""
+    wanted = Step("", (0, 1), goal).tableau
+    for before in product(range(0, 24, 4), repeat=2):
+        head = local.TABLEAUS[before[0]] + local.TABLEAUS[before[1]]
+        head.append(Step("", (0, 1), carrier).tableau, [1, 0] if reverse else [0, 1])
+        rest = head.inverse().then(wanted)
+        if not any(rest.x_output(q)[1 - q] or rest.z_output(q)[1 - q] for q in (0, 1)):
+            return before, (local.index_of(rest, 0), local.index_of(rest, 1))
+    return None
+
+
+def _synthesised(step: Step) -> Iterator[Step]:
+    """Yield CX and one-qubit steps that make up a step."""
+    x2x, x2z, z2x, z2z, x_signs, z_signs = step.tableau.to_numpy()
+    table = np.block([[x2x, x2z, x_signs[:, None]], [z2x, z2z, z_signs[:, None]]])
+    for part in CliffordGate.parse(synth_clifford_full(Clifford(table))).steps:
+        yield Step(part.name, tuple(step.qubits[q] for q in part.qubits), part.images)
+
+
+def _bridged(step: Step, device: Device) -> Iterator[Step]:
+    """Yield a synthesised two-qubit step, made of CX gates along couplers if it needs to be.
+
+    Only a Clifford given without a circuit gets here, so no written gate is ever moved.
+    """
+    a, b = step.qubits
+    if device.native_gate(a, b):
+        yield from _pair_steps(step, device)
+    elif step.name != "cx":
+        for part in _synthesised(step):
+            yield from _bridged(part, device) if len(part.qubits) == 2 else [part]
+    else:
+        graph = rx.PyGraph()
+        graph.add_nodes_from(device.qubits)
+        graph.add_edges_from_no_data(device.edges)
+        if b not in (routes := rx.dijkstra_shortest_paths(graph, a, b)):
+            raise ValueError(
+                f"The gate entangles qubits {device.qubits[a]} and {device.qubits[b]}, which no "
+                f"couplers within {list(device.qubits)} connect."
+            )
+        middle = routes[b][1]
+        for pair in [(a, middle), (middle, b)] * 2:
+            yield from _bridged(Step("cx", pair, step.images), device)
+
+
+def append_to(tableau: stim.Tableau, cliffords: np.ndarray) -> None:
+    """Apply a layer of one-qubit Cliffords at the end of a tableau."""
+    for q in np.flatnonzero(cliffords):
+        tableau.append(local.TABLEAUS[cliffords[q]], [int(q)])
+
+
+def basis_layer(basis: int, num_qubits: int) -> np.ndarray:
+    """Return the Cliffords that prepare a basis from the ground state."""
+    return local.FROM_Z[[paulis.letter(basis, q) for q in range(num_qubits)]]

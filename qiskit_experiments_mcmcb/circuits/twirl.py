@@ -1,0 +1,113 @@
+"""The one-qubit Cliffords of a twirled circuit, drawn for all its cycles at once."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+import stim
+
+from ..design import local, paulis
+from ..design.design import Design
+from ..design.local import INVERSE, THEN
+from ..design.settings import Setting
+from .native import NativeGate, append_to, basis_layer, image_table
+
+#: Added to a Clifford's index when ``rotation_angle`` follows it.
+ROTATED = 24
+
+
+class Twirl(NamedTuple):
+    """``cliffords`` lists every layer's entries in order; ``flips`` has one bit per outcome."""
+
+    cliffords: np.ndarray
+    flips: np.ndarray
+
+
+class Twirler:
+    """Draws the twirls of one setting.
+
+    A cycle is a layer on all qubits and the gate, then a layer on all qubits and the MCM; either
+    half may be absent. A last layer precedes the last readout.
+    """
+
+    def __init__(self, design: Design, setting: Setting, native: NativeGate | None):
+        self._design = design
+        self._measured = list(setting.measured)
+        self._native = native if setting.turns else None
+        self._prepare = basis_layer(setting.basis, design.num_qubits)
+        if self._native is not None:
+            enter, leave = (
+                np.array([local.cliffords_of(turn[side]) for turn in setting.turns])
+                for side in (0, 1)
+            )
+            leave[-1] = THEN[leave[-1], self._sign_correction(enter, leave)]
+            self._before = THEN[enter, self._native.entry]
+            self._after = THEN[self._native.exit, leave]
+
+    def _sign_correction(self, enter: np.ndarray, leave: np.ndarray) -> np.ndarray:
+        """Return the Paulis after one period that make every observable +1."""
+        period = stim.Tableau(self._design.num_qubits)
+        append_to(period, self._prepare)
+        for before, after in zip(enter, leave, strict=True):
+            append_to(period, before)
+            period = period.then(self._design.model.gate.tableau)
+            append_to(period, after)
+        append_to(period, INVERSE[self._prepare])
+        simulator = stim.TableauSimulator(seed=0)
+        simulator.do_tableau(period, range(len(period)))
+        # Any possible outcome has the right parities; take 0 wherever there is a choice.
+        ones = np.zeros(len(period), dtype=np.uint8)
+        for q in range(len(period)):
+            ones[q] = simulator.peek_z(q) == -1
+            simulator.postselect_z(q, desired_value=bool(ones[q]))
+        return THEN[THEN[INVERSE[self._prepare], ones], self._prepare]
+
+    def draw(self, depth: int, rng: np.random.Generator) -> Twirl:
+        """Draw one circuit."""
+        n, measured = self._design.num_qubits, self._measured
+        gate_twirl, mcm_twirl, phases = rng.integers(4, size=(3, depth, n), dtype=np.uint8)
+        # Each layer is known up to what the operation before it leaves to be undone.
+        layers: list[np.ndarray] = []
+        owed = np.zeros((depth, n), dtype=np.uint8)
+        if self._native is not None:
+            slot = np.arange(depth) % len(self._before)
+            inner, frame = self._through_gate(self._native, gate_twirl.copy(), rng)
+            layers += [THEN[self._before[slot], gate_twirl], *inner]
+            owed = THEN[frame, self._after[slot]]
+        if measured:
+            if not self._design.twirled:
+                mcm_twirl[:, measured] &= paulis.Z
+            layers.append(THEN[owed, mcm_twirl])
+            owed = mcm_twirl.copy()
+            owed[:, measured] ^= phases[:, measured] & paulis.Z
+        owed = np.vstack([self._prepare, owed])
+        last_flips = rng.integers(2, size=n, dtype=np.uint8)
+        last = THEN[THEN[owed[-1], INVERSE[self._prepare]], last_flips]
+        if not layers:
+            return Twirl(last, last_flips)
+        layers[0] = THEN[owed[:-1], layers[0]]
+        if measured and self._design.angle:
+            layers[-1][:, measured] += ROTATED
+        flips = mcm_twirl[:, measured] & paulis.X
+        return Twirl(np.append(np.hstack(layers), last), np.append(flips, last_flips))
+
+    def _through_gate(
+        self, native: NativeGate, frame: np.ndarray, rng: np.random.Generator
+    ) -> tuple[list[np.ndarray], np.ndarray]:
+        """Return the layers inside the gate, and what the twirl has become after it."""
+        layers = []
+        for moment in native.moments:
+            if moment.layer:
+                qubits = list(moment.layer)
+                base = np.array(list(moment.layer.values()), dtype=np.uint8)
+                fresh = np.zeros((len(frame), len(qubits)), dtype=np.uint8)
+                if self._design.model_name == "local":  # each gate's noise is twirled apart
+                    fresh = rng.integers(4, size=fresh.shape, dtype=np.uint8)
+                layers.append(THEN[base, fresh])
+                frame[:, qubits] = local.IMAGES[base // 4, frame[:, qubits]] ^ fresh
+            a, b = np.array([step.qubits for step in moment.gates]).T
+            tables = np.array([image_table(step.images) for step in moment.gates])
+            images = tables[np.arange(len(a)), frame[:, a] | frame[:, b] << 2]
+            frame[:, a], frame[:, b] = images & 3, images >> 2
+        return layers, frame
