@@ -1,0 +1,246 @@
+"""The simulator as a Qiskit backend."""
+
+from __future__ import annotations
+
+import copy
+import uuid
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from itertools import permutations
+from typing import Any
+
+import numpy as np
+from qiskit import QuantumCircuit
+from qiskit.providers import BackendV2, JobStatus, JobV1
+from qiskit.result import Counts, Result
+from qiskit.result.models import ExperimentResult, ExperimentResultData
+from qiskit.transpiler import Target
+from qiskit_aer import AerSimulator
+
+from .. import checks
+from ..circuits.device import NATIVE_GATES, Device
+from ..design import paulis as pauli_tools
+from ..design.design import Design
+from ..design.gate import CliffordGate, GateLike
+from . import truth
+from .calibration import noise_from_backend, target_for
+from .noise import DeviceNoise
+from .sampling import Sampled, Sampler
+
+
+class MCMSimulator(AerSimulator):
+    """A fast backend for Clifford circuits with mid-circuit measurements, with known noise.
+
+    It runs on stim. It derives from ``AerSimulator`` only because Qiskit Runtime's Sampler would
+    replace any other local backend by Aer; Aer's options have no effect.
+
+    Args:
+        noise: The noise; none by default.
+        num_qubits: By default, enough for the noise and the coupling map, and at least 5.
+        two_qubit_gate: ``"cx"``, ``"cz"`` or ``"ecr"``. By default the gates that ``noise``
+            names, or all three.
+        coupling_map: The directed pairs that have the gate; by default all.
+        target: A target to use instead of the three arguments above.
+        seed: Makes a sequence of runs reproducible. Each run still has noise of its own.
+
+    >>> from qiskit.circuit.library import CXGate
+    >>> simulator = MCMSimulator(DeviceNoise(gate_errors={("cx", (0, 1)): {"IX": 0.01}}))
+    >>> simulator.true_fidelities(CXGate(), [0, 1], ["ZI", "ZZ"])
+    {'ZI': 1.0, 'ZZ': 0.98}
+    """
+
+    def __init__(
+        self,
+        noise: DeviceNoise | None = None,
+        *,
+        num_qubits: int | None = None,
+        two_qubit_gate: str | None = None,
+        coupling_map: Iterable[Sequence[int]] | None = None,
+        target: Target | None = None,
+        seed: int | None = None,
+    ):
+        noise = DeviceNoise() if noise is None else noise
+        if not isinstance(noise, DeviceNoise):
+            raise TypeError(f"noise must be a DeviceNoise, not {noise!r}.")
+        if target is None:
+            target = _plain_target(noise, num_qubits, two_qubit_gate, coupling_map)
+        _check_against(noise, target)
+        super().__init__(target=target)
+        self.name = "mcm_simulator"
+        self._noise = noise
+        self._sampler = Sampler(noise, target)
+        seed = None if seed is None else checks.integer(seed, "seed")
+        self._seed = int(np.random.default_rng(seed).integers(2**63))
+        self._repeats: Counter[bytes] = Counter()
+        self._seeded_repeats: Counter[bytes] | None = None
+
+    @classmethod
+    def from_backend(
+        cls, backend: BackendV2, *, seed: int | None = None, **noise: Any
+    ) -> MCMSimulator:
+        """Take the target and the noise from a backend's calibration.
+
+        Further arguments replace fields of the :class:`DeviceNoise`.
+
+        >>> from qiskit_ibm_runtime.fake_provider import FakeTorino
+        >>> simulator = MCMSimulator.from_backend(FakeTorino(), preparation_error=0.005)
+        >>> simulator.num_qubits, simulator.noise.preparation_error
+        (133, 0.005)
+        """
+        if not isinstance(backend, BackendV2):
+            raise TypeError(f"backend must be a BackendV2, not {backend!r}.")
+        calibrated = noise_from_backend(backend)
+        variants = {
+            name: {key: value for key, value in fields.items() if key not in noise}
+            for name, fields in calibrated.by_instruction.items()
+        }
+        described = replace(calibrated, **{"by_instruction": variants, **noise})
+        simulator = cls(described, target=backend.target, seed=seed)
+        simulator.name = f"mcm_simulator({backend.name})"
+        return simulator
+
+    @property
+    def noise(self) -> DeviceNoise:
+        """The noise that is simulated."""
+        return self._noise
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> MCMSimulator:
+        # A Sampler copies the backend for each job, and then gives every circuit the same seed.
+        twin = copy.copy(self)
+        twin._options, twin._configuration = copy.copy(self._options), self.configuration()
+        twin._seeded_repeats = Counter()
+        return twin
+
+    def run(self, circuits: QuantumCircuit | Iterable[QuantumCircuit], **options: Any) -> JobV1:
+        """Simulate circuits, with the options ``shots``, ``memory`` and ``seed_simulator``.
+
+        The job is finished when it is returned, and a circuit that cannot be simulated exactly
+        raises ``ValueError`` here.
+        """
+
+        def option(name: str) -> Any:
+            value = options.get(name)
+            return self.options.get(name) if value is None else value
+
+        if option("noise_model") is not None or any(options.get("parameter_binds") or ()):
+            raise ValueError("MCMSimulator takes no noise_model and no parameter_binds.")
+        if int(options.get("meas_level", 2)) != 2:
+            raise ValueError(f"MCMSimulator has only meas_level=2, not {options['meas_level']}.")
+        shots = checks.integer(option("shots"), "shots", 1)
+        seed, repeats = self._seed, self._repeats
+        if option("seed_simulator") is not None:
+            seed = checks.integer(option("seed_simulator"), "seed_simulator")
+            repeats = Counter() if self._seeded_repeats is None else self._seeded_repeats
+        batch = [circuits] if isinstance(circuits, QuantumCircuit) else circuits
+        sampled = self._sampler.run(batch, shots, bool(option("memory")), seed, repeats)
+        return _FinishedJob(self, sampled, shots)
+
+    def true_fidelities(
+        self, gate: GateLike, physical_qubits: Sequence[int], paulis: Sequence[str] | None = None
+    ) -> dict[str, float]:
+        """Return the Pauli fidelities of a gate with its layer of one-qubit gates.
+
+        These are the values that ``pauli_fidelity`` estimates; leakage is left out.
+        """
+        qubits, parsed = checks.qubits(physical_qubits, "physical_qubits"), CliffordGate.parse(gate)
+        parsed.require_width(qubits)
+        chosen = None if paulis is None else pauli_tools.checked_list(paulis, len(qubits))
+        betas = Design("clifford", qubits, parsed, chosen=chosen).model.wanted
+        values = truth.gate_fidelities(self._noise, Device(self.target, qubits), parsed, betas)
+        return {pauli_tools.to_label(b, len(qubits)): v for b, v in zip(betas, values, strict=True)}
+
+    def true_mcm_fidelities(
+        self,
+        physical_qubits: Sequence[int],
+        measured_qubits: Sequence[int],
+        instruction: str = "measure",
+    ) -> dict[str, float]:
+        """Return the values that ``mcm_fidelity`` estimates when the MCM is twirled."""
+        qubits = checks.qubits(physical_qubits, "physical_qubits")
+        places = checks.measured_places(measured_qubits, qubits)
+        noise, measured = self._noise.of_instruction(instruction), [qubits[q] for q in places]
+        return {
+            pauli_tools.to_label(p, len(qubits)): truth.mcm_fidelity(noise, qubits, measured, p)
+            for p in Design("mcm", qubits, measured=places).model.wanted
+        }
+
+    def true_readout_error(self, qubit: int, instruction: str = "measure") -> float:
+        """Return the value that ``readout_error`` estimates: the mean of the two misread rates."""
+        noise = self._noise.of_instruction(instruction)
+        return (noise.at("misread_0", qubit) + noise.at("misread_1", qubit)) / 2
+
+
+def _plain_target(
+    noise: DeviceNoise,
+    num_qubits: int | None,
+    two_qubit_gate: str | None,
+    coupling_map: Iterable[Sequence[int]] | None,
+) -> Target:
+    pairs = [checks.qubits(pair, "A pair of coupling_map") for pair in coupling_map or ()]
+    if num_qubits is None:
+        num_qubits = 1 + max([4, *noise.named_qubits(), *(q for pair in pairs for q in pair)])
+    num_qubits = checks.integer(num_qubits, "num_qubits", 1)
+    if wrong := [pair for pair in pairs if len(pair) != 2 or max(pair) >= num_qubits]:
+        raise ValueError(f"coupling_map holds {wrong[0]}, not a pair of the {num_qubits} qubits.")
+    if coupling_map is None:
+        pairs = list(permutations(range(num_qubits), 2))
+    gates = sorted({name for name, _ in noise.gate_errors}) or NATIVE_GATES
+    for name in gates if two_qubit_gate is None else (gates := [two_qubit_gate]):
+        checks.choice(name, "The simulator's two-qubit gate", NATIVE_GATES)
+    return target_for(noise, num_qubits, gates, [(a, b) for a, b in pairs])
+
+
+def _check_against(noise: DeviceNoise, target: Target) -> None:
+    if (highest := max(noise.named_qubits(), default=0)) >= target.num_qubits:
+        raise ValueError(f"The noise names qubit {highest}, but there are {target.num_qubits}.")
+    for name, pair in noise.gate_errors:
+        orders = (pair, pair[::-1]) if name == "cz" else (pair,)
+        if not any(target.instruction_supported(name, order) for order in orders):
+            raise ValueError(f"gate_errors names {name!r} on {pair}, which the target lacks.")
+
+
+class _Result(Result):
+    """Holds counts as strings of bits: going through hexadecimal costs more than sampling."""
+
+    def get_counts(self, experiment: Any = None) -> Counts | list[Counts]:
+        if experiment is None and len(self.results) != 1:
+            return [self.get_counts(i) for i in range(len(self.results))]
+        entry = self._get_experiment(experiment)
+        counts = Counts({})
+        sizes = [size for _, size in entry.header["creg_sizes"]]
+        if len(sizes) < 2 or sum(sizes) != entry.header["memory_slots"]:
+            counts.update(entry.data.counts)
+        else:
+            edges = np.cumsum([0, *sizes[::-1]]).tolist()
+            parts = list(map(slice, edges, edges[1:]))
+            counts.update({" ".join(k[p] for p in parts): n for k, n in entry.data.counts.items()})
+        counts.int_raw = counts.hex_raw = None
+        return counts
+
+
+class _FinishedJob(JobV1):
+    def __init__(self, backend: MCMSimulator, sampled: list[Sampled], shots: int):
+        super().__init__(backend, str(uuid.uuid4()))
+        results = []
+        for circuit in sampled:
+            codes = {key: hex(int(key or "0", 2)) for key in circuit.counts if circuit.memory}
+            memory = [codes[key] for key in circuit.memory] or None
+            data = ExperimentResultData(counts=circuit.counts, memory=memory)
+            results.append(ExperimentResult(shots, True, data, header=circuit.header))
+        self._result = _Result(
+            backend_name=backend.name,
+            backend_version=backend.backend_version,
+            job_id=self.job_id(),
+            success=True,
+            results=results,
+        )
+
+    def submit(self) -> None:
+        raise RuntimeError("This job has already run.")
+
+    def result(self) -> Result:
+        return self._result
+
+    def status(self) -> JobStatus:
+        return JobStatus.DONE

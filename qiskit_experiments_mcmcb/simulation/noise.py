@@ -1,0 +1,166 @@
+"""A description of a device's noise."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from qiskit.quantum_info import PauliLindbladMap
+
+from .. import checks
+from ..design import paulis
+
+#: One number for all qubits, or a number for each qubit that has any.
+PerQubit = float | Mapping[int, float]
+#: The probability of each Pauli error, by its label in Qiskit order.
+PauliChannel = Mapping[str, float]
+
+_PER_QUBIT = (
+    "one_qubit_error",
+    "preparation_error",
+    "flip_before",
+    "flip_after",
+    "relaxation_before",
+    "relaxation_after",
+    "misread_0",
+    "misread_1",
+    "final_misread_0",
+    "final_misread_1",
+    "leakage_per_mcm",
+    "leakage_per_gate",
+    "leakage_stay",
+    "leaked_reads_1",
+)
+
+
+@dataclass(frozen=True, kw_only=True)
+class DeviceNoise:
+    """The noise of an :class:`MCMSimulator`. Every number is a probability, and 0 by default.
+
+    A field of one qubit takes a number for all qubits, or ``{qubit: number}``. A channel is
+    ``{label: probability}``, with the first of its qubits rightmost. A measurement is mid-circuit
+    if its qubit is used again, and is the last readout otherwise.
+
+    >>> noise = DeviceNoise(
+    ...     gate_errors={("cx", (0, 1)): {"IX": 0.002, "XI": 0.0007, "ZZ": 0.001}},
+    ...     relaxation_after=0.008,
+    ...     misread_1={0: 0.01, 1: 0.02},
+    ... )
+    >>> noise.at("misread_1", 1)
+    0.02
+    """
+
+    #: The channel after a two-qubit gate, by the gate's name and qubits.
+    gate_errors: Mapping[tuple[str, tuple[int, int]], PauliChannel] = field(default_factory=dict)
+    #: Pairs of a layer's gates, as qubit pairs, and a map on the device's qubits. The map acts at
+    #: each barrier that closes exactly those gates.
+    layer_errors: Sequence[tuple[Sequence[Sequence[int]], PauliLindbladMap]] = ()
+    #: An X, Y or Z error, all equally likely, after each pulse; rz is free of noise.
+    one_qubit_error: PerQubit = 0.0
+    #: Starting in 1 instead of 0, also after a reset.
+    preparation_error: PerQubit = 0.0
+    #: A flip just before the projection of an MCM.
+    flip_before: PerQubit = 0.0
+    #: A flip just after it.
+    flip_after: PerQubit = 0.0
+    #: Decay from 1 to 0 just before the projection.
+    relaxation_before: PerQubit = 0.0
+    #: Decay from 1 to 0 just after it.
+    relaxation_after: PerQubit = 0.0
+    #: An MCM reads a 0 as 1.
+    misread_0: PerQubit = 0.0
+    #: An MCM reads a 1 as 0.
+    misread_1: PerQubit = 0.0
+    #: The last readout reads a 0 as 1.
+    final_misread_0: PerQubit = 0.0
+    #: The last readout reads a 1 as 0.
+    final_misread_1: PerQubit = 0.0
+    #: ``{qubit: channel}`` on a qubit that waits at a barrier for the MCM of another.
+    idle_errors: Mapping[int, PauliChannel] = field(default_factory=dict)
+    #: ``{measured qubit: {qubits: channel}}``, acting just before each of its MCMs.
+    mcm_errors: Mapping[int, Mapping[tuple[int, ...], PauliChannel]] = field(default_factory=dict)
+    #: Leaking just before an MCM. A leaked qubit's state is random from then on.
+    leakage_per_mcm: PerQubit = 0.0
+    #: Leaking in a two-qubit gate; it takes effect at the qubit's next measurement.
+    leakage_per_gate: PerQubit = 0.0
+    #: Still being leaked at the next measurement.
+    leakage_stay: PerQubit = 0.0
+    #: A leaked qubit reads 1; a coin toss by default.
+    leaked_reads_1: PerQubit = 0.5
+    #: Fields that differ for another MCM instruction: ``{"measure_2": {"misread_1": 0.02}}``.
+    by_instruction: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        for name in _PER_QUBIT:
+            value = getattr(self, name)
+            for number in value.values() if isinstance(value, Mapping) else [value]:
+                checks.number(number, name, 0, 1)
+        for key, channel in self.gate_errors.items():
+            if not isinstance(key, tuple) or len(key) != 2 or not isinstance(key[0], str):
+                raise ValueError(f"A key of gate_errors must be like ('cx', (0, 1)), not {key!r}.")
+            _check_channel(channel, key[1], f"gate_errors[{key}]")
+        for qubit, channel in self.idle_errors.items():
+            _check_channel(channel, [qubit], f"idle_errors[{qubit}]")
+        for qubit, channels in self.mcm_errors.items():
+            for qubits, channel in channels.items():
+                _check_channel(channel, qubits, f"mcm_errors[{qubit}][{qubits}]")
+        for _, lindblad in self.layer_errors:
+            if not isinstance(lindblad, PauliLindbladMap):
+                raise TypeError(f"A layer's noise must be a PauliLindbladMap, not {lindblad!r}.")
+            checks.number(min(lindblad.rates, default=0.0), "A rate of layer_errors", 0, math.inf)
+        for name in self.by_instruction:
+            self.of_instruction(name)
+
+    def at(self, name: str, qubit: int) -> float:
+        """Return a field's value on one qubit."""
+        value = getattr(self, name)
+        if isinstance(value, Mapping):
+            return float(value.get(qubit, getattr(DeviceNoise, name)))
+        return float(value)
+
+    def of_instruction(self, name: str) -> DeviceNoise:
+        """Return the noise as it is for one MCM instruction."""
+        if name not in self.by_instruction:
+            return self
+        return replace(self, **{**self.by_instruction[name], "by_instruction": {}})
+
+    def of_gate(self, name: str, qubits: tuple[int, ...]) -> tuple[tuple[int, ...], PauliChannel]:
+        """Return the qubits and the channel after a gate; a CZ is the same both ways round."""
+        for order in (qubits, qubits[::-1]) if name == "cz" else (qubits,):
+            if (name, order) in self.gate_errors:
+                return order, self.gate_errors[name, (order[0], order[1])]
+        return qubits, {}
+
+    def of_layer(self, pairs: Sequence[Sequence[int]]) -> list[tuple[str, list[int], float]]:
+        """Return the letters, qubits and rate of each generator that follows these gates."""
+        gates = set(map(frozenset, pairs))
+        return [
+            generator
+            for layer, lindblad in self.layer_errors
+            if set(map(frozenset, layer)) == gates
+            for generator in lindblad.to_sparse_list()
+        ]
+
+    def named_qubits(self) -> set[int]:
+        """Return every qubit that the description mentions."""
+        named = {*self.idle_errors, *self.mcm_errors}
+        for name in _PER_QUBIT:
+            named.update(value if isinstance(value := getattr(self, name), Mapping) else ())
+        named.update(q for _, qubits in self.gate_errors for q in qubits)
+        named.update(q for on in self.mcm_errors.values() for qubits in on for q in qubits)
+        named.update(q for layer, _ in self.layer_errors for pair in layer for q in pair)
+        named.update(lindblad.num_qubits - 1 for _, lindblad in self.layer_errors)
+        return named
+
+
+def _check_channel(channel: Any, qubits: Any, name: str) -> None:
+    width = len(checks.qubits(qubits, f"The qubits of {name}"))
+    if not isinstance(channel, Mapping):
+        raise TypeError(f"{name} must map Pauli labels to probabilities, not {channel!r}.")
+    for label, probability in channel.items():
+        paulis.checked(label, width)
+        checks.number(probability, f"{name}[{label!r}]", 0, 1)
+    if (total := sum(channel.values())) > 1 + 1e-9:
+        raise ValueError(f"The probabilities of {name} add up to {total}, which is over 1.")

@@ -1,0 +1,292 @@
+"""Sampling circuits that differ only by Paulis, with stim.
+
+Each circuit gets one ideal reference sample. The noise does not depend on the Paulis, so a single
+``FlipSimulator`` finds how the shots of all of them differ from their references. Noise that
+depends on a qubit's value acts next to a projection, where that value is a classical bit.
+"""
+
+from __future__ import annotations
+
+import hashlib
+import math
+from functools import cache, lru_cache
+from typing import NamedTuple
+
+import numpy as np
+import stim
+
+from ..circuits.native import standard_gate
+from ..design import local
+from ..design.gate import CliffordGate
+from .noise import DeviceNoise, PauliChannel
+from .reader import NOT_CLIFFORD, Event, Rotations, Structure
+
+_NAMES = {
+    local.index_of(gate.tableau): name
+    for name, gate in stim.gate_data().items()
+    if gate.is_unitary and gate.is_single_qubit_gate
+}
+#: For the X, Y and Z axis, the Clifford that turns it into Z.
+_TO_Z = local.INVERSE[local.FROM_Z[[1, 3, 2]]]
+
+_parsed = lru_cache(maxsize=4096)(stim.Circuit)
+
+
+@cache
+def _gate_text(name: str, a: int, b: int) -> str:
+    if name in ("cx", "cy", "cz", "swap", "iswap"):
+        return f"{name.upper()} {a} {b}\n"
+    lines = CliffordGate.parse(standard_gate(name)).tableau.to_circuit()
+    return "".join(
+        f"{line.name} {' '.join(str((a, b)[t.value]) for t in line.targets_copy())}\n"
+        for line in lines
+    )
+
+
+class _Readout(NamedTuple):
+    """One measurement, and its noise that depends on the qubit's value."""
+
+    qubit: int
+    clbit: int
+    misread: tuple[float, float]
+    relax_before: float = 0.0
+    relax_after: float = 0.0
+    leak: float = 0.0
+    stay: float = 0.0
+    leaked_reads_1: float = 0.5
+
+
+class Program:
+    """A structure with its noise, for the circuits whose runs are ``sample``'s up to Paulis."""
+
+    def __init__(self, structure: Structure, sample: Rotations, noise: DeviceNoise):
+        self._noise, self._structure = noise, structure
+        self._index = {q: i for i, q in enumerate(structure.active)}
+        self._texts: dict[object, str] = {}
+        self._variants: dict[str, DeviceNoise] = {}
+        self._gates_since_readout = dict.fromkeys(structure.active, 0)
+        self._cliffords = sample.cliffords.copy()
+        tilted = np.flatnonzero(sample.cliffords == NOT_CLIFFORD)
+        self._tilts = dict(zip(tilted.tolist(), sample.axes, strict=True))
+        self._axes = dict.fromkeys(self._tilts, 2)
+        self._awaiting_readout: set[int] = set()
+        self._state = stim.TableauSimulator(seed=0)
+        self._ideal: list[str] = []
+        self._run_places = np.zeros((2, len(sample.cliffords)), dtype=int)
+        self._steps: list[tuple[stim.Circuit, list[_Readout]]] = []
+
+        pending = [self._flip("preparation_error", noise, q) for q in structure.active]
+        for level in sorted(structure.levels):
+            events = structure.levels[level]
+            reads = [e for e in events if e.kind in ("mcm", "readout")]
+            pending += [self._text(e) for e in events if e.kind not in ("mcm", "readout")]
+            if reads:
+                before, after = zip(*map(self._around_readout, reads), strict=True)
+                projection = self._ideally(f"M {' '.join(self._targets(e) for e in reads)}\n")
+                circuit = _parsed("".join((*pending, *before, projection)))
+                self._steps.append((circuit, [self._readout(e) for e in reads]))
+                pending = list(after)
+        self._check_untilted(structure.active)
+        self._tokens = np.array(
+            [[f"{_NAMES[c]} {i}\n" for c in range(24)] for i in self._index.values()], dtype=object
+        ).reshape(-1, 24)
+        self._ideal_tokens = np.array(self._ideal, dtype=object)
+        #: Tells this program from others, the same way in every process.
+        self.fingerprint = hashlib.blake2b(f"{structure.active}{self._ideal}".encode()).digest()
+
+    def _targets(self, event: Event) -> str:
+        return " ".join(str(self._index[q]) for q in event.qubits)
+
+    def _ideally(self, text: str) -> str:
+        """Note a noiseless operation, which the reference sample has too."""
+        self._ideal.append(text)
+        if self._tilts:
+            self._state.do(_parsed(text))
+        return text
+
+    def _of(self, instruction: str) -> DeviceNoise:
+        if instruction not in self._variants:
+            self._variants[instruction] = self._noise.of_instruction(instruction)
+        return self._variants[instruction]
+
+    def _flip(self, field: str, noise: DeviceNoise, qubit: int) -> str:
+        probability = noise.at(field, qubit)
+        return f"X_ERROR({probability}) {self._index[qubit]}\n" if probability else ""
+
+    def _error(self, letters: str, qubits: tuple[int, ...] | list[int]) -> str:
+        pairs = zip(letters, qubits, strict=True)
+        return " ".join(f"{a}{self._index[q]}" for a, q in pairs if a != "I" and q in self._index)
+
+    def _channel(self, qubits: tuple[int, ...], channel: PauliChannel) -> str:
+        text, left = "", 1.0
+        for label, probability in channel.items():
+            if probability and (error := self._error(label[::-1], qubits)):
+                chance = probability / max(left, probability)
+                text += f"{'ELSE_CORRELATED_ERROR' if text else 'E'}({chance}) {error}\n"
+                left -= probability
+        return text
+
+    def _text(self, event: Event) -> str:
+        """Return an event other than a measurement in stim's language."""
+        if event.kind == "run":
+            return self._run_text(event)
+        ideal = ""
+        if event.kind == "reset":
+            ideal = self._ideally(f"R {self._targets(event)}\n")
+            self._awaiting_readout.discard(event.qubits[0])
+        elif event.kind == "gate":
+            self._check_untilted(event.qubits)
+            ideal = self._ideally(_gate_text(event.name, *(self._index[q] for q in event.qubits)))
+            for q in event.qubits:
+                self._gates_since_readout[q] += 1
+        if event not in self._texts:
+            self._texts[event] = self._noise_text(event)
+        return ideal + self._texts[event]
+
+    def _noise_text(self, event: Event) -> str:
+        if event.kind == "reset":
+            return self._flip("preparation_error", self._noise, event.qubits[0])
+        if event.kind == "gate":
+            return self._channel(*self._noise.of_gate(event.name, event.qubits))
+        if event.kind == "idle":
+            idle = self._of(event.name).idle_errors
+            return "".join(self._channel((q,), idle.get(q, {})) for q in event.qubits)
+        return "".join(
+            f"E({-math.expm1(-2 * rate) / 2}) {error}\n"
+            for letters, qubits, rate in self._noise.of_layer(event.pairs)
+            if rate and (error := self._error(letters, qubits))
+        )
+
+    def _run_text(self, event: Event) -> str:
+        (qubit,), run = event.qubits, event.index
+        i, tilt = self._index[qubit], ""
+        self._check_untilted(event.qubits)
+        if run in self._tilts:
+            # On a Pauli eigenstate that is measured next, any rotation is a chance to flip.
+            if not (axis := self._state.peek_bloch(i)[0]):
+                raise _inexact(qubit, "is entangled")
+            self._axes[run] = axis - 1
+            self._cliffords[run] = _TO_Z[axis - 1]
+            tilt = f"X_ERROR({max(1 - abs(self._tilts[run][axis - 1]), 0) / 2}) {i}\n"
+            self._awaiting_readout.add(qubit)
+        self._run_places[:, run] = len(self._ideal), i
+        text = self._ideally(f"{_NAMES[self._cliffords[run] & ~np.uint8(3)]} {i}\n") + tilt
+        if (key := (qubit, self._structure.pulses[run])) not in self._texts:
+            fidelity = (1 - 4 / 3 * self._noise.at("one_qubit_error", qubit)) ** key[1]
+            self._texts[key] = f"DEPOLARIZE1({0.75 * (1 - fidelity)}) {i}\n" * (fidelity < 1)
+        return text + self._texts[key]
+
+    def _check_untilted(self, qubits: tuple[int, ...] | list[int]) -> None:
+        if stray := self._awaiting_readout.intersection(qubits):
+            raise _inexact(min(stray), "is not measured next")
+
+    def _around_readout(self, event: Event) -> tuple[str, str]:
+        """Return the Pauli noise before and after a projection."""
+        (qubit,) = event.qubits
+        self._awaiting_readout.discard(qubit)
+        if event.kind == "readout":
+            return "", ""
+        noise = self._of(event.name)
+        if (key := (event.name, qubit)) not in self._texts:
+            channels = noise.mcm_errors.get(qubit, {}).items()
+            self._texts[key] = "".join(self._channel(*item) for item in channels)
+        before = self._texts[key] + self._flip("flip_before", noise, qubit)
+        return before, self._flip("flip_after", noise, qubit)
+
+    def _readout(self, event: Event) -> _Readout:
+        (qubit,), noise, middle = event.qubits, self._of(event.name), event.kind == "mcm"
+
+        def at(field: str) -> float:
+            return noise.at(field, qubit)
+
+        kept = (1 - at("leakage_per_gate")) ** self._gates_since_readout[qubit]
+        self._gates_since_readout[qubit] = 0
+        prefix = "" if middle else "final_"
+        return _Readout(
+            self._index[qubit],
+            event.index,
+            (at(prefix + "misread_0"), at(prefix + "misread_1")),
+            middle * at("relaxation_before"),
+            middle * at("relaxation_after"),
+            1 - kept * (1 - middle * at("leakage_per_mcm")),
+            at("leakage_stay"),
+            at("leaked_reads_1"),
+        )
+
+    def _reference(self, rotations: Rotations) -> np.ndarray:
+        cliffords = rotations.cliffords
+        if self._axes:
+            axes, cliffords = np.array(list(self._axes.values())), cliffords.copy()
+            downward = rotations.axes[np.arange(len(axes)), axes] < 0
+            cliffords[list(self._axes)] = local.THEN[_TO_Z[axes], downward.astype(int)]
+        tokens = self._ideal_tokens.copy()
+        tokens[self._run_places[0]] = self._tokens[self._run_places[1], cliffords]
+        return stim.Circuit("".join(tokens.tolist())).reference_sample()
+
+    def sample(self, circuits: list[Rotations], shots: int, rng: np.random.Generator) -> np.ndarray:
+        """Return the clbits of every shot, with shape (clbits, circuits × shots)."""
+        size = len(circuits) * shots
+        references = iter(np.array([self._reference(c) for c in circuits], dtype=np.uint8).T)
+        frames = stim.FlipSimulator(
+            batch_size=size, num_qubits=len(self._index), seed=int(rng.integers(2**63))
+        )
+        record = np.zeros((self._structure.num_clbits, size), dtype=np.uint8)
+        leaked = [np.zeros(0, dtype=int) for _ in self._index]
+        for circuit, readouts in self._steps:
+            frames.do(circuit)
+            for back, readout in enumerate(readouts, start=-len(readouts)):
+                packed = frames.get_measurement_flips(record_index=back, bit_packed=True)
+                reference = next(references)
+                value = np.unpackbits(packed, count=size, bitorder="little")
+                value.reshape(-1, shots)[:] ^= reference[:, None]
+                changed, states = _read(value, readout, leaked, rng)
+                record[readout.clbit] = value
+                # stim counts I, X, Y, Z as 0 to 3; a measured qubit's Z frame must stay random.
+                codes = (
+                    states ^ reference[changed // shots] ^ 3 * rng.integers(2, size=len(changed))
+                )
+                for shot, code in zip(changed.tolist(), codes.tolist(), strict=True):
+                    frames.set_pauli_flip(code, qubit_index=readout.qubit, instance_index=shot)
+        return record
+
+
+def _some(size: int, probability: float, rng: np.random.Generator) -> np.ndarray:
+    """Pick each of ``size`` positions independently, in time that goes with the number picked."""
+    if not probability:
+        return np.zeros(0, dtype=int)
+    return rng.choice(size, rng.binomial(size, probability), replace=False, shuffle=False)
+
+
+def _read(
+    value: np.ndarray, readout: _Readout, leaked: list[np.ndarray], rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """Turn projected values into readings, in place.
+
+    Returns the shots whose qubit is not left as it was projected, and their new states.
+    """
+    size, out = len(value), leaked[readout.qubit]
+    changed = []
+    if readout.leak or len(out):
+        # A leaked qubit holds a random state, and so it returns in one.
+        out = np.union1d(out[rng.random(len(out)) < readout.stay], _some(size, readout.leak, rng))
+        leaked[readout.qubit] = out
+    for probability in (readout.relax_before, readout.relax_after):
+        chosen = _some(size, probability, rng)
+        changed.append(chosen[value[chosen] == 1])
+    value[changed[0]] = 0
+    highest = max(readout.misread)
+    chosen = _some(size, highest, rng)
+    value[chosen[highest * rng.random(len(chosen)) < np.take(readout.misread, value[chosen])]] ^= 1
+    shots = np.concatenate([*changed, out])
+    states = np.zeros(len(shots), dtype=int)
+    if len(out):
+        value[out] = rng.random(len(out)) < readout.leaked_reads_1
+        states[-len(out) :] = rng.integers(2, size=len(out))
+    return shots, states
+
+
+def _inexact(qubit: int, why: str) -> ValueError:
+    return ValueError(
+        f"MCMSimulator cannot simulate a non-Clifford rotation of qubit {qubit} exactly, because "
+        f"the qubit {why}. Use AerSimulator."
+    )

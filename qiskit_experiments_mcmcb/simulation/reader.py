@@ -1,0 +1,215 @@
+"""Reading a circuit into a structure that its twirls share, and the Cliffords that differ."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cache
+from operator import attrgetter
+from typing import NamedTuple
+
+import numpy as np
+from qiskit.circuit import CircuitInstruction, QuantumCircuit
+from qiskit.circuit.library import get_standard_gate_name_mapping
+from qiskit.transpiler import Target
+
+from ..design import local
+
+#: Stands for a run of one-qubit gates that is no Clifford.
+NOT_CLIFFORD = 24
+
+_STANDARD = get_standard_gate_name_mapping()
+_VIRTUAL = {"rz", "p", "u1", "z", "s", "sdg", "t", "tdg", "id", "delay"}
+_SIGMAS = np.array([[[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
+
+
+def _bloch(unitary: np.ndarray) -> np.ndarray:
+    """Return the rotation of the Bloch sphere that a unitary makes."""
+    return np.einsum("iab,bc,jcd,ad->ij", _SIGMAS, unitary, _SIGMAS, unitary.conj()).real / 2
+
+
+def _codes(rounded: np.ndarray) -> np.ndarray:
+    return ((rounded.reshape(-1, 9) + 1) @ 3.0 ** np.arange(9)).astype(int)
+
+
+_CLIFFORD_OF_CODE = np.full(3**9, NOT_CLIFFORD, dtype=np.uint8)
+_CLIFFORD_OF_CODE[_codes(np.rint([_bloch(u) for u in local.UNITARIES]))] = range(24)
+
+
+@cache
+def _fixed_rotation(name: str) -> np.ndarray | None:
+    if name == "delay":
+        return np.eye(3)
+    gate = _STANDARD.get(name)
+    return None if gate is None or gate.params else _bloch(gate.to_matrix())
+
+
+class Event(NamedTuple):
+    """Something that happens to physical ``qubits``; events of one level share no qubit.
+
+    ``kind`` is ``"run"`` (one-qubit gates, ``index`` counts the runs), ``"gate"``, ``"mcm"`` or
+    ``"readout"`` (``index`` is the clbit), ``"reset"``, ``"idle"`` (waiting for the MCM ``name``)
+    or ``"layer"`` (a barrier closes the gates ``pairs``).
+    """
+
+    kind: str
+    qubits: tuple[int, ...]
+    name: str = ""
+    index: int = 0
+    pairs: tuple[tuple[int, ...], ...] = ()
+
+
+class Rotations(NamedTuple):
+    """Each run's Clifford; for the runs that are none, the direction that they turn into Z."""
+
+    cliffords: np.ndarray
+    axes: np.ndarray
+
+
+@dataclass(frozen=True)
+class Outline:
+    """A circuit without its angles."""
+
+    names: tuple[str, ...]
+    qubits: tuple[tuple[object, ...], ...]
+    clbits: tuple[tuple[object, ...], ...]
+    all_qubits: tuple[object, ...]
+    all_clbits: tuple[object, ...]
+
+    def __hash__(self) -> int:
+        return hash((self.names, self.qubits[:64]))
+
+    @classmethod
+    def of(cls, circuit: QuantumCircuit, instructions: Sequence[CircuitInstruction]) -> Outline:
+        """Read the outline of a circuit with these instructions."""
+        names, qubits, clbits = (
+            tuple(map(attrgetter(part), instructions)) for part in ("name", "qubits", "clbits")
+        )
+        return cls(names, qubits, clbits, tuple(circuit.qubits), tuple(circuit.clbits))
+
+
+class Structure:
+    """An outline's events by level, with consecutive one-qubit gates merged into runs."""
+
+    def __init__(
+        self, outline: Outline, instructions: Sequence[CircuitInstruction], target: Target
+    ):
+        place = {qubit: q for q, qubit in enumerate(outline.all_qubits)}
+        clbit = {bit: c for c, bit in enumerate(outline.all_clbits)}
+        places = {bits: tuple(place[bit] for bit in bits) for bits in set(outline.qubits)}
+        qubits = [places[bits] for bits in outline.qubits]
+        last_use = {
+            q: k
+            for k, (name, on) in enumerate(zip(outline.names, qubits, strict=True))
+            if name != "barrier"
+            for q in on
+        }
+        self.size, self.num_clbits = len(qubits), len(clbit)
+        self.active = sorted(last_use)
+        self.levels: dict[int, list[Event]] = defaultdict(list)
+        self._clock = [0] * len(place)
+        self._unfenced: dict[int, list[Event]] = defaultdict(list)
+        runs: list[list[int]] = []
+        open_runs: dict[int, list[int]] = {}
+        checked = set()
+        for k, (name, on) in enumerate(zip(outline.names, qubits, strict=True)):
+            if (name, on) not in checked:
+                _check(instructions[k], on, target)
+                checked.add((name, on))
+            if len(on) == 1 and name not in ("barrier", "reset") and not outline.clbits[k]:
+                if on[0] not in open_runs:
+                    self._add(Event("run", on, index=len(runs)))
+                    runs.append(open_runs.setdefault(on[0], []))
+                open_runs[on[0]].append(k)
+                continue
+            for q in on:
+                open_runs.pop(q, None)
+            if name == "barrier":
+                self._fence([q for q in on if q in last_use])
+            elif outline.clbits[k]:
+                kind = "readout" if last_use[on[0]] == k else "mcm"
+                self._add(Event(kind, on, name, clbit[outline.clbits[k][0]]))
+            elif on:
+                self._add(Event("reset" if name == "reset" else "gate", on, name))
+        self._index_runs(runs, outline.names)
+
+    def _add(self, event: Event) -> None:
+        level = max(self._clock[q] for q in event.qubits)
+        self.levels[level].append(event)
+        for q in event.qubits:
+            self._clock[q] = level + 1
+        if event.kind in ("gate", "mcm"):
+            self._unfenced[event.qubits[0]].append(event)
+
+    def _fence(self, qubits: list[int]) -> None:
+        closed = [event for q in qubits for event in self._unfenced.pop(q, ())]
+        level = max((self._clock[q] for q in qubits), default=0)
+        events = []
+        if measured := {e.qubits[0]: e.name for e in closed if e.kind == "mcm"}:
+            waiting = tuple(q for q in qubits if q not in measured)
+            events.append(Event("idle", waiting, next(iter(measured.values()))))
+        if pairs := tuple(e.qubits for e in closed if e.kind == "gate"):
+            events.append(Event("layer", tuple(qubits), pairs=pairs))
+        self.levels[level] += events
+        for q in qubits:
+            self._clock[q] = level + bool(events)
+
+    def _index_runs(self, runs: list[list[int]], names: tuple[str, ...]) -> None:
+        """Lay the one-qubit gates out so that all runs can be multiplied up together."""
+        #: The number of noisy pulses in each run.
+        self.pulses = [sum(names[k] not in _VIRTUAL for k in run) for run in runs]
+        gates = [k for run in runs for k in run]
+        lengths = np.array([len(run) for run in runs], dtype=int)
+        self._firsts = np.cumsum(lengths) - lengths
+        self._longer = [np.flatnonzero(lengths > step) for step in range(1, lengths.max(initial=0))]
+        kinds = {name: i for i, name in enumerate(dict.fromkeys(names[k] for k in gates))}
+        fixed = {name: _fixed_rotation(name) for name in kinds}
+        self._matrices = np.array([np.eye(3) if m is None else m for m in fixed.values()])
+        self._kinds = np.array([kinds[names[k]] for k in gates], dtype=np.uint16)
+        is_rz = self._kinds == kinds.get("rz", len(kinds))
+        self._rz_slots, self._rz = np.flatnonzero(is_rz), np.array(gates, dtype=int)[is_rz]
+        self._others = [
+            (i, k) for i, k in enumerate(gates) if fixed[names[k]] is None and names[k] != "rz"
+        ]
+
+    def rotations(self, instructions: Sequence[CircuitInstruction]) -> Rotations:
+        """Multiply up the runs of one circuit with this structure."""
+        gates = self._matrices.reshape(-1, 3, 3)[self._kinds]
+        angles = np.array([instructions[k].params[0] for k in self._rz.tolist()], dtype=float)
+        cos, sin, slots = np.cos(angles), np.sin(angles), self._rz_slots
+        gates[slots, 0, 0] = gates[slots, 1, 1] = cos
+        gates[slots, 0, 1], gates[slots, 1, 0] = -sin, sin
+        for slot, k in self._others:
+            gates[slot] = _bloch(instructions[k].matrix)
+        total = gates[self._firsts]
+        for step, longer in enumerate(self._longer, start=1):
+            total[longer] = gates[self._firsts[longer] + step] @ total[longer]
+        rounded = np.rint(total)
+        cliffords = _CLIFFORD_OF_CODE[_codes(rounded)]
+        cliffords[np.abs(total - rounded).reshape(-1, 9) @ np.ones(9) > 1e-6] = NOT_CLIFFORD
+        return Rotations(cliffords, total[cliffords == NOT_CLIFFORD, 2])
+
+
+def _check(instruction: CircuitInstruction, qubits: tuple[int, ...], target: Target) -> None:
+    """Raise unless an instruction can be simulated exactly, and runs on this device."""
+    name = instruction.name
+    if name in ("barrier", "global_phase"):
+        return
+    if max(qubits, default=0) >= target.num_qubits:
+        raise ValueError(f"The simulator has no qubit {max(qubits)}; it has {target.num_qubits}.")
+    if len(qubits) == 1 and not instruction.clbits:
+        if name in ("reset", "delay") or instruction.matrix is not None:
+            return
+    elif name.startswith("measure") or (len(qubits) == 2 and _is_clifford(name)):
+        if target.instruction_supported(name, qubits):
+            return
+        raise ValueError(f"The simulator's target has no {name!r} on qubit(s) {list(qubits)}.")
+    raise ValueError(
+        f"MCMSimulator cannot simulate {name!r} on qubit(s) {list(qubits)} exactly. It takes "
+        "Clifford gates on one or two qubits, measurements and resets; use AerSimulator for more."
+    )
+
+
+def _is_clifford(name: str) -> bool:
+    return name in ("cx", "cy", "cz", "ecr", "swap", "iswap", "dcx")

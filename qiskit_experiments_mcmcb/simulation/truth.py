@@ -1,0 +1,86 @@
+"""The exact fidelities of a noise description, as the experiments define them."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Sequence
+
+from ..circuits.device import Device
+from ..circuits.native import compile_gate, image_table
+from ..design import local, paulis
+from ..design.gate import CliffordGate
+from .noise import DeviceNoise, PauliChannel
+
+
+def gate_fidelities(
+    noise: DeviceNoise, device: Device, gate: CliffordGate, betas: Iterable[int]
+) -> list[float]:
+    """Follow Paulis through the dressed native gate, and multiply up the noise that each meets."""
+    native = compile_gate(gate, device)
+    place = {q: i for i, q in enumerate(device.qubits)}
+    maps = [
+        [
+            (_placed(letters, qubits, place), rate)
+            for letters, qubits, rate in noise.of_layer(
+                [device.physical(step.qubits) for step in moment.gates]
+            )
+        ]
+        for moment in native.moments
+    ]
+    found = []
+    for beta in betas:
+        pauli, fidelity = gate.backward(beta), 1.0
+        layers = [dict(enumerate(native.entry))] + [m.layer for m in native.moments[1:]]
+        for index, cliffords in enumerate(layers):
+            for q in cliffords.keys() & paulis.qubits_of(pauli):
+                old = paulis.letter(pauli, q)
+                pauli ^= (old ^ int(local.IMAGES[cliffords[q] // 4, old])) << 2 * q
+                fidelity *= _layer_fidelity(noise, device.qubits[q])
+            for step in native.moments[index].gates if native.moments else ():
+                if old := paulis.restrict(pauli, step.qubits):
+                    pauli ^= paulis.embed(old ^ int(image_table(step.images)[old]), step.qubits)
+                    on, channel = noise.of_gate(step.name, device.physical(step.qubits))
+                    fidelity *= _eigenvalue(channel, on, place, pauli)
+            rates = (r for g, r in (maps[index] if maps else ()) if paulis.anticommute(g, pauli))
+            fidelity *= math.exp(-2 * sum(rates))
+        found.append(fidelity)
+    return found
+
+
+def mcm_fidelity(
+    noise: DeviceNoise, qubits: Sequence[int], measured: Sequence[int], pauli: int
+) -> float:
+    """Return δ_P of the twirled, dressed MCM of the physical qubits ``measured``."""
+    place = {q: i for i, q in enumerate(qubits)}
+    fidelity = 1.0
+    for q in (qubits[i] for i in paulis.qubits_of(pauli)):
+        fidelity *= _layer_fidelity(noise, q)
+        if q not in measured:
+            fidelity *= _eigenvalue(noise.idle_errors.get(q, {}), (q,), place, pauli)
+            continue
+        for side in ("before", "after"):
+            fidelity *= 1 - 2 * noise.at(f"flip_{side}", q)
+            fidelity *= 1 - noise.at(f"relaxation_{side}", q)
+    for q in measured:
+        for on, channel in noise.mcm_errors.get(q, {}).items():
+            fidelity *= _eigenvalue(channel, on, place, pauli)
+    return fidelity
+
+
+def _layer_fidelity(noise: DeviceNoise, qubit: int) -> float:
+    return (1 - 4 / 3 * noise.at("one_qubit_error", qubit)) ** 2
+
+
+def _placed(letters: str, qubits: Sequence[int], place: dict[int, int]) -> int:
+    pairs = zip(letters, qubits, strict=True)
+    return sum(paulis.LETTERS.index(a) << 2 * place[q] for a, q in pairs if q in place)
+
+
+def _eigenvalue(
+    channel: PauliChannel, qubits: Sequence[int], place: dict[int, int], pauli: int
+) -> float:
+    return 1 - 2 * sum(
+        probability
+        for label, probability in channel.items()
+        if paulis.anticommute(_placed(label[::-1], qubits, place), pauli)
+    )
