@@ -1,1 +1,50 @@
-"""Cycle benchmarking with mid-circuit measurements, for Qiskit Experiments."""
+"""Cycle benchmarking with mid-circuit measurements, for Qiskit Experiments.
+
+The method is from Cheng et al., "Characterization of Unlearnable Noise with
+Mid-Circuit-Measurement-Based Cycle Benchmarking".
+"""
+
+from importlib.metadata import version
+
+from .design.learnability import (
+    learnable_paulis,
+    num_gauge_parameters,
+    pattern_transfer_graph,
+    weight_mismatch,
+)
+from .experiments.cycle_analysis import CliffordMCMCycleAnalysis, MCMCycleAnalysis
+from .experiments.cycle_benchmarks import CliffordMCMCycleBenchmark, MCMCycleBenchmark
+from .experiments.markovianity import BinomialMarkovianityAnalysis, BinomialMarkovianityTest
+from .experiments.reanalysis import analyze
+from .experiments.survey import device_survey
+from .experiments.survey_analysis import survey_table
+from .inference.flips import flip_statistics
+from .inference.postselection import suggest_rotation_angle
+from .plotting.transfer_graph import draw_pattern_transfer_graph
+from .simulation import DeviceNoise, MCMSimulator
+from .storage import SQLiteExperimentService, write_report
+
+__version__ = version("qiskit-experiments-mcmcb")
+
+__all__ = [
+    "BinomialMarkovianityAnalysis",
+    "BinomialMarkovianityTest",
+    "CliffordMCMCycleAnalysis",
+    "CliffordMCMCycleBenchmark",
+    "DeviceNoise",
+    "MCMCycleAnalysis",
+    "MCMCycleBenchmark",
+    "MCMSimulator",
+    "SQLiteExperimentService",
+    "analyze",
+    "device_survey",
+    "draw_pattern_transfer_graph",
+    "flip_statistics",
+    "learnable_paulis",
+    "num_gauge_parameters",
+    "pattern_transfer_graph",
+    "suggest_rotation_angle",
+    "survey_table",
+    "weight_mismatch",
+    "write_report",
+]

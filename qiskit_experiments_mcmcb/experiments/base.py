@@ -1,0 +1,166 @@
+"""What the three experiments share: their options, and the way from options to circuits."""
+
+from __future__ import annotations
+
+import math
+from abc import abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from qiskit.providers import Backend, Options
+from qiskit_experiments.framework import BaseAnalysis
+
+from .. import checks
+from ..circuits.batch import Batch
+from ..circuits.device import Device
+from ..design.design import Design
+from ..design.gate import CliffordGate
+from ..design.settings import Setting
+from ..storage import records
+from .plan import settings_table
+from .submission import SubmittingExperiment
+
+
+def _seed(value: Any) -> int:
+    if isinstance(value, np.random.Generator | np.random.SeedSequence):
+        return int(np.random.default_rng(value).integers(2**53))
+    return checks.integer(value, "seed")
+
+
+def _instruction(value: Any) -> str:
+    if not isinstance(value, str) or not value.startswith("measure"):
+        raise ValueError(f"mcm_instruction must be a name like 'measure_2', not {value!r}.")
+    return value
+
+
+class RepeatedCycleExperiment(SubmittingExperiment):
+    """An experiment that repeats twirled cycles of a gate, an MCM or both."""
+
+    def __init__(
+        self,
+        design: Design,
+        analysis: BaseAnalysis,
+        backend: Backend | None,
+        options: dict[str, Any],
+    ):
+        if backend is not None and not isinstance(backend, Backend):
+            raise TypeError(f"backend must be a Qiskit backend, not {backend!r}.")
+        super().__init__(design.qubits, analysis=analysis, backend=backend)
+        self._outline = design
+        self.set_experiment_options(**{k: v for k, v in options.items() if v is not None})
+        # config() repeats the constructor's arguments, so keep them in a form that JSON can hold.
+        self.__init_args__["physical_qubits"] = list(design.qubits)
+        self.__init_kwargs__.update(dict.fromkeys(options))
+        if self.__init_kwargs__.get("measured_qubits") is not None:
+            self.__init_kwargs__["measured_qubits"] = list(self.measured_qubits)
+        self._settings(self._design(self._device()))
+
+    @staticmethod
+    def _parse_gate(gate: Any, qubits: tuple[int, ...]) -> CliffordGate:
+        parsed = CliffordGate.parse(gate)
+        parsed.require_width(qubits)
+        return parsed
+
+    @property
+    def measured_qubits(self) -> tuple[int, ...]:
+        """The physical qubits that are measured mid-circuit, in any setting."""
+        settings = self._settings(self._design(self._device()))
+        places = sorted({q for setting in settings for q in setting.measured})
+        return tuple(self.physical_qubits[q] for q in places)
+
+    @classmethod
+    def _default_experiment_options(cls) -> Options:
+        """Default experiment options.
+
+        Experiment Options:
+            num_samples (int): The twirls of each setting and depth.
+            seed (int): Makes the twirls the same in every call of :meth:`circuits`.
+            twirl_measurements (bool): Whether a random X, undone in the record, surrounds each
+                MCM. Without it a measured qubit stays in 0 until noise flips it.
+            rotation_angle (float): A Y rotation before each MCM, in radians.
+            mcm_instruction (str): The backend's instruction for the MCMs, such as ``"measure_2"``.
+            dynamical_decoupling (bool): Whether idle qubits get two X pulses during each MCM.
+        """
+        options = super()._default_experiment_options()
+        options.update_options(
+            num_samples=30,
+            seed=None,
+            twirl_measurements=True,
+            rotation_angle=None,
+            mcm_instruction="measure",
+            dynamical_decoupling=False,
+        )
+        return options
+
+    def _option_checks(self) -> dict[str, Callable[[Any], Any]]:
+        """Return, for each option, a function that checks a value and makes it plain."""
+        return {
+            "seed": _seed,
+            "twirl_measurements": lambda v: checks.flag(v, "twirl_measurements"),
+            "rotation_angle": lambda v: checks.number(
+                v, "rotation_angle", -math.pi / 2, math.pi / 2
+            ),
+            "mcm_instruction": _instruction,
+            "dynamical_decoupling": lambda v: checks.flag(v, "dynamical_decoupling"),
+            "max_circuits": lambda v: checks.integer(v, "max_circuits", 1),
+        }
+
+    def set_experiment_options(self, **fields: Any) -> None:
+        """Check and set experiment options; ``None`` restores an option's default."""
+        defaults, check = self._default_experiment_options(), self._option_checks()
+        super().set_experiment_options(
+            **{
+                name: defaults.get(name) if value is None else check.get(name, lambda v: v)(value)
+                for name, value in fields.items()
+            }
+        )
+
+    def _device(self) -> Device:
+        return Device(None if self.backend is None else self.backend.target, self.physical_qubits)
+
+    def _design(self, device: Device) -> Design:
+        options = self.experiment_options
+        angle = options.rotation_angle or 0.0
+        return replace(self._outline, twirled=options.twirl_measurements, angle=angle)
+
+    @abstractmethod
+    def _settings(self, design: Design) -> list[Setting]:
+        """Return the settings to run."""
+
+    @abstractmethod
+    def _depths(self, design: Design, settings: list[Setting], device: Device) -> Sequence[int]:
+        """Return the depths to run."""
+
+    def _lazy_circuits(self, on_device: bool) -> Batch:
+        return self._batch(None if on_device else range(self.num_qubits))
+
+    def _batch(self, places: Sequence[int] | None, depths: Sequence[int] | None = None) -> Batch:
+        """Return the circuits, on the device's qubits or else on ``places``."""
+        device, options = self._device(), self.experiment_options
+        for name in ("rz", "sx", "measure"):
+            device.require(name, range(self.num_qubits))
+        design = self._design(device)
+        settings = self._settings(design)
+        return Batch(
+            design,
+            settings,
+            device,
+            depths=depths or self._depths(design, settings, device),
+            num_samples=options.num_samples,
+            seed=options.seed,
+            mcm_instruction=options.mcm_instruction,
+            decouple=options.dynamical_decoupling,
+            places=places,
+        )
+
+    def _settings_table(self, circuits: Batch) -> pd.DataFrame:
+        return settings_table(circuits)
+
+    def _mcm_instructions(self) -> set[str]:
+        return {self.experiment_options.mcm_instruction}
+
+    def _metadata(self) -> dict[str, Any]:
+        return {**super()._metadata(), records.KEY: records.ShotRecords()}

@@ -1,0 +1,176 @@
+"""The test of repeated MCMs for memory in their noise, and its analysis."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from qiskit.providers import Backend, Options
+from qiskit_experiments.framework import ArtifactData
+
+from .. import checks
+from ..circuits.device import Device
+from ..design import paulis
+from ..design.design import Design
+from ..design.gate import GateLike
+from ..design.planner import keeps_value, plan_markov
+from ..design.settings import Setting
+from ..inference.flips import FlipStatistics, flip_statistics
+from ..inference.records import Datum, Run, Shots
+from ..inference.results import Result
+from ..plotting.flips import flip_figures
+from .analysis import Outcome, RecordAnalysis
+from .base import RepeatedCycleExperiment
+
+
+class BinomialMarkovianityTest(RepeatedCycleExperiment):
+    """Repeat an MCM, alone or after a gate, to tell memory in the noise from plain misreads.
+
+    With a gate, each measured qubit is measured in the Pauli that the gate leaves alone: Z for
+    the control of a CX, and X for its target.
+
+    Args:
+        physical_qubits: The measured qubits and their neighbours.
+        measured_qubits: The physical qubits to measure; by default the first.
+        gate: A Clifford gate on ``physical_qubits`` to run before each MCM.
+        depth: The number of MCMs in a row.
+        num_samples: The number of twirls.
+        seed: The seed of the twirls.
+        backend: The backend to run on.
+
+    >>> from qiskit_experiments_mcmcb import DeviceNoise, MCMSimulator
+    >>> noise = DeviceNoise(flip_before=0.01, leakage_per_mcm=0.001, leakage_stay=0.9)
+    >>> data = BinomialMarkovianityTest([0], seed=1).run(MCMSimulator(noise, seed=1))
+    >>> data.analysis_results("markovian", dataframe=True).value.item()
+    False
+    """
+
+    def __init__(
+        self,
+        physical_qubits: Sequence[int],
+        measured_qubits: Sequence[int] | None = None,
+        *,
+        gate: GateLike | None = None,
+        depth: int | None = None,
+        num_samples: int | None = None,
+        seed: int | None = None,
+        backend: Backend | None = None,
+    ):
+        qubits = checks.qubits(physical_qubits, "physical_qubits")
+        parsed = None if gate is None else self._parse_gate(gate, qubits)
+        letters = [paulis.Z] if parsed is None else [paulis.X, paulis.Y, paulis.Z]
+        singles = (letter << 2 * q for q in range(len(qubits)) for letter in letters)
+        design = Design(
+            "markov",
+            qubits,
+            parsed,
+            measured=checks.measured_places(measured_qubits, qubits),
+            chosen=tuple(singles if parsed is None else map(parsed.forward, singles)),
+        )
+        self.__init_kwargs__["gate"] = None if gate is None else gate.copy()
+        options = {"depth": depth, "num_samples": num_samples, "seed": seed}
+        super().__init__(design, BinomialMarkovianityAnalysis(), backend, options)
+
+    @classmethod
+    def _default_experiment_options(cls) -> Options:
+        """Default experiment options, which are the size of the paper's test.
+
+        Experiment Options:
+            depth (int): The number of MCMs in a row.
+        """
+        options = super()._default_experiment_options()
+        options.update_options(depth=75, num_samples=250)
+        return options
+
+    def _option_checks(self) -> dict[str, Callable[[Any], Any]]:
+        return {
+            **super()._option_checks(),
+            "depth": lambda v: checks.integer(v, "depth", 4),
+            "num_samples": lambda v: checks.integer(v, "num_samples", 1),
+        }
+
+    def _settings(self, design: Design) -> list[Setting]:
+        return plan_markov(design)
+
+    def _depths(self, design: Design, settings: list[Setting], device: Device) -> Sequence[int]:
+        return [self.experiment_options.depth]
+
+
+class BinomialMarkovianityAnalysis(RecordAnalysis):
+    """Apply :func:`flip_statistics` to each measured qubit.
+
+    It also takes the data of the two cycle benchmarks, and then tests the deepest circuits of each
+    setting in which a measured qubit keeps its value.
+
+    >>> from qiskit_experiments_mcmcb import DeviceNoise, MCMCycleBenchmark, MCMSimulator
+    >>> simulator = MCMSimulator(DeviceNoise(flip_before=0.002, misread_1=0.02), seed=1)
+    >>> data = MCMCycleBenchmark([0], seed=1).run(simulator).block_for_results()
+    >>> tested = BinomialMarkovianityAnalysis().run(data, significance=0.001)
+    >>> tested.analysis_results("markovian", dataframe=True).value.item()
+    True
+    """
+
+    @classmethod
+    def _default_options(cls) -> Options:
+        """Default analysis options.
+
+        Analysis Options:
+            significance (float): How often ``markovian`` may be false on a memoryless device.
+        """
+        options = super()._default_options()
+        options.significance = 0.01
+        return options
+
+    def _check_option(self, name: str, value: Any) -> Any:
+        if name == "significance":
+            return checks.number(value, name, 1e-12, 0.49)
+        return super()._check_option(name, value)
+
+    def _analyse(self, data: list[Datum], plot: bool) -> Outcome:
+        run, outcome = Run(data, least=1), Outcome()
+        design = run.design
+        for number, setting in enumerate(run.settings):
+            tested = [q for q in setting.measured if keeps_value(setting, design.gate, q)]
+            deepest = run.shots(setting)[-1] if tested else None
+            for q in tested if deepest else ():
+                assert deepest is not None
+                stats, qubit = self._statistics(design, deepest, q), design.qubits[q]
+                gate = design.model.gate.name if setting.turns else None
+                columns = {"gate": gate, "depth": deepest.depth, "setting": number}
+                for name, estimate in stats.estimates.items():
+                    extra = {**columns, **estimate.extra}
+                    extra["note"] = "; ".join(filter(None, [run.gaps, extra.get("note")])) or None
+                    outcome.results.append(
+                        Result(name, estimate.value, (qubit,), estimate.reason, extra)
+                    )
+                for name, arrays in stats.arrays.items():
+                    if arrays:
+                        content = {**arrays, "qubit": qubit, "setting": number}
+                        outcome.artifacts.append(ArtifactData(name, content))
+                title = f"Qubit {qubit}, {deepest.depth} MCMs" + (f" with {gate}" if gate else "")
+                for name, figure in (flip_figures(stats, title) if plot else {}).items():
+                    suffix = "" if design.experiment == "markov" else f"_setting{number}"
+                    outcome.figures[f"{name}_Q{qubit}{suffix}"] = figure
+        if not outcome.results:
+            raise ValueError(
+                "No circuit in these data repeats an MCM of a qubit that keeps its value."
+            )
+        return outcome
+
+    def _statistics(self, design: Design, shots: Shots, qubit: int) -> FlipStatistics:
+        setting = shots.setting
+        slot, mask = setting.measured.index(qubit), paulis.pattern(setting.measured)
+        each = np.repeat(np.arange(len(shots.counts)), shots.counts.astype(int))
+        # The neighbour's Pauli that has I on the measured qubits after the gate, preferably one
+        # that the gate ties to this qubit.
+        steady = [p for p in design.paths(setting) if len(p.hops) == 1 and setting.turns]
+        paths = [p for p in steady if not paulis.support(p.hops[0].held) & mask]
+        paths.sort(key=lambda path: path.hops[0].toggle != paulis.pattern([qubit]))
+        return flip_statistics(
+            shots.rounds[slot, each],
+            circuit=shots.circuit[each],
+            twirl=shots.twirl[slot] if design.twirled else None,
+            neighbour=1 - 2 * shots.parities(paths[:1])[0, each].astype(int) if paths else None,
+            significance=self.options.significance,
+        )

@@ -1,0 +1,206 @@
+"""One run over the couplers of a whole device."""
+
+from __future__ import annotations
+
+import statistics
+from collections.abc import Iterable, Sequence
+from itertools import combinations
+from typing import Any
+
+import pandas as pd
+import rustworkx as rx
+from qiskit.providers import Backend, BackendV2
+from qiskit_experiments.framework.composite.composite_experiment import CompositeExperiment
+
+from .. import checks
+from ..circuits.batch import ParallelBatches
+from ..circuits.depths import default_depths
+from ..circuits.device import Device
+from ..circuits.native import standard_gate
+from .cycle_benchmarks import CliffordMCMCycleBenchmark
+from .plan import settings_table
+from .submission import SubmittingExperiment
+from .survey_analysis import SurveyAnalysis
+
+#: A gate or a readout with this reported error is no better than a coin toss.
+_FAULTY = 0.5
+
+
+class DeviceSurvey(SubmittingExperiment, CompositeExperiment):
+    """Cycle benchmarks of many pairs; :func:`device_survey` builds it.
+
+    Attributes:
+        groups: The indices of the components that run at the same time.
+        skipped: Why each coupler that is left out was left out.
+    """
+
+    def __init__(
+        self,
+        experiments: list[CliffordMCMCycleBenchmark],
+        groups: list[list[int]],
+        skipped: list[tuple[int, int, str]],
+        backend: Backend | None = None,
+    ):
+        qubits = list(dict.fromkeys(q for e in experiments for q in e.physical_qubits))
+        analysis = SurveyAnalysis([experiment.analysis for experiment in experiments])
+        CompositeExperiment.__init__(self, experiments, qubits, backend=backend, analysis=analysis)
+        self.groups = groups
+        self.skipped = {(a, b): reason for a, b, reason in skipped}
+
+    def set_experiment_options(self, **fields: Any) -> None:
+        """Set ``max_circuits`` for the survey, or any other option for all its components."""
+        own = {name: fields.pop(name) for name in list(fields) if name in self.experiment_options}
+        super().set_experiment_options(**own)
+        for experiment in self._experiments if fields else ():
+            experiment.set_experiment_options(**fields)
+
+    def _lazy_circuits(self, on_device: bool) -> ParallelBatches:
+        depths = self._experiments[0].experiment_options.depths or self._common_depths()
+        place = {q: i for i, q in enumerate(self.physical_qubits)}
+        batches = [
+            e._batch(None if on_device else [place[q] for q in e.physical_qubits], depths)
+            for e in self._experiments
+        ]
+        return ParallelBatches(batches, self.groups, self.experiment_type)
+
+    def _common_depths(self) -> Sequence[int]:
+        losses = []
+        for experiment in self._experiments:
+            device = experiment._device()
+            design = experiment._design(device)
+            losses.append(experiment._loss(design, experiment._settings(design), device))
+        return default_depths(statistics.median(losses))
+
+    def _settings_table(self, circuits: ParallelBatches) -> pd.DataFrame:
+        rows = []
+        for group in self.groups:
+            settings = settings_table(circuits.batches[group[0]])
+            pairs = [self._experiments[index].physical_qubits for index in group]
+            rows.append(
+                {
+                    "num_pairs": len(pairs),
+                    "pairs": pairs,
+                    "settings": len(settings),
+                    "depths": settings.depths.iloc[-1],
+                    "twirls": settings.twirls.iloc[-1],
+                }
+            )
+        return pd.DataFrame(rows).rename_axis("group")
+
+    def _mcm_instructions(self) -> set[str]:
+        return {name for experiment in self._experiments for name in experiment._mcm_instructions()}
+
+    def _metadata(self) -> dict[str, Any]:
+        coupling = self.backend.target.build_coupling_map() if self.backend else None
+        return {
+            **super()._metadata(),
+            "skipped": [[*pair, reason] for pair, reason in self.skipped.items()],
+            "couplers": sorted({(min(edge), max(edge)) for edge in coupling or ()}),
+        }
+
+
+def device_survey(
+    backend: BackendV2,
+    couplers: Iterable[Sequence[int]] | None = None,
+    *,
+    distance: int = 2,
+    paulis: Sequence[str] | None = None,
+    protocol: str = "mcm",
+    depths: Sequence[int] | None = None,
+    num_samples: int | None = 12,
+    seed: int | None = None,
+) -> DeviceSurvey:
+    """Return one experiment that learns the native two-qubit gate of many couplers.
+
+    Pairs run in parallel groups with the same depths. A coupler is skipped, and listed in the
+    experiment's ``skipped``, if it or one of its qubits is reported as faulty.
+
+    Args:
+        backend: The device.
+        couplers: The pairs of qubits; by default all. Each runs in its gate's native direction.
+        distance: The least number of couplers between two pairs of one group. With 1 they can
+            be neighbours; with 2 a qubit idles between them.
+        paulis: As for :class:`CliffordMCMCycleBenchmark`, like the remaining arguments.
+
+    >>> from qiskit_ibm_runtime.fake_provider import FakeManilaV2
+    >>> survey = device_survey(FakeManilaV2())
+    >>> [[survey.component_experiment(i).physical_qubits for i in g] for g in survey.groups]
+    [[(0, 1), (3, 4)], [(1, 2)], [(2, 3)]]
+    """
+    if not isinstance(backend, BackendV2):
+        raise TypeError(f"backend must be a BackendV2, not {backend!r}.")
+    distance, target = checks.integer(distance, "distance", 1), backend.target
+    coupling = target.build_coupling_map()
+    if coupling is None and couplers is None:
+        raise ValueError(f"{backend.name} has no coupling map; name the couplers.")
+    device = Device(target, tuple(range(target.num_qubits)))
+    reports = backend.properties() if hasattr(backend, "properties") else None
+    faulty_gates = (
+        [g.qubits for g in reports.faulty_gates() if len(g.qubits) == 2] if reports else []
+    )
+    faulty_qubits = set(reports.faulty_qubits()) if reports else set()
+    edges = [*(coupling or ()), *faulty_gates]
+    if reports and hasattr(backend, "configuration"):  # a target omits what is faulty
+        edges += getattr(backend.configuration(), "coupling_map", None) or []
+    known = {frozenset(edge) for edge in edges}
+    pairs = _pairs(sorted(map(sorted, known)) if couplers is None else couplers, known, device)
+
+    usable, skipped = [], []
+    for a, b in pairs:
+        native = device.native_gate(a, b)
+        if broken := [q for q in (a, b) if q in faulty_qubits or not _works(device, q)]:
+            skipped.append((a, b, f"qubit {broken[0]} is faulty"))
+        elif native is None or (device.reported("error", *native) or 0) >= _FAULTY:
+            skipped.append((a, b, "the coupler is faulty"))
+        else:
+            usable.append(native)
+    if not usable:
+        raise ValueError(f"No coupler is left to survey; skipped: {skipped}.")
+    options: dict[str, Any] = {"paulis": paulis, "protocol": protocol, "depths": depths}
+    experiments = [
+        CliffordMCMCycleBenchmark(
+            pair, standard_gate(name), num_samples=num_samples, seed=seed, **options
+        )
+        for name, pair in usable
+    ]
+    groups = _groups(usable, [tuple(edge) for edge in known] or pairs, target.num_qubits, distance)
+    return DeviceSurvey(experiments, groups, skipped, backend)
+
+
+def _pairs(couplers: Any, known: set[frozenset[int]], device: Device) -> list[tuple[int, ...]]:
+    pairs: dict[frozenset[int], tuple[int, ...]] = {}
+    for entry in checks.items(couplers, "couplers"):
+        pair = checks.qubits(entry, "A coupler")
+        exists = len(pair) == 2 and max(pair) < len(device.qubits)
+        if not exists or (known and frozenset(pair) not in known):
+            raise ValueError(f"{list(pair)} is not a coupler of the backend.")
+        pairs.setdefault(frozenset(pair), pair)
+    return list(pairs.values())
+
+
+def _works(device: Device, qubit: int) -> bool:
+    return all(
+        device.has(name, [qubit]) and (device.reported("error", name, [qubit]) or 0) < _FAULTY
+        for name in ("rz", "sx", "measure")
+    )
+
+
+def _groups(
+    gates: list[tuple[str, tuple[int, int]]],
+    edges: list[tuple[int, ...]],
+    num_qubits: int,
+    distance: int,
+) -> list[list[int]]:
+    """Colour the gates so that those of one colour are alike and far enough apart."""
+    device, conflicts = rx.PyGraph(), rx.PyGraph()
+    device.add_nodes_from(range(num_qubits))
+    device.add_edges_from_no_data([(a, b) for a, b in edges])
+    apart = rx.distance_matrix(device, null_value=float("inf"))
+    apart[range(num_qubits), range(num_qubits)] = 0
+    conflicts.add_nodes_from(gates)
+    for (i, (name, pair)), (j, (other_name, other)) in combinations(enumerate(gates), 2):
+        if name != other_name or min(apart[a, b] for a in pair for b in other) < distance:
+            conflicts.add_edge(i, j, None)
+    colours = rx.graph_greedy_color(conflicts, strategy=rx.ColoringStrategy.Saturation)
+    groups = [[i for i in range(len(gates)) if colours[i] == c] for c in set(colours.values())]
+    return sorted(groups)

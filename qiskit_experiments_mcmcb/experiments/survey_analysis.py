@@ -1,0 +1,168 @@
+"""Analysing many experiments that ran together, and summarising them by pair."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from qiskit_experiments.database_service import Qubit
+from qiskit_experiments.framework import CompositeAnalysis, ExperimentData, FigureData
+from uncertainties import ufloat
+
+from ..inference.components import split_components
+from ..inference.results import Result
+from ..plotting.device_map import device_map
+from ..progress import progress
+from ..storage.records import stored_records
+from .analysis import Outcome, RecordAnalysis, keep_shots
+
+
+class SurveyAnalysis(CompositeAnalysis):
+    """Runs each component's analysis into one table; one that fails leaves a bad row.
+
+    The components' options, such as ``assumption`` and ``estimator``, can be set here for all.
+    ``plot`` draws the device map, and ``plot_components`` every component's own figures.
+    """
+
+    def __init__(self, analyses: list[RecordAnalysis]):
+        super().__init__(analyses, flatten_results=True)
+        self._options.update_options(plot=True, plot_components=False)
+
+    def set_options(self, **fields: Any) -> None:
+        """Set options of this analysis, or of every component that has them."""
+        fields.pop("broadcast", None)
+        for name, value in fields.items():
+            if name not in ("plot", "plot_components", "figure_names"):
+                takers = [a for a in self._analyses if hasattr(a.options, name)]
+                for analysis in takers or self._analyses:
+                    analysis.set_options(**{name: value})
+        super().set_options(**fields)
+
+    def run(
+        self, experiment_data: ExperimentData, replace_results: bool = False, **options: Any
+    ) -> ExperimentData:
+        """Analyse data, also those loaded from a database; see ``BaseAnalysis.run``."""
+        if experiment_data.provider is None and not len(experiment_data._result_data):
+            for index, about in enumerate(experiment_data.metadata.get("component_metadata", ())):
+                for records in stored_records(about):
+                    experiment_data.add_data(as_component(index, records.data))
+        return super().run(experiment_data, replace_results, **options)
+
+    def _run_analysis(self, experiment_data: ExperimentData) -> tuple[list[Any], list[FigureData]]:
+        about, total = experiment_data.metadata, Outcome()
+        shots = {key[0]: part for key, part in split_components(experiment_data.data()).items()}
+        plot = self.options.plot and self._generate_figures != "never"
+        for index in progress(range(len(self._analyses)), "Analysing"):
+            own = about["component_metadata"][index]
+            qubits = tuple(own["physical_qubits"])
+            keep_shots(own, shots.get(index, []))
+            try:
+                outcome = self._analyses[index]._analyse(
+                    shots.get(index, []), plot and self.options.plot_components
+                )
+            except (ValueError, ArithmeticError, RuntimeError) as error:
+                reason = f"the analysis failed: {error}"
+                outcome = Outcome(
+                    [Result("process_fidelity", ufloat(np.nan, np.nan), qubits, reason)]
+                )
+            for artifact in outcome.artifacts:
+                artifact.device_components = [Qubit(q) for q in qubits]
+            total.results += outcome.results
+            total.artifacts += outcome.artifacts
+            total.figures.update({f"{name}_{index}": f for name, f in outcome.figures.items()})
+        table = _table(total.results, about)
+        if plot and len(table):
+            total.figures["device_map"] = device_map(table, about.get("couplers", []))
+        return total.publish(experiment_data)
+
+
+def as_component(index: int, data: Sequence[dict[str, Any]]) -> list[dict[str, Any]]:
+    """Mark one experiment's circuits as those of a batch's component."""
+    return [
+        {
+            **datum,
+            "metadata": {"composite_index": [index], "composite_metadata": [datum["metadata"]]},
+        }
+        for datum in data
+    ]
+
+
+def survey_table(data: ExperimentData) -> pd.DataFrame:
+    """Summarise the two-qubit gates of a survey, or of any composite run, in a row for each.
+
+    ``pair_asymmetry`` is the largest difference within a pair of unlearnable fidelities, and
+    ``pair`` names it. ``readout_error_0`` is that of the row's first qubit. Couplers that a survey
+    skipped have the quality ``"skipped"``.
+
+    >>> from qiskit_experiments_mcmcb import MCMSimulator, device_survey
+    >>> simulator = MCMSimulator(num_qubits=3, two_qubit_gate="cz", coupling_map=[(0, 1), (1, 2)])
+    >>> survey = device_survey(simulator, depths=[2, 4, 8], num_samples=4, seed=1)
+    >>> table = survey_table(survey.run().block_for_results())
+    >>> table.qubits.tolist(), table.quality.tolist()
+    ([(0, 1), (1, 2)], ['good', 'good'])
+    """
+    return _table(results_in(data), data.metadata)
+
+
+def results_in(data: ExperimentData) -> list[Result]:
+    """Return the results of a run and of its children."""
+    found = []
+    for row in data.analysis_results(dataframe=True).to_dict("records"):
+        extra = {key: v for key, v in row.items() if isinstance(v, list) or not pd.isna(v)}
+        qubits = tuple(component.index for component in row["components"])
+        found.append(Result(row["name"], row["value"], qubits, extra.get("reason"), extra))
+    return found + [result for child in data.child_data() for result in results_in(child)]
+
+
+def _table(results: Sequence[Result], about: dict[str, Any]) -> pd.DataFrame:
+    # A qubit's own rows, such as its readout error, follow those of the gate that they came with.
+    by_pair: dict[tuple[int, ...], list[Result]] = defaultdict(list)
+    current: tuple[int, ...] = ()
+    for result in results:
+        current = (
+            current if result.qubits[0] in current and len(result.qubits) == 1 else result.qubits
+        )
+        by_pair[current].append(result)
+    rows = [
+        _summary(qubits, own)
+        for qubits, own in by_pair.items()
+        if len(qubits) == 2 and any("gate" in r.extra or r.reason for r in own)
+    ]
+    for *qubits, reason in about.get("skipped", ()):
+        rows.append({"qubits": tuple(qubits), "quality": "skipped", "reason": reason})
+    return pd.DataFrame(rows, columns=list(_summary((0, 1), [])))
+
+
+def _summary(qubits: tuple[int, ...], results: list[Result]) -> dict[str, Any]:
+    def named(name: str, on: tuple[int, ...] = qubits) -> list[Result]:
+        return [result for result in results if result.name == name and result.qubits == on]
+
+    def first(name: str, on: tuple[int, ...] = qubits) -> Any:
+        return next((result.value for result in named(name, on)), ufloat(np.nan, np.nan))
+
+    fidelity = {result.extra["pauli"]: result.value for result in named("pauli_fidelity")}
+    pairs = [result.extra["pauli"].split("*") for result in named("pauli_fidelity_product")]
+    gaps = {
+        f"{p[0]} - {p[1]}": fidelity[p[0]] - fidelity[p[1]]
+        for p in pairs
+        if len(p) == 2 and fidelity.keys() >= set(p)
+    }
+    pair = max(gaps, key=lambda name: abs(gaps[name].n), default=None)
+    gap, infidelity = gaps[pair] if pair else ufloat(np.nan, np.nan), 1 - first("process_fidelity")
+    reasons = [result.reason for result in results if result.reason]
+    return {
+        "qubits": qubits,
+        "gate": next((result.extra["gate"] for result in results if "gate" in result.extra), None),
+        "process_infidelity": infidelity.n,
+        "process_infidelity_error": infidelity.s,
+        "pair": pair,
+        "pair_asymmetry": gap.n,
+        "pair_asymmetry_error": gap.s,
+        **{f"readout_error_{k}": first("readout_error", (q,)).n for k, q in enumerate(qubits)},
+        "bad_results": len(reasons),
+        "quality": "bad" if reasons else "good",
+        "reason": reasons[0] if reasons else None,
+    }

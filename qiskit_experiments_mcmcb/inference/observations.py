@@ -1,0 +1,131 @@
+"""What the data say about linear combinations of parameters, and results derived from that."""
+
+from __future__ import annotations
+
+import warnings
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from uncertainties import UFloat, ufloat
+from uncertainties.core import AffineScalarFunc, LinearCombination
+
+from ..design.models import Terms
+
+
+class Source(NamedTuple):
+    """Where a row comes from: a name, the pattern of its qubits, and what is wrong with it."""
+
+    label: str
+    pattern: int
+    problem: str | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Observations:
+    """Rows of the linear system: each of ``terms`` was measured to be its ``values`` entry.
+
+    ``influence`` has a row of independent errors for each (see ``Shots.influence``) and alone sets
+    the error bars. ``covariance``, or only its diagonal, sets the weights.
+    """
+
+    terms: list[Terms]
+    values: np.ndarray
+    influence: np.ndarray
+    covariance: np.ndarray
+    sources: list[Source]
+
+    @classmethod
+    def independent(
+        cls, terms: list[Terms], values: np.ndarray, influence: np.ndarray, sources: list[Source]
+    ) -> Observations:
+        """Return rows that are weighted by their own variances."""
+        return cls(terms, values, influence, (influence**2).sum(axis=1), sources)
+
+    def __len__(self) -> int:
+        return len(self.terms)
+
+    def select(self, keep: np.ndarray) -> Observations:
+        """Return some of the rows."""
+        rows = np.flatnonzero(keep)
+        return Observations(
+            [self.terms[i] for i in rows],
+            self.values[rows],
+            self.influence[rows],
+            self.covariance[np.ix_(*[rows] * self.covariance.ndim)],
+            [self.sources[i] for i in rows],
+        )
+
+    def given_zero(self, known: np.ndarray) -> Observations:
+        """Return the other rows as they are once some rows are known to be exactly 0."""
+        if self.covariance.ndim == 1 or not known.any():
+            return self.select(~known)
+        gain = self.covariance[:, known] @ np.linalg.pinv(self.covariance[np.ix_(known, known)])
+        return replace(
+            self,
+            values=self.values - gain @ self.values[known],
+            influence=self.influence - gain @ self.influence[known],
+            covariance=self.covariance - gain @ self.covariance[known],
+        ).select(~known)
+
+    def flagged(self, problem: str) -> Observations:
+        """Return the rows with a problem noted on each."""
+        return replace(self, sources=[s._replace(problem=problem) for s in self.sources])
+
+
+@dataclass(frozen=True, eq=False)
+class Quantities:
+    """Estimates with their errors, and with two kinds of probe that linear maps carry along.
+
+    ``unknown`` is each one's response to random directions of the null space, and vanishes only if
+    the data determine it. ``taint`` is its response to the rows that have a problem.
+    """
+
+    values: np.ndarray
+    influence: np.ndarray
+    unknown: np.ndarray
+    taint: np.ndarray
+
+    @property
+    def errors(self) -> np.ndarray:
+        """The standard errors."""
+        return np.linalg.norm(self.influence, axis=1)
+
+    @property
+    def determined(self) -> np.ndarray:
+        """Which of the estimates the data determine."""
+        return np.abs(self.unknown).max(axis=1, initial=0) < 1e-6
+
+    def linear(self, matrix: Any, offset: float = 0.0) -> Quantities:
+        """Return ``offset + matrix @ self``."""
+        parts = (matrix @ part for part in (self.influence, self.unknown, self.taint))
+        return Quantities(offset + matrix @ self.values, *parts)
+
+    def affine(self, factor: float, offset: float = 0.0) -> Quantities:
+        """Return ``offset + factor * self``."""
+        return self.mapped(offset + factor * self.values, np.full(len(self.values), factor))
+
+    def exp(self) -> Quantities:
+        """Return the exponentials."""
+        values = np.exp(np.minimum(self.values, 50))
+        return self.mapped(values, values)
+
+    def mapped(self, values: np.ndarray, slopes: np.ndarray) -> Quantities:
+        """Return functions of one estimate each, given their values and derivatives."""
+        slopes = slopes[:, None]
+        return Quantities(values, slopes * self.influence, self.unknown, slopes * self.taint)
+
+
+def correlated(values: np.ndarray, influence: np.ndarray) -> list[UFloat]:
+    """Return ufloats that share one independent variable per column of ``influence``."""
+    if 0 < len(values) < influence.shape[1]:
+        influence = np.linalg.qr(influence.T, mode="r").T
+    units = [ufloat(0, 1) for _ in range(influence.shape[1])]
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # an exact value is no mistake here
+        return [
+            AffineScalarFunc(value, LinearCombination(dict(zip(units, row, strict=True))))
+            if np.isfinite(value)
+            else ufloat(np.nan, np.nan)
+            for value, row in zip(values.tolist(), influence.tolist(), strict=True)
+        ]

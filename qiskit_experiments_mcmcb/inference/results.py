@@ -1,0 +1,350 @@
+"""The rows of results that a cycle benchmark reports."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from ..design import paulis
+from ..design.gate import CliffordGate
+from ..design.models import MAX_ORBIT, LocalModel, SparseModel, Terms, combine
+from .observations import Observations, Quantities, Source, correlated
+from .solution import SIGNIFICANT, Solution, first_problem
+from .system import System, columns_of
+
+_CONVENTION = "the symmetric split is a convention; only the range from lower to upper is measured"
+
+
+@dataclass
+class Result:
+    """One row: ``qubits`` are physical, and a ``reason`` makes its quality bad."""
+
+    name: str
+    value: Any
+    qubits: tuple[int, ...]
+    reason: str | None = None
+    extra: dict[str, Any] = field(default_factory=dict)
+
+
+def results_of(solution: Solution) -> list[Result]:
+    """Return every result of a run, as ufloats that keep their correlations."""
+    report = _Report(solution)
+    if solution.design.gate is not None:
+        _GateResults(report).add_all()
+    for measured in sorted(solution.evidence.layers):
+        _add_mcm(report, measured)
+    if solution.design.gate is None and not solution.evidence.layers:
+        _add_mcm(report, solution.design.measured)
+    return report.finish() + list(_kept_fractions(solution))
+
+
+class _Report:
+    """Collects results, and turns them into ufloats together."""
+
+    def __init__(self, solution: Solution):
+        self.solution, self.design = solution, solution.design
+        self.everyone = tuple(range(self.design.num_qubits))
+        self._results: list[Result] = []
+        self._influence: list[np.ndarray] = []
+
+    def add(
+        self,
+        name: str,
+        quantities: Quantities,
+        places: Sequence[tuple[int, ...]],
+        system: System | None = None,
+        limits: tuple[float, float] = (0.0, 1.0),
+        patterns: Sequence[int] | None = None,
+        **columns: Any,
+    ) -> list[Result]:
+        """Add a row for each quantity. A column is one value for all rows, or a list."""
+        solution, evidence = self.solution, self.solution.evidence
+        patterns = patterns or [paulis.pattern(qubits) for qubits in places]
+        problems = solution.problems(system or solution.main, quantities, patterns)
+        values = np.where(quantities.determined, quantities.values, np.nan)
+        margins = SIGNIFICANT * quantities.errors + 1e-7
+        added = []
+        for k, (qubits, pattern) in enumerate(zip(places, patterns, strict=True)):
+            if not limits[0] - margins[k] <= values[k] <= limits[1] + margins[k]:
+                problems[k] = problems[k] or "significantly outside the physical range from 0 to 1"
+            extra = {key: v[k] if isinstance(v, list) else v for key, v in columns.items()}
+            extra["estimator"] = "likelihood" if pattern & evidence.likelihood else "decay"
+            if self.design.protocol == "direct":
+                extra["estimator"] = "direct"
+            notes = evidence.gaps, first_problem(evidence.fallbacks, pattern), extra.get("note")
+            extra["note"] = "; ".join(filter(None, notes)) or None
+            physical = tuple(self.design.qubits[q] for q in qubits)
+            added.append(Result(name, values[k], physical, problems[k], extra))
+        self._results += added
+        self._influence.append(quantities.influence)
+        return added
+
+    def local(
+        self, pauli: int, qubits: tuple[int, ...] | None = None
+    ) -> tuple[tuple[int, ...], str]:
+        """Return the qubits that a Pauli is reported on, and its label on them."""
+        if qubits is None:
+            whole = self.design.model_name != "sparse"
+            qubits = self.everyone if whole else tuple(paulis.qubits_of(pauli))
+        return qubits, paulis.to_label(paulis.restrict(pauli, qubits), len(qubits))
+
+    def finish(self) -> list[Result]:
+        values = np.array([result.value for result in self._results])
+        numbers = correlated(values, np.vstack(self._influence))
+        return [replace(r, value=value) for r, value in zip(self._results, numbers, strict=True)]
+
+
+class _GateResults:
+    """The results about the gate."""
+
+    def __init__(self, report: _Report):
+        self._report, self._solution = report, report.solution
+        self._model, self._main = report.design.model, report.solution.main
+        self._gate = self._model.gate
+        self._split = report.solution.assumption == "none"
+
+    def add_all(self) -> None:
+        model, report = self._model, self._report
+        on = None if report.design.chosen is None else report.everyone
+        where = [report.local(beta, on) for beta in model.wanted]
+        rows, conventional = self._estimated(self._gate, model.wanted, model.terms)
+        results = self._add_fidelities(model.wanted, where, rows, conventional)
+        self._add_ranges(results, rows)
+        self._add_products(on)
+        if isinstance(model, SparseModel):
+            self._add_rates(model)
+        elif len(model.wanted) == 4**model.num_qubits - 1:
+            self._add_error_rates(rows)
+        if isinstance(model, LocalModel):
+            self._add_parts(model)
+
+    def _estimated(
+        self, gate: CliffordGate, betas: Sequence[int], terms: Any
+    ) -> tuple[list[Terms], list[bool]]:
+        """Return what stands for each log λ_β, and whether that is the symmetric split.
+
+        The split gives the unlearnable Paulis of an orbit their geometric mean.
+        """
+        rows = [terms(beta) for beta in betas]
+        if not self._split:
+            return rows, [False] * len(rows)
+        conventional = (~self._solution.standard.evaluate(rows).determined).tolist()
+        for k, beta in enumerate(betas):
+            conventional[k] = conventional[k] and bool(gate.mismatch(beta))
+            if conventional[k]:
+                orbit = [p for p in gate.orbit(beta, 1000) or () if gate.mismatch(p)]
+                rows[k] = combine(map(terms, orbit), 1 / len(orbit)) if orbit else {("open",): 1}
+        return rows, conventional
+
+    def _add_fidelities(
+        self,
+        betas: Sequence[int],
+        where: Sequence[tuple[tuple[int, ...], str]],
+        rows: list[Terms],
+        conventional: list[bool],
+        **columns: Any,
+    ) -> list[Result]:
+        solution = self._solution
+        assumptions = solution.assumptions(rows)
+        own = [self._model.terms(beta) for beta in betas] or rows
+        learnable = solution.standard.evaluate(own).determined & np.logical_not(conventional)
+        for k, beta in enumerate(betas):
+            learnable[k] |= not self._gate.mismatch(beta)
+        unapplied = "the relaxation after the projection could not be measured"
+        if not solution.design.twirled:
+            unapplied += " from untwirled decays"
+        results = self._report.add(
+            "pauli_fidelity",
+            self._main.evaluate(rows).exp(),
+            [qubits for qubits, _ in where],
+            **{"pauli": [label for _, label in where], "gate": self._gate.name, **columns},
+            learnable=learnable.tolist(),
+            **dict.fromkeys(("lower", "upper", "cptp_lower", "cptp_upper")),
+            assumption=assumptions,
+            convention=conventional,
+            note=[unapplied if name != solution.assumption else None for name in assumptions],
+        )
+        _mark(results, conventional)
+        return results
+
+    def _add_ranges(self, results: list[Result], rows: list[Terms]) -> None:
+        solution, betas = self._solution, self._model.wanted
+        projection = solution.projection_range([self._model.terms(beta) for beta in betas])
+        errors = self._main.evaluate(rows).exp().errors
+        for result, beta, ends, error in zip(results, betas, projection, errors, strict=True):
+            cptp, value = solution.positive_range(beta), result.value
+            low, high = sorted([np.fmax(ends[0], cptp[0]), np.fmin(ends[1], cptp[1])])
+            if result.extra["learnable"] and solution.design.protocol != "direct":
+                low = high = value
+            found = {"lower": low, "upper": high, "cptp_lower": cptp[0], "cptp_upper": cptp[1]}
+            result.extra.update({k: float(v) for k, v in found.items() if np.isfinite(v)})
+            if result.reason is None and max(cptp[0] - value, value - cptp[1]) > 3 * error:
+                wide = solution.positive_range(beta, sigmas=3)
+                if max(wide[0] - value, value - wide[1]) > 3 * error + 1e-7:
+                    result.reason = (
+                        f"significantly outside the range from {cptp[0]:.5f} to {cptp[1]:.5f} "
+                        "that complete positivity allows, so the assumption does not hold"
+                    )
+
+    def _add_products(self, on: tuple[int, ...] | None) -> None:
+        """Add the product over each orbit of unlearnable Paulis, as standard data give it."""
+        gate, model, report = self._gate, self._model, self._report
+        orbits = {}
+        for beta in model.wanted:
+            inside = report.design.block_of(beta) is not None
+            if inside and gate.mismatch(beta) and (orbit := gate.orbit(beta, MAX_ORBIT)):
+                orbits.setdefault(frozenset(orbit), orbit)
+        rows = [combine(map(model.terms, orbit)) for orbit in orbits.values()]
+        standard = self._solution.standard
+        known = standard.evaluate(rows).determined
+        kept = [orbit for orbit, flag in zip(orbits.values(), known, strict=True) if flag]
+        places = [on or report.design.block_of(orbit[0]) or () for orbit in kept]
+        labels = [
+            "*".join(sorted(report.local(p, qubits)[1] for p in orbit))
+            for orbit, qubits in zip(kept, places, strict=True)
+        ]
+        products = standard.evaluate([r for r, flag in zip(rows, known, strict=True) if flag]).exp()
+        added = report.add(
+            "pauli_fidelity_product", products, places, standard, pauli=labels, gate=gate.name
+        )
+        for result in added:
+            result.extra["estimator"] = "decay"
+
+    def _add_error_rates(self, rows: list[Terms]) -> None:
+        report, n = self._report, self._model.num_qubits
+        betas = [0, *self._model.wanted]
+        transform = paulis.hadamard(n)[np.ix_(betas, betas)] / 4**n
+        rates = self._main.evaluate([{}, *rows]).exp().linear(transform)
+        labels = [paulis.to_label(beta, n) for beta in betas]
+        places, name = [report.everyone] * len(betas), self._gate.name
+        exact = self._solution.standard.evaluate([self._model.terms(beta) for beta in betas])
+        conventional = (self._split & ~exact.linear(transform).determined).tolist()
+        added = report.add(
+            "pauli_error_rate", rates, places, pauli=labels, gate=name, convention=conventional
+        )
+        _mark(added, conventional)
+        report.add("process_fidelity", rates.linear(np.eye(1, 4**n)), places[:1], gate=name)
+
+    def _add_rates(self, model: SparseModel) -> None:
+        """Add the generators' rates: the best non-negative ones, with the free fit's errors."""
+        report, system = self._report, self._main
+        keys = [("rate", generator) for generator in model.generators]
+        rows: list[Terms] = [{key: 1} for key in keys]
+        rates = system.evaluate(rows)
+        conventional = (self._split & ~self._solution.standard.evaluate(rows).determined).tolist()
+        if self._split:
+            logs = system.evaluate(self._estimated(self._gate, model.generators, model.terms)[0])
+            split = Observations.independent(
+                [model.terms(generator) for generator in model.generators],
+                logs.values,
+                logs.influence,
+                [Source("", 0)] * len(keys),
+            )
+            system = System([split.select(logs.determined)], self._solution.evidence.clusters)
+            rates = replace(system.evaluate(rows), taint=rates.taint)
+        where = [report.local(generator) for generator in model.generators]
+        added = report.add(
+            "pauli_lindblad_rate",
+            replace(rates, values=system.nonnegative(keys)),
+            [qubits for qubits, _ in where],
+            limits=(0.0, np.inf),
+            pauli=[label for _, label in where],
+            gate=self._gate.name,
+            convention=conventional,
+        )
+        _mark(added, conventional)
+        # No generator fires with probability Π (1 + exp(−2r))/2; others cancel only in threes.
+        firing = np.exp(-2 * np.maximum(rates.values, -1))
+        logs = rates.mapped(np.log((1 + firing) / 2), -2 * firing / (1 + firing))
+        total = logs.linear(np.ones((1, len(keys)))).exp()
+        report.add("process_fidelity", total, [report.everyone], gate=self._gate.name)
+
+    def _add_parts(self, model: LocalModel) -> None:
+        """Add the fidelities of each two-qubit gate that the wanted Paulis pass through."""
+        met = columns_of([model.terms(beta) for beta in model.wanted])
+        for index, part in enumerate(model.parts):
+            betas = [p for p in paulis.all_on(2) if next(iter(part.terms[p])) in met]
+            rows, conventional = self._estimated(part.gate, betas, part.terms.__getitem__)
+            where = [(part.qubits, paulis.to_label(p, 2)) for p in betas]
+            if len(model.parts) > 1 and betas:
+                self._add_fidelities(
+                    (), where, rows, conventional, gate=part.gate.name, gate_index=index
+                )
+
+
+def _mark(results: list[Result], conventional: list[bool]) -> None:
+    for result, flag in zip(results, conventional, strict=True):
+        if flag and result.reason is None:
+            result.reason = _CONVENTION
+
+
+def _add_mcm(report: _Report, measured: tuple[int, ...]) -> None:
+    """Add the results about one MCM layer."""
+    solution, design = report.solution, report.design
+    system, wide = solution.main, design.model_name == "sparse"
+    if design.gate is None:
+        held = design.model.wanted
+    else:
+        held = [key[2] for key in system.columns if key[:2] == ("mcm", measured)]
+        held.sort(key=lambda p: paulis.to_label(p, design.num_qubits))
+
+    def layer(qubits: Sequence[int]) -> list[int]:
+        return [design.qubits[q] for q in measured if not wide or q in qubits]
+
+    where = [report.local(p, design.block_of(p)) for p in held]
+    deltas = system.evaluate([{("mcm", measured, p): 1} for p in held]).exp()
+    report.add(
+        "mcm_fidelity",
+        deltas,
+        [qubits for qubits, _ in where],
+        pauli=[label for _, label in where],
+        measured_qubits=[layer(qubits) for qubits, _ in where],
+    )
+    singles = [(q,) for q in measured]
+    layers = [layer(single) for single in singles]
+    contrasts = system.evaluate([{("misread", measured, q): 1} for q in measured]).exp()
+    report.add("readout_error", contrasts.affine(-0.5, 0.5), singles, measured_qubits=layers)
+
+    relaxed = solution.relaxed
+    keys = [("post", measured, q) for q in measured]
+    gammas = relaxed.evaluate([{k if k in relaxed.columns else ("open",): 1} for k in keys]).exp()
+    for result in report.add(
+        "post_measurement_decay", gammas.affine(-1, 1), singles, relaxed, measured_qubits=layers
+    ):
+        if np.isnan(result.value) and not design.twirled:
+            result.reason = "an untwirled MCM gives it only with the likelihood"
+
+    if design.gate is None and len(held) == (4**design.num_qubits >> len(measured)) - 1:
+        quantum = deltas.linear(np.full((1, len(held)), 1 / (len(held) + 1)), 1 / (len(held) + 1))
+        factors = _stacked(quantum, contrasts.affine(0.5, 0.5))
+        logs = factors.mapped(np.log(factors.values), 1 / factors.values)
+        report.add(
+            "process_fidelity",
+            logs.linear(np.ones((1, 1 + len(measured)))).exp(),
+            [report.everyone],
+            measured_qubits=[layer(measured)],
+            without_misreads=float(quantum.values[0]) if quantum.determined[0] else None,
+        )
+
+
+def _stacked(*parts: Quantities) -> Quantities:
+    fields = zip(*((q.values, q.influence, q.unknown, q.taint) for q in parts), strict=True)
+    return Quantities(*map(np.concatenate, fields))
+
+
+def _kept_fractions(solution: Solution) -> Iterator[Result]:
+    """Yield the share of shots that post-selection keeps, for each setting and depth."""
+    design = solution.design
+    for decays in solution.evidence.decays if design.protocol == "postselected" else ():
+        setting, points = decays.setting, decays.points
+        for depth, kept in zip(points.depths, points.squares[0], strict=True):
+            if setting.measured:
+                extra = {
+                    "measured_qubits": [design.qubits[q] for q in setting.measured],
+                    "gate": design.model.gate.name if setting.turns else None,
+                    "depth": int(depth),
+                }
+                yield Result("kept_fraction", float(kept), design.qubits, extra=extra)

@@ -1,0 +1,171 @@
+"""The linear system solved under an assumption, and the ranges that hold without one."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from ..design import paulis
+from ..design.models import Key, Terms
+from .evidence import Evidence
+from .observations import Observations, Quantities, Source
+from .positivity import PositiveRange
+from .system import System, columns_of
+
+ASSUMPTIONS = ("clean_ground_state", "clean_projection", "none")
+
+#: A result this many standard errors outside what is physical is bad.
+SIGNIFICANT = 4.0
+#: A result with a larger standard error is bad: errors are propagated linearly.
+_MAX_ERROR = 0.05
+#: A row with a problem spoils a result if it causes this share of the result's error.
+_MAX_TAINT = 0.25
+
+
+def _measures_relaxation(rows: Observations) -> np.ndarray:
+    return np.array([[key[0] for key in terms] == ["post"] for terms in rows.terms], dtype=bool)
+
+
+class Solution:
+    """The solutions of a run's evidence that results are read from.
+
+    ``main`` follows the assumption. ``standard`` uses no MCM. ``clean`` takes the projection to be
+    clean, which fixes a gauge; ``relaxed`` uses the measured relaxation after it instead.
+    """
+
+    def __init__(self, evidence: Evidence, assumption: str):
+        self.evidence, self.design = evidence, evidence.design
+        keys = columns_of([row for rows in evidence.extra for row in rows.terms])
+        self._posts = [key for key in keys if key[0] == "post"]
+        self._assumed = [key for key in keys if key[0] == "preparation"]
+        self._measured_posts = columns_of(
+            [
+                row
+                for rows in evidence.extra
+                for row in rows.select(_measures_relaxation(rows)).terms
+            ]
+        )
+        fixed = {"standard": "none", "direct": "perfect_preparation"}
+        if assumption != "none":
+            fixed["postselected"] = "clean_ground_state"
+        self.assumption = fixed.get(self.design.protocol, assumption)
+        self._ranges: dict[tuple[int, ...], PositiveRange] = {}
+
+    def _system(self, extra: Sequence[Observations], assumed: Sequence[Key]) -> System:
+        rows = [*self.evidence.standard, *extra]
+        return System(rows, self.evidence.clusters, [*self._assumed, *assumed])
+
+    @cached_property
+    def standard(self) -> System:
+        """The solution of the circuits without an MCM."""
+        widest = max((len(channel.terms) for channel in self.design.model.channels), default=0)
+        return System(self.evidence.standard, self.evidence.clusters, probes=widest + 4)
+
+    @cached_property
+    def clean(self) -> System:
+        """The solution with no error after the projection."""
+        extra = [rows.select(~_measures_relaxation(rows)) for rows in self.evidence.extra]
+        return self._system(extra, self._posts)
+
+    @cached_property
+    def relaxed(self) -> System:
+        """The solution with the measured relaxation after the projection."""
+        if not self._measured_posts:
+            return self.clean
+        return self._system(
+            [_flag_excitation(rows) for rows in self.evidence.extra], self.unmeasured
+        )
+
+    @property
+    def unmeasured(self) -> list[Key]:
+        """The relaxations after a projection that the data do not give."""
+        return [key for key in self._posts if key not in self._measured_posts]
+
+    @cached_property
+    def main(self) -> System:
+        """The solution under the assumption."""
+        if self.assumption == "clean_ground_state":
+            return self.relaxed
+        if self.assumption == "clean_projection" and not self.design.twirled:
+            # An untwirled record barely tells relaxation before the projection from that after
+            # it, so the assumption has to enter the fit and not only the solve.
+            extra = [rows.given_zero(_measures_relaxation(rows)) for rows in self.evidence.extra]
+            return self._system(extra, self._posts)
+        return self.clean
+
+    def assumptions(self, rows: Sequence[Terms]) -> list[str]:
+        """Name the assumption that each estimate really rests on."""
+        if self.assumption != "clean_ground_state" or not self.unmeasured:
+            return [self.assumption] * len(rows)
+        exposed = np.abs(self.main.bias(rows, self.unmeasured)).max(axis=1) > 0.05
+        exposed |= not self._measured_posts
+        return ["clean_projection" if flag else self.assumption for flag in exposed]
+
+    def projection_range(self, rows: Sequence[Terms]) -> np.ndarray:
+        r"""Return the lowest and highest fidelities that any error after the projection allows.
+
+        The fidelity of the flips after a qubit's projection lies between :math:`δ_Z` and 1.
+        """
+        if not self._posts:
+            return np.full((len(rows), 2), np.nan)
+        logs, bias = self.clean.evaluate(rows), self.clean.bias(rows, self._posts)
+        deltas = self.clean.evaluate(
+            [{("mcm", measured, paulis.Z << 2 * q): 1} for _, measured, q in self._posts]
+        )
+        shifts = -bias * np.minimum(deltas.values, 0)
+        known = logs.determined & ~((np.abs(bias) > 0.05) & ~deltas.determined).any(axis=1)
+        ends = np.c_[np.minimum(shifts, 0).sum(axis=1), np.maximum(shifts, 0).sum(axis=1)]
+        return np.where(known[:, None], np.exp(logs.values[:, None] + ends), np.nan)
+
+    def positive_range(self, beta: int, sigmas: float = 0.0) -> tuple[float, float]:
+        """Return the range of λ_β that complete positivity allows, if it can be had."""
+        first = paulis.qubits_of(beta)[0]
+        for channel in self.design.model.channels if self.evidence.standard else ():
+            if first in channel.qubits and not beta & ~(3 * paulis.pattern(channel.qubits)):
+                if channel.qubits not in self._ranges:
+                    logs = self.standard.evaluate(channel.terms)
+                    self._ranges[channel.qubits] = PositiveRange(logs)
+                return self._ranges[channel.qubits].of(
+                    paulis.restrict(beta, channel.qubits), sigmas
+                )
+        return np.nan, np.nan
+
+    def problems(
+        self, system: System, quantities: Quantities, patterns: Sequence[int]
+    ) -> list[str | None]:
+        """Say why each estimate, which is about the qubits of its pattern, cannot be trusted."""
+        found = []
+        errors, determined = quantities.errors, quantities.determined
+        tainted = np.linalg.norm(quantities.taint, axis=1) > _MAX_TAINT * errors
+        for k, pattern in enumerate(patterns):
+            problem = None
+            if not determined[k]:
+                cause = first_problem(self.evidence.lost, pattern) or self.evidence.gaps
+                problem = "not determined by the data" + (f": {cause}" if cause else "")
+            elif tainted[k]:
+                suspects = system.suspects(quantities.taint[k])
+                problem = first_problem(suspects, pattern) or suspects[0].problem
+            elif errors[k] > _MAX_ERROR:
+                problem = f"the standard error of {errors[k]:.2g} is too large to rely on"
+            found.append(problem)
+        return found
+
+
+def first_problem(sources: Sequence[Source], pattern: int) -> str | None:
+    """Return the problem of the first source that touches a pattern."""
+    return next((source.problem for source in sources if source.pattern & pattern), None)
+
+
+def _flag_excitation(rows: Observations) -> Observations:
+    """Note where more shots go from 0 to 1 after the projection than back."""
+    sources, errors = list(rows.sources), np.linalg.norm(rows.influence, axis=1)
+    for k in np.flatnonzero(
+        (rows.values > SIGNIFICANT * errors + 1e-9) & _measures_relaxation(rows)
+    ):
+        sources[k] = sources[k]._replace(
+            problem=f"{sources[k].label} is negative, so its ground state is not clean"
+        )
+    return replace(rows, sources=sources)

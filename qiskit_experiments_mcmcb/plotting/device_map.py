@@ -1,0 +1,103 @@
+"""A survey's outcome drawn on the device's coupling map."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from matplotlib.colors import LogNorm, Normalize
+from matplotlib.figure import Figure
+from scipy.sparse import coo_array, csgraph
+
+_QUALITIES = {"good": "#009E73", "bad": "#D55E00", "skipped": "#555555"}
+
+
+def device_map(table: pd.DataFrame, couplers: Sequence[Sequence[int]]) -> Figure:
+    """Draw pair asymmetry, process infidelity, readout error and quality from a survey's table."""
+    edges = sorted({(min(e), max(e)) for e in (*couplers, *table.qubits)})
+    place = _layout(edges)
+    size = float(np.clip(9000 / len(place), 45, 260))
+    figure = Figure(figsize=(13, 10.5) if len(place) > 30 else (10, 7), layout="constrained")
+    panels = figure.subplots(2, 2).ravel()
+
+    def lines(axes: Axes, pairs: Sequence[Sequence[int]], **style: object) -> LineCollection:
+        drawn = LineCollection([[place[a], place[b]] for a, b in pairs], **style)  # type: ignore[arg-type]
+        axes.add_collection(drawn)
+        return drawn
+
+    titles = (
+        "Largest difference within a pair",
+        "Process infidelity",
+        "MCM readout error",
+        "Quality",
+    )
+    for axes, title in zip(panels, titles, strict=True):
+        lines(axes, edges, color="#E0E0E0", linewidth=1.5, zorder=0)
+        axes.scatter(
+            *np.transpose(list(place.values())), size, "white", edgecolors="#BBBBBB", zorder=2
+        )
+        for qubit, point in place.items():
+            axes.text(*point, str(qubit), ha="center", va="center", size=0.55 * size**0.5, zorder=4)
+        axes.set(title=title, aspect="equal")
+        axes.margins(0.06)
+        axes.set_axis_off()
+
+    for axes, column in zip(panels, ("pair_asymmetry", "process_infidelity"), strict=False):
+        rows = table[table[column].notna()]
+        if len(rows):
+            values = rows[column].abs().to_numpy(dtype=float)
+            drawn = lines(
+                axes, rows.qubits, array=values, norm=_norm(values), linewidth=5, zorder=1
+            )
+            figure.colorbar(drawn, ax=axes, shrink=0.7)
+
+    readouts = pd.concat(
+        table[f"readout_error_{k}"].set_axis([pair[k] for pair in table.qubits]) for k in (0, 1)
+    )
+    if len(errors := readouts.dropna().groupby(level=0).median().abs()):
+        x, y = np.transpose([place[q] for q in errors.index])
+        values = errors.to_numpy(dtype=float)
+        dots = panels[2].scatter(
+            x, y, 1.3 * size, values, cmap="YlOrRd", norm=_norm(values), zorder=3
+        )
+        figure.colorbar(dots, ax=panels[2], shrink=0.7)
+
+    for quality, colour in _QUALITIES.items():
+        pairs = table.qubits[table.quality == quality]
+        lines(
+            panels[3], pairs, color=colour, linewidth=5, zorder=1, label=f"{quality} ({len(pairs)})"
+        )
+    panels[3].legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
+    return figure
+
+
+def _norm(values: np.ndarray) -> Normalize:
+    high = max(values.max(), 1e-5)
+    return LogNorm(min(max(values.min(), high / 300), high / 10), high, clip=True)
+
+
+def _layout(edges: list[tuple[int, int]]) -> dict[int, np.ndarray]:
+    """Place the qubits so that distances on the page follow distances along couplers."""
+    qubits, ends = np.unique(edges, return_inverse=True)
+    n = len(qubits)
+    graph = coo_array((np.ones(len(edges)), tuple(ends.reshape(-1, 2).T)), shape=(n, n))
+    apart = csgraph.shortest_path(graph.tocsr(), directed=False)
+    apart[np.isinf(apart)] = apart[np.isfinite(apart)].max() + 1
+    centring = np.eye(n) - 1 / n
+    strengths, vectors = np.linalg.eigh(-centring @ apart**2 @ centring / 2)
+    points = vectors[:, [-1, -2]] * np.sqrt(np.maximum(strengths[[-1, -2]], 0))
+    # Stress majorisation evens out the couplers' lengths.
+    weights = 1 / np.maximum(apart, 1) ** 2 - np.eye(n)
+    for _ in range(200):
+        offsets = points[:, None] - points
+        goals = (
+            points
+            + offsets * (apart / np.maximum(np.linalg.norm(offsets, axis=2), 1e-9))[..., None]
+        )
+        points = (
+            points + np.einsum("ij,ijk->ik", weights, goals) / weights.sum(axis=1)[:, None]
+        ) / 2
+    return dict(zip(qubits.tolist(), points, strict=True))

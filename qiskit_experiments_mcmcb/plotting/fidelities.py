@@ -1,0 +1,107 @@
+"""The figure of the learned fidelities, with their ranges and their standard products."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from ..design.design import Design
+from ..inference.results import Result
+from .titles import title_of
+
+_MOST = 40
+
+
+def fidelity_figure(design: Design, results: Sequence[Result]) -> Figure:
+    """Draw each fidelity, with those that standard CB learns only as a product side by side."""
+    name = "mcm_fidelity" if design.gate is None else "pauli_fidelity"
+    rows = [r for r in results if r.name == name and "gate_index" not in r.extra]
+    groups, trimmed = _groups(design, rows, results)
+    count = sum(len(members) for members, _ in groups)
+    figure = Figure(
+        figsize=(max(7.0, 2 + 0.36 * count + 0.15 * len(groups)), 4.8), layout="constrained"
+    )
+    title = title_of(design) + (f": {count} of {len(rows)} fidelities" if trimmed else "")
+    axes = figure.add_subplot(
+        title=title, ylabel="MCM fidelity" if design.gate is None else "Pauli fidelity"
+    )
+    ticks, x = {}, 0.0
+    for members, product in groups:
+        if product is not None:
+            mean, label = product.value.n ** (1 / len(members)), "geometric mean, from standard CB"
+            axes.hlines(mean, x - 0.4, x + len(members) - 0.6, "black", "dashed", lw=1, label=label)
+        for row in members:
+            _draw(axes, x, row)
+            ticks[x] = _name(design, row.extra["pauli"], row.qubits)
+            x += 1
+        x += 0.6
+    axes.set_xticks(list(ticks), list(ticks.values()), rotation=90 * (design.num_qubits > 3))
+    axes.set_xlim(-0.8, max(x - 0.8, 0.8))
+    axes.ticklabel_format(axis="y", useOffset=False)
+    axes.grid(axis="y", alpha=0.3)
+    entries = dict(zip(*axes.get_legend_handles_labels()[::-1], strict=True))
+    if entries:
+        figure.legend(entries.values(), entries, loc="outside lower center", ncols=3, fontsize=8)
+    return figure
+
+
+def _name(design: Design, label: str, qubits: tuple[int, ...]) -> str:
+    if design.model_name != "sparse" and design.num_qubits <= 8:
+        return label
+    letters = sorted(zip(qubits, reversed(label), strict=True))
+    return " ".join(f"{letter}{q}" for q, letter in letters if letter != "I")
+
+
+def _groups(
+    design: Design, rows: list[Result], results: Sequence[Result]
+) -> tuple[list[tuple[list[Result], Result | None]], bool]:
+    """Group the rows by product, keeping the least even products and lowest rows if many."""
+    left = {_name(design, row.extra["pauli"], row.qubits): row for row in rows}
+    groups: list[tuple[list[Result], Result | None]] = []
+    for product in (r for r in results if r.name == "pauli_fidelity_product"):
+        names = [
+            _name(design, label, product.qubits) for label in product.extra["pauli"].split("*")
+        ]
+        if all(name in left for name in names):
+            groups.append(([left.pop(name) for name in names], product))
+    groups += [([row], None) for row in left.values()]
+    if len(rows) <= _MOST:
+        return groups, False
+
+    def interest(group: tuple[list[Result], Result | None]) -> tuple[float, float]:
+        values = np.nan_to_num([row.value.n for row in group[0]], nan=1.0)
+        return -np.ptp(values), values.min()
+
+    groups.sort(key=interest)
+    return groups[: np.searchsorted(np.cumsum([len(g[0]) for g in groups]), _MOST, "right")], True
+
+
+def _draw(axes: Axes, x: float, row: Result) -> None:
+    extra = row.extra
+    for prefix, width, colour, label in (
+        ("cptp_", 0.8, "#D9D9D9", "allowed by complete positivity"),
+        ("", 0.45, "#9ECAE1", "range without assumption"),
+    ):
+        low, high = extra.get(prefix + "lower"), extra.get(prefix + "upper")
+        if low is not None and high is not None and not extra.get("learnable"):
+            bars = axes.bar(x, high - low, width, low, color=colour, label=label)
+            bars[0].sticky_edges.y.clear()
+    if not np.isfinite(row.value.n):
+        axes.annotate(
+            "?", (x, 0.5), xycoords=("data", "axes fraction"), ha="center", color="#D55E00"
+        )
+        return
+    if extra.get("convention"):
+        colour, marker, label = "#CC79A7", "_", "symmetric split (a convention)"
+    elif row.reason:
+        colour, marker, label = "#D55E00", "x", "bad quality"
+    elif extra.get("learnable"):
+        colour, marker, label = "#009E73", "s", "learnable by standard CB"
+    else:
+        colour, marker, label = "#0B4F8A", "o", "measured"
+    axes.errorbar(
+        x, row.value.n, row.value.s, fmt=marker, color=colour, ms=5, capsize=3, label=label
+    )

@@ -1,0 +1,68 @@
+"""A drawing of the pattern transfer graph."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.patches import FancyArrowPatch
+
+from ..design.gate import CliffordGate, GateLike
+from ..design.learnability import pattern_transfer_graph
+from ..design.models import MAX_FULL_QUBITS
+
+_LEARNABLE, _UNLEARNABLE = "#007A59", "#D55E00"
+
+
+def draw_pattern_transfer_graph(gate: GateLike) -> Figure:
+    """Draw :func:`pattern_transfer_graph` for a gate of up to 4 qubits.
+
+    Learnable Paulis stand beside their pattern, and the others on the arrows between patterns.
+
+    >>> from qiskit.circuit.library import CXGate
+    >>> draw_pattern_transfer_graph(CXGate()).axes[0].get_title()
+    'Pattern transfer graph of cx'
+    """
+    parsed = CliffordGate.parse(gate)
+    if parsed.num_qubits > MAX_FULL_QUBITS:
+        raise ValueError(f"A gate of {parsed.num_qubits} qubits has too many patterns to draw.")
+    graph = pattern_transfer_graph(gate)
+    labels = defaultdict(list)
+    for u, v, label in graph.weighted_edge_list():
+        labels[u, v].append(label)
+    angles = np.pi / 2 + 2 * np.pi * (np.arange(len(graph)) + 1) / len(graph)
+    points = np.c_[np.cos(angles), np.sin(angles)]
+
+    figure = Figure(figsize=(4 + parsed.num_qubits**1.3,) * 2, layout="constrained")
+    axes = figure.add_subplot(title=f"Pattern transfer graph of {parsed.name}", aspect="equal")
+    centred = {"ha": "center", "va": "center"}
+    for pattern, point in zip(graph.nodes(), points, strict=True):
+        axes.text(*point, pattern, centred, bbox={"boxstyle": "circle", "fc": "#EEEEEE"}, size=13)
+    for (u, v), names in labels.items():
+        text = ", ".join(names) if len(names) <= 3 else f"{len(names)} Paulis"
+        if u == v:
+            text = (
+                text
+                if len(names) > 9
+                else "\n".join(", ".join(names[k : k + 3]) for k in range(0, len(names), 3))
+            )
+            axes.text(*(1.32 * points[u]), f"↺ {text}", centred, color=_LEARNABLE)
+            continue
+        style = {"arrowstyle": "-|>", "connectionstyle": "arc3,rad=0.2", "mutation_scale": 14}
+        axes.add_patch(
+            FancyArrowPatch(
+                points[u], points[v], shrinkA=20, shrinkB=20, color=_UNLEARNABLE, **style
+            )  # type: ignore[arg-type]
+        )
+        if len(labels) <= 25:
+            along = points[v] - points[u]
+            middle = points[u] + along / 2 + 0.1 * np.array([along[1], -along[0]])
+            box = {"fc": "white", "ec": "none", "pad": 1}
+            axes.text(*middle, text, centred, color=_UNLEARNABLE, bbox=box, size=9)
+    axes.plot([], [], "s", color=_LEARNABLE, label="learnable by standard CB")
+    axes.plot([], [], "s", color=_UNLEARNABLE, label="needs an MCM")
+    figure.legend(loc="outside lower center", ncols=2, frameon=False)
+    axes.set(xlim=(-1.6, 1.6), ylim=(min(points[:, 1].min(), 0) - 0.55, 1.55))
+    axes.set_axis_off()
+    return figure
