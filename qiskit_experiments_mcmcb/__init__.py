@@ -12,8 +12,10 @@ from .design.learnability import (
     pattern_transfer_graph,
     weight_mismatch,
 )
+from .experiments.consistent_model import ConsistentNoiseModel
 from .experiments.cycle_analysis import CliffordMCMCycleAnalysis, MCMCycleAnalysis
 from .experiments.cycle_benchmarks import CliffordMCMCycleBenchmark, MCMCycleBenchmark
+from .experiments.exports import to_pauli_lindblad_map, to_quantum_error
 from .experiments.markovianity import BinomialMarkovianityAnalysis, BinomialMarkovianityTest
 from .experiments.reanalysis import analyze
 from .experiments.survey import device_survey
@@ -31,6 +33,7 @@ __all__ = [
     "BinomialMarkovianityTest",
     "CliffordMCMCycleAnalysis",
     "CliffordMCMCycleBenchmark",
+    "ConsistentNoiseModel",
     "DeviceNoise",
     "MCMCycleAnalysis",
     "MCMCycleBenchmark",
@@ -45,6 +48,8 @@ __all__ = [
     "pattern_transfer_graph",
     "suggest_rotation_angle",
     "survey_table",
+    "to_pauli_lindblad_map",
+    "to_quantum_error",
     "weight_mismatch",
     "write_report",
 ]

@@ -48,6 +48,18 @@ def measured_places(measured: Any, physical: tuple[int, ...]) -> tuple[int, ...]
     return tuple(sorted(physical.index(q) for q in chosen))
 
 
+def one_of(experiments: list[tuple[int, ...]], chosen: Any) -> int:
+    """Return which of some experiments, each given by its qubits, is on the ``chosen`` qubits."""
+    wanted = None if chosen is None else qubits(chosen, "qubits")
+    found = [k for k, on in enumerate(experiments) if wanted in (None, on)]
+    if len(found) != 1:
+        raise ValueError(
+            f"qubits={chosen} matches {len(found)} gate benchmarks, not one. The data hold those "
+            f"on {[list(on) for on in experiments[:8]]}{' and more' * (len(experiments) > 8)}."
+        )
+    return found[0]
+
+
 def number(value: Any, name: str, low: float, high: float) -> float:
     """Return ``value`` as a ``float`` from ``low`` to ``high``."""
     if isinstance(value, bool) or not isinstance(value, Real):

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import secrets
 import zlib
 from abc import abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import lru_cache
 from typing import Any, overload
@@ -74,16 +75,18 @@ class Batch(LazyCircuits):
         settings: list[Setting],
         device: Device,
         *,
-        depths: Sequence[int],
+        depths: Callable[[Setting], Sequence[int]],
         num_samples: int,
         seed: int | None,
         mcm_instruction: str,
         decouple: bool,
         places: Sequence[int] | None,
     ):
-        native = design.gate and compile_gate(design.gate, device)
+        native = None if design.gate is None else compile_gate(design.gate, device)
         self.settings, self.num_samples = settings, num_samples
-        self.points = [(s, d) for s, setting in enumerate(settings) for d in setting.depths(depths)]
+        self.points = [
+            (s, d) for s, setting in enumerate(settings) for d in setting.depths(depths(setting))
+        ]
         self.design = replace(design, num_circuits=len(self.points) * num_samples)
         self._templates = [Template(s, native, device, mcm_instruction, decouple) for s in settings]
         self._twirlers = [Twirler(design, s, native) for s in settings]
@@ -91,7 +94,10 @@ class Batch(LazyCircuits):
         self._design_text = self.design.encode()
         self._setting_texts = [s.encode() for s in settings]
         # The design is part of the seed, so that experiments that share a seed twirl apart.
-        self._seed = [np.random.SeedSequence(seed).entropy, zlib.crc32(repr(design).encode())]
+        self._seed = [
+            secrets.randbits(128) if seed is None else seed,
+            zlib.crc32(repr(design).encode()),
+        ]
         self.places = design.qubits if places is None else tuple(places)
         size = device.target.num_qubits if places is None and device.target is not None else None
         self.register = QuantumRegister(size or max(self.places) + 1, "q")

@@ -7,7 +7,7 @@ import zlib
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import stim
@@ -18,7 +18,7 @@ from qiskit.quantum_info import Clifford, Operator
 
 from . import local, paulis
 
-GateLike = Gate | QuantumCircuit | Clifford
+GateLike: TypeAlias = Gate | QuantumCircuit | Clifford
 
 #: The widest gate that is recognised from its matrix when its parts are not Clifford.
 _MATRIX_QUBITS = 5

@@ -49,7 +49,7 @@ def _plan_block(design: Design, gate: CliffordGate) -> list[Setting]:
     plain = Setting.in_z("standard", n, (("0" * n, _undoing_turn(gate)),) * 2)
     bases = [p for p in range(4**n) if paulis.support(p) == paulis.everywhere(n)]
     block = Design("clifford", tuple(range(n)), gate, protocol=design.protocol)
-    return [plain, *plan_gate(block, (replace(plain, basis=basis) for basis in bases))]
+    return [plain, *plan_gate(block, [replace(plain, basis=basis) for basis in bases])]
 
 
 def _undoing_turn(gate: CliffordGate) -> str:

@@ -133,7 +133,9 @@ class LocalModel(FullModel):
     def parts(self) -> list[Channel]:
         """The channel of each two-qubit gate, in order."""
         return [
-            Channel(step.qubits, step.alone, ({}, *({("local", k, p): 1} for p in range(1, 16))))
+            Channel(
+                step.qubits, step.alone, tuple({("local", k, p): 1} if p else {} for p in range(16))
+            )
             for k, step in enumerate(self.gate.entangling_steps)
         ]
 

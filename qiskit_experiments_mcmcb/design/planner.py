@@ -6,7 +6,7 @@ graph. MCM settings then close each remaining gauge once, measuring as few qubit
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from itertools import pairwise, product
 
 import numpy as np
@@ -24,14 +24,23 @@ from .span import Span
 Cycle = tuple[int, ...]
 
 
-def plan_gate(design: Design, given: Iterable[Setting] = ()) -> list[Setting]:
+def plan_gate(design: Design, given: Sequence[Setting] = ()) -> list[Setting]:
     """Return the settings with a gate that the design needs beyond those ``given``."""
     span = Span()
     for setting in given:
         _learn(design, span, setting)
     if design.protocol == "direct":
         return _open_settings(design, span, "direct")
-    standard = _standard_settings(design, span, _cycles(design))
+    cycles = _cycles(design)
+    standard = _standard_settings(design, span, cycles)
+    if design.num_qubits == 2 and design.chosen is None:
+        # Without the links in both directions, some fidelities would be long chains of
+        # differences, with three times the variance.
+        met = {
+            frozenset(h.beta for h in p.hops) for s in [*given, *standard] for p in design.paths(s)
+        }
+        links: list[Cycle] = [c for c in cycles if len(c) == 2 and frozenset(c) not in met]
+        standard += _standard_settings(design, Span(), links)[:1]
     if design.protocol == "standard":
         return standard
     before = span.copy()
@@ -124,7 +133,7 @@ def _cycles(design: Design) -> list[Cycle]:
     """List closed walks of the pattern transfer graph that span its cycles, shortest first."""
     gate, wanted = design.model.gate, design.model.probes
     ends = {b: (paulis.support(gate.backward(b)), paulis.support(b)) for b in wanted}
-    cycles = [(b,) for b in wanted if not gate.mismatch(b)]
+    cycles: list[Cycle] = [(b,) for b in wanted if not gate.mismatch(b)]
     crossing = [b for b in wanted if gate.mismatch(b)]
     cycles += [orbit for b in crossing if (orbit := gate.orbit(b, MAX_ORBIT))]
 

@@ -77,6 +77,16 @@ def _table(rows: list[dict[str, Any]]) -> AnalysisResultTable:
     return AnalysisResultTable.from_dataframe(pd.DataFrame(cells, list(ids), columns, dtype=object))
 
 
+def results_in(data: ExperimentData) -> list[Result]:
+    """Return the results of a run and of its children."""
+    found = []
+    for row in data.analysis_results(dataframe=True).to_dict("records"):
+        extra = {key: v for key, v in row.items() if isinstance(v, list) or not pd.isna(v)}
+        qubits = tuple(component.index for component in row["components"])
+        found.append(Result(row["name"], row["value"], qubits, extra.get("reason"), extra))
+    return found + [result for child in data.child_data() for result in results_in(child)]
+
+
 def shots_of(data: ExperimentData) -> list[Datum]:
     """Return one experiment's circuits: from its jobs, or else from its stored records."""
     stored = data.metadata.get(records.KEY)

@@ -132,7 +132,7 @@ class RepeatedCycleExperiment(SubmittingExperiment):
 
     @abstractmethod
     def _depths(self, design: Design, settings: list[Setting], device: Device) -> Sequence[int]:
-        """Return the depths to run."""
+        """Return the depths to run these settings at."""
 
     def _lazy_circuits(self, on_device: bool) -> Batch:
         return self._batch(None if on_device else range(self.num_qubits))
@@ -144,11 +144,17 @@ class RepeatedCycleExperiment(SubmittingExperiment):
             device.require(name, range(self.num_qubits))
         design = self._design(device)
         settings = self._settings(design)
+        # Circuits without an MCM keep their signal for longer, so a single gate's go deeper.
+        apart = design.model_name != "sparse"
+        kinds: dict[bool, list[Setting]] = {}
+        for setting in settings:
+            kinds.setdefault(apart and not setting.measured, []).append(setting)
+        ladders = {key: depths or self._depths(design, kinds[key], device) for key in kinds}
         return Batch(
             design,
             settings,
             device,
-            depths=depths or self._depths(design, settings, device),
+            depths=lambda setting: ladders[apart and not setting.measured],
             num_samples=options.num_samples,
             seed=options.seed,
             mcm_instruction=options.mcm_instruction,

@@ -197,7 +197,7 @@ def _runs_on_aer(backend: Backend) -> bool:
 
 
 def _rep_delay(backend: Backend | None) -> float:
-    configuration = backend.configuration() if hasattr(backend, "configuration") else None
+    configuration = getattr(backend, "configuration", lambda: None)()
     return getattr(configuration, "default_rep_delay", None) or _DEFAULT_REP_DELAY
 
 

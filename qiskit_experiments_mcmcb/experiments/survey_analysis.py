@@ -17,7 +17,7 @@ from ..inference.results import Result
 from ..plotting.device_map import device_map
 from ..progress import progress
 from ..storage.records import stored_records
-from .analysis import Outcome, RecordAnalysis, keep_shots
+from .analysis import Outcome, RecordAnalysis, keep_shots, results_in
 
 
 class SurveyAnalysis(CompositeAnalysis):
@@ -105,16 +105,6 @@ def survey_table(data: ExperimentData) -> pd.DataFrame:
     ([(0, 1), (1, 2)], ['good', 'good'])
     """
     return _table(results_in(data), data.metadata)
-
-
-def results_in(data: ExperimentData) -> list[Result]:
-    """Return the results of a run and of its children."""
-    found = []
-    for row in data.analysis_results(dataframe=True).to_dict("records"):
-        extra = {key: v for key, v in row.items() if isinstance(v, list) or not pd.isna(v)}
-        qubits = tuple(component.index for component in row["components"])
-        found.append(Result(row["name"], row["value"], qubits, extra.get("reason"), extra))
-    return found + [result for child in data.child_data() for result in results_in(child)]
 
 
 def _table(results: Sequence[Result], about: dict[str, Any]) -> pd.DataFrame:

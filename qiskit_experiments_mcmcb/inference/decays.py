@@ -57,7 +57,7 @@ class Points:
         """Average the paths' observables; ``postselect`` counts a shot as 0 if an MCM read 1."""
         values, squares, influence = [], [], []
         for group in groups:
-            kept = ~group.rounds.any(axis=(0, 2)) if postselect else np.True_
+            kept = ~group.rounds.any(axis=(0, 2)) if postselect else np.array(True)
             total = group.means(kept) if postselect else np.ones(len(group.starts))
             means = total - 2 * group.means(group.parities(paths, leads) & kept)
             values.append(means.mean(axis=1))

@@ -96,6 +96,11 @@ class Quantities:
         """Which of the estimates the data determine."""
         return np.abs(self.unknown).max(axis=1, initial=0) < 1e-6
 
+    @property
+    def tainted(self) -> np.ndarray:
+        """Which estimates owe a quarter or more of their error to rows that have a problem."""
+        return np.linalg.norm(self.taint, axis=1) > self.errors / 4
+
     def linear(self, matrix: Any, offset: float = 0.0) -> Quantities:
         """Return ``offset + matrix @ self``."""
         parts = (matrix @ part for part in (self.influence, self.unknown, self.taint))
@@ -116,11 +121,14 @@ class Quantities:
         return Quantities(values, slopes * self.influence, self.unknown, slopes * self.taint)
 
 
-def correlated(values: np.ndarray, influence: np.ndarray) -> list[UFloat]:
-    """Return ufloats that share one independent variable per column of ``influence``."""
-    if 0 < len(values) < influence.shape[1]:
-        influence = np.linalg.qr(influence.T, mode="r").T
-    units = [ufloat(0, 1) for _ in range(influence.shape[1])]
+def correlated(
+    values: np.ndarray, influence: np.ndarray, units: list[UFloat] | None = None
+) -> list[UFloat]:
+    """Return ufloats that share a variable of unit variance for each column of ``influence``."""
+    if units is None:
+        if 0 < len(values) < influence.shape[1]:
+            influence = np.linalg.qr(influence.T).R.T
+        units = [ufloat(0, 1) for _ in range(influence.shape[1])]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # an exact value is no mistake here
         return [

@@ -18,7 +18,8 @@ class PositiveRange:
 
     Noise can make a learnable error rate negative, and then no channel fits. Rates that no open
     direction changes are therefore left out, and the others may all fall below 0 by the same,
-    smallest sufficient number of standard errors.
+    smallest sufficient number of standard errors. Some further allowance keeps that range from
+    shrinking to a point.
     """
 
     def __init__(self, logs: Quantities):
@@ -43,7 +44,7 @@ class PositiveRange:
             result = linprog(cost, matrix * 1e4, self._rates * 1e4, bounds=bounds)
             self._slack = result.fun * (1 + 1e-6) + 1e-3 if result.success else np.nan
 
-    def of(self, pauli: int, sigmas: float = 0.0) -> tuple[float, float]:
+    def of(self, pauli: int, sigmas: float) -> tuple[float, float]:
         """Return a fidelity's range, letting error rates fall ``sigmas`` further below 0."""
         direction, centre = self._open[pauli], self._centre.values[pauli]
         margin = sigmas * self._centre.errors[pauli]

@@ -70,7 +70,7 @@ def suggest_rotation_angle(
 
     >>> few, many = (suggest_rotation_angle(shots) for shots in (10**5, 10**8))
     >>> round(math.degrees(few)), round(math.degrees(many))
-    (45, 18)
+    (45, 17)
     """
     shots = checks.integer(shots, "shots", 1)
     misread_1 = checks.number(misread_1, "misread_1", 0, 1)

@@ -162,7 +162,10 @@ class _GateResults:
             [qubits for qubits, _ in where],
             **{"pauli": [label for _, label in where], "gate": self._gate.name, **columns},
             learnable=learnable.tolist(),
-            **dict.fromkeys(("lower", "upper", "cptp_lower", "cptp_upper")),
+            lower=None,
+            upper=None,
+            cptp_lower=None,
+            cptp_upper=None,
             assumption=assumptions,
             convention=conventional,
             note=[unapplied if name != solution.assumption else None for name in assumptions],
@@ -192,7 +195,7 @@ class _GateResults:
     def _add_products(self, on: tuple[int, ...] | None) -> None:
         """Add the product over each orbit of unlearnable Paulis, as standard data give it."""
         gate, model, report = self._gate, self._model, self._report
-        orbits = {}
+        orbits: dict[frozenset[int], tuple[int, ...]] = {}
         for beta in model.wanted:
             inside = report.design.block_of(beta) is not None
             if inside and gate.mismatch(beta) and (orbit := gate.orbit(beta, MAX_ORBIT)):
@@ -277,7 +280,7 @@ class _GateResults:
 
 def _mark(results: list[Result], conventional: list[bool]) -> None:
     for result, flag in zip(results, conventional, strict=True):
-        if flag and result.reason is None:
+        if flag and np.isfinite(result.value):
             result.reason = _CONVENTION
 
 

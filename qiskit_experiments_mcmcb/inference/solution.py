@@ -21,11 +21,10 @@ ASSUMPTIONS = ("clean_ground_state", "clean_projection", "none")
 SIGNIFICANT = 4.0
 #: A result with a larger standard error is bad: errors are propagated linearly.
 _MAX_ERROR = 0.05
-#: A row with a problem spoils a result if it causes this share of the result's error.
-_MAX_TAINT = 0.25
 
 
-def _measures_relaxation(rows: Observations) -> np.ndarray:
+def measures_relaxation(rows: Observations) -> np.ndarray:
+    """Tell which rows measure the relaxation after a projection."""
     return np.array([[key[0] for key in terms] == ["post"] for terms in rows.terms], dtype=bool)
 
 
@@ -42,11 +41,7 @@ class Solution:
         self._posts = [key for key in keys if key[0] == "post"]
         self._assumed = [key for key in keys if key[0] == "preparation"]
         self._measured_posts = columns_of(
-            [
-                row
-                for rows in evidence.extra
-                for row in rows.select(_measures_relaxation(rows)).terms
-            ]
+            [row for rows in evidence.extra for row in rows.select(measures_relaxation(rows)).terms]
         )
         fixed = {"standard": "none", "direct": "perfect_preparation"}
         if assumption != "none":
@@ -67,7 +62,7 @@ class Solution:
     @cached_property
     def clean(self) -> System:
         """The solution with no error after the projection."""
-        extra = [rows.select(~_measures_relaxation(rows)) for rows in self.evidence.extra]
+        extra = [rows.select(~measures_relaxation(rows)) for rows in self.evidence.extra]
         return self._system(extra, self._posts)
 
     @cached_property
@@ -92,7 +87,7 @@ class Solution:
         if self.assumption == "clean_projection" and not self.design.twirled:
             # An untwirled record barely tells relaxation before the projection from that after
             # it, so the assumption has to enter the fit and not only the solve.
-            extra = [rows.given_zero(_measures_relaxation(rows)) for rows in self.evidence.extra]
+            extra = [rows.given_zero(measures_relaxation(rows)) for rows in self.evidence.extra]
             return self._system(extra, self._posts)
         return self.clean
 
@@ -120,7 +115,7 @@ class Solution:
         ends = np.c_[np.minimum(shifts, 0).sum(axis=1), np.maximum(shifts, 0).sum(axis=1)]
         return np.where(known[:, None], np.exp(logs.values[:, None] + ends), np.nan)
 
-    def positive_range(self, beta: int, sigmas: float = 0.0) -> tuple[float, float]:
+    def positive_range(self, beta: int, sigmas: float = 1.0) -> tuple[float, float]:
         """Return the range of λ_β that complete positivity allows, if it can be had."""
         first = paulis.qubits_of(beta)[0]
         for channel in self.design.model.channels if self.evidence.standard else ():
@@ -138,8 +133,7 @@ class Solution:
     ) -> list[str | None]:
         """Say why each estimate, which is about the qubits of its pattern, cannot be trusted."""
         found = []
-        errors, determined = quantities.errors, quantities.determined
-        tainted = np.linalg.norm(quantities.taint, axis=1) > _MAX_TAINT * errors
+        errors, determined, tainted = quantities.errors, quantities.determined, quantities.tainted
         for k, pattern in enumerate(patterns):
             problem = None
             if not determined[k]:
@@ -163,7 +157,7 @@ def _flag_excitation(rows: Observations) -> Observations:
     """Note where more shots go from 0 to 1 after the projection than back."""
     sources, errors = list(rows.sources), np.linalg.norm(rows.influence, axis=1)
     for k in np.flatnonzero(
-        (rows.values > SIGNIFICANT * errors + 1e-9) & _measures_relaxation(rows)
+        (rows.values > SIGNIFICANT * errors + 1e-9) & measures_relaxation(rows)
     ):
         sources[k] = sources[k]._replace(
             problem=f"{sources[k].label} is negative, so its ground state is not clean"

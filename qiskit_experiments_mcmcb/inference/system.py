@@ -12,7 +12,7 @@ from scipy.sparse.linalg import splu
 from ..design.models import Key, Terms
 from .observations import Observations, Quantities, Source
 
-#: No row counts as more precise than the least precise by this factor, which keeps the solve stable.
+#: Rows are weighted as if their errors were within this factor, which keeps the solve stable.
 _WEIGHT_RANGE = 1e3
 _RIDGE = 1e-11
 #: A row that misses the solution by this many standard errors contradicts the others.

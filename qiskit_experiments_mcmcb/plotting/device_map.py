@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -23,8 +24,8 @@ def device_map(table: pd.DataFrame, couplers: Sequence[Sequence[int]]) -> Figure
     figure = Figure(figsize=(13, 10.5) if len(place) > 30 else (10, 7), layout="constrained")
     panels = figure.subplots(2, 2).ravel()
 
-    def lines(axes: Axes, pairs: Sequence[Sequence[int]], **style: object) -> LineCollection:
-        drawn = LineCollection([[place[a], place[b]] for a, b in pairs], **style)  # type: ignore[arg-type]
+    def lines(axes: Axes, pairs: Sequence[Sequence[int]], **style: Any) -> LineCollection:
+        drawn = LineCollection([[place[a], place[b]] for a, b in pairs], **style)
         axes.add_collection(drawn)
         return drawn
 

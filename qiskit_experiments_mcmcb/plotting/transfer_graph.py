@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections import defaultdict
+from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -36,9 +37,16 @@ def draw_pattern_transfer_graph(gate: GateLike) -> Figure:
 
     figure = Figure(figsize=(4 + parsed.num_qubits**1.3,) * 2, layout="constrained")
     axes = figure.add_subplot(title=f"Pattern transfer graph of {parsed.name}", aspect="equal")
-    centred = {"ha": "center", "va": "center"}
+    centred: dict[str, Any] = {"ha": "center", "va": "center"}
     for pattern, point in zip(graph.nodes(), points, strict=True):
-        axes.text(*point, pattern, centred, bbox={"boxstyle": "circle", "fc": "#EEEEEE"}, size=13)
+        axes.text(
+            point[0],
+            point[1],
+            pattern,
+            centred,
+            bbox={"boxstyle": "circle", "fc": "#EEEEEE"},
+            size=13,
+        )
     for (u, v), names in labels.items():
         text = ", ".join(names) if len(names) <= 3 else f"{len(names)} Paulis"
         if u == v:
@@ -47,19 +55,25 @@ def draw_pattern_transfer_graph(gate: GateLike) -> Figure:
                 if len(names) > 9
                 else "\n".join(", ".join(names[k : k + 3]) for k in range(0, len(names), 3))
             )
-            axes.text(*(1.32 * points[u]), f"↺ {text}", centred, color=_LEARNABLE)
+            axes.text(
+                1.32 * points[u, 0], 1.32 * points[u, 1], f"↺ {text}", centred, color=_LEARNABLE
+            )
             continue
-        style = {"arrowstyle": "-|>", "connectionstyle": "arc3,rad=0.2", "mutation_scale": 14}
+        style: dict[str, Any] = {
+            "arrowstyle": "-|>",
+            "connectionstyle": "arc3,rad=0.2",
+            "mutation_scale": 14,
+        }
         axes.add_patch(
             FancyArrowPatch(
                 points[u], points[v], shrinkA=20, shrinkB=20, color=_UNLEARNABLE, **style
-            )  # type: ignore[arg-type]
+            )
         )
         if len(labels) <= 25:
             along = points[v] - points[u]
             middle = points[u] + along / 2 + 0.1 * np.array([along[1], -along[0]])
             box = {"fc": "white", "ec": "none", "pad": 1}
-            axes.text(*middle, text, centred, color=_UNLEARNABLE, bbox=box, size=9)
+            axes.text(middle[0], middle[1], text, centred, color=_UNLEARNABLE, bbox=box, size=9)
     axes.plot([], [], "s", color=_LEARNABLE, label="learnable by standard CB")
     axes.plot([], [], "s", color=_UNLEARNABLE, label="needs an MCM")
     figure.legend(loc="outside lower center", ncols=2, frameon=False)

@@ -158,7 +158,7 @@ class Program:
         )
 
     def _run_text(self, event: Event) -> str:
-        (qubit,), run = event.qubits, event.index
+        (qubit,), run = event.qubits, event.number
         i, tilt = self._index[qubit], ""
         self._check_untilted(event.qubits)
         if run in self._tilts:
@@ -204,7 +204,7 @@ class Program:
         prefix = "" if middle else "final_"
         return _Readout(
             self._index[qubit],
-            event.index,
+            event.number,
             (at(prefix + "misread_0"), at(prefix + "misread_1")),
             middle * at("relaxation_before"),
             middle * at("relaxation_after"),

@@ -48,15 +48,15 @@ def _fixed_rotation(name: str) -> np.ndarray | None:
 class Event(NamedTuple):
     """Something that happens to physical ``qubits``; events of one level share no qubit.
 
-    ``kind`` is ``"run"`` (one-qubit gates, ``index`` counts the runs), ``"gate"``, ``"mcm"`` or
-    ``"readout"`` (``index`` is the clbit), ``"reset"``, ``"idle"`` (waiting for the MCM ``name``)
+    ``kind`` is ``"run"`` (one-qubit gates, ``number`` counts the runs), ``"gate"``, ``"mcm"`` or
+    ``"readout"`` (``number`` is the clbit), ``"reset"``, ``"idle"`` (waiting for the MCM ``name``)
     or ``"layer"`` (a barrier closes the gates ``pairs``).
     """
 
     kind: str
     qubits: tuple[int, ...]
     name: str = ""
-    index: int = 0
+    number: int = 0
     pairs: tuple[tuple[int, ...], ...] = ()
 
 
@@ -119,7 +119,7 @@ class Structure:
                 checked.add((name, on))
             if len(on) == 1 and name not in ("barrier", "reset") and not outline.clbits[k]:
                 if on[0] not in open_runs:
-                    self._add(Event("run", on, index=len(runs)))
+                    self._add(Event("run", on, number=len(runs)))
                     runs.append(open_runs.setdefault(on[0], []))
                 open_runs[on[0]].append(k)
                 continue

@@ -1,0 +1,149 @@
+"""Learned noise in the forms that Qiskit's mitigation tools and Aer take."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Sequence
+
+import numpy as np
+from qiskit.quantum_info import PauliLindbladMap
+from qiskit_aer.noise import QuantumError, pauli_error
+from qiskit_experiments.framework import ExperimentData
+from scipy.optimize import nnls
+
+from .. import checks
+from ..design import paulis
+from ..design.models import MAX_FULL_QUBITS
+from ..inference.results import Result
+from ..inference.solution import SIGNIFICANT
+from .analysis import results_in
+
+
+def to_pauli_lindblad_map(
+    data: ExperimentData, qubits: Sequence[int] | None = None, *, nonnegative: bool = True
+) -> PauliLindbladMap:
+    r"""Return the noise that follows a gate as a map whose qubit i is ``physical_qubits[i]``.
+
+    A generator of rate r multiplies the fidelity of each Pauli that it anticommutes with by
+    :math:`e^{-2r}`. A sparse model gives its own rates. Of a full model, not every channel has
+    non-negative rates: the result is the nearest one that does, with a warning if that moves a
+    fidelity significantly.
+
+    Args:
+        data: An analysed :class:`CliffordMCMCycleBenchmark` with all its model's Paulis.
+        qubits: The experiment's physical qubits, if ``data`` holds several experiments.
+        nonnegative: If false, a full model keeps its exact fidelities and may get negative rates.
+
+    >>> from qiskit.circuit.library import CXGate
+    >>> from qiskit_experiments_mcmcb import CliffordMCMCycleBenchmark, DeviceNoise, MCMSimulator
+    >>> noise = DeviceNoise(gate_errors={("cx", (0, 1)): {"IX": 0.02}})
+    >>> experiment = CliffordMCMCycleBenchmark([0, 1], CXGate(), depths=[2, 6, 16], seed=1)
+    >>> terms = to_pauli_lindblad_map(experiment.run(MCMSimulator(noise, seed=1))).to_sparse_list()
+    >>> [(letters, on, round(rate, 2)) for letters, on, rate in terms if rate > 0.005]
+    [('X', [0], 0.02)]
+    """
+    own, rows = _learned(data, qubits)
+    if rows[0].name == "pauli_lindblad_rate":
+        return _sparse_map(own, rows)
+    values, errors = _fidelities(rows)
+    if values.min() <= 0:
+        raise ValueError(f"A channel with the fidelity {values.min():g} has no Lindblad form.")
+    rates = _error_weights(-np.log(values), errors / values, nonnegative, "Pauli-Lindblad map")
+    terms = [(paulis.to_label(p, len(own)), rate) for p, rate in enumerate(rates, 1) if rate]
+    return PauliLindbladMap.from_list(terms, num_qubits=len(own))
+
+
+def to_quantum_error(data: ExperimentData, qubits: Sequence[int] | None = None) -> QuantumError:
+    """Return the noise that follows a gate of up to 4 qubits as a Pauli error for Aer.
+
+    Its qubit i is ``physical_qubits[i]``, and Aer applies it after the gate that it is added to.
+    If the data give a negative probability, the result is the nearest channel without one, with a
+    warning if that moves a fidelity significantly. The arguments are those of
+    :func:`to_pauli_lindblad_map`.
+
+    >>> from qiskit.circuit.library import CXGate
+    >>> from qiskit_aer.noise import NoiseModel
+    >>> from qiskit_experiments_mcmcb import CliffordMCMCycleBenchmark, MCMSimulator
+    >>> experiment = CliffordMCMCycleBenchmark([0, 1], CXGate(), depths=[2, 4, 6], num_samples=4)
+    >>> error = to_quantum_error(experiment.run(MCMSimulator()))
+    >>> NoiseModel().add_quantum_error(error, "cx", [0, 1])
+    >>> error.ideal()
+    True
+    """
+    own, rows = _learned(data, qubits)
+    if len(own) > MAX_FULL_QUBITS:
+        raise ValueError(
+            f"A channel on {len(own)} qubits is too large to list; use to_pauli_lindblad_map."
+        )
+    if rows[0].name == "pauli_lindblad_rate":
+        rates = np.zeros(4 ** len(own))
+        for letters, on, rate in _sparse_map(own, rows).to_sparse_list():
+            rates[paulis.embed(paulis.from_label(letters[::-1]), on)] += rate
+        values = np.exp((paulis.hadamard(len(own)) - 1) @ rates)[1:]
+        errors = np.ones(len(values))
+    else:
+        values, errors = _fidelities(rows)
+    weights = _error_weights(1 - values, errors, True, "channel")
+    probabilities = np.append(max(1 - weights.sum(), 0), weights)
+    probabilities /= probabilities.sum()
+    return pauli_error(
+        [(paulis.to_label(p, len(own)), w) for p, w in enumerate(probabilities) if w]
+    )
+
+
+def _learned(
+    data: ExperimentData, qubits: Sequence[int] | None
+) -> tuple[tuple[int, ...], list[Result]]:
+    """Return one experiment's qubits, and its rates or else all its fidelities."""
+    found, rows = [], []
+    for result in results_in(data.block_for_results()):
+        whole = "gate_index" not in result.extra
+        if result.name in ("pauli_fidelity", "pauli_lindblad_rate") and whole:
+            rows.append(result)
+        elif result.name == "process_fidelity" and "gate" in result.extra:  # an experiment's last
+            rates = [row for row in rows if row.name == "pauli_lindblad_rate"]
+            inside = [row for row in rates if set(row.qubits) <= set(result.qubits)]
+            found.append((result.qubits, inside or rows[1 - 4 ** len(result.qubits) :]))
+            rows = []
+    if not found:
+        raise ValueError(
+            "These data hold no whole channel. Analyse a CliffordMCMCycleBenchmark with "
+            f"paulis=None, of up to {MAX_FULL_QUBITS} qubits or with model='sparse'."
+        )
+    own, rows = found[checks.one_of([on for on, _ in found], qubits)]
+    bad = [row for row in rows if row.reason]
+    for row in bad:
+        if np.isnan(row.value.n):
+            raise ValueError(f"{row.extra['pauli']} on {list(row.qubits)} is {row.reason}.")
+    if bad:
+        warnings.warn(
+            f"{len(bad)} of the values are bad; the first: {bad[0].reason}.", stacklevel=3
+        )
+    return own, rows
+
+
+def _sparse_map(qubits: tuple[int, ...], rows: list[Result]) -> PauliLindbladMap:
+    terms = [(r.extra["pauli"][::-1], [qubits.index(q) for q in r.qubits], r.value.n) for r in rows]
+    return PauliLindbladMap.from_sparse_list(terms, num_qubits=len(qubits))
+
+
+def _fidelities(rows: list[Result]) -> tuple[np.ndarray, np.ndarray]:
+    ordered = sorted(rows, key=lambda row: paulis.from_label(row.extra["pauli"]))
+    return np.array([r.value.n for r in ordered]), np.array([max(r.value.s, 1e-9) for r in ordered])
+
+
+def _error_weights(
+    losses: np.ndarray, errors: np.ndarray, nonnegative: bool, form: str
+) -> np.ndarray:
+    """Solve loss_P = 2 Σ w_Q, over the Q that anticommute with P, for the weights."""
+    matrix = 1 - paulis.hadamard(len(losses).bit_length() // 2)[1:, 1:]
+    if not nonnegative:
+        return np.linalg.solve(matrix, losses)
+    weights, _ = nnls(matrix / errors[:, None], losses / errors, maxiter=100 * len(losses))
+    if (shift := np.abs((matrix @ weights - losses) / errors).max()) > SIGNIFICANT:
+        warnings.warn(
+            f"The learned fidelities are not those of a {form} with non-negative rates; the "
+            f"nearest one moves a fidelity by {shift:.0f} standard errors.",
+            stacklevel=3,
+        )
+    return weights

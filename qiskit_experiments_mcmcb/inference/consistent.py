@@ -1,0 +1,62 @@
+"""One linear system for preparation, gate, MCMs and last readout, with no gauge preferred."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..design import paulis
+from ..design.design import Design
+from ..design.models import Key
+from ..design.settings import Hop, Path
+from .evidence import gather, point_rows
+from .records import Run
+from .solution import measures_relaxation
+from .system import System
+
+
+def consistent_system(run: Run, estimator: str) -> System:
+    """Join a run's decay rates with its shallow points, which hold the SPAM as well.
+
+    A point that multiplies in an MCM's first reading starts from one pattern and ends in another,
+    which ties preparation and last readout to the gauge of the gate.
+    """
+    design, evidence = run.design, gather(run, estimator)
+    rows = [*evidence.standard, *(b.select(~measures_relaxation(b)) for b in evidence.extra)]
+    for setting in run.settings:
+        paths = design.paths(setting)
+        leads = [0] * len(paths)
+        if setting.kind == "mcm":
+            for path in [Path(0, (Hop(0, 0),)), *(p for p in paths if len(p.hops) == 1)]:
+                for lead in (paulis.pattern([q]) for q in setting.measured):
+                    if design.block_of(path.start | lead):
+                        paths.append(path)
+                        leads.append(lead)
+        points, signal = point_rows(design, run.shots(setting)[:2], paths, leads)
+        rows.append(points.select(signal))
+    return System(rows, run.clusters)
+
+
+def null_space(system: System) -> np.ndarray:
+    """Return an orthonormal basis of the null space, as columns."""
+    count = 16
+    while True:
+        vectors, strengths, _ = np.linalg.svd(system.null_vectors(count), full_matrices=False)
+        if (rank := int((strengths > 1e-5).sum())) < count:
+            return vectors[:, :rank]
+        count *= 4
+
+
+def parameter_name(design: Design, key: Key) -> str:
+    """Name a parameter for people."""
+    kind, *about = key
+    if kind == "local":
+        return f"gate {about[0]} {paulis.to_label(about[1], 2)}"
+    if kind in ("gate", "rate"):
+        return f"{kind} {design.label(about[0])}"
+    if kind in ("preparation", "readout"):
+        return f"{kind} {design.label(about[0] * paulis.Z)}"
+    measured, what = about
+    layer = ",".join(str(design.qubits[q]) for q in measured[:4]) + "…" * (len(measured) > 4)
+    return (
+        f"{kind}({layer}) {design.label(what) if kind == 'mcm' else f'qubit {design.qubits[what]}'}"
+    )
