@@ -58,6 +58,7 @@ def _order(sample: int, size: int) -> list[int]:
 
 def _extend(circuit: QuantumCircuit, instructions: list[CircuitInstruction]) -> None:
     # The public ways to append check each instruction, and take several times as long.
+    circuit._data.reserve(len(instructions))
     circuit._data.extend(instructions)
 
 

@@ -23,7 +23,8 @@ class Records(NamedTuple):
     """Outcomes of one depth.
 
     A digit of ``rounds`` holds two bits per measured qubit: its reading, then its twirl. ``final``
-    holds the last readouts, the measured qubits lowest.
+    holds the last readouts, the measured qubits lowest; a bit above them all stands for leaving
+    the other qubits unread.
     """
 
     rounds: np.ndarray
@@ -42,16 +43,55 @@ class Chain:
         self.size, self.num_measured = len(images), num_measured
         self.states = s = 2**num_measured
         self.sectors = self.size // s
+        self._origins = np.argsort(images)[1:] - 1
+        self._parts = [
+            self.size - 1,
+            2 * num_measured,
+            4 * num_measured,
+            self.size - 1,
+            num_measured,
+        ]
         self._signs = linalg.hadamard(s).astype(float)
+        self._parities = np.vstack(
+            [linalg.hadamard(self.sectors) / self.sectors, np.eye(1, self.sectors)]
+        )
         self._transitions = np.zeros((self.size, self.sectors, s, s))
         for x, y in enumerate(images):
             self._transitions[y, x // s] = np.outer(self._signs[y % s], self._signs[x % s]) / s
 
     def guess(self) -> np.ndarray:
-        """Return parameters of a typical device."""
-        weights, m = np.bitwise_count(np.arange(1, self.size)), self.num_measured
-        return np.concatenate(
-            [0.99**weights, np.full(m, 0.98), np.zeros(3 * m), 0.97**weights, np.full(m, 0.97)]
+        """Return the probabilities of a typical device."""
+        return np.repeat([3e-3, 1e-2, 2e-3, 5e-3, 1e-2], self._parts)
+
+    def parameters(self, probabilities: np.ndarray) -> np.ndarray:
+        """Return the parameters for some probabilities of elementary errors, a row for each set.
+
+        The errors are: each joint flip in a cycle; misreads of 0 and of 1; changes from 0 and from
+        1, before and after the projection; each joint flip in preparation; and last misreads.
+        Unlike the parameters they are redundant, but any positive values make a valid chain.
+        """
+        flips, misreads, changes, prepared, last = np.split(
+            probabilities, np.cumsum(self._parts[:-1]), axis=1
+        )
+        zero, one = np.split(misreads, 2, axis=1)
+        rise_before, fall_before, rise_after, fall_after = np.split(changes, 4, axis=1)
+        after = 1 - rise_after - fall_after
+        holds = np.arange(1, self.size)[:, None] >> np.arange(self.num_measured) & 1
+        before_of, after_of = (
+            np.where(holds, scale[:, None], 1).prod(axis=2)
+            for scale in (1 - rise_before - fall_before, after)
+        )
+        anticommutes = 1 - linalg.hadamard(self.size)[1:, 1:]
+        return np.hstack(
+            [
+                (1 - flips @ anticommutes) * before_of * after_of[:, self._origins],
+                1 - zero - one,
+                (fall_after - rise_after) / after,
+                fall_before - rise_before,
+                one - zero,
+                (1 - prepared @ anticommutes) / after_of,
+                (1 - 2 * last) * after,
+            ]
         )
 
     def matrices(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -76,11 +116,11 @@ class Chain:
             readout = _kron((np.eye(2) + reading[:, :2] * contrast * z) / 2, readout)
         gate = np.einsum("py,yuab->puab", np.hstack([one, fidelities]), self._transitions)
         start = np.hstack([one, prepared]).reshape(sets, self.sectors, s) @ self._signs / s
-        parities = linalg.hadamard(self.sectors)[None, :, None, :, None, None] / self.sectors
+        parities = self._parities[None, :, None, :, None, None]
         return (
             rounds[:, :, None] @ gate[:, None],
             start[:, None, :, :, None] * np.eye(s),
-            (parities * readout[:, None, :, None]).reshape(sets, self.size, self.sectors, s, s),
+            (parities * readout[:, None, :, None]).reshape(sets, -1, self.sectors, s, s),
         )
 
 

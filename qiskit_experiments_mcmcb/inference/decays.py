@@ -57,8 +57,10 @@ class Points:
         """Average the paths' observables; ``postselect`` counts a shot as 0 if an MCM read 1."""
         values, squares, influence = [], [], []
         for group in groups:
-            kept = ~group.rounds.any(axis=(0, 2)) if postselect else np.array(True)
-            total = group.means(kept) if postselect else np.ones(len(group.starts))
+            kept = np.ones(len(group.counts), dtype=np.uint8)
+            if postselect:
+                kept[group.rounds.any(axis=(0, 2))] = 0
+            total = group.means(kept)
             means = total - 2 * group.means(group.parities(paths, leads) & kept)
             values.append(means.mean(axis=1))
             squares.append(np.full(len(paths), total.mean()))

@@ -30,7 +30,7 @@ def misfit(design: Design, fit: ChainFit, rows: Observations, decays: Decays) ->
         return f"the noise of qubits {qubits} drifts during the run"
     if _varies_with_twirl(fit, rates):
         return (
-            f"the noise of qubits {qubits} varies strongly between twirls, as coherent error does"
+            f"the noise of qubits {qubits} varies strongly between twirls, as from coherent error"
         )
     if design.twirled and (label := _disagreement(fit, rows, decays)):
         return f"the likelihood and the decay of {label} disagree"

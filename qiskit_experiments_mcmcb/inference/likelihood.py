@@ -5,8 +5,10 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import product
+from typing import NamedTuple
 
 import numpy as np
+from scipy import linalg, optimize
 
 from ..design import paulis
 from ..design.design import Design
@@ -22,8 +24,11 @@ _MAX_SIZE = 4
 #: Newton's method runs on samples of about these many records before it sees them all.
 _STAGES = (1500, 20_000)
 _MAX_STEPS = 60
+_DAMPING = 1e-3
+#: The largest χ² of the last, unbounded step.
+_MAX_FREE_STEP = 10.0
 #: The weight of each imagined record; see :func:`_imagined`.
-_IMAGINED_WEIGHT = 0.01
+_IMAGINED_WEIGHT = 0.03
 
 
 @dataclass(frozen=True)
@@ -114,22 +119,22 @@ def fit_chain(region: Region, groups: Sequence[Shots]) -> ChainFit | None:
     """Maximise the likelihood of a region's records; return ``None`` if that fails."""
     chain = Chain([0, *(region.parity(hop.held) for hop in region.hops)], region.num_measured)
     records = [_records(region, group) for group in groups]
-    imagined = _imagined(chain, groups[-1].depth, twirled=bool(groups[-1].twirl.any()))
-    total, theta = sum(len(part.counts) for part in records), chain.guess()
+    imagined = _imagined(chain, groups[0].depth, groups[-1].depth, bool(groups[-1].twirl.any()))
+    total, probabilities = sum(len(part.counts) for part in records), chain.guess()
     for stride in [*(total // size for size in _STAGES if total > 2 * size), 1]:
         sample = [Records(*(array[::stride] for array in part)) for part in records]
         likelihood = Likelihood(chain, imagined + sample)
-        guards = sum(len(part.counts) for part in imagined)
-        if (found := _maximise(likelihood, theta, guards, 1.0 if stride == 1 else 10.0)) is None:
+        if (peak := _climb(likelihood, probabilities, 0.5 if stride == 1 else 10.0)) is None:
             return None
-        theta, covariance, scores, step = found
-    theta = theta + step
-    m, size = region.num_measured, chain.size - 1
-    if theta[: size + m].min() <= 0 or theta[size + m : size + 2 * m].min() <= -1:
+        probabilities = peak.probabilities + peak.step
+    assert peak is not None
+    theta, covariance = _estimate(likelihood, peak)
+    if theta[: chain.size - 1 + region.num_measured].min() <= 0 or theta.min() <= -1:
         return None
+    guards = sum(len(part.counts) for part in imagined)
     edges = guards + np.cumsum([0] + [len(group.counts) for group in groups])
     shares = [
-        covariance @ group.totals(scores[first:last].T)
+        covariance @ group.totals(peak.scores[first:last].T)
         for group, first, last in zip(groups, edges, edges[1:], strict=False)
     ]
     return ChainFit(region, chain, groups, theta, covariance, shares)
@@ -145,56 +150,85 @@ def _records(region: Region, group: Shots) -> Records:
     return Records(rounds, final, group.counts)
 
 
-def _imagined(chain: Chain, depth: int, twirled: bool) -> list[Records]:
-    """Return a record for each single error, to be counted as a small fraction of a shot.
+def _imagined(chain: Chain, shallow: int, deep: int, twirled: bool) -> list[Records]:
+    """Return a record for each kind of error, to be counted as a small fraction of a shot.
 
-    They keep the probability of an error that never occurred above 0, and so keep the maximum
-    finite. Together they weigh about as much as one error.
+    They give an error that never occurred a rate just above 0 and a curvature to match, so that
+    its error bar is finite and small. Together they weigh less than one error.
     """
-    readings = ["0000", "0010", "0011", "1111", "1101", "1100"]
-    twirls = ["0000", "1111", "0101", "1010"] if twirled else ["0000"]
-    short = [
-        [(int(r) + 2 * int(t)) * 4**j for r, t in zip(reading, twirl, strict=True)]
+    time, middle = np.arange(deep), deep // 2
+    readings = np.array([time < 0, time == middle, time >= middle], dtype=int)
+    readings = np.vstack([readings, 1 - readings])
+    twirls = [0 * time, 0 * time + 1, time % 2, 1 - time % 2] if twirled else [0 * time]
+    events = [
+        ((reading + 2 * twirl) * 4**j, reading[-1] * 2**j + chain.size)
         for j, reading, twirl in product(range(chain.num_measured), readings, twirls)
     ]
+    lone = [0, *(2**k for k in range(chain.size.bit_length() - 1))]
+    events += [(2 * twirls[-1], final) for final in lone]
+    endings = [(2 * twirls[-1][:shallow], final) for final in lone]
     found = []
-    for rounds in (np.array(short), 2 * twirled * (np.arange(depth)[None] % 2)):
-        final = np.tile(np.arange(chain.size), len(rounds))
-        weights = np.full(len(final), _IMAGINED_WEIGHT)
-        found.append(Records(rounds.repeat(chain.size, axis=0).astype(np.uint8), final, weights))
+    for records in (events, endings):
+        rounds, final = (np.array(part) for part in zip(*records, strict=True))
+        found.append(Records(rounds.astype(np.uint8), final, np.full(len(final), _IMAGINED_WEIGHT)))
     return found
 
 
-def _maximise(
-    likelihood: Likelihood, theta: np.ndarray, guards: int, tolerance: float
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray] | None:
-    """Run Newton's method, with the scores' outer product for the curvature.
+class _Peak(NamedTuple):
+    """The last point of a climb, the scores there, and the step that would have come next."""
 
-    It stops when the next step's χ² is below ``tolerance``, and returns the parameters, their
-    covariance, the scores and that step. The first ``guards`` records are the imagined ones.
+    probabilities: np.ndarray
+    scores: np.ndarray
+    information: np.ndarray
+    step: np.ndarray
+
+
+def _climb(likelihood: Likelihood, probabilities: np.ndarray, tolerance: float) -> _Peak | None:
+    """Run Newton's method on the elementary errors, with the scores' products for the curvature.
+
+    No step takes a probability below a tenth of its value, so the chain always stays valid. The
+    climb ends when the next step's χ² is below ``tolerance``, or falls so fast that the one after
+    it would be far below.
     """
-    counts, current = likelihood.counts, likelihood.evaluate(theta)
-    for _ in range(10):  # a fit to a sample can rule out a record that it has not seen
-        if current is not None:
-            break
-        theta = theta + 0.2 * (likelihood.chain.guess() - theta)
-        current = likelihood.evaluate(theta)
+    chain, counts, last_gain = likelihood.chain, likelihood.counts, 0.0
+    nudges = 1e-30j * np.eye(len(probabilities))
+    current = likelihood.evaluate(chain.parameters(probabilities[None])[0])
     for _ in range(_MAX_STEPS):
         if current is None:
             break
         height, scores = current
         information = (scores.T * counts) @ scores
-        scale = np.outer(*[np.maximum(np.diag(information), 1e-30) ** -0.5] * 2)
-        covariance = np.linalg.inv(information * scale + 1e-12 * np.eye(len(theta))) * scale
-        gradient = counts @ scores
-        step = covariance @ gradient
-        if step @ gradient < tolerance:
-            return theta, covariance, scores, step
-        # Go at most nine tenths of the way to where an error's probability would vanish.
-        step /= max(1.0, -(scores[:guards] @ step).min() / 0.9)
+        # Work in relative changes; the damping holds the redundant directions still.
+        slopes = chain.parameters(probabilities + nudges).imag * 1e30 * probabilities[:, None]
+        gradient = slopes @ (counts @ scores)
+        curvature = slopes @ information @ slopes.T + _DAMPING * np.eye(len(slopes))
+        root = linalg.cholesky(curvature)
+        goal = linalg.solve_triangular(root, gradient, trans="T") + 0.9 * root.sum(axis=1)
+        change = optimize.nnls(root, goal, maxiter=1000)[0] - 0.9
+        step, gain = change * probabilities, 2 * gradient @ change - change @ curvature @ change
+        if gain < tolerance or gain**2 < 0.1 * tolerance * last_gain:
+            return _Peak(probabilities, scores, information, step)
         for _ in range(12):
-            if (current := likelihood.evaluate(theta + step)) is not None and current[0] > height:
-                theta = theta + step
+            current = likelihood.evaluate(chain.parameters((probabilities + step)[None])[0])
+            if current is not None and current[0] > height:
+                probabilities, last_gain = probabilities + step, gain
                 break
             current, step = None, step / 2
     return None
+
+
+def _estimate(likelihood: Likelihood, peak: _Peak) -> tuple[np.ndarray, np.ndarray]:
+    """Return the parameters and their covariance, freed from the bounds on the flips.
+
+    A flip rate that is truly 0 would be held at 0 in half of all runs, and so be biased. One free
+    Newton step undoes that. It is long only where there are too few errors for it to be right.
+    """
+    chain, information = likelihood.chain, peak.information
+    here, theta = chain.parameters(np.array([peak.probabilities, peak.probabilities + peak.step]))
+    scale = np.outer(*[np.maximum(np.diag(information), 1e-30) ** -0.5] * 2)
+    covariance = np.linalg.inv(information * scale + 1e-12 * np.eye(len(theta))) * scale
+    pull = likelihood.counts @ peak.scores - information @ (theta - here)
+    m = chain.num_measured
+    pull *= np.repeat([1, 0, 1, 0], [chain.size - 1, m, 2 * m, chain.size - 1 + 2 * m])
+    free = covariance @ pull
+    return theta + free * (free @ pull < _MAX_FREE_STEP), covariance

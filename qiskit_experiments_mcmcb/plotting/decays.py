@@ -81,4 +81,6 @@ def _chosen(evidence: Evidence, kind: str) -> list[tuple[Decays, int]]:
         met = frozenset(hop.beta if decays.setting.turns else hop.held for hop in hops)
         distinct.setdefault((decays.setting.measured, met), (decays, k))
     most = _MOST if kind == "standard" and evidence.design.num_qubits <= 4 else 14
-    return sorted(list(distinct.values())[:most], key=lambda c: c[0].sources[c[1]].label)
+    alive = [c for c in distinct.values() if c[0].usable[c[1]]]
+    dead = [c for c in distinct.values() if not c[0].usable[c[1]]][: max(most - len(alive), 3)]
+    return sorted((dead + alive)[:most], key=lambda c: c[0].sources[c[1]].label)

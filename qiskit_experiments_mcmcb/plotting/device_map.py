@@ -20,8 +20,12 @@ def device_map(table: pd.DataFrame, couplers: Sequence[Sequence[int]]) -> Figure
     """Draw pair asymmetry, process infidelity, readout error and quality from a survey's table."""
     edges = sorted({(min(e), max(e)) for e in (*couplers, *table.qubits)})
     place = _layout(edges)
-    size = float(np.clip(9000 / len(place), 45, 260))
-    figure = Figure(figsize=(13, 10.5) if len(place) > 30 else (10, 7), layout="constrained")
+    # Couplers have length 1, so this scale leaves room for a qubit's number.
+    width, height = np.ptp(list(place.values()), axis=0) + 1
+    inches = float(np.clip(3.5 / width, 0.27, 0.8))
+    size = (40 * min(inches, 0.45)) ** 2
+    extent = 2 * (width * inches + 1.5), 2 * max(height * inches + 0.6, 2.2)
+    figure = Figure(figsize=extent, layout="constrained")
     panels = figure.subplots(2, 2).ravel()
 
     def lines(axes: Axes, pairs: Sequence[Sequence[int]], **style: Any) -> LineCollection:
@@ -41,13 +45,15 @@ def device_map(table: pd.DataFrame, couplers: Sequence[Sequence[int]]) -> Figure
             *np.transpose(list(place.values())), size, "white", edgecolors="#BBBBBB", zorder=2
         )
         for qubit, point in place.items():
-            axes.text(*point, str(qubit), ha="center", va="center", size=0.55 * size**0.5, zorder=4)
+            axes.text(*point, str(qubit), ha="center", va="center", size=0.48 * size**0.5, zorder=4)
         axes.set(title=title, aspect="equal")
-        axes.margins(0.06)
+        centre = (np.min(list(place.values()), axis=0) + np.max(list(place.values()), axis=0)) / 2
+        axes.set_xlim(centre[0] - width / 2, centre[0] + width / 2)
+        axes.set_ylim(centre[1] - height / 2, centre[1] + height / 2)
         axes.set_axis_off()
 
     for axes, column in zip(panels, ("pair_asymmetry", "process_infidelity"), strict=False):
-        rows = table[table[column].notna()]
+        rows = table[table[column].notna() & (table.quality == "good")]
         if len(rows):
             values = rows[column].abs().to_numpy(dtype=float)
             drawn = lines(
@@ -62,7 +68,7 @@ def device_map(table: pd.DataFrame, couplers: Sequence[Sequence[int]]) -> Figure
         x, y = np.transpose([place[q] for q in errors.index])
         values = errors.to_numpy(dtype=float)
         dots = panels[2].scatter(
-            x, y, 1.3 * size, values, cmap="YlOrRd", norm=_norm(values), zorder=3
+            x, y, 1.3 * size, values, cmap="YlOrRd", norm=_norm(values), alpha=0.7, zorder=3
         )
         figure.colorbar(dots, ax=panels[2], shrink=0.7)
 

@@ -58,7 +58,7 @@ def _name(design: Design, label: str, qubits: tuple[int, ...]) -> str:
 def _groups(
     design: Design, rows: list[Result], results: Sequence[Result]
 ) -> tuple[list[tuple[list[Result], Result | None]], bool]:
-    """Group the rows by product, keeping the least even products and lowest rows if many."""
+    """Group the rows by product, keeping the clearest splits and the lowest rows if many."""
     left = {_name(design, row.extra["pauli"], row.qubits): row for row in rows}
     groups: list[tuple[list[Result], Result | None]] = []
     for product in (r for r in results if r.name == "pauli_fidelity_product"):
@@ -73,7 +73,8 @@ def _groups(
 
     def interest(group: tuple[list[Result], Result | None]) -> tuple[float, float]:
         values = np.nan_to_num([row.value.n for row in group[0]], nan=1.0)
-        return -np.ptp(values), values.min()
+        error = max(np.nan_to_num(row.value.s, nan=1.0) for row in group[0])
+        return -np.ptp(values) / max(error, 1e-9), values.min()
 
     groups.sort(key=interest)
     return groups[: np.searchsorted(np.cumsum([len(g[0]) for g in groups]), _MOST, "right")], True

@@ -36,7 +36,8 @@ def noise_from_backend(backend: BackendV2) -> DeviceNoise:
         for pair in target[name]
         if pair is not None
     }
-    readout = {q: _readout_errors(backend, device, q) for q in qubits}
+    properties = backend.properties() if hasattr(backend, "properties") else None
+    readout = {q: _readout_errors(properties, device, q) for q in qubits}
     others = [n for n in target.operation_names if n.startswith("measure") and n != "measure"]
     return DeviceNoise(
         gate_errors=gates,
@@ -50,8 +51,7 @@ def noise_from_backend(backend: BackendV2) -> DeviceNoise:
     )
 
 
-def _readout_errors(backend: BackendV2, device: Device, qubit: int) -> tuple[float, float]:
-    properties = backend.properties() if hasattr(backend, "properties") else None
+def _readout_errors(properties: Any, device: Device, qubit: int) -> tuple[float, float]:
     reported = properties.qubit_property(qubit) if properties else {}
     if "prob_meas1_prep0" in reported and "prob_meas0_prep1" in reported:
         return reported["prob_meas1_prep0"][0], reported["prob_meas0_prep1"][0]
