@@ -81,7 +81,7 @@ def unseen_circuit(rng, length):
         written = [circuit.find_bit(i.clbits[0]).index for i in circuit.data if i.clbits]
         parity = [k for k in written if rng.random() < 0.5]
         for label in rng.permutation(labels(2)[1:]):
-            if abs(dense_expectation(circuit, label, parity, {"II": 0}, 0, 0, 0, 0, 0)) > 0.5:
+            if abs(dense_expectation(circuit, label, parity, {"XX": 0}, 0, 0, 0, 0, 0)) > 0.5:
                 return circuit, str(label), parity
 
 

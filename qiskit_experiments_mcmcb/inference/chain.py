@@ -143,7 +143,7 @@ class Likelihood:
         many = sum(len(part.counts) for part in records) > 50_000
         self._block = max((6 if many else 4) // chain.num_measured, 1)
         self._offsets = np.cumsum([0] + [self._alphabet**k for k in range(1, self._block + 1)])
-        self._symbols = [self._encode(part) for part in records]
+        self._symbols = [self._encode(part) for part in records if len(part.counts)]
         self.counts = np.concatenate([part.counts for part in records])
 
     def _encode(self, records: Records) -> np.ndarray:

@@ -21,8 +21,8 @@ from .relaxation import relaxation_label
 
 #: A chain's qubits plus its measured qubits; the work grows as 2 to this power.
 _MAX_SIZE = 4
-#: Newton's method runs on samples of about these many records before it sees them all.
-_STAGES = (1500, 20_000)
+#: Newton's method runs on samples of about these many shots before it sees them all.
+_STAGES = (2500, 40_000)
 _MAX_STEPS = 60
 _DAMPING = 1e-3
 #: The largest χ² of the last, unbounded step.
@@ -121,8 +121,9 @@ def fit_chain(region: Region, groups: Sequence[Shots]) -> ChainFit | None:
     records = [_records(region, group) for group in groups]
     imagined = _imagined(chain, groups[0].depth, groups[-1].depth, bool(groups[-1].twirl.any()))
     total, probabilities = sum(len(part.counts) for part in records), chain.guess()
-    for stride in [*(total // size for size in _STAGES if total > 2 * size), 1]:
-        sample = [Records(*(array[::stride] for array in part)) for part in records]
+    shots = sum(int(part.counts.sum()) for part in records)
+    for stride in [*(shots // size for size in _STAGES if total > size and shots > 2 * size), 1]:
+        sample = [_thinned(part, stride) for part in records] if stride > 1 else records
         likelihood = Likelihood(chain, imagined + sample)
         if (peak := _climb(likelihood, probabilities, 0.5 if stride == 1 else 10.0)) is None:
             return None
@@ -148,6 +149,12 @@ def _records(region: Region, group: Shots) -> Records:
         rounds += (group.twirl[slot] * np.uint8(2 * 4**j))[group.circuit]
     final = (1 << np.arange(len(region.qubits))) @ group.final[list(region.qubits)]
     return Records(rounds, final, group.counts)
+
+
+def _thinned(records: Records, stride: int) -> Records:
+    """Keep every ``stride``-th shot."""
+    counts = np.diff(np.cumsum(records.counts) // stride, prepend=0)
+    return Records(*(array[counts > 0] for array in records._replace(counts=counts)))
 
 
 def _imagined(chain: Chain, shallow: int, deep: int, twirled: bool) -> list[Records]:
@@ -198,14 +205,17 @@ def _climb(likelihood: Likelihood, probabilities: np.ndarray, tolerance: float) 
             break
         height, scores = current
         information = (scores.T * counts) @ scores
-        # Work in relative changes; the damping holds the redundant directions still.
-        slopes = chain.parameters(probabilities + nudges).imag * 1e30 * probabilities[:, None]
+        # The damping holds the redundant directions still. Its unit does not shrink with a
+        # probability, so that one near 0 can recover.
+        units = np.maximum(probabilities, 1e-3)
+        slopes = chain.parameters(probabilities + nudges).imag * 1e30 * units[:, None]
+        room = 0.9 * probabilities / units
         gradient = slopes @ (counts @ scores)
         curvature = slopes @ information @ slopes.T + _DAMPING * np.eye(len(slopes))
         root = linalg.cholesky(curvature)
-        goal = linalg.solve_triangular(root, gradient, trans="T") + 0.9 * root.sum(axis=1)
-        change = optimize.nnls(root, goal, maxiter=1000)[0] - 0.9
-        step, gain = change * probabilities, 2 * gradient @ change - change @ curvature @ change
+        goal = linalg.solve_triangular(root, gradient, trans="T") + root @ room
+        change = optimize.nnls(root, goal, maxiter=1000)[0] - room
+        step, gain = change * units, 2 * gradient @ change - change @ curvature @ change
         if gain < tolerance or gain**2 < 0.1 * tolerance * last_gain:
             return _Peak(probabilities, scores, information, step)
         for _ in range(12):
