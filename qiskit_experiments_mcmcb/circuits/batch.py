@@ -66,8 +66,8 @@ class Batch(LazyCircuits):
     """The circuits of one experiment.
 
     Each twirl of every setting and depth runs before the next twirl of any, so that a drift of
-    the device cannot pose as a decay. The circuits act on ``places``, or on the device's own
-    qubits if that is ``None``.
+    the device cannot pose as a decay. Qubit ``i`` of the circuits is the physical qubit
+    ``layout[i]``, or the device's own qubit ``i`` if that is ``None``.
     """
 
     def __init__(
@@ -81,7 +81,7 @@ class Batch(LazyCircuits):
         seed: int | None,
         mcm_instruction: str,
         decouple: bool,
-        places: Sequence[int] | None,
+        layout: Sequence[int] | None,
     ):
         native = None if design.gate is None else compile_gate(design.gate, device)
         self.settings, self.num_samples = settings, num_samples
@@ -99,9 +99,10 @@ class Batch(LazyCircuits):
             secrets.randbits(128) if seed is None else seed,
             zlib.crc32(repr(design).encode()),
         ]
-        self.places = design.qubits if places is None else tuple(places)
-        size = device.target.num_qubits if places is None and device.target is not None else None
-        self.register = QuantumRegister(size or max(self.places) + 1, "q")
+        if layout is None:
+            layout = range(getattr(device.target, "num_qubits", None) or max(design.qubits) + 1)
+        self.places = tuple(map(layout.index, design.qubits))
+        self.register = QuantumRegister(len(layout), "q")
         self._pulses = Pulses([self.register[q] for q in self.places], design.angle)
         self._skeletons: dict[tuple[int, Clbit], Skeleton] = {}
         self._blanks: dict[int, QuantumCircuit] = {}

@@ -7,7 +7,7 @@ graph. MCM settings then close each remaining gauge once, measuring as few qubit
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
-from itertools import pairwise, product
+from itertools import pairwise, permutations, product
 
 import numpy as np
 import rustworkx as rx
@@ -31,16 +31,11 @@ def plan_gate(design: Design, given: Sequence[Setting] = ()) -> list[Setting]:
         _learn(design, span, setting)
     if design.protocol == "direct":
         return _open_settings(design, span, "direct")
-    cycles = _cycles(design)
-    standard = _standard_settings(design, span, cycles)
+    standard = _standard_settings(design, span, _cycles(design))
     if design.num_qubits == 2 and design.chosen is None:
-        # Without the links in both directions, some fidelities would be long chains of
-        # differences, with three times the variance.
-        met = {
-            frozenset(h.beta for h in p.hops) for s in [*given, *standard] for p in design.paths(s)
-        }
-        links: list[Cycle] = [c for c in cycles if len(c) == 2 and frozenset(c) not in met]
-        standard += _standard_settings(design, Span(), links)[:1]
+        standard += _standard_settings(design, Span(), _unmet_links(design, [*given, *standard]))[
+            :1
+        ]
     if design.protocol == "standard":
         return standard
     before = span.copy()
@@ -154,6 +149,21 @@ def _cycles(design: Design) -> list[Cycle]:
     return sorted(
         dict.fromkeys(rotations), key=lambda c: (len(c), -paulis.support(c[0]).bit_count())
     )
+
+
+def _unmet_links(design: Design, settings: list[Setting]) -> list[Cycle]:
+    """List the cycles of two Paulis that no setting measures directly.
+
+    They add no rank, but without them some fidelities are long chains of differences.
+    """
+    gate, support = design.model.gate, paulis.support
+    met = {frozenset(h.beta for h in path.hops) for s in settings for path in design.paths(s)}
+    return [
+        (a, b)
+        for a, b in permutations(filter(gate.mismatch, design.model.probes), 2)
+        if (support(a), support(b)) == (support(gate.backward(b)), support(gate.backward(a)))
+        and frozenset((a, b)) not in met
+    ]
 
 
 def _standard_settings(design: Design, span: Span, cycles: list[Cycle]) -> list[Setting]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
@@ -11,6 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from qiskit.providers import Backend, Options
+from qiskit.quantum_info import Clifford
 from qiskit_experiments.framework import BaseAnalysis
 
 from .. import checks
@@ -59,8 +61,14 @@ class RepeatedCycleExperiment(SubmittingExperiment):
         self._settings(self._design(self._device()))
 
     @staticmethod
+    def _storable(gate: Any) -> Any:
+        """Return a copy of a gate for config(); the framework's JSON cannot hold a Clifford."""
+        return gate.to_dict() if isinstance(gate, Clifford) else copy.deepcopy(gate)
+
+    @staticmethod
     def _parse_gate(gate: Any, qubits: tuple[int, ...]) -> CliffordGate:
-        parsed = CliffordGate.parse(gate)
+        stored = isinstance(gate, dict) and "stabilizer" in gate
+        parsed = CliffordGate.parse(Clifford.from_dict(gate) if stored else gate)
         parsed.require_width(qubits)
         return parsed
 
@@ -135,10 +143,10 @@ class RepeatedCycleExperiment(SubmittingExperiment):
         """Return the depths to run these settings at."""
 
     def _lazy_circuits(self, on_device: bool) -> Batch:
-        return self._batch(None if on_device else range(self.num_qubits))
+        return self._batch(None if on_device else self.physical_qubits)
 
-    def _batch(self, places: Sequence[int] | None, depths: Sequence[int] | None = None) -> Batch:
-        """Return the circuits, on the device's qubits or else on ``places``."""
+    def _batch(self, layout: Sequence[int] | None, depths: Sequence[int] | None = None) -> Batch:
+        """Return the circuits, on the qubits ``layout`` or else on the whole device."""
         device, options = self._device(), self.experiment_options
         for name in ("rz", "sx", "measure"):
             device.require(name, range(self.num_qubits))
@@ -159,7 +167,7 @@ class RepeatedCycleExperiment(SubmittingExperiment):
             seed=options.seed,
             mcm_instruction=options.mcm_instruction,
             decouple=options.dynamical_decoupling,
-            places=places,
+            layout=layout,
         )
 
     def _settings_table(self, circuits: Batch) -> pd.DataFrame:

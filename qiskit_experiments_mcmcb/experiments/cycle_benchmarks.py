@@ -174,7 +174,7 @@ class CliffordMCMCycleBenchmark(CycleBenchmark):
             raise ValueError(
                 f"model='sparse' takes protocol 'mcm' or 'standard', not {protocol!r}."
             )
-        self.__init_args__["gate"] = gate.copy()
+        self.__init_args__["gate"] = self._storable(gate)
         options = {"paulis": paulis, "depths": depths, "num_samples": num_samples, "seed": seed}
         super().__init__(design, CliffordMCMCycleAnalysis(), backend, options)
 

@@ -68,7 +68,7 @@ class BinomialMarkovianityTest(RepeatedCycleExperiment):
             measured=checks.measured_places(measured_qubits, qubits),
             chosen=tuple(singles if parsed is None else map(parsed.forward, singles)),
         )
-        self.__init_kwargs__["gate"] = None if gate is None else gate.copy()
+        self.__init_kwargs__["gate"] = self._storable(gate)
         options = {"depth": depth, "num_samples": num_samples, "seed": seed}
         super().__init__(design, BinomialMarkovianityAnalysis(), backend, options)
 

@@ -56,11 +56,8 @@ class DeviceSurvey(SubmittingExperiment, CompositeExperiment):
 
     def _lazy_circuits(self, on_device: bool) -> ParallelBatches:
         depths = self._experiments[0].experiment_options.depths or self._common_depths()
-        place = {q: i for i, q in enumerate(self.physical_qubits)}
-        batches = [
-            e._batch(None if on_device else [place[q] for q in e.physical_qubits], depths)
-            for e in self._experiments
-        ]
+        layout = None if on_device else self.physical_qubits
+        batches = [experiment._batch(layout, depths) for experiment in self._experiments]
         return ParallelBatches(batches, self.groups, self.experiment_type)
 
     def _common_depths(self) -> Sequence[int]:

@@ -46,7 +46,7 @@ class Relaxation(NamedTuple):
 
 def fit_relaxation(design: Design, groups: Sequence[Shots]) -> Relaxation | None:
     """Estimate the relaxation of each measured qubit that keeps its value in this setting."""
-    setting = groups[0].setting
+    setting, problem = groups[0].setting, too_few_twirls(groups)
     groups = [group for group in groups if group.depth >= 3]
     kept = [j for j, q in enumerate(setting.measured) if keeps_value(setting, design.gate, q)]
     if not (groups and kept and design.twirled):
@@ -62,7 +62,6 @@ def fit_relaxation(design: Design, groups: Sequence[Shots]) -> Relaxation | None
     moments, influence = moments[:, alive], influence[:, alive]
     log_post, excess = _solve(moments)
     slopes = [_solve(moments + 1e-20j * unit[:, None])[0].imag * 1e20 for unit in np.eye(5)]
-    problem = too_few_twirls(groups)
     rows = Observations.independent(
         [{("post", setting.measured, q): 1} for q in qubits],
         log_post,

@@ -227,13 +227,16 @@ class _FinishedJob(JobV1):
             codes = {key: hex(int(key or "0", 2)) for key in circuit.counts if circuit.memory}
             memory = [codes[key] for key in circuit.memory] or None
             data = ExperimentResultData(counts=circuit.counts, memory=memory)
-            results.append(ExperimentResult(shots, True, data, header=circuit.header))
+            results.append(
+                ExperimentResult(shots, True, data, status="DONE", header=circuit.header)
+            )
         self._result = _Result(
             backend_name=backend.name,
             backend_version=backend.backend_version,
             job_id=self.job_id(),
             success=True,
             results=results,
+            metadata={},
         )
 
     def submit(self) -> None:

@@ -1,0 +1,99 @@
+"""Noise and shortcuts that the tests of the experiments share."""
+
+import numpy as np
+from qiskit import QuantumCircuit
+from qiskit.circuit.library import CXGate
+
+from qiskit_experiments_mcmcb import CliffordMCMCycleBenchmark, DeviceNoise, MCMSimulator
+
+from .truth import dense_fidelities
+
+#: No two of a CX's, CZ's or ECR's paired fidelities are equal under this channel.
+CHANNEL = {
+    "IX": 0.004,
+    "XI": 0.0014,
+    "XX": 0.001,
+    "IZ": 0.002,
+    "ZZ": 0.0008,
+    "YZ": 0.0016,
+    "YI": 0.003,
+}
+OTHER_CHANNEL = {"ZY": 0.003, "IX": 0.001, "XI": 0.002, "ZI": 0.0005}
+PULSE_ERROR = 2e-4
+PAIRS = [("ZI", "ZZ"), ("YI", "YZ"), ("IX", "XX"), ("IY", "XY")]
+Z_PAIR = ["ZI", "ZZ"]
+SMALL = {"depths": [2, 6, 14, 24], "num_samples": 12}
+TINY = {"depths": [2, 4, 6], "num_samples": 4}
+CX_TRUTH = dense_fidelities(CXGate(), {("cx", (0, 1)): CHANNEL}, PULSE_ERROR)
+
+
+def noise(gate="cx", **changes):
+    """Return a device with errors everywhere, and only relaxation after the projection."""
+    fields = {
+        "gate_errors": {(gate, (0, 1)): CHANNEL},
+        "one_qubit_error": PULSE_ERROR,
+        "preparation_error": {0: 0.02, 1: 0.005, 2: 0.01},
+        "flip_before": {0: 0.001, 1: 0.002},
+        "relaxation_before": 0.006,
+        "relaxation_after": {0: 0.008, 1: 0.004, 2: 0.006},
+        "misread_0": 0.002,
+        "misread_1": {0: 0.008, 1: 0.02, 2: 0.01},
+        "final_misread_0": 0.01,
+        "final_misread_1": 0.03,
+        "idle_errors": {0: {"X": 0.001, "Z": 0.006}, 1: {"Y": 0.002, "Z": 0.003}},
+    }
+    return DeviceNoise(**{**fields, **changes})
+
+
+def collect(experiment, backend, shots=300, **options):
+    """Run an experiment without analysing it."""
+    return experiment.run(backend, analysis=None, shots=shots, **options).block_for_results()
+
+
+def collect_cx(device, shots=300, options=None, seed=1, **arguments):
+    experiment = CliffordMCMCycleBenchmark([0, 1], CXGate(), seed=seed, **{**SMALL, **arguments})
+    experiment.set_experiment_options(**(options or {}))
+    return collect(experiment, MCMSimulator(device, seed=seed), shots)
+
+
+def rows(data, name="pauli_fidelity"):
+    """Return the results of one name, by label if they have one."""
+    assert not data.block_for_results().errors()
+    table = data.analysis_results(name, dataframe=True)
+    return table.set_index("pauli") if "pauli" in table and table.pauli.notna().all() else table
+
+
+def assert_close(value, truth, largest_error):
+    """Check a value within 4σ, and that σ is small enough for that to mean something."""
+    assert value.s < largest_error, value
+    assert abs(value.n - truth) <= 4 * value.s, (value, truth)
+
+
+def assert_recovered(table, truth, largest_error):
+    assert len(table)
+    for label, row in table.iterrows():
+        assert row.quality == "good", (label, row.reason)
+        assert_close(row.value, truth[label], largest_error)
+
+
+def qubits_of(row):
+    return tuple(component.index for component in row.components)
+
+
+def ladder():
+    circuit = QuantumCircuit(3, name="ladder")
+    circuit.cx(0, 1)
+    circuit.cx(1, 2)
+    return circuit
+
+
+def random_circuit(num_qubits, num_gates, seed):
+    """Return a random Clifford circuit whose CXs run up a line, and touch every qubit."""
+    rng, circuit = np.random.default_rng(seed), QuantumCircuit(num_qubits)
+    for k in range(num_gates + 1):
+        for q in range(num_qubits):
+            for name in rng.choice(["h", "s", "sx", "x", "z"], 3):
+                getattr(circuit, name)(q)
+        if k < num_gates:
+            circuit.cx(k % (num_qubits - 1), k % (num_qubits - 1) + 1)
+    return circuit

@@ -1,0 +1,196 @@
+"""Errors after the projection, the ranges, and the choice of estimator."""
+
+import numpy as np
+import pytest
+from qiskit.circuit.library import CXGate, RXGate
+from qiskit.quantum_info import Operator, Pauli
+from qiskit_aer import AerSimulator
+from qiskit_aer.noise import NoiseModel, ReadoutError, coherent_unitary_error
+from qiskit_experiments.framework import ExperimentData
+from scipy.optimize import linprog
+
+from qiskit_experiments_mcmcb import CliffordMCMCycleBenchmark, DeviceNoise, analyze
+
+from .helpers import (
+    CHANNEL,
+    CX_TRUTH,
+    PAIRS,
+    Z_PAIR,
+    assert_close,
+    assert_recovered,
+    collect,
+    collect_cx,
+    noise,
+    rows,
+)
+from .truth import cramer_rao_sigma, eigenvalue, labels
+
+UNLEARNABLE = list(np.ravel(PAIRS))
+
+
+@pytest.fixture(scope="module")
+def relaxing():
+    return collect_cx(noise(), shots=3000, num_samples=20)
+
+
+@pytest.mark.parametrize("estimator", ["decay", "likelihood"])
+def test_relaxation_is_corrected_by_default_and_biases_a_clean_projection(relaxing, estimator):
+    default = rows(analyze(relaxing, estimator=estimator, plot=False))
+    assert set(default.assumption) == {"clean_ground_state"} and set(default.estimator) == {
+        estimator
+    }
+    assert_recovered(default, CX_TRUTH, 0.0004)
+    clean = rows(analyze(relaxing, estimator=estimator, assumption="clean_projection", plot=False))
+    for label, post in {"ZZ": 0.992, "ZI": 1 / 0.992, "XX": 0.996, "IX": 1 / 0.996}.items():
+        assert_close(clean.value[label], CX_TRUTH[label] / post, 0.0004)
+    assert "complete positivity" in clean.reason["ZZ"] or "physical" in clean.reason["ZZ"]
+
+
+def test_strongly_asymmetric_misreads_do_not_bias_the_decays():
+    device = noise(misread_1=0.12, relaxation_before=0.04, relaxation_after=0.03)
+    data = collect_cx(device, 4000, paulis=Z_PAIR, depths=[2, 4, 6], num_samples=700)
+    table = rows(analyze(data, estimator="decay", plot=False))
+    assert_close(table.value["ZZ"] - table.value["ZI"], CX_TRUTH["ZZ"] - CX_TRUTH["ZI"], 0.002)
+
+
+def test_no_assumption_gives_the_symmetric_split_as_a_convention(relaxing):
+    data = analyze(relaxing, assumption="none", plot=False)
+    table = rows(data)
+    for a, b in PAIRS:
+        assert table.value[a].n == pytest.approx(table.value[b].n)
+        assert_close(table.value[a], np.sqrt(CX_TRUTH[a] * CX_TRUTH[b]), 0.0004)
+    split = table.loc[UNLEARNABLE]
+    assert split.convention.all() and split.reason.str.contains("convention").all()
+    assert (split.lower < split.upper).all()
+    assert_recovered(table.drop(UNLEARNABLE), CX_TRUTH, 0.0004)
+    assert rows(data, "process_fidelity").quality.item() == "good"
+
+
+def test_the_range_holds_the_truth_under_flips_that_nothing_can_see():
+    depolarising = {label: 0.002 + CHANNEL.get(label, 0) for label in labels(2)[1:]}
+    device = DeviceNoise(
+        gate_errors={("cx", (0, 1)): depolarising}, flip_after=0.002, flip_before=0.0005
+    )
+    table = rows(analyze(collect_cx(device, 3000), plot=False)).loc[UNLEARNABLE]
+    for label, row in table.iterrows():
+        truth = eigenvalue(depolarising, label)
+        assert abs(row.value.n - truth) > 0.003
+        assert row.lower - 3 * row.value.s < truth < row.upper + 3 * row.value.s
+        assert row.cptp_lower <= row.lower < row.upper <= row.cptp_upper
+        assert row.upper - row.lower < 0.006 < (row.cptp_upper - row.cptp_lower) / 2
+
+
+def test_the_cptp_range_matches_a_direct_linear_program():
+    channel = {label: 0.0003 + CHANNEL.get(label, 0) for label in labels(2)[1:]}
+    device = DeviceNoise(gate_errors={("cx", (0, 1)): channel})
+    data = collect_cx(device, 20_000, protocol="standard")
+    table = rows(analyze(data, plot=False))
+    # The gauge moves fidelity between the members of each pair, on the control and on the target.
+    truth = np.array([eigenvalue(channel, label) for label in labels(2)])
+    gauge = np.zeros((16, 2))
+    for k, (a, b) in enumerate(PAIRS):
+        gauge[[labels(2).index(a), labels(2).index(b)], k // 2] = 1, -1
+    signs = np.array(
+        [[1 if Pauli(a).commutes(Pauli(b)) else -1 for a in labels(2)] for b in labels(2)]
+    )
+    for label in UNLEARNABLE:
+        slope = gauge[labels(2).index(label)]
+        low, high = (
+            eigenvalue(channel, label)
+            + sign * linprog(sign * slope, -signs @ gauge, signs @ truth, bounds=(None, None)).fun
+            for sign in (1, -1)
+        )
+        assert high - low > 0.004
+        assert (table.cptp_lower[label], table.cptp_upper[label]) == pytest.approx(
+            (low, high), abs=6e-4
+        )
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_cptp_range_survives_negative_error_rates(seed):
+    device = DeviceNoise(gate_errors={("cx", (0, 1)): {"IX": 0.01, "ZI": 0.004}})
+    data = analyze(collect_cx(device, seed=seed), plot=False)
+    assert min(value.n for value in rows(data, "pauli_error_rate").value) < 0
+    table = rows(data).loc[UNLEARNABLE]
+    assert (table.cptp_lower < table.cptp_upper).all() and set(table.quality) == {"good"}
+
+
+def test_a_value_outside_its_cptp_range_is_bad():
+    channel = {"XI": 0.02, "IX": 0.0002}
+    device = DeviceNoise(gate_errors={("cx", (0, 1)): channel}, flip_after={0: 0.004})
+    table = rows(analyze(collect_cx(device, 2000, paulis=Z_PAIR), plot=False))
+    assert table.reason.str.contains("complete positivity").all()
+
+
+def test_the_likelihood_reaches_the_cramer_rao_bound():
+    gate, before, depths = (0.002, 0.0007, 0.0005), (0.0015, 0.0015, 0.0001), [2, 40, 120]
+    device = DeviceNoise(
+        gate_errors={("cx", (0, 1)): dict(zip(("IX", "XI", "XX"), gate, strict=True))},
+        mcm_errors={0: {(0, 1): dict(zip(("IX", "XI", "XX"), before, strict=True))}},
+        preparation_error=0.003,
+        **dict.fromkeys(("misread_0", "misread_1", "final_misread_0", "final_misread_1"), 0.01),
+    )
+    data = ExperimentData()
+    run = collect_cx(device, 100, paulis=["ZZ"], depths=depths, num_samples=60).data()
+    data.add_data([d for d in run if "standard" not in d["metadata"]["setting"]])
+    decay, whole = (
+        rows(analyze(data, assumption="clean_projection", estimator=e, plot=False)).value["ZZ"]
+        for e in ("decay", "likelihood")
+    )
+    bound = cramer_rao_sigma(gate, before, 0.003, 0.01, depths, 6000, seed=1, samples=5000)
+    assert_close(whole, 1 - 2 * (0.002 + 0.0007), 1.3 * bound)
+    assert whole.s > bound / 1.3 and decay.s > 2 * whole.s
+
+
+def leaky():
+    device = noise(leakage_per_mcm=0.0005, leakage_stay=0.94)
+    return collect_cx(device, 500, paulis=Z_PAIR, depths=[2, 10, 30])
+
+
+def drifting():
+    arguments = {"paulis": Z_PAIR, "num_samples": 24}
+    early, late = (collect_cx(noise(flip_before=p), **arguments).data() for p in (0.001, 0.005))
+    data = ExperimentData()
+    data.add_data(early[: len(early) // 2] + late[len(late) // 2 :])
+    return data
+
+
+def coherent():
+    model = NoiseModel(["rz", "sx", "cx"])
+    turn = Operator(RXGate(0.25)).tensor(Operator(np.eye(2)))
+    model.add_quantum_error(coherent_unitary_error(turn), "cx", [0, 1])
+    model.add_all_qubit_readout_error(ReadoutError([[0.995, 0.005], [0.01, 0.99]]))
+    experiment = CliffordMCMCycleBenchmark(
+        [0, 1], CXGate(), paulis=Z_PAIR, depths=[2, 6, 12], num_samples=20, seed=1
+    )
+    backend = AerSimulator(noise_model=model, method="statevector", max_parallel_threads=1)
+    return collect(experiment, backend, 200, backend_run=True, seed_simulator=1)
+
+
+@pytest.mark.parametrize(
+    ("make", "why"), [(leaky, "leakage"), (drifting, "drifts"), (coherent, "coherent")]
+)
+def test_auto_falls_back_to_decays_and_says_why(make, why):
+    data = make()
+    auto, decay, forced = (
+        rows(analyze(data, estimator=e, plot=False)) for e in ("auto", "decay", "likelihood")
+    )
+    assert set(auto.estimator) == {"decay"} and auto.note.str.contains(why).all()
+    assert [v.n for v in auto.value] == [v.n for v in decay.value]
+    assert set(forced.estimator) == {"likelihood"} and forced.reason.str.contains(why).all()
+
+
+@pytest.mark.parametrize(
+    "device",
+    [
+        DeviceNoise(gate_errors={("cx", (0, 1)): {"IX": 0.01}}),
+        DeviceNoise(gate_errors={("cx", (0, 1)): {"XI": 0.01}}, misread_1=0.02),
+        DeviceNoise(gate_errors={("cx", (0, 1)): {"XX": 0.01}}, relaxation_after=0.01),
+        DeviceNoise(gate_errors={("cx", (0, 1)): CHANNEL}, misread_0=0.1, misread_1=0.25),
+    ],
+)
+def test_the_likelihood_copes_with_rates_of_zero_and_with_poor_readout(device):
+    table = rows(analyze(collect_cx(device, 1000, paulis=Z_PAIR), plot=False))
+    assert set(table.estimator) == {"likelihood"}
+    channel = device.gate_errors["cx", (0, 1)]
+    assert_recovered(table, {label: eigenvalue(channel, label) for label in Z_PAIR}, 0.001)

@@ -1,0 +1,320 @@
+"""The local and sparse models, the exports, and the gauge-consistent model."""
+
+from itertools import pairwise
+
+import numpy as np
+import pytest
+from qiskit import QuantumCircuit
+from qiskit.circuit.library import CXGate
+from qiskit.quantum_info import Pauli, PauliLindbladMap, QubitSparsePauli, SuperOp
+from qiskit_aer import AerSimulator
+from qiskit_aer.noise import NoiseModel, PauliLindbladError
+from qiskit_experiments.framework import ParallelExperiment
+from qiskit_ibm_runtime.fake_provider import FakeMiami, FakePittsburgh
+
+from benchmarks.layers import layer_on
+from qiskit_experiments_mcmcb import (
+    CliffordMCMCycleBenchmark,
+    ConsistentNoiseModel,
+    DeviceNoise,
+    MCMSimulator,
+    analyze,
+    to_pauli_lindblad_map,
+    to_quantum_error,
+)
+
+from .helpers import (
+    CHANNEL,
+    CX_TRUTH,
+    OTHER_CHANNEL,
+    PULSE_ERROR,
+    SMALL,
+    TINY,
+    Z_PAIR,
+    assert_close,
+    assert_recovered,
+    collect,
+    collect_cx,
+    ladder,
+    noise,
+    qubits_of,
+    rows,
+)
+from .truth import dense_expectation, dense_fidelities, eigenvalue, labels, unseen_circuit
+
+LINE = {("cx", (0, 1)): CHANNEL, ("cx", (1, 2)): OTHER_CHANNEL}
+
+
+def test_the_ladder_in_the_x_basis():
+    chosen = [label for label in labels(3)[1:] if set(label) <= set("IX")]
+    experiment = CliffordMCMCycleBenchmark(
+        range(3), ladder(), model="local", paulis=chosen, seed=1, **SMALL
+    )
+    assert max(map(len, experiment.plan().settings.measured_qubits)) == 1
+    data = analyze(collect(experiment, MCMSimulator(noise(gate_errors=LINE), seed=1), 2000))
+    truth, table = dense_fidelities(ladder(), LINE, PULSE_ERROR), rows(data)
+    whole, parts = table[table.gate_index.isna()], table[table.gate_index.notna()]
+    assert list(whole.index) == chosen and set(whole.gate) == {"ladder"}
+    assert_recovered(whole, truth, 0.001)
+    products = rows(data, "pauli_fidelity_product")
+    assert set(products.index) == {"IXI*XXI", "IIX*IXX*XIX*XXX"}
+    assert_recovered(
+        products, {p: np.prod([truth[k] for k in p.split("*")]) for p in products.index}, 0.002
+    )
+    for row, true in zip(rows(data, "readout_error").itertuples(), (0.011, 0.006), strict=True):
+        assert_close(row.value, true, 0.0003)
+    # Noise on the shared qubit can sit after the first gate or before the second.
+    known = parts[parts.quality == "good"]
+    assert [(r.Index, r.gate, r.gate_index, qubits_of(r)) for r in known.itertuples()] == [
+        ("IX", "cx", 0, (0, 1)),
+        ("XI", "cx", 1, (1, 2)),
+    ]
+    assert_recovered(known, {"IX": truth["IIX"], "XI": truth["XII"]}, 0.001)
+    assert set(parts.reason.dropna()) == {"not determined by the data"}
+
+
+def test_the_local_model_learns_disjoint_gates_whole():
+    gate = QuantumCircuit(4)
+    gate.cx([0, 3], [1, 2])
+    errors = {("cx", (0, 1)): CHANNEL, ("cx", (3, 2)): OTHER_CHANNEL}
+    experiment = CliffordMCMCycleBenchmark(range(4), gate, model="local", seed=1, **SMALL)
+    device = MCMSimulator(noise(gate_errors=errors, one_qubit_error=0), seed=1)
+    table = rows(analyze(collect(experiment, device, 500), plot=False))
+    for index, channel in enumerate(errors.values()):
+        part = table[table.gate_index == index]
+        assert len(part) == 15
+        assert_recovered(part, {label: eigenvalue(channel, label) for label in part.index}, 0.002)
+
+
+@pytest.mark.parametrize(
+    ("fake", "width"), [(FakePittsburgh, 16), (FakePittsburgh, 156), (FakeMiami, 120)]
+)
+def test_a_layers_settings_do_not_grow_with_its_width(fake, width):
+    backend = fake()
+    layer, _, _ = layer_on(backend, width)
+    experiment = CliffordMCMCycleBenchmark(range(width), layer, model="sparse", backend=backend)
+    assert len(experiment.plan().settings) == 17
+
+
+QUBITS = [6, 5, 4, 3, 2, 1, 0]
+TERMS = [
+    ("X", [0], 0.004),
+    ("Z", [2], 0.003),
+    ("Y", [5], 0.002),
+    ("XZ", [0, 1], 0.002),
+    ("ZX", [1, 2], 0.003),
+    ("YX", [2, 3], 0.002),
+    ("XI", [3, 4], 0.003),
+    ("ZZ", [4, 5], 0.004),
+    ("XY", [5, 6], 0.002),
+]
+
+
+@pytest.fixture(scope="module")
+def layer_run():
+    """CZs on (0, 1), (3, 4) and (5, 6) of a line, with qubit 2 idle, listed back to front."""
+    layer = QuantumCircuit(7)
+    layer.cz([0, 2, 5], [1, 3, 6])
+    device = noise(
+        gate_errors={},
+        one_qubit_error=0,
+        layer_errors=[([(0, 1), (3, 4), (5, 6)], PauliLindbladMap.from_sparse_list(TERMS, 7))],
+        mcm_errors={q: {(2,): {"X": 0.003}, (q, (q + 1) % 7): {"XX": 0.002}} for q in (1, 3, 4)},
+    )
+    simulator = MCMSimulator(
+        device, two_qubit_gate="cz", coupling_map=list(pairwise(range(7))), seed=1
+    )
+    experiment = CliffordMCMCycleBenchmark(QUBITS, layer, model="sparse", seed=1, **SMALL)
+    return collect(experiment, simulator, 1000)
+
+
+def on_device(row):
+    letters = dict(zip(qubits_of(row), row.Index[::-1], strict=True))
+    return "".join(letters.get(q, "I") for q in reversed(range(7)))
+
+
+def layer_fidelity(label):
+    generators = PauliLindbladMap.from_sparse_list(TERMS, 7).generators().to_pauli_list()
+    return np.exp(
+        -2 * np.array([rate for *_, rate in TERMS]) @ generators.anticommutes(Pauli(label))
+    )
+
+
+def test_the_sparse_model_recovers_a_layer_with_cross_talk(layer_run):
+    data = analyze(layer_run)
+    table = rows(data)
+    assert len(table) == 3 * 7 + 9 * 6 and set(table.quality) == {"good"}
+    for row in table.itertuples():
+        assert_close(row.value, layer_fidelity(on_device(row)), 0.0007)
+    injected = PauliLindbladMap.from_sparse_list(TERMS, 7)
+    truth = dict(
+        zip(injected.generators().to_pauli_list().to_labels(), injected.rates, strict=True)
+    )
+    for row in rows(data, "pauli_lindblad_rate").itertuples():
+        assert row.value.n >= 0
+        assert_close(row.value, truth.get(on_device(row), 0), 0.0003)
+    process = np.prod((1 + np.exp(-2 * injected.rates)) / 2)
+    assert_close(rows(data, "process_fidelity").value.item(), process, 0.0005)
+
+
+def test_the_sparse_model_takes_the_assumption(layer_run):
+    def worst(assumption):
+        table = rows(analyze(layer_run, assumption=assumption, plot=False))
+        return max(abs(r.value.n - layer_fidelity(on_device(r))) for r in table.itertuples())
+
+    assert (
+        worst("clean_ground_state") < 0.002 < 0.003 < min(worst("clean_projection"), worst("none"))
+    )
+    with pytest.warns(UserWarning, match="convention"):
+        split = to_pauli_lindblad_map(analyze(layer_run, assumption="none", plot=False))
+    pair = [split.pauli_fidelity(QubitSparsePauli(p + "IIIII")) for p in ("IX", "ZX")]
+    assert pair[0] == pytest.approx(pair[1], abs=0.001)
+
+
+@pytest.mark.parametrize("name", ["cx", "ecr", "iswap", "swap"])
+def test_the_sparse_model_is_determined_for_any_gate_on_a_square(name):
+    layer = QuantumCircuit(4)
+    getattr(layer, name)(0, 1)
+    getattr(layer, name)(3, 2)
+    simulator = MCMSimulator(two_qubit_gate="cz", coupling_map=[(0, 1), (1, 2), (2, 3), (3, 0)])
+    experiment = CliffordMCMCycleBenchmark(range(4), layer, model="sparse", seed=1, **TINY)
+    table = rows(analyze(collect(experiment, simulator, 20), plot=False), "pauli_lindblad_rate")
+    assert len(table) == 48 and set(table.quality) == {"good"}
+
+
+def test_a_layers_map_is_on_the_experiments_qubits(layer_run):
+    learned = to_pauli_lindblad_map(analyze(layer_run, plot=False))
+    assert learned.num_qubits == 7 and learned.rates.min() >= 0
+    rng = np.random.default_rng(1)
+    for label in ("".join(rng.choice(list("IXYZ"), 7)) for _ in range(20)):
+        predicted = learned.pauli_fidelity(QubitSparsePauli(label))
+        assert predicted == pytest.approx(layer_fidelity(label[::-1]), abs=0.002)
+
+
+@pytest.fixture(scope="module")
+def cx_results():
+    return analyze(collect_cx(noise(), 5000), plot=False)
+
+
+def test_a_gates_map_means_the_same_to_qiskit_and_to_aer(cx_results):
+    exact = to_pauli_lindblad_map(cx_results, nonnegative=False)
+    for label, value in rows(cx_results).value.items():
+        assert exact.pauli_fidelity(QubitSparsePauli(label)) == pytest.approx(value.n)
+    learned = to_pauli_lindblad_map(cx_results)
+    assert exact.rates.min() < 0 < learned.rates.min()
+    error = PauliLindbladError(learned.generators().to_pauli_list(), learned.rates)
+    fidelities = dense_fidelities(CXGate(), {("cx", (0, 1)): SuperOp(error.to_quantumchannel())})
+    assert fidelities == pytest.approx(CX_TRUTH, abs=0.0006)
+
+
+def test_the_quantum_error_follows_the_gate_in_aer(cx_results):
+    model = NoiseModel()
+    model.add_quantum_error(to_quantum_error(cx_results), "cx", [0, 1])
+    circuit = QuantumCircuit(2)
+    circuit.cx(0, 1)
+    for label in ("IZ", "ZI", "ZZ"):
+        circuit.save_expectation_value(Pauli(label), [0, 1], label=label)
+    found = AerSimulator(method="density_matrix", noise_model=model).run(circuit).result().data()
+    assert found == pytest.approx({label: CX_TRUTH[label] for label in found}, abs=0.0006)
+
+
+def test_a_channel_without_a_lindblad_form_is_warned_about():
+    device = DeviceNoise(gate_errors={("cx", (0, 1)): {"IX": 0.06, "IZ": 0.06}})
+    data = analyze(collect_cx(device, 5000, depths=[2, 4, 6]), plot=False)
+    with pytest.warns(UserWarning, match="not those of a Pauli-Lindblad map"):
+        assert to_pauli_lindblad_map(data).rates.min() > 0
+
+
+def test_exports_refuse_what_is_incomplete_or_ambiguous():
+    with pytest.raises(ValueError, match="no whole channel"):
+        to_quantum_error(analyze(collect_cx(noise(), paulis=Z_PAIR), plot=False))
+    with pytest.raises(ValueError, match="not determined"):
+        to_pauli_lindblad_map(analyze(collect_cx(noise(misread_0=0.5, misread_1=0.5)), plot=False))
+    parts = [CliffordMCMCycleBenchmark(q, CXGate(), seed=1, **TINY) for q in ([0, 1], [3, 2])]
+    device = DeviceNoise(gate_errors={("cx", (0, 1)): {"IX": 0.05}})
+    data = analyze(
+        collect(ParallelExperiment(parts), MCMSimulator(device, seed=1), backend_run=True),
+        plot=False,
+    )
+    with pytest.raises(ValueError, match=r"matches 2 .*\[3, 2\]"):
+        to_quantum_error(data)
+    assert to_quantum_error(data, [3, 2]).ideal() and not to_quantum_error(data, [0, 1]).ideal()
+
+
+RATES = {"preparation": 0.002, "before": 0.003, "after": 0.005, "misread": 0.01, "last": 0.01}
+
+
+@pytest.fixture(scope="module")
+def untrusted():
+    device = DeviceNoise(
+        gate_errors={("cx", (0, 1)): CHANNEL},
+        preparation_error=0.002,
+        flip_before=0.003,
+        flip_after=0.005,
+        **dict.fromkeys(("misread_0", "misread_1", "final_misread_0", "final_misread_1"), 0.01),
+    )
+    return collect_cx(device, 10_000, {"calibrate_all_bases": True})
+
+
+def test_the_consistent_model_predicts_unseen_circuits(untrusted):
+    model, rng = ConsistentNoiseModel(untrusted), np.random.default_rng(1)
+    for length in [*range(1, 9), *range(1, 9)]:
+        case = unseen_circuit(rng, length)
+        truth = dense_expectation(*case, CHANNEL, **RATES)
+        assert_close(model.predict(*case), truth, 0.002)
+        assert_close(model.mitigation_factor(*case), 1 / abs(truth), 0.003)
+
+
+@pytest.mark.parametrize("depth", [1, 3, 7])
+def test_odd_depths_defeat_the_symmetric_split_but_not_the_consistent_model(untrusted, depth):
+    circuit = QuantumCircuit(2)
+    circuit.cx([0] * depth, [1] * depth)
+    truth = dense_expectation(circuit, "ZI", [], CHANNEL, **RATES)
+    assert_close(ConsistentNoiseModel(untrusted).predict(circuit, "ZI"), truth, 0.001)
+    # The split's user calibrates the readout on a circuit without gates; grant it exactly.
+    readout = dense_expectation(QuantumCircuit(2), "ZI", [], CHANNEL, **RATES)
+    split = readout * rows(analyze(untrusted, assumption="none", plot=False)).value["ZI"] ** depth
+    assert abs(split.n - truth) > 4 * split.s
+
+
+def test_the_design_matrix_and_its_null_space(untrusted):
+    model = ConsistentNoiseModel(untrusted)
+    matrix, null = model.design_matrix.toarray(), model.null_space
+    assert matrix.shape == (len(model.observations), len(model.parameters))
+    assert null.shape[1] == 2 == matrix.shape[1] - np.linalg.matrix_rank(matrix)
+    assert np.abs(matrix @ null).max() < 1e-6
+    moved = {
+        name for name, row in zip(model.parameters, null, strict=True) if np.abs(row).max() > 1e-6
+    }
+    assert {"gate ZZ", "preparation IZ", "readout ZI", "post(0) qubit 0"} < moved
+    assert not moved & {"gate IZ", "mcm(0) ZZ", "misread(0) qubit 0"}
+
+
+def test_the_consistent_model_of_a_layer(layer_run):
+    layer = QuantumCircuit(7)
+    layer.cz([0, 2, 5], [1, 3, 6])
+    circuit = QuantumCircuit(7)
+    circuit.h(6)
+    circuit.compose(layer, inplace=True)
+    model = ConsistentNoiseModel(layer_run)
+    # X on device qubit 0 spreads Z onto qubit 1; each is read with contrast 0.96.
+    truth = (1 - 2 * 0.02) * layer_fidelity("IIIIIZX") * 0.96**2
+    assert_close(model.predict(circuit, "XZIIIII"), truth, 0.006)
+    assert model.null_space.shape[1] == 7
+
+
+def test_the_consistent_model_refuses_what_it_has_not_measured():
+    model = ConsistentNoiseModel(collect_cx(noise(), **TINY))
+    circuit = QuantumCircuit(2, 1)
+    circuit.h(1)
+    circuit.measure(0, 0)
+    with pytest.raises(ValueError, match=r"mcm\(0\) XI.*calibrate_all_bases"):
+        model.predict(circuit, "XI")
+    assert model.predict(circuit, "ZI").n == 0
+    with pytest.raises(ValueError, match="expectation 0"):
+        model.mitigation_factor(circuit, "ZI")
+    with pytest.raises(ValueError, match=r"clbits \[3\]"):
+        model.predict(circuit, "IZ", [3])
+    circuit.cx(1, 0)
+    with pytest.raises(ValueError, match="do not make up the benchmarked gate 'cx'"):
+        model.predict(circuit, "IZ")

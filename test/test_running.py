@@ -1,0 +1,294 @@
+"""Samplers, composite experiments, jobs, and runs that go wrong."""
+
+import warnings
+
+import numpy as np
+import pytest
+from qiskit.circuit.library import CXGate, CZGate
+from qiskit.exceptions import QiskitError
+from qiskit.primitives import BackendSamplerV2
+from qiskit.providers import BackendV2, JobStatus, JobV1, Options
+from qiskit.result import Result
+from qiskit_aer import AerSimulator
+from qiskit_experiments.framework import BatchExperiment, ExperimentData, ParallelExperiment
+from qiskit_experiments.library import T1
+from qiskit_ibm_runtime import Batch, SamplerV2
+from qiskit_ibm_runtime.fake_provider import FakeManilaV2, FakePittsburgh, FakeTorino
+
+from qiskit_experiments_mcmcb import (
+    BinomialMarkovianityTest,
+    CliffordMCMCycleBenchmark,
+    MCMCycleBenchmark,
+    MCMSimulator,
+    analyze,
+    device_survey,
+)
+from qiskit_experiments_mcmcb.circuits import jobs
+
+from .helpers import (
+    CHANNEL,
+    CX_TRUTH,
+    OTHER_CHANNEL,
+    PULSE_ERROR,
+    SMALL,
+    TINY,
+    Z_PAIR,
+    assert_close,
+    assert_recovered,
+    collect,
+    noise,
+    qubits_of,
+    rows,
+)
+from .truth import dense_fidelities
+
+
+def z_pair(qubits=(0, 1), **arguments):
+    experiment = CliffordMCMCycleBenchmark(
+        qubits, CXGate(), paulis=Z_PAIR, seed=1, **{**SMALL, **arguments}
+    )
+    experiment.analysis.set_options(plot=False)
+    return experiment
+
+
+class Job(JobV1):
+    def __init__(self, backend, name, result, status):
+        super().__init__(backend, name)
+        self._result, self._status = result, status
+
+    def submit(self):
+        raise NotImplementedError
+
+    def result(self):
+        if self._status != JobStatus.DONE:
+            raise QiskitError("no result")
+        return self._result
+
+    def status(self):
+        return self._status
+
+
+class CountsBackend(BackendV2):
+    """A plain backend that returns hexadecimal counts, and whose jobs can fail."""
+
+    def __init__(self, simulator, fates=None):
+        super().__init__(name="counts")
+        self._simulator, self._fates, self.jobs = simulator, fates or {}, []
+
+    target = property(lambda self: self._simulator.target)
+    max_circuits = None
+
+    @classmethod
+    def _default_options(cls):
+        return Options(shots=100)
+
+    def run(self, circuits, shots, **_):
+        fate = self._fates.get(len(self.jobs), JobStatus.DONE)
+        if isinstance(fate, Exception):
+            raise fate
+        result = self._simulator.run(circuits, shots=shots).result().to_dict()
+        for entry in result["results"]:
+            entry["data"] = {
+                "counts": {hex(int(k, 2)): n for k, n in entry["data"]["counts"].items()}
+            }
+        self.jobs.append(Job(self, f"job-{len(self.jobs)}", Result.from_dict(result), fate))
+        return self.jobs[-1]
+
+
+@pytest.mark.parametrize(
+    "way", ["plain", "runtime sampler", "batch", "backend sampler", "counts only"]
+)
+def test_ways_to_run(way):
+    simulator = MCMSimulator(noise(), seed=1)
+    arguments = {
+        "plain": lambda: {"backend": simulator},
+        "runtime sampler": lambda: {"sampler": SamplerV2(simulator)},
+        "batch": lambda: {"sampler": SamplerV2(Batch(simulator))},
+        "backend sampler": lambda: {"sampler": BackendSamplerV2(backend=simulator)},
+        "counts only": lambda: {"backend": CountsBackend(simulator), "backend_run": True},
+    }[way]()
+    assert_recovered(rows(z_pair().run(shots=300, **arguments)), CX_TRUTH, 0.002)
+
+
+def test_the_default_sampler_on_a_fake_backend():
+    backend = FakeManilaV2()
+    data = z_pair(depths=[2, 4, 8], num_samples=4).run(backend, shots=50)
+    assert all(0.9 < value.n < 1.05 for value in rows(data).value)
+    assert {datum["shots"] for datum in data.data()} == {50}
+
+
+@pytest.mark.parametrize("flatten", [True, False])
+@pytest.mark.parametrize("composite", [ParallelExperiment, BatchExperiment])
+def test_composite_experiments(composite, flatten):
+    errors = {("cx", (0, 1)): CHANNEL, ("cx", (3, 2)): OTHER_CHANNEL}
+    parts = [z_pair(), z_pair([3, 2], depths=[2, 10, 20]), MCMCycleBenchmark([4], seed=1, **SMALL)]
+    experiment = composite(parts, flatten_results=flatten)
+    data = experiment.run(
+        MCMSimulator(noise(gate_errors=errors), seed=1), shots=300
+    ).block_for_results()
+    for index, qubits in enumerate([(0, 1), (3, 2)]):
+        table = rows(data if flatten else data.child_data(index))
+        table = table[[qubits_of(row) == qubits for row in table.itertuples()]]
+        truth = dense_fidelities(CXGate(), {("cx", (0, 1)): errors["cx", qubits]}, PULSE_ERROR)
+        assert_recovered(table, truth, 0.002)
+    last = rows(data if flatten else data.child_data(2), "readout_error").iloc[-1]
+    assert qubits_of(last) == (4,)
+    assert_close(last.value, 0.001, 0.001)
+
+
+def weight(circuits):
+    """Count instructions on the busiest qubit, as IBM's service does."""
+    costs = {"rz": 1, "delay": 1, "sx": 2, "x": 2, "cz": 5, "measure": 10, "barrier": 0}
+    total = {}
+    for circuit in circuits:
+        for instruction in circuit.data:
+            for qubit in instruction.qubits:
+                total[qubit] = total.get(qubit, 0) + costs[instruction.name]
+    return max(total.values()) + 50 * len(circuits)
+
+
+class Recorder:
+    """A sampler that keeps what it is given, and runs one shot of it."""
+
+    def __init__(self, backend):
+        self._backend, self.jobs, self._simulator = backend, [], MCMSimulator(target=backend.target)
+
+    def run(self, circuits, shots):
+        self.jobs.append((circuits, shots))
+        return self._simulator.run(circuits[:1], shots=1)
+
+
+@pytest.mark.parametrize("survey", [False, True])
+def test_jobs_stay_within_the_limits(monkeypatch, survey):
+    backend = FakeTorino()
+    if survey:
+        experiment = device_survey(backend, [(1, 2), (2, 3), (5, 6)], paulis=["XZ"], **SMALL)
+    else:
+        experiment = z_pair([1, 2], backend=backend)
+    for shots, limit in ((500_000, jobs.MAX_QUBIT_WEIGHT), (100, 6000)):
+        monkeypatch.setattr(jobs, "MAX_QUBIT_WEIGHT", limit)
+        experiment.set_run_options(shots=shots)
+        sampler, plan = Recorder(backend), experiment.plan()
+        experiment.run(sampler=sampler, analysis=None).block_for_results()
+        assert len(sampler.jobs) == plan.num_jobs > 4
+        assert sum(len(circuits) for circuits, _ in sampler.jobs) == plan.num_circuits
+        for circuits, asked in sampler.jobs:
+            assert asked == shots and len(circuits) * shots <= 10**7 and weight(circuits) <= limit
+
+
+def test_the_plan_estimates_qpu_time():
+    backend = FakeTorino()
+    experiment = z_pair([1, 2], backend=backend, **TINY)
+    durations = [c.estimate_duration(backend.target) for c in experiment._transpiled_circuits()]
+    assert experiment.plan().qpu_seconds == pytest.approx(100 * sum(d + 250e-6 for d in durations))
+    assert z_pair().plan().qpu_seconds is None
+
+
+def test_a_composite_that_cannot_be_split_is_warned_about():
+    backend = CountsBackend(MCMSimulator(), fates={0: QiskitError("stop")})
+    experiment = ParallelExperiment([z_pair(**TINY)], backend=backend)
+    with (
+        pytest.warns(UserWarning, match="needs 4 jobs.*max_circuits=9"),
+        pytest.raises(QiskitError),
+    ):
+        experiment.run(shots=10**6, backend_run=True)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        with pytest.raises(QiskitError):
+            experiment.run(shots=100, backend_run=True)
+
+
+def test_measure_2_runs_on_the_simulator_and_is_refused_on_aer():
+    backend = FakePittsburgh()
+    simulator = MCMSimulator.from_backend(backend, seed=1)
+    experiment = MCMCycleBenchmark([1], seed=1, **SMALL)
+    experiment.set_experiment_options(mcm_instruction="measure_2")
+    truth = simulator.true_readout_error(1, "measure_2")
+    assert truth > 2 * simulator.true_readout_error(1)
+    for runnable in (experiment, ParallelExperiment([experiment])):
+        assert_close(
+            rows(runnable.run(simulator, shots=300), "readout_error").value.item(), truth, 0.001
+        )
+        with pytest.raises(ValueError, match=r"'measure_2'.*MCMSimulator\.from_backend"):
+            runnable.run(backend, shots=300)
+    with pytest.raises(ValueError, match=r"'measure_2'.*MCMSimulator\.from_backend"):
+        experiment.run(AerSimulator())
+    with pytest.raises(ValueError, match="no 'measure_2' on qubit 1"):
+        experiment.run(MCMSimulator())
+
+
+def test_a_sampler_that_changes_the_circuits_is_refused_or_warned_about():
+    simulator = MCMSimulator()
+    for name in ("enable_gates", "enable_measure"):
+        with pytest.raises(ValueError, match=name):
+            z_pair().run(sampler=SamplerV2(simulator, options={"twirling": {name: True}}))
+    sampler = Recorder(simulator)
+    sampler.options = SamplerV2(
+        simulator, options={"dynamical_decoupling": {"enable": True}}
+    ).options
+    with pytest.warns(UserWarning, match="dynamical decoupling"):
+        z_pair(**TINY).run(sampler=sampler, analysis=None)
+
+
+@pytest.mark.parametrize("fate", [JobStatus.ERROR, JobStatus.CANCELLED])
+def test_the_other_jobs_are_analysed_when_one_fails(fate):
+    backend, experiment = CountsBackend(MCMSimulator(noise(), seed=1), {1: fate}), z_pair()
+    experiment.set_experiment_options(max_circuits=40)
+    data = experiment.run(backend, shots=300, backend_run=True).block_for_results()
+    for table in (
+        data.analysis_results("pauli_fidelity", dataframe=True).set_index("pauli"),
+        rows(analyze(backend.jobs)),
+    ):
+        assert_recovered(table, CX_TRUTH, 0.002)
+        assert set(table.note) == {"40 of 144 circuits are missing"}
+
+
+def test_submitted_jobs_are_kept_when_a_later_one_is_refused():
+    backend = CountsBackend(MCMSimulator(noise(), seed=1), {2: QiskitError("quota")})
+    experiment = z_pair()
+    experiment.set_experiment_options(max_circuits=40)
+    with pytest.warns(UserWarning, match="Only 2 of 4 jobs.*quota"):
+        data = experiment.run(backend, shots=300, backend_run=True)
+    assert set(rows(data).note) == {"64 of 144 circuits are missing"}
+
+
+def test_a_missing_setting_is_not_guessed():
+    data = ExperimentData()
+    run = collect(z_pair(), MCMSimulator(noise(), seed=1)).data()
+    data.add_data([d for d in run if not d["metadata"]["setting"].startswith("mcm")])
+    table = rows(analyze(data))
+    assert table.reason.str.contains("not determined.*48 of 144").all()
+
+
+def test_jobs_alone_are_enough_for_a_nested_run_with_foreign_components():
+    simulator = MCMSimulator(noise(), seed=1)
+    markov = BinomialMarkovianityTest([2], depth=20, num_samples=30, seed=1)
+    nested = BatchExperiment(
+        [ParallelExperiment([z_pair(), markov]), T1([3], [0, 4e-8], simulator)]
+    )
+    data = analyze(
+        collect(nested, simulator).jobs(), estimator="decay", significance=0.001, plot=False
+    )
+    assert_recovered(rows(data), CX_TRUTH, 0.003)
+    assert set(rows(data).estimator) == {"decay"}
+    assert qubits_of(rows(data, "markovian").iloc[0]) == (2,)
+
+
+def test_a_request_past_the_memory_is_refused_at_once():
+    for arguments in ({"num_samples": 10**9}, {"depths": [2, 4, 10**10]}):
+        experiment = CliffordMCMCycleBenchmark(
+            [0, 1], CZGate(), backend=MCMSimulator(), **arguments
+        )
+        for call in (experiment.run, experiment.circuits, experiment.plan):
+            with pytest.raises(MemoryError, match=r"circuits .* need about [\d,]+ GB"):
+                call()
+
+
+def test_progress_shows_only_on_a_terminal(capsys, monkeypatch):
+    from qiskit_experiments_mcmcb.progress import progress
+
+    steps = np.arange(3)
+    assert progress(steps, "Working") is steps
+    monkeypatch.setattr("sys.stderr.isatty", lambda: True)
+    bar = progress(steps, "Working")
+    assert list(bar) == [0, 1, 2] and bar.desc == "Working"

@@ -1,0 +1,230 @@
+"""Configurations, saved runs, and data from earlier releases."""
+
+import gzip
+import json
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from qiskit.circuit.library import CXGate, CZGate
+from qiskit.quantum_info import random_clifford
+from qiskit_experiments.framework import (
+    BatchExperiment,
+    ExperimentData,
+    ExperimentDecoder,
+    ExperimentEncoder,
+    ParallelExperiment,
+)
+
+from qiskit_experiments_mcmcb import (
+    BinomialMarkovianityTest,
+    CliffordMCMCycleAnalysis,
+    CliffordMCMCycleBenchmark,
+    MCMCycleBenchmark,
+    MCMSimulator,
+    SQLiteExperimentService,
+    analyze,
+    device_survey,
+    survey_table,
+    to_pauli_lindblad_map,
+)
+from qiskit_experiments_mcmcb.storage.records import ShotRecords
+
+from .helpers import (
+    CX_TRUTH,
+    SMALL,
+    TINY,
+    Z_PAIR,
+    assert_close,
+    assert_recovered,
+    ladder,
+    noise,
+    rows,
+)
+
+FROZEN = Path(__file__).parent / "frozen"
+
+
+def through_json(value):
+    return json.loads(json.dumps(value, cls=ExperimentEncoder), cls=ExperimentDecoder)
+
+
+def experiments():
+    made = [
+        MCMCycleBenchmark(
+            range(3), np.array([2, 0]), depths=np.arange(1, 4), num_samples=2, seed=1
+        ),
+        CliffordMCMCycleBenchmark(
+            (1, 0), CXGate(), paulis=np.array(Z_PAIR), seed=np.int64(1), **TINY
+        ),
+        CliffordMCMCycleBenchmark(range(3), ladder(), model="local", seed=1, **TINY),
+        CliffordMCMCycleBenchmark([0, 1], random_clifford(2, seed=1), protocol="direct", seed=1),
+        BinomialMarkovianityTest(
+            [0, 1], range(1, 2), gate=CZGate(), depth=5, num_samples=2, seed=1
+        ),
+        device_survey(MCMSimulator(coupling_map=[(0, 1), (1, 2)]), paulis=Z_PAIR, seed=1, **TINY),
+    ]
+    for experiment in made:
+        experiment.set_experiment_options(rotation_angle=0.1, twirl_measurements=False)
+        experiment.set_run_options(shots=17)
+    return made
+
+
+@pytest.mark.parametrize("experiment", experiments())
+def test_experiments_round_trip(experiment):
+    for twin in (type(experiment).from_config(experiment.config()), through_json(experiment)):
+        assert type(twin) is type(experiment) and twin.run_options.shots == 17
+        assert twin.circuits() == experiment.circuits()
+        assert twin.circuits()[0].metadata == experiment.circuits()[0].metadata
+
+
+@pytest.mark.parametrize("experiment", experiments()[:-1])
+def test_analyses_round_trip(experiment):
+    analysis = experiment.analysis
+    options = (
+        {"significance": 0.05} if "significance" in analysis.options else {"estimator": "decay"}
+    )
+    analysis.set_options(plot=False, **options)
+    for twin in (type(analysis).from_config(analysis.config()), through_json(analysis)):
+        assert type(twin) is type(analysis) and twin.config().options == {"plot": False, **options}
+
+
+def z_pair(qubits=(0, 1)):
+    return CliffordMCMCycleBenchmark(qubits, CXGate(), paulis=Z_PAIR, seed=1, **SMALL)
+
+
+def saved(experiment, path, shots=300):
+    data = experiment.run(MCMSimulator(noise(), seed=1), shots=shots).block_for_results()
+    data.service = SQLiteExperimentService(path)
+    data.save(suppress_errors=False)
+    return data
+
+
+def loaded(data, path):
+    return ExperimentData.load(data.experiment_id, SQLiteExperimentService(path))
+
+
+def numbers(data):
+    return [x for value in rows(data).value for x in (value.n, value.s)]
+
+
+def test_a_loaded_run_can_be_analysed_again_and_again(tmp_path):
+    path = tmp_path / "runs.db"
+    live = saved(z_pair(), path)
+    data = loaded(live, path)
+    assert numbers(data) == pytest.approx(numbers(live))
+    assert data.figure_names == live.figure_names and len(data.artifacts()) == 2
+    for options in ({"assumption": "clean_projection"}, {"estimator": "decay"}, {}):
+        data = CliffordMCMCycleAnalysis().run(data, **options).block_for_results()
+        assert numbers(data) == pytest.approx(numbers(analyze(live, plot=False, **options)))
+        data.save(suppress_errors=False)
+        data = loaded(data, path)
+    assert len(SQLiteExperimentService(path).runs()) == 4
+
+
+@pytest.mark.filterwarnings("ignore:ExperimentData object data is empty")
+@pytest.mark.parametrize("flatten", [True, False])
+def test_a_loaded_composite_can_be_analysed_again(tmp_path, flatten):
+    path = tmp_path / "runs.db"
+    inner = ParallelExperiment([z_pair(), z_pair([2, 3])], flatten_results=flatten)
+    experiment = BatchExperiment(
+        [inner, MCMCycleBenchmark([4], seed=1, **TINY)], flatten_results=flatten
+    )
+    live = saved(experiment, path)
+    expected = numbers(analyze(live, estimator="decay", plot=False))
+    data = loaded(live, path)
+    assert numbers(analyze(data, estimator="decay", plot=False)) == pytest.approx(expected)
+    experiment.analysis.set_options(estimator="decay", plot=False, broadcast=True)
+    for _ in range(2):
+        data = experiment.analysis.run(data).block_for_results()
+        leaves = [data] if flatten else data.child_data(0).child_data()
+        assert [x for leaf in leaves for x in numbers(leaf)] == pytest.approx(expected)
+
+
+def test_a_loaded_survey(tmp_path):
+    path = tmp_path / "runs.db"
+    survey = device_survey(MCMSimulator(noise()), [(0, 1), (2, 3)], seed=1, **TINY)
+    live = saved(survey, path)
+    data = loaded(live, path)
+    expected = survey_table(live).process_infidelity.tolist()
+    for again in (data, analyze(data), survey.analysis.run(data).block_for_results()):
+        assert survey_table(again).process_infidelity.tolist() == pytest.approx(expected)
+    assert to_pauli_lindblad_map(data, [0, 1]).rates == pytest.approx(
+        to_pauli_lindblad_map(live, [0, 1]).rates
+    )
+
+
+def test_auto_save_and_a_new_process(tmp_path):
+    path, experiment = tmp_path / "runs.db", z_pair()
+    data = experiment.run(MCMSimulator(noise(), seed=1), analysis=None).block_for_results()
+    data.service, data.auto_save = SQLiteExperimentService(path), True
+    data = experiment.analysis.run(data, replace_results=True).block_for_results()
+    script = (
+        "import sys; from qiskit_experiments.framework import ExperimentData as D;"
+        "from qiskit_experiments_mcmcb import *;"
+        "data = D.load(sys.argv[2], SQLiteExperimentService(sys.argv[1]));"
+        "tables = [d.analysis_results('pauli_fidelity', dataframe=True) for d in (data, analyze(data))];"
+        "print([table.value.iloc[0].n for table in tables])"
+    )
+    output = subprocess.check_output([sys.executable, "-c", script, path, data.experiment_id])
+    assert json.loads(output) == pytest.approx([numbers(data)[0]] * 2)
+
+
+def test_whole_data_round_trip_through_json():
+    experiment = z_pair()
+    experiment.analysis.set_options(plot=False)
+    live = experiment.run(MCMSimulator(noise(), seed=1)).block_for_results()
+    data = through_json(live)
+    assert numbers(data) == pytest.approx(numbers(live)) == numbers(analyze(data, plot=False))
+
+
+def frozen(name):
+    return json.loads(gzip.decompress((FROZEN / name).read_bytes()), cls=ExperimentDecoder)
+
+
+def frozen_run(name):
+    data = ExperimentData()
+    data.add_data(frozen("circuit_metadata_v1.json.gz")[name])
+    return analyze(data, plot=False)
+
+
+@pytest.mark.parametrize("name", ["mcm protocol", "sparse", "local", "direct", "postselected"])
+def test_version_1_metadata_of_gates(name):
+    table = rows(frozen_run(name))
+    assert set(table.quality) == {"good"}
+    truth = {**CX_TRUTH, **{label: CX_TRUTH[label + "I"] for label in "XYZ"}}
+    for label, row in table.iterrows():
+        key = "I" + label if [c.index for c in row.components] == [0] else label
+        assert_close(row.value, truth[key], 0.03)
+
+
+@pytest.mark.parametrize("name", ["mcm", "markov"])
+def test_version_1_metadata_of_mcms(name):
+    assert_close(rows(frozen_run(name), "readout_error").value.item(), 0.011, 0.002)
+
+
+def test_version_1_configurations():
+    for old, new in zip(frozen("experiments_v1.json.gz"), experiments(), strict=True):
+        assert type(old) is type(new) and old.circuits() == new.circuits()
+
+
+def test_version_1_shot_records_in_a_database(tmp_path):
+    path = shutil.copy(FROZEN / "shot_records_v1.sqlite", tmp_path)
+    service = SQLiteExperimentService(path)
+    data = ExperimentData.load(service.runs().experiment_id.item(), service)
+    assert_recovered(rows(data), CX_TRUTH, 0.005)
+    assert_recovered(rows(analyze(data, estimator="decay", plot=False)), CX_TRUTH, 0.005)
+    assert len(data.artifacts("curve_data").data) > 0
+
+
+def test_newer_versions_are_refused():
+    data = ExperimentData()
+    datum = frozen("circuit_metadata_v1.json.gz")["mcm"][0]
+    data.add_data({**datum, "metadata": {**datum["metadata"], "mcmcb": 2}})
+    with pytest.raises(ValueError, match=r"version 2.*Upgrade"):
+        analyze(data)
+    with pytest.raises(ValueError, match=r"version 2.*Upgrade"):
+        ShotRecords.__json_decode__({"version": 2, "packed": ""})
