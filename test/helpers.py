@@ -22,7 +22,7 @@ OTHER_CHANNEL = {"ZY": 0.003, "IX": 0.001, "XI": 0.002, "ZI": 0.0005}
 PULSE_ERROR = 2e-4
 PAIRS = [("ZI", "ZZ"), ("YI", "YZ"), ("IX", "XX"), ("IY", "XY")]
 Z_PAIR = ["ZI", "ZZ"]
-SMALL = {"depths": [2, 6, 14, 24], "num_samples": 12}
+SMALL = {"depths": [2, 6, 16, 32], "num_samples": 12}
 TINY = {"depths": [2, 4, 6], "num_samples": 4}
 CX_TRUTH = dense_fidelities(CXGate(), {("cx", (0, 1)): CHANNEL}, PULSE_ERROR)
 
@@ -38,8 +38,8 @@ def noise(gate="cx", **changes):
         "relaxation_after": {0: 0.008, 1: 0.004, 2: 0.006},
         "misread_0": 0.002,
         "misread_1": {0: 0.008, 1: 0.02, 2: 0.01},
-        "final_misread_0": 0.01,
-        "final_misread_1": 0.03,
+        "final_misread_0": 0.016,
+        "final_misread_1": 0.024,
         "idle_errors": {0: {"X": 0.001, "Z": 0.006}, 1: {"Y": 0.002, "Z": 0.003}},
     }
     return DeviceNoise(**{**fields, **changes})

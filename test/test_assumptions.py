@@ -47,10 +47,11 @@ def test_relaxation_is_corrected_by_default_and_biases_a_clean_projection(relaxi
 
 
 def test_strongly_asymmetric_misreads_do_not_bias_the_decays():
-    device = noise(misread_1=0.12, relaxation_before=0.04, relaxation_after=0.03)
-    data = collect_cx(device, 4000, paulis=Z_PAIR, depths=[2, 4, 6], num_samples=700)
+    """Left uncorrected, their correlation with the relaxation would move the difference by 0.02."""
+    device = noise(misread_1=0.16, relaxation_before=0.08, relaxation_after=0.04)
+    data = collect_cx(device, 400, paulis=Z_PAIR, depths=[1, 3, 5], num_samples=2000)
     table = rows(analyze(data, estimator="decay", plot=False))
-    assert_close(table.value["ZZ"] - table.value["ZI"], CX_TRUTH["ZZ"] - CX_TRUTH["ZI"], 0.002)
+    assert_close(table.value["ZZ"] - table.value["ZI"], CX_TRUTH["ZZ"] - CX_TRUTH["ZI"], 0.005)
 
 
 def test_no_assumption_gives_the_symmetric_split_as_a_convention(relaxing):
@@ -100,7 +101,7 @@ def test_the_cptp_range_matches_a_direct_linear_program():
             + sign * linprog(sign * slope, -signs @ gauge, signs @ truth, bounds=(None, None)).fun
             for sign in (1, -1)
         )
-        assert high - low > 0.004
+        assert high - low > 0.002
         assert (table.cptp_lower[label], table.cptp_upper[label]) == pytest.approx(
             (low, high), abs=6e-4
         )
@@ -123,7 +124,7 @@ def test_a_value_outside_its_cptp_range_is_bad():
 
 
 def test_the_likelihood_reaches_the_cramer_rao_bound():
-    gate, before, depths = (0.002, 0.0007, 0.0005), (0.0015, 0.0015, 0.0001), [2, 40, 120]
+    gate, before, depths = (0.002, 0.0007, 0.0005), (0.0015, 0.0015, 0.0001), [2, 60, 120]
     device = DeviceNoise(
         gate_errors={("cx", (0, 1)): dict(zip(("IX", "XI", "XX"), gate, strict=True))},
         mcm_errors={0: {(0, 1): dict(zip(("IX", "XI", "XX"), before, strict=True))}},

@@ -42,7 +42,7 @@ def test_misreads_make_a_zig_zag_but_no_memory():
     assert_close(found.readout_error, 0.003, 1e-4)
     assert found.binomial_p_value < 1e-6 and found.markovian
     counts = data.artifacts("flip_histogram").data["counts"]
-    assert counts[2] > counts[1] and counts[4] > counts[3]
+    assert counts[2] > counts[1] and counts[4] * counts[2] > counts[3] ** 2
     assert [name.split("_Q0")[0] for name in data.figure_names] == [
         "histogram",
         "run_lengths",

@@ -125,7 +125,8 @@ def layer_run():
         device, two_qubit_gate="cz", coupling_map=list(pairwise(range(7))), seed=1
     )
     experiment = CliffordMCMCycleBenchmark(QUBITS, layer, model="sparse", seed=1, **SMALL)
-    return collect(experiment, simulator, 1000)
+    experiment.set_experiment_options(num_samples=24)
+    return collect(experiment, simulator, 2000)
 
 
 def on_device(row):
@@ -172,14 +173,20 @@ def test_the_sparse_model_takes_the_assumption(layer_run):
 
 
 @pytest.mark.parametrize("name", ["cx", "ecr", "iswap", "swap"])
-def test_the_sparse_model_is_determined_for_any_gate_on_a_square(name):
+@pytest.mark.parametrize("square", [False, True])
+def test_the_sparse_model_for_other_gates(name, square):
     layer = QuantumCircuit(4)
     getattr(layer, name)(0, 1)
     getattr(layer, name)(3, 2)
-    simulator = MCMSimulator(two_qubit_gate="cz", coupling_map=[(0, 1), (1, 2), (2, 3), (3, 0)])
+    simulator = MCMSimulator(
+        two_qubit_gate="cz", coupling_map=[(0, 1), (1, 2), (2, 3), (3, 0)][: 3 + square]
+    )
     experiment = CliffordMCMCycleBenchmark(range(4), layer, model="sparse", seed=1, **TINY)
     table = rows(analyze(collect(experiment, simulator, 20), plot=False), "pauli_lindblad_rate")
-    assert len(table) == 48 and set(table.quality) == {"good"}
+    # Two gates that swap their qubits also swap the two couplers between them.
+    mixed = square and "swap" in name
+    assert len(table) == 39 + 9 * square
+    assert set(table.reason.dropna()) == ({"not determined by the data"} if mixed else set())
 
 
 def test_a_layers_map_is_on_the_experiments_qubits(layer_run):
@@ -193,7 +200,7 @@ def test_a_layers_map_is_on_the_experiments_qubits(layer_run):
 
 @pytest.fixture(scope="module")
 def cx_results():
-    return analyze(collect_cx(noise(), 5000), plot=False)
+    return analyze(collect_cx(noise(), 5000, num_samples=60, depths=[2, 30, 60]), plot=False)
 
 
 def test_a_gates_map_means_the_same_to_qiskit_and_to_aer(cx_results):
@@ -271,9 +278,9 @@ def test_odd_depths_defeat_the_symmetric_split_but_not_the_consistent_model(untr
     circuit.cx([0] * depth, [1] * depth)
     truth = dense_expectation(circuit, "ZI", [], CHANNEL, **RATES)
     assert_close(ConsistentNoiseModel(untrusted).predict(circuit, "ZI"), truth, 0.001)
-    # The split's user calibrates the readout on a circuit without gates; grant it exactly.
-    readout = dense_expectation(QuantumCircuit(2), "ZI", [], CHANNEL, **RATES)
-    split = readout * rows(analyze(untrusted, assumption="none", plot=False)).value["ZI"] ** depth
+    # Even with the true preparation and readout, which its user could not know, the split fails.
+    spam = dense_expectation(circuit, "ZI", [], {"XX": 0}, **RATES)
+    split = spam * rows(analyze(untrusted, assumption="none", plot=False)).value["ZI"] ** depth
     assert abs(split.n - truth) > 4 * split.s
 
 

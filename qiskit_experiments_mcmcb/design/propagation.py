@@ -72,7 +72,7 @@ def _layers(gate: CliffordGate, circuit: QuantumCircuit) -> Iterator[_Layer]:
         else:
             following = "local" if len(instruction.qubits) == 1 else "gate"
         busy = {qubit for earlier in run.data for qubit in earlier.qubits} if kind == "mcm" else ()
-        if following != kind or (instruction and instruction.qubits[0] in busy):
+        if following != kind or (instruction is not None and instruction.qubits[0] in busy):
             yield from _finished(gate, run, kind)
             run, kind = circuit.copy_empty_like(), following
         if kind:

@@ -129,11 +129,10 @@ class SubmittingExperiment(BaseExperiment):
         return BaseExperiment.run(experiment, backend, sampler, *args, **kwargs)
 
     def _finalize(self) -> None:
-        """Check what can be checked when a composite experiment is about to submit this one."""
-        if self._submits:
-            return
-        self._check_simulable()
-        if isinstance(self.backend, AerSimulator):
+        """Check the run, and above all one that a composite experiment is about to submit."""
+        if not self._submits or isinstance(self.backend, AerSimulator):
+            self._check_simulable()
+        if self._submits or isinstance(self.backend, AerSimulator):
             return
         sizes = [job.stop - job.start for job in self._split(self._transpiled_circuits(), False)]
         if len(sizes) > 1:

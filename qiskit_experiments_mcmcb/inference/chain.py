@@ -23,8 +23,7 @@ class Records(NamedTuple):
     """Outcomes of one depth.
 
     A digit of ``rounds`` holds two bits per measured qubit: its reading, then its twirl. ``final``
-    holds the last readouts, the measured qubits lowest; a bit above them all stands for leaving
-    the other qubits unread.
+    holds the last readouts, the measured qubits lowest.
     """
 
     rounds: np.ndarray
@@ -52,9 +51,7 @@ class Chain:
             num_measured,
         ]
         self._signs = linalg.hadamard(s).astype(float)
-        self._parities = np.vstack(
-            [linalg.hadamard(self.sectors) / self.sectors, np.eye(1, self.sectors)]
-        )
+
         self._transitions = np.zeros((self.size, self.sectors, s, s))
         for x, y in enumerate(images):
             self._transitions[y, x // s] = np.outer(self._signs[y % s], self._signs[x % s]) / s
@@ -116,7 +113,7 @@ class Chain:
             readout = _kron((np.eye(2) + reading[:, :2] * contrast * z) / 2, readout)
         gate = np.einsum("py,yuab->puab", np.hstack([one, fidelities]), self._transitions)
         start = np.hstack([one, prepared]).reshape(sets, self.sectors, s) @ self._signs / s
-        parities = self._parities[None, :, None, :, None, None]
+        parities = linalg.hadamard(self.sectors)[None, :, None, :, None, None] / self.sectors
         return (
             rounds[:, :, None] @ gate[:, None],
             start[:, None, :, :, None] * np.eye(s),

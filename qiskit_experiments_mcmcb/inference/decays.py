@@ -129,20 +129,19 @@ def fit_decays(
     weights = points.signal * (y / points.errors) ** 2
     start = _gain(classes, np.broadcast_to(depths, y.shape), weights)
     log_rates = np.where(usable, (start * np.log(np.maximum(y, 1e-9))).sum(axis=1), 0.0)
+    # Twirls scatter roughly in proportion to the signal; one factor per decay allows for that.
+    scatter = (points.errors**2 - points.shot_variance(y)).sum(axis=1, keepdims=True)
+    scatter /= np.maximum((y**2 / points.circuits).sum(axis=1, keepdims=True), 1e-9)
     model = y
     for _ in range(12):
-        weights = 1 / points.shot_variance(model)
+        weights = 1 / (points.shot_variance(model) + scatter * model**2 / points.circuits)
         shapes = classes * np.exp(log_rates[:, None] * depths)[:, None]
         amplitudes = _project(shapes, y, weights)
         model = np.einsum("pc,pcd->pd", amplitudes, shapes)
         gain = _gain(shapes, model * depths, weights) * usable[:, None]
         step = (gain * (y - model)).sum(axis=1)
         log_rates = np.minimum(log_rates + np.clip(step, -0.1, 0.1), 1 / depths[-1])
-    influence = np.einsum("pd,pdk->pk", gain, points.influence)
-    # Twirls that all agree do not make a rate exact: allow for one error in the whole record.
-    blind = 4 / (points.shots @ depths) ** 2 - (influence**2).sum(axis=1)
-    spare = (groups[0].first_cluster + np.arange(len(paths))) % groups[0].clusters
-    influence[np.arange(len(paths)), spare] += np.sqrt(np.maximum(blind, 0))
+    influence = at_least_one_error(np.einsum("pd,pdk->pk", gain, points.influence), groups)
 
     # The misfit that is left once the parameters have adapted to the points' real errors.
     weights, residual = points.errors**-2, y - model
@@ -153,7 +152,7 @@ def fit_decays(
     chisq = (weights * residual**2).sum(axis=1)
     freedom = len(depths) - 1 - classes.any(axis=2).sum(axis=1)
     least = np.maximum(freedom, 1)
-    misfit = stats.f.sf(chisq / least, least, (points.circuits - 1).sum()) < _MISFIT
+    misfit = stats.f.sf(chisq / least, least, 2 * (points.circuits.min() - 1)) < _MISFIT
 
     sources = []
     for k, path in enumerate(paths):
@@ -191,6 +190,15 @@ def _gain(shapes: np.ndarray, slope: np.ndarray, weights: np.ndarray) -> np.ndar
     rest = slope - np.einsum("pc,pcd->pd", _project(shapes, slope, weights), shapes)
     norms = (weights * rest**2).sum(axis=1, keepdims=True)
     return weights * rest / np.where(norms > 0, norms, 1)
+
+
+def at_least_one_error(influence: np.ndarray, groups: Sequence[Shots]) -> np.ndarray:
+    """Widen the errors of rates to one error in the whole record: agreement is not exactness."""
+    cycles, rows = sum(g.counts.sum() * g.depth for g in groups), np.arange(len(influence))
+    lacking = np.maximum((2 / cycles) ** 2 - (influence**2).sum(axis=1), 0)
+    widened = influence.copy()
+    widened[rows, (groups[0].first_cluster + rows) % groups[0].clusters] += np.sqrt(lacking)
+    return widened
 
 
 def too_few_twirls(groups: Sequence[Shots]) -> str | None:

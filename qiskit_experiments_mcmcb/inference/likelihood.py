@@ -14,7 +14,7 @@ from ..design import paulis
 from ..design.design import Design
 from ..design.settings import Hop, Path, Setting
 from .chain import Chain, Likelihood, Records
-from .decays import path_label, too_few_twirls
+from .decays import at_least_one_error, path_label, too_few_twirls
 from .observations import Observations, Source
 from .records import Shots
 from .relaxation import relaxation_label
@@ -28,7 +28,7 @@ _DAMPING = 1e-3
 #: The largest χ² of the last, unbounded step.
 _MAX_FREE_STEP = 10.0
 #: The weight of each imagined record; see :func:`_imagined`.
-_IMAGINED_WEIGHT = 0.03
+_IMAGINED_WEIGHT = 0.02
 
 
 @dataclass(frozen=True)
@@ -109,7 +109,7 @@ class ChainFit:
         return Observations(
             terms,
             signs * np.log(arguments),
-            slopes[:, None] * influence,
+            at_least_one_error(slopes[:, None] * influence, self.groups),
             np.outer(slopes, slopes) * self.covariance[:size, :size],
             sources,
         )
@@ -161,19 +161,19 @@ def _imagined(chain: Chain, shallow: int, deep: int, twirled: bool) -> list[Reco
     """Return a record for each kind of error, to be counted as a small fraction of a shot.
 
     They give an error that never occurred a rate just above 0 and a curvature to match, so that
-    its error bar is finite and small. Together they weigh less than one error.
+    its error bar is finite and small. Together they weigh about as much as one error.
     """
     time, middle = np.arange(deep), deep // 2
     readings = np.array([time < 0, time == middle, time >= middle], dtype=int)
     readings = np.vstack([readings, 1 - readings])
     twirls = [0 * time, 0 * time + 1, time % 2, 1 - time % 2] if twirled else [0 * time]
     events = [
-        ((reading + 2 * twirl) * 4**j, reading[-1] * 2**j + chain.size)
+        ((reading + 2 * twirl) * 4**j, reading[-1] * 2**j + sector * chain.states)
         for j, reading, twirl in product(range(chain.num_measured), readings, twirls)
+        for sector in range(chain.sectors)
     ]
-    lone = [0, *(2**k for k in range(chain.size.bit_length() - 1))]
-    events += [(2 * twirls[-1], final) for final in lone]
-    endings = [(2 * twirls[-1][:shallow], final) for final in lone]
+    everyone = 2 * sum(4**j for j in range(chain.num_measured))
+    endings = [(everyone * t[:shallow], final) for t in twirls[:2] for final in range(chain.size)]
     found = []
     for records in (events, endings):
         rounds, final = (np.array(part) for part in zip(*records, strict=True))

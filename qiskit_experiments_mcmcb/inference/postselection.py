@@ -38,19 +38,20 @@ def split_pair(
     # The roots are the geometric mean times exp(±u), with cosh u the ratio of the two means.
     ratio = mean / math.sqrt(c * math.exp(product.values[0]))
     influence = ratio * (interleaved.influence - alone.influence - product.influence / 2)
-    if ratio <= 1:
-        return source._replace(
-            problem=f"the discriminant for {names} is negative; raise rotation_angle or the shots"
+    error, advice = np.linalg.norm(influence), "raise rotation_angle or the shots"
+    if ratio > 1:
+        split, influence = (
+            2 * math.acosh(ratio) + math.log(c),
+            2 * influence / math.sqrt(ratio**2 - 1),
         )
-    if ratio - 1 < 2 * np.linalg.norm(influence):
-        problem = (
-            f"the discriminant for {names} is within 2σ of 0; raise rotation_angle or the shots"
-        )
+        if ratio - 1 < 2 * error:
+            problem = f"the discriminant for {names} is within 2σ of 0; {advice}"
+    else:  # no real roots: fall back on the symmetric split, as uncertain as the gap to them
+        split, influence = 0.0, influence / error * math.sqrt(8 * (1 - ratio + error))
+        problem = f"the discriminant for {names} is negative; {advice}"
+    row = combine([first, combine([second], -1)])
     return Observations.independent(
-        [combine([first, combine([second], -1)])],
-        np.array([2 * math.acosh(ratio) + math.log(c)]),
-        2 * influence / math.sqrt(ratio**2 - 1),
-        [source._replace(problem=problem)],
+        [row], np.array([split]), influence, [source._replace(problem=problem)]
     )
 
 
