@@ -110,7 +110,7 @@ def zz_estimates(misread, depths, seed):
     return [[value.n, value.s] for value in values]
 
 
-def efficiency(seeds=200):
+def efficiency(seeds=150):
     rows, best_rows = [], []
     for q in (0.003, 0.01, 0.03):
         runs = np.array(in_workers(zz_estimates, [q] * seeds, [EVEN_DEPTHS] * seeds, range(seeds)))
@@ -165,7 +165,7 @@ def coverage_pulls(assumption, seed):
     return found
 
 
-def coverage(seeds=300):
+def coverage(seeds=250):
     rows = []
     for assumption in ("clean_ground_state", "clean_projection"):
         runs = np.array(in_workers(coverage_pulls, [assumption] * seeds, range(seeds)))

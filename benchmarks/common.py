@@ -71,7 +71,7 @@ def peak_gigabytes():
 
 
 def in_workers(function, *arguments, workers=None, fresh=False):
-    """Map a function over one-threaded processes; ``fresh`` gives each call a process of its own."""
+    """Map a function over one-threaded processes; ``fresh`` gives each call a new process."""
     os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", RAYON_NUM_THREADS="1")
     context = multiprocessing.get_context("spawn")
     if fresh:

@@ -9,7 +9,13 @@ from qiskit_aer.noise import NoiseModel, ReadoutError, coherent_unitary_error
 from qiskit_experiments.framework import ExperimentData
 from scipy.optimize import linprog
 
-from qiskit_experiments_mcmcb import CliffordMCMCycleBenchmark, DeviceNoise, analyze
+from qiskit_experiments_mcmcb import (
+    CliffordMCMCycleBenchmark,
+    DeviceNoise,
+    MCMCycleBenchmark,
+    MCMSimulator,
+    analyze,
+)
 
 from .helpers import (
     CHANNEL,
@@ -30,7 +36,7 @@ UNLEARNABLE = list(np.ravel(PAIRS))
 
 @pytest.fixture(scope="module")
 def relaxing():
-    return collect_cx(noise(), shots=3000, num_samples=20)
+    return collect_cx(noise(misread_1=0.008), shots=3000, num_samples=120)
 
 
 @pytest.mark.parametrize("estimator", ["decay", "likelihood"])
@@ -47,11 +53,12 @@ def test_relaxation_is_corrected_by_default_and_biases_a_clean_projection(relaxi
 
 
 def test_strongly_asymmetric_misreads_do_not_bias_the_decays():
-    """Left uncorrected, their correlation with the relaxation would move the difference by 0.02."""
+    """Left uncorrected, their correlation with the relaxation would lower q by 0.0056."""
     device = noise(misread_1=0.16, relaxation_before=0.08, relaxation_after=0.04)
-    data = collect_cx(device, 400, paulis=Z_PAIR, depths=[1, 3, 5], num_samples=2000)
-    table = rows(analyze(data, estimator="decay", plot=False))
-    assert_close(table.value["ZZ"] - table.value["ZI"], CX_TRUTH["ZZ"] - CX_TRUTH["ZI"], 0.005)
+    experiment = MCMCycleBenchmark([0], depths=[2, 4, 6], num_samples=3000, seed=1)
+    data = analyze(collect(experiment, MCMSimulator(device, seed=1)), estimator="decay", plot=False)
+    assert_close(rows(data, "readout_error").value.item(), 0.081, 0.0008)
+    assert_close(rows(data, "post_measurement_decay").value.item(), 0.04, 0.002)
 
 
 def test_no_assumption_gives_the_symmetric_split_as_a_convention(relaxing):

@@ -8,7 +8,7 @@ from qiskit_experiments_mcmcb.cli import main
 def test_learn_save_list_and_report(tmp_path, capsys):
     database, report = str(tmp_path / "runs.db"), tmp_path / "report.html"
     arguments = (
-        "--backend manila --qubits 2 1 --gate CZ --shots 200 --num-samples 6 --seed 1 --tag first"
+        "--backend manila --qubits 2 1 --gate CZ --shots 400 --num-samples 6 --seed 1 --tag first"
     )
     assert main([*arguments.split(), "--figures", str(tmp_path), "--database", database]) == 0
     printed = capsys.readouterr().out

@@ -51,7 +51,8 @@ def test_the_ladder_in_the_x_basis():
         range(3), ladder(), model="local", paulis=chosen, seed=1, **SMALL
     )
     assert max(map(len, experiment.plan().settings.measured_qubits)) == 1
-    data = analyze(collect(experiment, MCMSimulator(noise(gate_errors=LINE), seed=1), 2000))
+    experiment.set_experiment_options(num_samples=60)
+    data = analyze(collect(experiment, MCMSimulator(noise(gate_errors=LINE), seed=1), 1500))
     truth, table = dense_fidelities(ladder(), LINE, PULSE_ERROR), rows(data)
     whole, parts = table[table.gate_index.isna()], table[table.gate_index.notna()]
     assert list(whole.index) == chosen and set(whole.gate) == {"ladder"}
@@ -79,7 +80,7 @@ def test_the_local_model_learns_disjoint_gates_whole():
     errors = {("cx", (0, 1)): CHANNEL, ("cx", (3, 2)): OTHER_CHANNEL}
     experiment = CliffordMCMCycleBenchmark(range(4), gate, model="local", seed=1, **SMALL)
     device = MCMSimulator(noise(gate_errors=errors, one_qubit_error=0), seed=1)
-    table = rows(analyze(collect(experiment, device, 500), plot=False))
+    table = rows(analyze(collect(experiment, device, 1000), plot=False))
     for index, channel in enumerate(errors.values()):
         part = table[table.gate_index == index]
         assert len(part) == 15

@@ -65,7 +65,8 @@ def three_cx_swap():
 )
 def test_every_fidelity_is_recovered(gate, errors, largest_error):
     experiment = CliffordMCMCycleBenchmark(range(gate.num_qubits), gate, seed=1, **SMALL)
-    data = collect(experiment, MCMSimulator(noise(gate_errors=errors), seed=1), shots=1500)
+    experiment.set_experiment_options(num_samples=32)
+    data = collect(experiment, MCMSimulator(noise(gate_errors=errors), seed=1), shots=1600)
     truth = dense_fidelities(gate, errors, PULSE_ERROR)
     for estimator in ("decay", "auto"):
         table = rows(analyze(data, estimator=estimator, plot=False))
@@ -85,7 +86,8 @@ def test_every_fidelity_is_recovered(gate, errors, largest_error):
 )
 def test_labels_are_those_of_the_users_gate_on_any_native_gate(gate, native, qubits):
     simulator = MCMSimulator(noise(native), coupling_map=[(0, 1)], num_qubits=3, seed=2)
-    data = collect(CliffordMCMCycleBenchmark(qubits, gate, seed=2, **SMALL), simulator, 1500)
+    experiment = CliffordMCMCycleBenchmark(qubits, gate, seed=2, **{**SMALL, "num_samples": 40})
+    data = collect(experiment, simulator, 1500)
     table = rows(analyze(data, plot=False))
     assert_recovered(table, simulator.true_fidelities(gate, qubits), 0.002)
     assert {qubits_of(row) for row in table.itertuples()} == {tuple(qubits)}
@@ -93,7 +95,7 @@ def test_labels_are_those_of_the_users_gate_on_any_native_gate(gate, native, qub
 
 def test_a_cx_carried_by_a_cz_has_its_noise_turned_by_the_hadamard():
     simulator = MCMSimulator(DeviceNoise(gate_errors={("cz", (0, 1)): {"ZI": 0.01}}), seed=1)
-    data = collect(CliffordMCMCycleBenchmark([0, 1], CXGate(), seed=1, **SMALL), simulator)
+    data = collect(CliffordMCMCycleBenchmark([0, 1], CXGate(), seed=1, **SMALL), simulator, 1000)
     truth = {label: eigenvalue({"XI": 0.01}, label) for label in labels(2)}
     assert_recovered(rows(analyze(data, plot=False)), truth, 0.002)
 
@@ -119,7 +121,7 @@ def test_on_aer_with_coherent_and_damping_noise():
     model.add_all_qubit_quantum_error(amplitude_damping_error(0.01), "measure")
     model.add_all_qubit_readout_error(ReadoutError([[0.995, 0.005], [0.02, 0.98]]))
     experiment = CliffordMCMCycleBenchmark(
-        [0, 1], CXGate(), depths=[2, 6, 12], num_samples=25, seed=1
+        [0, 1], CXGate(), depths=[2, 6, 12], num_samples=45, seed=1
     )
     backend = AerSimulator(noise_model=model, method="statevector", max_parallel_threads=1)
     data = collect(experiment, backend, 150, backend_run=True, seed_simulator=1)
@@ -130,7 +132,7 @@ def test_on_aer_with_coherent_and_damping_noise():
 
 @pytest.fixture(scope="module")
 def cx_run():
-    return analyze(collect_cx(noise(one_qubit_error=0), shots=2000))
+    return analyze(collect_cx(noise(one_qubit_error=0), shots=3000, num_samples=20))
 
 
 def test_error_rates_products_and_process_fidelity(cx_run):

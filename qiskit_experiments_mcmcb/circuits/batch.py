@@ -157,7 +157,17 @@ class ParallelBatches(LazyCircuits):
 
     def __init__(self, batches: list[Batch], groups: list[list[int]], experiment_type: str):
         self.batches, self._groups, self._type = batches, groups, experiment_type
-        self._register = max((batch.register for batch in batches), key=len)
+        shapes = {
+            (b.num_samples, len(b.points), len(batches[g[0]].points))
+            for g in groups
+            for b in (batches[m] for m in g)
+        }
+        if len({samples for samples, _, _ in shapes}) > 1 or any(a != b for _, a, b in shapes):
+            raise ValueError(
+                "Experiments that run side by side need the same num_samples and number of "
+                "settings. Set options on the survey, not on one of its components."
+            )
+        self._register = batches[0].register
         self._blanks: dict[int, QuantumCircuit] = {}
         sizes = [len(batches[group[0]].points) for group in groups]
         self._pass = [(g, place, size) for g, size in enumerate(sizes) for place in range(size)]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -60,9 +61,13 @@ class Device:
 
     @property
     def noise_edges(self) -> tuple[tuple[int, int], ...]:
-        """The pairs that share noise: the coupled ones, or a line if every pair is coupled."""
+        """The pairs that share noise: the coupled ones, or a line if over 4 are all coupled."""
         n = len(self.qubits)
-        return tuple(pairwise(range(n))) if len(self.edges) > max(3 * n, 6) else self.edges
+        return (
+            tuple(pairwise(range(n)))
+            if n > 4 and len(self.edges) == math.comb(n, 2)
+            else self.edges
+        )
 
     def reported(self, field: str, name: str, qubits: Sequence[int]) -> float | None:
         """Return the ``"error"`` or the ``"duration"`` of an instruction, if it is reported."""

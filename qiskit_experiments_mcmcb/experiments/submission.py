@@ -76,7 +76,7 @@ class SubmittingExperiment(BaseExperiment):
         """Return the circuits in the backend's gates, with qubit i for ``physical_qubits[i]``."""
         circuits = self._lazy_circuits(on_device=False)
         jobs.check_memory(circuits.tally(), 0, keeps_circuits=True)
-        return list(circuits)
+        return list(progress(circuits, "Building circuits"))
 
     def _transpiled_circuits(self) -> LazyCircuits:
         circuits = self._lazy_circuits(on_device=True)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -129,11 +128,9 @@ def correlated(
         if 0 < len(values) < influence.shape[1]:
             influence = np.linalg.qr(influence.T).R.T
         units = [ufloat(0, 1) for _ in range(influence.shape[1])]
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # an exact value is no mistake here
-        return [
-            AffineScalarFunc(value, LinearCombination(dict(zip(units, row, strict=True))))
-            if np.isfinite(value)
-            else ufloat(np.nan, np.nan)
-            for value, row in zip(values.tolist(), influence.tolist(), strict=True)
-        ]
+    return [
+        AffineScalarFunc(value, LinearCombination(dict(zip(units, row, strict=True))))
+        if np.isfinite(value)
+        else ufloat(np.nan, np.nan)
+        for value, row in zip(values.tolist(), influence.tolist(), strict=True)
+    ]

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from operator import attrgetter
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from qiskit.circuit import CircuitInstruction, QuantumCircuit
@@ -87,6 +87,14 @@ class Outline:
             tuple(map(attrgetter(part), instructions)) for part in ("name", "qubits", "clbits")
         )
         return cls(names, qubits, clbits, tuple(circuit.qubits), tuple(circuit.clbits))
+
+    def compacted(self) -> Outline:
+        """Return an equal outline that holds each distinct entry once, to keep as a key."""
+        once: dict[Any, Any] = {}
+        names, qubits = (
+            tuple(once.setdefault(x, x) for x in part) for part in (self.names, self.qubits)
+        )
+        return replace(self, names=names, qubits=qubits)
 
 
 class Structure:

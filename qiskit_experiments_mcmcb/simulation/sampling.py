@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import gc
 import hashlib
 import threading
 from collections import Counter, OrderedDict
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
@@ -70,7 +72,8 @@ class Sampler:
         them. It is thus fresh for every circuit, and the same however threads are scheduled.
         """
         with self._lock:
-            results, groups = self._read(circuits)
+            with _without_collector():
+                results, groups = self._read(circuits)
             for program, members in progress(groups.items(), "Simulating"):
                 width = results[members[0][0]].header["memory_slots"]
                 most = max(min(_BATCH_SHOTS, _BATCH_BITS // max(width, 1)), 1)
@@ -107,6 +110,7 @@ class Sampler:
             instructions = list(circuit.data)
             outline, size = Outline.of(circuit, instructions), len(instructions)
             if (structure := structures.get(outline)) is None:
+                outline = outline.compacted()
                 structure = self._cached(
                     outline, size, Structure, outline, instructions, self._target
                 )
@@ -125,6 +129,18 @@ class Sampler:
             }
             results.append(Sampled(header))
         return results, groups
+
+
+@contextmanager
+def _without_collector() -> Iterator[None]:
+    """Pause the garbage collector, which the many short-lived instructions would keep busy."""
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if enabled:
+            gc.enable()
 
 
 def _digest(program: Program, circuits: list[Rotations]) -> bytes:

@@ -1,112 +1,34 @@
-"""The rows of results that a cycle benchmark reports."""
+"""The results about a gate."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from ..design import paulis
-from ..design.gate import CliffordGate
-from ..design.models import MAX_ORBIT, LocalModel, SparseModel, Terms, combine
-from .observations import Observations, Quantities, Source, correlated
-from .solution import SIGNIFICANT, Solution, first_problem
-from .system import System, columns_of
+from ...design import paulis
+from ...design.gate import CliffordGate
+from ...design.models import MAX_ORBIT, LocalModel, SparseModel, Terms, combine
+from ..observations import Observations, Source
+from ..system import System, columns_of
+from .report import Report, Result
 
 _CONVENTION = "the symmetric split is a convention; only the range from lower to upper is measured"
 
 
-@dataclass
-class Result:
-    """One row: ``qubits`` are physical, and a ``reason`` makes its quality bad."""
-
-    name: str
-    value: Any
-    qubits: tuple[int, ...]
-    reason: str | None = None
-    extra: dict[str, Any] = field(default_factory=dict)
-
-
-def results_of(solution: Solution) -> list[Result]:
-    """Return every result of a run, as ufloats that keep their correlations."""
-    report = _Report(solution)
-    if solution.design.gate is not None:
-        _GateResults(report).add_all()
-    for measured in sorted(solution.evidence.layers):
-        _add_mcm(report, measured)
-    if solution.design.gate is None and not solution.evidence.layers:
-        _add_mcm(report, solution.design.measured)
-    return report.finish() + list(_kept_fractions(solution))
-
-
-class _Report:
-    """Collects results, and turns them into ufloats together."""
-
-    def __init__(self, solution: Solution):
-        self.solution, self.design = solution, solution.design
-        self.everyone = tuple(range(self.design.num_qubits))
-        self._results: list[Result] = []
-        self._influence: list[np.ndarray] = []
-
-    def add(
-        self,
-        name: str,
-        quantities: Quantities,
-        places: Sequence[tuple[int, ...]],
-        system: System | None = None,
-        limits: tuple[float, float] = (0.0, 1.0),
-        patterns: Sequence[int] | None = None,
-        **columns: Any,
-    ) -> list[Result]:
-        """Add a row for each quantity. A column is one value for all rows, or a list."""
-        solution, evidence = self.solution, self.solution.evidence
-        patterns = patterns or [paulis.pattern(qubits) for qubits in places]
-        problems = solution.problems(system or solution.main, quantities, patterns)
-        values = np.where(quantities.determined, quantities.values, np.nan)
-        margins = SIGNIFICANT * quantities.errors + 1e-7
-        added = []
-        for k, (qubits, pattern) in enumerate(zip(places, patterns, strict=True)):
-            if not limits[0] - margins[k] <= values[k] <= limits[1] + margins[k]:
-                problems[k] = problems[k] or "significantly outside the physical range from 0 to 1"
-            extra = {key: v[k] if isinstance(v, list) else v for key, v in columns.items()}
-            extra["estimator"] = "likelihood" if pattern & evidence.likelihood else "decay"
-            if self.design.protocol == "direct":
-                extra["estimator"] = "direct"
-            notes = evidence.gaps, first_problem(evidence.fallbacks, pattern), extra.get("note")
-            extra["note"] = "; ".join(filter(None, notes)) or None
-            physical = tuple(self.design.qubits[q] for q in qubits)
-            added.append(Result(name, values[k], physical, problems[k], extra))
-        self._results += added
-        self._influence.append(quantities.influence)
-        return added
-
-    def local(
-        self, pauli: int, qubits: tuple[int, ...] | None = None
-    ) -> tuple[tuple[int, ...], str]:
-        """Return the qubits that a Pauli is reported on, and its label on them."""
-        if qubits is None:
-            whole = self.design.model_name != "sparse"
-            qubits = self.everyone if whole else tuple(paulis.qubits_of(pauli))
-        return qubits, paulis.to_label(paulis.restrict(pauli, qubits), len(qubits))
-
-    def finish(self) -> list[Result]:
-        values = np.array([result.value for result in self._results])
-        numbers = correlated(values, np.vstack(self._influence))
-        return [replace(r, value=value) for r, value in zip(self._results, numbers, strict=True)]
-
-
-class _GateResults:
+class GateResults:
     """The results about the gate."""
 
-    def __init__(self, report: _Report):
+    def __init__(self, report: Report):
         self._report, self._solution = report, report.solution
         self._model, self._main = report.design.model, report.solution.main
         self._gate = self._model.gate
         self._split = report.solution.assumption == "none"
 
     def add_all(self) -> None:
+        """Add the fidelities, and whatever the model derives from them."""
         model, report = self._model, self._report
         on = None if report.design.chosen is None else report.everyone
         where = [report.local(beta, on) for beta in model.wanted]
@@ -282,72 +204,3 @@ def _mark(results: list[Result], conventional: list[bool]) -> None:
     for result, flag in zip(results, conventional, strict=True):
         if flag and np.isfinite(result.value):
             result.reason = _CONVENTION
-
-
-def _add_mcm(report: _Report, measured: tuple[int, ...]) -> None:
-    """Add the results about one MCM layer."""
-    solution, design = report.solution, report.design
-    system, wide = solution.main, design.model_name == "sparse"
-    if design.gate is None:
-        held = design.model.wanted
-    else:
-        held = [key[2] for key in system.columns if key[:2] == ("mcm", measured)]
-        held.sort(key=lambda p: paulis.to_label(p, design.num_qubits))
-
-    def layer(qubits: Sequence[int]) -> list[int]:
-        return [design.qubits[q] for q in measured if not wide or q in qubits]
-
-    where = [report.local(p, design.block_of(p)) for p in held]
-    deltas = system.evaluate([{("mcm", measured, p): 1} for p in held]).exp()
-    report.add(
-        "mcm_fidelity",
-        deltas,
-        [qubits for qubits, _ in where],
-        pauli=[label for _, label in where],
-        measured_qubits=[layer(qubits) for qubits, _ in where],
-    )
-    singles = [(q,) for q in measured]
-    layers = [layer(single) for single in singles]
-    contrasts = system.evaluate([{("misread", measured, q): 1} for q in measured]).exp()
-    report.add("readout_error", contrasts.affine(-0.5, 0.5), singles, measured_qubits=layers)
-
-    relaxed = solution.relaxed
-    keys = [("post", measured, q) for q in measured]
-    gammas = relaxed.evaluate([{k if k in relaxed.columns else ("open",): 1} for k in keys]).exp()
-    for result in report.add(
-        "post_measurement_decay", gammas.affine(-1, 1), singles, relaxed, measured_qubits=layers
-    ):
-        if np.isnan(result.value) and not design.twirled:
-            result.reason = "an untwirled MCM gives it only with the likelihood"
-
-    if design.gate is None and len(held) == (4**design.num_qubits >> len(measured)) - 1:
-        quantum = deltas.linear(np.full((1, len(held)), 1 / (len(held) + 1)), 1 / (len(held) + 1))
-        factors = _stacked(quantum, contrasts.affine(0.5, 0.5))
-        logs = factors.mapped(np.log(factors.values), 1 / factors.values)
-        report.add(
-            "process_fidelity",
-            logs.linear(np.ones((1, 1 + len(measured)))).exp(),
-            [report.everyone],
-            measured_qubits=[layer(measured)],
-            without_misreads=float(quantum.values[0]) if quantum.determined[0] else None,
-        )
-
-
-def _stacked(*parts: Quantities) -> Quantities:
-    fields = zip(*((q.values, q.influence, q.unknown, q.taint) for q in parts), strict=True)
-    return Quantities(*map(np.concatenate, fields))
-
-
-def _kept_fractions(solution: Solution) -> Iterator[Result]:
-    """Yield the share of shots that post-selection keeps, for each setting and depth."""
-    design = solution.design
-    for decays in solution.evidence.decays if design.protocol == "postselected" else ():
-        setting, points = decays.setting, decays.points
-        for depth, kept in zip(points.depths, points.squares[0], strict=True):
-            if setting.measured:
-                extra = {
-                    "measured_qubits": [design.qubits[q] for q in setting.measured],
-                    "gate": design.model.gate.name if setting.turns else None,
-                    "depth": int(depth),
-                }
-                yield Result("kept_fraction", float(kept), design.qubits, extra=extra)

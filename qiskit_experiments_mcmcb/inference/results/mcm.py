@@ -1,0 +1,81 @@
+"""The results about MCMs."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from ...design import paulis
+from ..observations import Quantities
+from ..solution import Solution
+from .report import Report, Result
+
+
+def add_mcm(report: Report, measured: tuple[int, ...]) -> None:
+    """Add the results about one MCM layer."""
+    solution, design = report.solution, report.design
+    system, wide = solution.main, design.model_name == "sparse"
+    if design.gate is None:
+        held = design.model.wanted
+    else:
+        held = [key[2] for key in system.columns if key[:2] == ("mcm", measured)]
+        held.sort(key=lambda p: paulis.to_label(p, design.num_qubits))
+
+    def layer(qubits: Sequence[int]) -> list[int]:
+        return [design.qubits[q] for q in measured if not wide or q in qubits]
+
+    where = [report.local(p, design.block_of(p)) for p in held]
+    deltas = system.evaluate([{("mcm", measured, p): 1} for p in held]).exp()
+    report.add(
+        "mcm_fidelity",
+        deltas,
+        [qubits for qubits, _ in where],
+        pauli=[label for _, label in where],
+        measured_qubits=[layer(qubits) for qubits, _ in where],
+    )
+    singles = [(q,) for q in measured]
+    layers = [layer(single) for single in singles]
+    contrasts = system.evaluate([{("misread", measured, q): 1} for q in measured]).exp()
+    report.add("readout_error", contrasts.affine(-0.5, 0.5), singles, measured_qubits=layers)
+
+    relaxed = solution.relaxed
+    keys = [("post", measured, q) for q in measured]
+    gammas = relaxed.evaluate([{k if k in relaxed.columns else ("open",): 1} for k in keys]).exp()
+    for result in report.add(
+        "post_measurement_decay", gammas.affine(-1, 1), singles, relaxed, measured_qubits=layers
+    ):
+        if np.isnan(result.value) and not design.twirled:
+            result.reason = "an untwirled MCM gives it only with the likelihood"
+
+    if design.gate is None and len(held) == (4**design.num_qubits >> len(measured)) - 1:
+        quantum = deltas.linear(np.full((1, len(held)), 1 / (len(held) + 1)), 1 / (len(held) + 1))
+        factors = _stacked(quantum, contrasts.affine(0.5, 0.5))
+        logs = factors.mapped(np.log(factors.values), 1 / factors.values)
+        report.add(
+            "process_fidelity",
+            logs.linear(np.ones((1, 1 + len(measured)))).exp(),
+            [report.everyone],
+            measured_qubits=[layer(measured)],
+            without_misreads=float(quantum.values[0]) if quantum.determined[0] else None,
+        )
+
+
+def _stacked(*parts: Quantities) -> Quantities:
+    fields = zip(*((q.values, q.influence, q.unknown, q.taint) for q in parts), strict=True)
+    return Quantities(*map(np.concatenate, fields))
+
+
+def kept_fractions(solution: Solution) -> Iterator[Result]:
+    """Yield the share of shots that post-selection keeps, for each setting and depth."""
+    design = solution.design
+    for decays in solution.evidence.decays if design.protocol == "postselected" else ():
+        setting, points = decays.setting, decays.points
+        for depth, kept in zip(points.depths, points.squares[0], strict=True):
+            if setting.measured:
+                extra = {
+                    "measured_qubits": [design.qubits[q] for q in setting.measured],
+                    "gate": design.model.gate.name if setting.turns else None,
+                    "depth": int(depth),
+                }
+                yield Result("kept_fraction", float(kept), design.qubits, extra=extra)

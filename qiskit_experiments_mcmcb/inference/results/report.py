@@ -1,0 +1,82 @@
+"""Collecting rows of results, each with its quality."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from ...design import paulis
+from ..observations import Quantities, correlated
+from ..solution import SIGNIFICANT, Solution, first_problem
+from ..system import System
+
+
+@dataclass
+class Result:
+    """One row: ``qubits`` are physical, and a ``reason`` makes its quality bad."""
+
+    name: str
+    value: Any
+    qubits: tuple[int, ...]
+    reason: str | None = None
+    extra: dict[str, Any] = field(default_factory=dict)
+
+
+class Report:
+    """Collects results, and turns them into ufloats together."""
+
+    def __init__(self, solution: Solution):
+        self.solution, self.design = solution, solution.design
+        self.everyone = tuple(range(self.design.num_qubits))
+        self._results: list[Result] = []
+        self._influence: list[np.ndarray] = []
+
+    def add(
+        self,
+        name: str,
+        quantities: Quantities,
+        places: Sequence[tuple[int, ...]],
+        system: System | None = None,
+        limits: tuple[float, float] = (0.0, 1.0),
+        patterns: Sequence[int] | None = None,
+        **columns: Any,
+    ) -> list[Result]:
+        """Add a row for each quantity. A column is one value for all rows, or a list."""
+        solution, evidence = self.solution, self.solution.evidence
+        patterns = patterns or [paulis.pattern(qubits) for qubits in places]
+        problems = solution.problems(system or solution.main, quantities, patterns)
+        values = np.where(quantities.determined, quantities.values, np.nan)
+        margins = SIGNIFICANT * quantities.errors + 1e-7
+        added = []
+        for k, (qubits, pattern) in enumerate(zip(places, patterns, strict=True)):
+            if not limits[0] - margins[k] <= values[k] <= limits[1] + margins[k]:
+                problems[k] = problems[k] or "significantly outside the physical range from 0 to 1"
+            extra = {key: v[k] if isinstance(v, list) else v for key, v in columns.items()}
+            extra["estimator"] = "likelihood" if pattern & evidence.likelihood else "decay"
+            if self.design.protocol == "direct":
+                extra["estimator"] = "direct"
+            notes = evidence.gaps, first_problem(evidence.fallbacks, pattern), extra.get("note")
+            extra["note"] = "; ".join(filter(None, notes)) or None
+            physical = tuple(self.design.qubits[q] for q in qubits)
+            added.append(Result(name, values[k], physical, problems[k], extra))
+        self._results += added
+        self._influence.append(quantities.influence)
+        return added
+
+    def local(
+        self, pauli: int, qubits: tuple[int, ...] | None = None
+    ) -> tuple[tuple[int, ...], str]:
+        """Return the qubits that a Pauli is reported on, and its label on them."""
+        if qubits is None:
+            whole = self.design.model_name != "sparse"
+            qubits = self.everyone if whole else tuple(paulis.qubits_of(pauli))
+        return qubits, paulis.to_label(paulis.restrict(pauli, qubits), len(qubits))
+
+    def finish(self) -> list[Result]:
+        """Return the rows, with values that keep their correlations."""
+        values = np.array([result.value for result in self._results])
+        numbers = correlated(values, np.vstack(self._influence))
+        return [replace(r, value=value) for r, value in zip(self._results, numbers, strict=True)]
