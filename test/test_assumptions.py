@@ -55,7 +55,7 @@ def test_relaxation_is_corrected_by_default_and_biases_a_clean_projection(relaxi
 def test_strongly_asymmetric_misreads_do_not_bias_the_decays():
     """Left uncorrected, their correlation with the relaxation would lower q by 0.0056."""
     device = noise(misread_1=0.16, relaxation_before=0.08, relaxation_after=0.04)
-    experiment = MCMCycleBenchmark([0], depths=[2, 4, 6], num_samples=3000, seed=1)
+    experiment = MCMCycleBenchmark([0], depths=[2, 4, 6], num_samples=6500, seed=1)
     data = analyze(collect(experiment, MCMSimulator(device, seed=1)), estimator="decay", plot=False)
     assert_close(rows(data, "readout_error").value.item(), 0.081, 0.0008)
     assert_close(rows(data, "post_measurement_decay").value.item(), 0.04, 0.002)

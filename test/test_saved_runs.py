@@ -166,7 +166,8 @@ def test_auto_save_and_a_new_process(tmp_path):
         "import sys; from qiskit_experiments.framework import ExperimentData as D;"
         "from qiskit_experiments_mcmcb import *;"
         "data = D.load(sys.argv[2], SQLiteExperimentService(sys.argv[1]));"
-        "tables = [d.analysis_results('pauli_fidelity', dataframe=True) for d in (data, analyze(data))];"
+        "runs = data, analyze(data);"
+        "tables = [run.analysis_results('pauli_fidelity', dataframe=True) for run in runs];"
         "print([table.value.iloc[0].n for table in tables])"
     )
     output = subprocess.check_output([sys.executable, "-c", script, path, data.experiment_id])

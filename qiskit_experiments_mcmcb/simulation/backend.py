@@ -177,7 +177,8 @@ def _plain_target(
     two_qubit_gate: str | None,
     coupling_map: Iterable[Sequence[int]] | None,
 ) -> Target:
-    pairs = [checks.qubits(pair, "A pair of coupling_map") for pair in coupling_map or ()]
+    given = () if coupling_map is None else coupling_map
+    pairs = [checks.qubits(pair, "A pair of coupling_map") for pair in given]
     if num_qubits is None:
         num_qubits = 1 + max([4, *noise.named_qubits(), *(q for pair in pairs for q in pair)])
     num_qubits = checks.integer(num_qubits, "num_qubits", 1)

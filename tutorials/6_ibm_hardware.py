@@ -1,0 +1,45 @@
+# %% [markdown]
+# # Running on IBM hardware
+#
+# Everything here runs on a fake backend. For a QPU, take `service = QiskitRuntimeService()` and
+# `device = backend = service.backend(name)` instead.
+
+# %%
+from qiskit.circuit.library import CXGate
+from qiskit_ibm_runtime import Batch, SamplerV2
+from qiskit_ibm_runtime.fake_provider import FakePittsburgh
+
+import qiskit_experiments_mcmcb as mcmcb
+
+device = FakePittsburgh()
+backend = mcmcb.MCMSimulator.from_backend(device, seed=1)
+
+# %% [markdown]
+# Ask only for the fidelities that you need, and read the plan before you pay. It raises any error
+# that the run would. `measure_2` is this device's faster MCM.
+
+# %%
+experiment = mcmcb.CliffordMCMCycleBenchmark([107, 108], CXGate(), paulis=["ZI", "ZZ"], seed=1)
+experiment.set_experiment_options(mcm_instruction="measure_2", max_circuits=200)
+print(experiment.plan(device))
+
+# %% [markdown]
+# A batch keeps the jobs close together in time. Leave the Sampler's own twirling off, and keep the
+# job ids.
+
+# %%
+with Batch(backend) as batch:
+    data = experiment.run(sampler=SamplerV2(batch))
+    print(len(data.job_ids), "jobs")
+    data.block_for_results()
+columns = ["name", "pauli", "value", "quality", "estimator", "note"]
+data.analysis_results(dataframe=True)[columns]
+
+# %% [markdown]
+# The jobs alone are enough for an analysis, in any later process:
+# `jobs = [service.job(job_id) for job_id in job_ids]`. If one of them has failed, the rest still
+# count.
+
+# %%
+jobs = data.jobs()[:-1]
+mcmcb.analyze(jobs).analysis_results("pauli_fidelity", dataframe=True)[columns]
