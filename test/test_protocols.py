@@ -144,6 +144,8 @@ def test_untwirled_mcms_keep_the_qubit_in_zero_and_stay_right(angle):
     decays = analyze(run, estimator="decay", plot=False)
     assert set(rows(decays).assumption) == {"clean_projection"}
     assert rows(decays).note.str.contains("could not be measured").all()
+    assert rows(decays).note.str.contains("decays are biased").all()
+    assert table.note.isna().all()
     assert "untwirled" in rows(decays, "post_measurement_decay").reason.item()
 
 

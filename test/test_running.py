@@ -8,6 +8,7 @@ from qiskit.circuit.library import CXGate, CZGate
 from qiskit.exceptions import QiskitError
 from qiskit.primitives import BackendSamplerV2
 from qiskit.providers import BackendV2, JobStatus, JobV1, Options
+from qiskit.providers.fake_provider import GenericBackendV2
 from qiskit.result import Result
 from qiskit_aer import AerSimulator
 from qiskit_experiments.framework import BatchExperiment, ExperimentData, ParallelExperiment
@@ -196,6 +197,22 @@ def test_a_composite_that_cannot_be_split_is_warned_about():
         warnings.simplefilter("error")
         with pytest.raises(QiskitError):
             experiment.run(shots=100, backend_run=True)
+
+
+def test_a_composite_without_shots_warns_of_their_cost():
+    backend = CountsBackend(MCMSimulator(seed=1))
+    experiment = ParallelExperiment([z_pair(**TINY)], backend=backend)
+    with pytest.warns(UserWarning, match="takes 4096 for each twirl"):
+        experiment.run(sampler=BackendSamplerV2(backend=backend), analysis=None).block_for_results()
+
+
+def test_aers_automatic_method_measures_every_circuit():
+    backend = GenericBackendV2(2, ["cz", "rz", "sx", "x"], seed=1)
+    experiment = CliffordMCMCycleBenchmark([0, 1], CZGate(), paulis=["XZ"], seed=1, **TINY)
+    data = collect(experiment, backend, 50, backend_run=True, seed_simulator=1)
+    product = rows(analyze(data, plot=False), "pauli_fidelity_product")
+    assert set(product.quality) == {"good"}
+    assert 0.9 < product.value.item().n < 1.01
 
 
 def test_measure_2_runs_on_the_simulator_and_is_refused_on_aer():

@@ -1,8 +1,8 @@
 # %% [markdown]
 # # A first CX
 #
-# Standard cycle benchmarking learns only 7 of a CX's 15 Pauli fidelities. The other 8 come in pairs,
-# of which it learns the products.
+# Standard cycle benchmarking learns only 7 of a CX's 15 Pauli fidelities. The other 8 come in
+# pairs, of which it learns the products.
 
 # %%
 from qiskit.circuit.library import CXGate

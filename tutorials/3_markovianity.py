@@ -23,8 +23,8 @@ def examine(**leakage):
 examine().figure(0)
 
 # %% [markdown]
-# The zig-zag rejects the binomial, yet `markovian` is true. Leakage adds a long tail, and the verdict
-# changes.
+# The zig-zag rejects the binomial, yet `markovian` is true. Leakage adds a long tail, and the
+# verdict changes.
 
 # %%
 examine(leakage_per_mcm=0.0003, leakage_stay=0.94).figure(0)

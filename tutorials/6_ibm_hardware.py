@@ -15,8 +15,8 @@ device = FakePittsburgh()
 backend = mcmcb.MCMSimulator.from_backend(device, seed=1)
 
 # %% [markdown]
-# Ask only for the fidelities that you need, and read the plan before you pay. It raises any error
-# that the run would. `measure_2` is this device's faster MCM.
+# Ask only for the fidelities that you need, and read the plan before you pay. It checks the
+# qubits, the gate and the options too. `measure_2` is this device's faster MCM.
 
 # %%
 experiment = mcmcb.CliffordMCMCycleBenchmark([107, 108], CXGate(), paulis=["ZI", "ZZ"], seed=1)

@@ -12,6 +12,7 @@ import pandas as pd
 from qiskit import QuantumCircuit
 from qiskit.exceptions import QiskitError
 from qiskit.providers import Backend, Job, Options
+from qiskit.providers.fake_provider import GenericBackendV2
 from qiskit_aer import AerSimulator
 from qiskit_experiments.framework import BaseExperiment, ExperimentData
 
@@ -134,6 +135,12 @@ class SubmittingExperiment(BaseExperiment):
             self._check_simulable()
         if self._submits or isinstance(self.backend, AerSimulator):
             return
+        if self.run_options.get("shots") is None and not isinstance(self.backend, MCMSimulator):
+            warnings.warn(
+                f"The composite experiment sets no shots, so a Sampler takes {_SAMPLER_SHOTS} for "
+                f"each twirl. Call set_run_options(shots={DEFAULT_SHOTS}) on the composite.",
+                stacklevel=2,
+            )
         sizes = [job.stop - job.start for job in self._split(self._transpiled_circuits(), False)]
         if len(sizes) > 1:
             warnings.warn(
@@ -175,8 +182,13 @@ class SubmittingExperiment(BaseExperiment):
             )
         submitted: list[Job] = []
         for job in progress(slices, "Submitting jobs"):
+            batch = list(circuits[job])
+            if _runs_on_aer(self.backend):
+                # Aer's automatic method can return only zeros for circuits without MCMs when a job
+                # starts with one that has them.
+                batch.sort(key=lambda circuit: circuit.num_clbits)
             try:
-                submitted += super()._run_jobs(list(circuits[job]), sampler, **options)
+                submitted += super()._run_jobs(batch, sampler, **options)
             except (QiskitError, OSError) as error:
                 if not submitted:
                     raise
@@ -191,7 +203,7 @@ class SubmittingExperiment(BaseExperiment):
 def _runs_on_aer(backend: Backend) -> bool:
     from qiskit_ibm_runtime.fake_provider.fake_backend import FakeBackendV2  # slow to import
 
-    aer = isinstance(backend, AerSimulator | FakeBackendV2)
+    aer = isinstance(backend, AerSimulator | FakeBackendV2 | GenericBackendV2)
     return aer and not isinstance(backend, MCMSimulator)
 
 

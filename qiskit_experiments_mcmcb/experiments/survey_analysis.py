@@ -93,9 +93,9 @@ def as_component(index: int, data: Sequence[dict[str, Any]]) -> list[dict[str, A
 def survey_table(data: ExperimentData) -> pd.DataFrame:
     """Summarise the two-qubit gates of a survey, or of any composite run, in a row for each.
 
-    ``pair_asymmetry`` is the largest difference within a pair of unlearnable fidelities, and
-    ``pair`` names it. ``readout_error_0`` is that of the row's first qubit. Couplers that a survey
-    skipped have the quality ``"skipped"``.
+    ``pair_asymmetry`` is the most significant difference within a pair of unlearnable fidelities,
+    and ``pair`` names it. ``readout_error_0`` is that of the row's first qubit. Couplers that a
+    survey skipped have the quality ``"skipped"``.
 
     >>> from qiskit_experiments_mcmcb import MCMSimulator, device_survey
     >>> simulator = MCMSimulator(num_qubits=3, two_qubit_gate="cz", coupling_map=[(0, 1), (1, 2)])
@@ -140,7 +140,7 @@ def _summary(qubits: tuple[int, ...], results: list[Result]) -> dict[str, Any]:
         for p in pairs
         if len(p) == 2 and fidelity.keys() >= set(p)
     }
-    pair = max(gaps, key=lambda name: abs(gaps[name].n), default=None)
+    pair = max(gaps, key=lambda name: abs(gaps[name].n) / (gaps[name].s or 1), default=None)
     gap, infidelity = gaps[pair] if pair else ufloat(np.nan, np.nan), 1 - first("process_fidelity")
     reasons = [result.reason for result in results if result.reason]
     return {

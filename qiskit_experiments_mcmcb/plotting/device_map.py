@@ -11,14 +11,16 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
-from scipy.sparse import coo_array, csgraph
+from scipy.sparse import csgraph
 
 _QUALITIES = {"good": "#009E73", "bad": "#D55E00", "skipped": "#555555"}
 
 
 def device_map(table: pd.DataFrame, couplers: Sequence[Sequence[int]]) -> Figure:
     """Draw pair asymmetry, process infidelity, readout error and quality from a survey's table."""
-    edges = sorted({(min(e), max(e)) for e in (*couplers, *table.qubits)})
+    surveyed = {q for pair in table.qubits for q in pair}
+    nearby = [edge for edge in couplers if surveyed.intersection(edge)]
+    edges = sorted({(min(e), max(e)) for e in (*nearby, *table.qubits)})
     place = _layout(edges)
     # Couplers have length 1, so this scale leaves room for a qubit's number.
     width, height = np.ptp(list(place.values()), axis=0) + 1
@@ -34,7 +36,7 @@ def device_map(table: pd.DataFrame, couplers: Sequence[Sequence[int]]) -> Figure
         return drawn
 
     titles = (
-        "Largest difference within a pair",
+        "Pair asymmetry",
         "Process infidelity",
         "MCM readout error",
         "Quality",
@@ -90,8 +92,9 @@ def _layout(edges: list[tuple[int, int]]) -> dict[int, np.ndarray]:
     """Place the qubits so that distances on the page follow distances along couplers."""
     qubits, ends = np.unique(edges, return_inverse=True)
     n = len(qubits)
-    graph = coo_array((np.ones(len(edges)), tuple(ends.reshape(-1, 2).T)), shape=(n, n))
-    apart = csgraph.shortest_path(graph.tocsr(), directed=False)
+    graph = np.zeros((n, n))
+    graph[tuple(ends.reshape(-1, 2).T)] = 1
+    apart = csgraph.shortest_path(graph, directed=False)
     apart[np.isinf(apart)] = apart[np.isfinite(apart)].max() + 1
     centring = np.eye(n) - 1 / n
     strengths, vectors = np.linalg.eigh(-centring @ apart**2 @ centring / 2)

@@ -35,7 +35,8 @@ def draw_pattern_transfer_graph(gate: GateLike) -> Figure:
     angles = np.pi / 2 + 2 * np.pi * (np.arange(len(graph)) + 1) / len(graph)
     points = np.c_[np.cos(angles), np.sin(angles)]
 
-    figure = Figure(figsize=(4 + parsed.num_qubits**1.3,) * 2, layout="constrained")
+    side = 4 + parsed.num_qubits**1.3
+    figure = Figure(figsize=(side, side + 0.9), layout="constrained")
     axes = figure.add_subplot(title=f"Pattern transfer graph of {parsed.name}", aspect="equal")
     centred: dict[str, Any] = {"ha": "center", "va": "center"}
     for pattern, point in zip(graph.nodes(), points, strict=True):

@@ -50,6 +50,7 @@ class Report:
         problems = solution.problems(system or solution.main, quantities, patterns)
         values = np.where(quantities.determined, quantities.values, np.nan)
         margins = SIGNIFICANT * quantities.errors + 1e-7
+        untwirled = self.design.protocol == "mcm" and not self.design.twirled
         added = []
         for k, (qubits, pattern) in enumerate(zip(places, patterns, strict=True)):
             if not limits[0] - margins[k] <= values[k] <= limits[1] + margins[k]:
@@ -58,7 +59,9 @@ class Report:
             extra["estimator"] = "likelihood" if pattern & evidence.likelihood else "decay"
             if self.design.protocol == "direct":
                 extra["estimator"] = "direct"
-            notes = evidence.gaps, first_problem(evidence.fallbacks, pattern), extra.get("note")
+            notes = [evidence.gaps, first_problem(evidence.fallbacks, pattern), extra.get("note")]
+            if untwirled and extra["estimator"] == "decay":
+                notes.append("untwirled decays are biased if the noise depends on the state")
             extra["note"] = "; ".join(filter(None, notes)) or None
             physical = tuple(self.design.qubits[q] for q in qubits)
             added.append(Result(name, values[k], physical, problems[k], extra))
