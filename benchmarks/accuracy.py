@@ -165,7 +165,7 @@ def coverage_pulls(assumption, seed):
     return found
 
 
-def coverage(seeds=250):
+def coverage(seeds=200):
     rows = []
     for assumption in ("clean_ground_state", "clean_projection"):
         runs = np.array(in_workers(coverage_pulls, [assumption] * seeds, range(seeds)))

@@ -121,7 +121,7 @@ def test_on_aer_with_coherent_and_damping_noise():
     model.add_all_qubit_quantum_error(amplitude_damping_error(0.01), "measure")
     model.add_all_qubit_readout_error(ReadoutError([[0.995, 0.005], [0.02, 0.98]]))
     experiment = CliffordMCMCycleBenchmark(
-        [0, 1], CXGate(), depths=[2, 6, 12], num_samples=45, seed=1
+        [0, 1], CXGate(), depths=[2, 6, 12], num_samples=72, seed=1
     )
     backend = AerSimulator(noise_model=model, method="statevector", max_parallel_threads=1)
     data = collect(experiment, backend, 150, backend_run=True, seed_simulator=1)
