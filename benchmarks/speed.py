@@ -146,11 +146,11 @@ def analysis(_):
 
 
 def end_to_end(arguments):
-    idle, start = peak_gigabytes(), time.perf_counter()
+    idle, start = peak_gigabytes(), time.process_time()
     experiment = CliffordMCMCycleBenchmark([0, 1], CXGate(), seed=1, **arguments)
     data = experiment.run(MCMSimulator(device_noise(), seed=1)).block_for_results()
     assert not data.errors()
-    return len(data.data()), time.perf_counter() - start, peak_gigabytes(), peak_gigabytes() - idle
+    return len(data.data()), time.process_time() - start, peak_gigabytes(), peak_gigabytes() - idle
 
 
 def main():
@@ -176,7 +176,7 @@ def main():
         [
             "run",
             "circuits",
-            "seconds",
+            "CPU seconds",
             "peak GB",
             "time against the first",
             "added memory against the first",
