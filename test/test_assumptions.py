@@ -79,7 +79,7 @@ def test_the_range_holds_the_truth_under_flips_that_nothing_can_see():
     device = DeviceNoise(
         gate_errors={("cx", (0, 1)): depolarising}, flip_after=0.002, flip_before=0.0005
     )
-    table = rows(analyze(collect_cx(device, 3000), plot=False)).loc[UNLEARNABLE]
+    table = rows(analyze(collect_cx(device, 10_000, num_samples=36), plot=False)).loc[UNLEARNABLE]
     for label, row in table.iterrows():
         truth = eigenvalue(depolarising, label)
         assert abs(row.value.n - truth) > 0.003
@@ -91,7 +91,7 @@ def test_the_range_holds_the_truth_under_flips_that_nothing_can_see():
 def test_the_cptp_range_matches_a_direct_linear_program():
     channel = {label: 0.0003 + CHANNEL.get(label, 0) for label in labels(2)[1:]}
     device = DeviceNoise(gate_errors={("cx", (0, 1)): channel})
-    data = collect_cx(device, 20_000, protocol="standard")
+    data = collect_cx(device, 20_000, protocol="standard", num_samples=48)
     table = rows(analyze(data, plot=False))
     # The gauge moves fidelity between the members of each pair, on the control and on the target.
     truth = np.array([eigenvalue(channel, label) for label in labels(2)])

@@ -136,7 +136,11 @@ def on_device(row):
 
 
 def layer_fidelity(label):
-    generators = PauliLindbladMap.from_sparse_list(TERMS, 7).generators().to_pauli_list()
+    generators = (
+        PauliLindbladMap.from_sparse_list(TERMS, 7)
+        .get_qubit_sparse_pauli_list_copy()
+        .to_pauli_list()
+    )
     return np.exp(
         -2 * np.array([rate for *_, rate in TERMS]) @ generators.anticommutes(Pauli(label))
     )
@@ -150,7 +154,11 @@ def test_the_sparse_model_recovers_a_layer_with_cross_talk(layer_run):
         assert_close(row.value, layer_fidelity(on_device(row)), 0.0007)
     injected = PauliLindbladMap.from_sparse_list(TERMS, 7)
     truth = dict(
-        zip(injected.generators().to_pauli_list().to_labels(), injected.rates, strict=True)
+        zip(
+            injected.get_qubit_sparse_pauli_list_copy().to_pauli_list().to_labels(),
+            injected.rates,
+            strict=True,
+        )
     )
     for row in rows(data, "pauli_lindblad_rate").itertuples():
         assert row.value.n >= 0
@@ -210,7 +218,9 @@ def test_a_gates_map_means_the_same_to_qiskit_and_to_aer(cx_results):
         assert exact.pauli_fidelity(QubitSparsePauli(label)) == pytest.approx(value.n)
     learned = to_pauli_lindblad_map(cx_results)
     assert exact.rates.min() < 0 < learned.rates.min()
-    error = PauliLindbladError(learned.generators().to_pauli_list(), learned.rates)
+    error = PauliLindbladError(
+        learned.get_qubit_sparse_pauli_list_copy().to_pauli_list(), learned.rates
+    )
     fidelities = dense_fidelities(CXGate(), {("cx", (0, 1)): SuperOp(error.to_quantumchannel())})
     assert fidelities == pytest.approx(CX_TRUTH, abs=0.0006)
 
