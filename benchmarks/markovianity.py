@@ -5,13 +5,14 @@ errors give pulls of mean 0 and standard deviation 1.
 """
 
 import argparse
-import time
 from dataclasses import replace
 
 import numpy as np
 
 from qiskit_experiments_mcmcb.inference.flips import flip_statistics
 from test.flip_records import Device
+
+from .common import print_table, timed
 
 PLAIN = Device(before=(0.001, 0.001), after=(0.001, 0.001))
 MISREADS = replace(PLAIN, misread=(0.003, 0.02))
@@ -39,12 +40,6 @@ DRIFT = {
     "±50% over the run, rates vary 30% by twirl": replace(UNEQUAL, time_drift=0.5),
     "±10% along the rounds": replace(RELAXING, round_drift=0.1),
 }
-
-
-def table(title, header, rows):
-    print(f"\n### {title}\n\n| {' | '.join(header)} |\n|{'---|' * len(header)}")
-    for row in rows:
-        print(f"| {' | '.join(map(str, row))} |", flush=True)
 
 
 def trials(cases, seeds, first_stream):
@@ -77,7 +72,7 @@ def mean(runs, name):
 
 
 def false_alarms(seeds):
-    table(
+    print_table(
         "Memoryless devices",
         ["case", "alarms at 0.01", "alarms at 0.05", "binomial rejected at 0.01"]
         + [f"pull of {name}" for name in ("flip_fidelity", "readout_error", "odd_flip_bias")],
@@ -97,7 +92,7 @@ def false_alarms(seeds):
 
 
 def leakage(seeds):
-    table(
+    print_table(
         "Leakage that stays with probability 0.94",
         ["case", "called leakage", "also called drift", "mean tail_decay"]
         + [f"pull of {name}" for name in ("leakage_rate", "leakage_lifetime", "flip_fidelity")],
@@ -117,7 +112,7 @@ def leakage(seeds):
 
 
 def drift(seeds):
-    table(
+    print_table(
         "Linear drift of the flip rate",
         ["case", "not Markovian", "called drift", "called leakage"],
         (
@@ -138,13 +133,13 @@ def speed(_seeds):
             costs = []
             for shots in (62_500, 250_000, 1_000_000):
                 arguments = device.run(0, circuits=250, shots=shots // 250, rounds=120)
-                start = time.process_time()
-                flip_statistics(**arguments)
-                seconds = time.process_time() - start
+                seconds, _ = timed(flip_statistics, **arguments)
                 costs.append(seconds / shots)
                 yield name, f"{shots:,}", f"{seconds:.1f}", f"{costs[-1] / costs[0]:.2f}"
 
-    table("Time at depth 120", ["device", "shots", "CPU seconds", "relative time a shot"], rows())
+    print_table(
+        "Time at depth 120", ["device", "shots", "CPU seconds", "relative time a shot"], rows()
+    )
 
 
 def main():

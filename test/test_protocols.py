@@ -51,18 +51,23 @@ def test_direct_is_right_with_perfect_preparation_and_biased_without():
     assert_close(biased.value["ZI"], CX_TRUTH["ZI"] * 0.96, 0.005)
 
 
-def postselected_errors(degrees, after=None, misreads=(0, 0), turned=None):
-    """Return the table, and the errors of λ_ZI = 0.995 and λ_ZZ = 0.991, with exact counts."""
+def postselected_z_pair(depths, angle):
     experiment = CliffordMCMCycleBenchmark(
         [0, 1],
         CXGate(),
         paulis=Z_PAIR,
         protocol="postselected",
-        depths=[6, 10, 14],
+        depths=depths,
         num_samples=4,
         seed=1,
     )
-    experiment.set_experiment_options(rotation_angle=math.radians(degrees))
+    experiment.set_experiment_options(rotation_angle=angle)
+    return experiment
+
+
+def postselected_errors(degrees, after=None, misreads=(0, 0), turned=None):
+    """Return the table, and the errors of λ_ZI = 0.995 and λ_ZZ = 0.991, with exact counts."""
+    experiment = postselected_z_pair([6, 10, 14], math.radians(degrees))
     rotation = flips(control=math.sin(math.radians(turned or degrees) / 2) ** 2)
     gate, data = flips(control=0.002, target=0.0025), ExperimentData()
     after = np.eye(4) if after is None else after
@@ -105,16 +110,7 @@ def test_postselected_separates_a_pair_on_the_simulator():
 
 
 def test_a_negative_discriminant_gives_a_bad_result():
-    experiment = CliffordMCMCycleBenchmark(
-        [0, 1],
-        CXGate(),
-        paulis=Z_PAIR,
-        protocol="postselected",
-        depths=[2, 4, 6],
-        num_samples=4,
-        seed=1,
-    )
-    experiment.set_experiment_options(rotation_angle=0.05)
+    experiment = postselected_z_pair([2, 4, 6], 0.05)
     circuits, data = experiment.circuits(), ExperimentData()
     for standard, target in ((True, 0.002), (False, 0.004)):  # the gate is worse beside an MCM
         own = [c for c in circuits if c.metadata["setting"].startswith("standard") == standard]
