@@ -126,6 +126,63 @@ def test_leakage():
     assert_rate(bits(MCMSimulator(described, seed=1), gates), 0.19)
 
 
+def test_excitation_on_each_side_of_the_projection():
+    described = DeviceNoise(excitation_before=0.1, excitation_after=0.2, relaxation_after=0.3)
+    read = bits(MCMSimulator(described, seed=1), repeated(1))
+    assert_rate(read[:, 0], 0.1)
+    assert_rate(read[:, 1], 0.1 * 0.7 + 0.9 * 0.2)
+    assert MCMSimulator(described).true_mcm_fidelities([0], [0]) == {"Z": pytest.approx(0.9 * 0.5)}
+
+
+@pytest.mark.parametrize(("prepare_one", "leak"), [(False, 0.02), (True, 0.2)])
+def test_leakage_that_depends_on_the_state_and_returns_to_1(prepare_one, leak):
+    described = DeviceNoise(
+        leakage_from_0=0.02,
+        leakage_from_1=0.2,
+        leakage_stay=0.25,
+        leakage_returns_to_1=1,
+        leaked_reads_1=float(not prepare_one),
+    )
+    read = bits(MCMSimulator(described, seed=1), repeated(1, prepare_one))
+    leaked = read[:, 0] != prepare_one
+    assert_rate(leaked, leak)
+    assert_rate(read[leaked, 1], 0.75 if prepare_one else 1)
+
+
+@pytest.mark.parametrize(
+    ("order", "expected"),
+    [("circuit", ["000", "011", "000", "011"]), ("shot", ["001", "001", "001", "001"])],
+)
+def test_drift_follows_the_order_of_execution_across_jobs(order, expected):
+    drift = [(4, {}), (2, {"misread_0": 1.0})]
+    simulator = MCMSimulator(drift=drift, execution_order=order)
+    results = [simulator.run([repeated(1)] * 2, shots=3, memory=True).result() for _ in range(2)]
+    read = ["".join(shot[-1] for shot in r.get_memory(k)) for r in results for k in range(2)]
+    assert read == expected
+    assert simulator.true_readout_error(0) == pytest.approx(1 / 6)
+    later = (
+        simulator.run(repeated(1), shots=5).result(),
+        simulator.run(repeated(1), shots=2).result(),
+    )
+    assert [result.get_counts() for result in later] == [{"00": 4, "01": 1}, {"00": 1, "01": 1}]
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"drift": [(10, {"t1": 1})]}, "'t1'"),
+        ({"drift": [(0, {})]}, "at least 1, not 0"),
+        ({"drift": [{"flip_before": 0.1}]}, "not {'flip_before'"),
+        ({"drift": [(5, {"flip_before": 2})]}, "flip_before.*not 2"),
+        ({"drift": [(5, {"flip_before": {9: 0.1}})]}, "qubit 9"),
+        ({"execution_order": "ibm"}, "'ibm'"),
+    ],
+)
+def test_bad_drift_is_refused(arguments, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        MCMSimulator(**arguments)
+
+
 @pytest.mark.parametrize("angle", [0.2, 1.0, 2.5])
 def test_a_rotation_before_a_measurement(angle):
     circuit = QuantumCircuit(1, 2)

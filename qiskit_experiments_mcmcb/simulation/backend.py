@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import uuid
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from itertools import permutations
 from typing import Any
@@ -27,6 +27,7 @@ from . import truth
 from .calibration import noise_from_backend, target_for
 from .noise import DeviceNoise
 from .sampling import Sampled, Sampler
+from .schedule import Drift, Schedule
 
 
 class MCMSimulator(AerSimulator):
@@ -43,6 +44,11 @@ class MCMSimulator(AerSimulator):
         coupling_map: The directed pairs that have the gate; by default all.
         target: A target to use instead of the three arguments above.
         seed: Makes a sequence of runs reproducible. Each run still has noise of its own.
+        drift: Stretches of time that follow each other and then repeat. Each is a pair: how many
+            executed shots it lasts, and the fields of ``noise`` that differ during it. The clock
+            runs on from job to job, and the true values are means over the stretches.
+        execution_order: ``"circuit"`` runs all shots of a circuit before the next circuit.
+            ``"shot"`` runs shot 0 of every circuit of a job, then shot 1, as IBM's service does.
 
     >>> from qiskit.circuit.library import CXGate
     >>> simulator = MCMSimulator(DeviceNoise(gate_errors={("cx", (0, 1)): {"IX": 0.01}}))
@@ -59,17 +65,21 @@ class MCMSimulator(AerSimulator):
         coupling_map: Iterable[Sequence[int]] | None = None,
         target: Target | None = None,
         seed: int | None = None,
+        drift: Drift | None = None,
+        execution_order: str = "circuit",
     ):
         noise = DeviceNoise() if noise is None else noise
         if not isinstance(noise, DeviceNoise):
             raise TypeError(f"noise must be a DeviceNoise, not {noise!r}.")
         if target is None:
             target = _plain_target(noise, num_qubits, two_qubit_gate, coupling_map)
-        _check_against(noise, target)
+        schedule = Schedule(noise, drift, execution_order)
+        for described in (noise, *schedule.noises):
+            _check_against(described, target)
         super().__init__(target=target)
         self.name = "mcm_simulator"
         self._noise = noise
-        self._sampler = Sampler(noise, target)
+        self._sampler = Sampler(schedule, target)
         seed = None if seed is None else checks.integer(seed, "seed")
         self._seed = int(np.random.default_rng(seed).integers(2**63))
         self._repeats: Counter[bytes] = Counter()
@@ -77,7 +87,13 @@ class MCMSimulator(AerSimulator):
 
     @classmethod
     def from_backend(
-        cls, backend: BackendV2, *, seed: int | None = None, **noise: Any
+        cls,
+        backend: BackendV2,
+        *,
+        seed: int | None = None,
+        drift: Drift | None = None,
+        execution_order: str = "circuit",
+        **noise: Any,
     ) -> MCMSimulator:
         """Take the target and the noise from a backend's calibration.
 
@@ -96,7 +112,13 @@ class MCMSimulator(AerSimulator):
             for name, fields in calibrated.by_instruction.items()
         }
         described = replace(calibrated, **{"by_instruction": variants, **noise})
-        simulator = cls(described, target=backend.target, seed=seed)
+        simulator = cls(
+            described,
+            target=backend.target,
+            seed=seed,
+            drift=drift,
+            execution_order=execution_order,
+        )
         simulator.name = f"mcm_simulator({backend.name})"
         return simulator
 
@@ -136,6 +158,11 @@ class MCMSimulator(AerSimulator):
         sampled = self._sampler.run(batch, shots, bool(option("memory")), seed, repeats)
         return _FinishedJob(self, sampled, shots)
 
+    def _mean(self, value: Callable[[DeviceNoise], Any]) -> Any:
+        """Average a number, or a list of them, over the stretches of drift."""
+        schedule = self._sampler.schedule
+        return (schedule.shares @ np.array([value(noise) for noise in schedule.noises])).tolist()
+
     def true_fidelities(
         self, gate: GateLike, physical_qubits: Sequence[int], paulis: Sequence[str] | None = None
     ) -> dict[str, float]:
@@ -147,7 +174,8 @@ class MCMSimulator(AerSimulator):
         parsed.require_width(qubits)
         chosen = None if paulis is None else pauli_tools.checked_list(paulis, len(qubits))
         betas = Design("clifford", qubits, parsed, chosen=chosen).model.wanted
-        values = truth.gate_fidelities(self._noise, Device(self.target, qubits), parsed, betas)
+        device = Device(self.target, qubits)
+        values = self._mean(lambda noise: truth.gate_fidelities(noise, device, parsed, betas))
         return {pauli_tools.to_label(b, len(qubits)): v for b, v in zip(betas, values, strict=True)}
 
     def true_mcm_fidelities(
@@ -159,16 +187,24 @@ class MCMSimulator(AerSimulator):
         """Return the values that ``mcm_fidelity`` estimates when the MCM is twirled."""
         qubits = checks.qubits(physical_qubits, "physical_qubits")
         places = checks.measured_places(measured_qubits, qubits)
-        noise, measured = self._noise.of_instruction(instruction), [qubits[q] for q in places]
-        return {
-            pauli_tools.to_label(p, len(qubits)): truth.mcm_fidelity(noise, qubits, measured, p)
-            for p in Design("mcm", qubits, measured=places).model.wanted
-        }
+        measured = [qubits[q] for q in places]
+        held = Design("mcm", qubits, measured=places).model.wanted
+
+        def fidelities(noise: DeviceNoise) -> list[float]:
+            noise = noise.of_instruction(instruction)
+            return [truth.mcm_fidelity(noise, qubits, measured, p) for p in held]
+
+        labels = [pauli_tools.to_label(p, len(qubits)) for p in held]
+        return dict(zip(labels, self._mean(fidelities), strict=True))
 
     def true_readout_error(self, qubit: int, instruction: str = "measure") -> float:
         """Return the value that ``readout_error`` estimates: the mean of the two misread rates."""
-        noise = self._noise.of_instruction(instruction)
-        return (noise.at("misread_0", qubit) + noise.at("misread_1", qubit)) / 2
+
+        def error(noise: DeviceNoise) -> float:
+            noise = noise.of_instruction(instruction)
+            return (noise.at("misread_0", qubit) + noise.at("misread_1", qubit)) / 2
+
+        return float(self._mean(error))
 
 
 def _plain_target(
@@ -226,7 +262,7 @@ class _FinishedJob(JobV1):
         results = []
         for circuit in sampled:
             codes = {key: hex(int(key or "0", 2)) for key in circuit.counts if circuit.memory}
-            memory = [codes[key] for key in circuit.memory] or None
+            memory = list(map(codes.get, circuit.memory)) or None
             data = ExperimentResultData(counts=circuit.counts, memory=memory)
             results.append(
                 ExperimentResult(shots, True, data, status="DONE", header=circuit.header)

@@ -24,12 +24,17 @@ _PER_QUBIT = (
     "flip_after",
     "relaxation_before",
     "relaxation_after",
+    "excitation_before",
+    "excitation_after",
     "misread_0",
     "misread_1",
     "final_misread_0",
     "final_misread_1",
     "leakage_per_mcm",
+    "leakage_from_0",
+    "leakage_from_1",
     "leakage_per_gate",
+    "leakage_returns_to_1",
     "leakage_stay",
     "leaked_reads_1",
 )
@@ -69,6 +74,10 @@ class DeviceNoise:
     relaxation_before: PerQubit = 0.0
     #: Decay from 1 to 0 just after it.
     relaxation_after: PerQubit = 0.0
+    #: Excitation from 0 to 1 just before the projection.
+    excitation_before: PerQubit = 0.0
+    #: Excitation from 0 to 1 just after it.
+    excitation_after: PerQubit = 0.0
     #: An MCM reads a 0 as 1.
     misread_0: PerQubit = 0.0
     #: An MCM reads a 1 as 0.
@@ -81,12 +90,18 @@ class DeviceNoise:
     idle_errors: Mapping[int, PauliChannel] = field(default_factory=dict)
     #: ``{measured qubit: {qubits: channel}}``, acting just before each of its MCMs.
     mcm_errors: Mapping[int, Mapping[tuple[int, ...], PauliChannel]] = field(default_factory=dict)
-    #: Leaking just before an MCM. A leaked qubit's state is random from then on.
+    #: Leaking just before an MCM. To other qubits, a leaked one is a random bit.
     leakage_per_mcm: PerQubit = 0.0
+    #: Leaking there too, but only from 0.
+    leakage_from_0: PerQubit = 0.0
+    #: Leaking there too, but only from 1.
+    leakage_from_1: PerQubit = 0.0
     #: Leaking in a two-qubit gate; it takes effect at the qubit's next measurement.
     leakage_per_gate: PerQubit = 0.0
     #: Still being leaked at the next measurement.
     leakage_stay: PerQubit = 0.0
+    #: A leaked qubit that returns, just before a projection, is in 1; a coin toss by default.
+    leakage_returns_to_1: PerQubit = 0.5
     #: A leaked qubit reads 1; a coin toss by default.
     leaked_reads_1: PerQubit = 0.5
     #: Fields that differ for another MCM instruction: ``{"measure_2": {"misread_1": 0.02}}``.

@@ -10,7 +10,6 @@ from __future__ import annotations
 import hashlib
 import math
 from functools import cache, lru_cache
-from typing import NamedTuple
 
 import numpy as np
 import stim
@@ -19,6 +18,7 @@ from ..circuits.native import standard_gate
 from ..design import local
 from ..design.gate import CliffordGate
 from .noise import DeviceNoise, PauliChannel
+from .projection import Projection
 from .reader import NOT_CLIFFORD, Event, Rotations, Structure
 
 _NAMES = {
@@ -43,19 +43,6 @@ def _gate_text(name: str, a: int, b: int) -> str:
     )
 
 
-class _Readout(NamedTuple):
-    """One measurement, and its noise that depends on the qubit's value."""
-
-    qubit: int
-    clbit: int
-    misread: tuple[float, float]
-    relax_before: float = 0.0
-    relax_after: float = 0.0
-    leak: float = 0.0
-    stay: float = 0.0
-    leaked_reads_1: float = 0.5
-
-
 class Program:
     """A structure with its noise, for the circuits whose runs are ``sample``'s up to Paulis."""
 
@@ -73,7 +60,7 @@ class Program:
         self._state = stim.TableauSimulator(seed=0)
         self._ideal: list[str] = []
         self._run_places = np.zeros((2, len(sample.cliffords)), dtype=int)
-        self._steps: list[tuple[stim.Circuit, list[_Readout]]] = []
+        self._steps: list[tuple[stim.Circuit, list[Projection]]] = []
 
         pending = [self._flip("preparation_error", noise, q) for q in structure.active]
         for level in sorted(structure.levels):
@@ -84,7 +71,7 @@ class Program:
                 before, after = zip(*map(self._around_readout, reads), strict=True)
                 projection = self._ideally(f"M {' '.join(self._targets(e) for e in reads)}\n")
                 circuit = _parsed("".join((*pending, *before, projection)))
-                self._steps.append((circuit, [self._readout(e) for e in reads]))
+                self._steps.append((circuit, [self._projection(e) for e in reads]))
                 pending = list(after)
         self._check_untilted(structure.active)
         self._tokens = np.array(
@@ -193,25 +180,10 @@ class Program:
         before = self._texts[key] + self._flip("flip_before", noise, qubit)
         return before, self._flip("flip_after", noise, qubit)
 
-    def _readout(self, event: Event) -> _Readout:
+    def _projection(self, event: Event) -> Projection:
         (qubit,), noise, middle = event.qubits, self._of(event.name), event.kind == "mcm"
-
-        def at(field: str) -> float:
-            return noise.at(field, qubit)
-
-        kept = (1 - at("leakage_per_gate")) ** self._gates_since_readout[qubit]
-        self._gates_since_readout[qubit] = 0
-        prefix = "" if middle else "final_"
-        return _Readout(
-            self._index[qubit],
-            event.number,
-            (at(prefix + "misread_0"), at(prefix + "misread_1")),
-            middle * at("relaxation_before"),
-            middle * at("relaxation_after"),
-            1 - kept * (1 - middle * at("leakage_per_mcm")),
-            at("leakage_stay"),
-            at("leaked_reads_1"),
-        )
+        gates, self._gates_since_readout[qubit] = self._gates_since_readout[qubit], 0
+        return Projection.of(noise, qubit, self._index[qubit], event.number, middle, gates)
 
     def _reference(self, rotations: Rotations) -> np.ndarray:
         cliffords = rotations.cliffords
@@ -232,57 +204,22 @@ class Program:
         )
         record = np.zeros((self._structure.num_clbits, size), dtype=np.uint8)
         leaked = [np.zeros(0, dtype=int) for _ in self._index]
-        for circuit, readouts in self._steps:
+        for circuit, projections in self._steps:
             frames.do(circuit)
-            for back, readout in enumerate(readouts, start=-len(readouts)):
+            for back, projection in enumerate(projections, start=-len(projections)):
                 packed = frames.get_measurement_flips(record_index=back, bit_packed=True)
-                reference = next(references)
-                value = np.unpackbits(packed, count=size, bitorder="little")
-                value.reshape(-1, shots)[:] ^= reference[:, None]
-                changed, states = _read(value, readout, leaked, rng)
-                record[readout.clbit] = value
-                # stim counts I, X, Y, Z as 0 to 3; a measured qubit's Z frame must stay random.
-                codes = (
-                    states ^ reference[changed // shots] ^ 3 * rng.integers(2, size=len(changed))
+                reference, qubit = next(references), projection.qubit
+                bits = np.unpackbits(packed, count=size, bitorder="little")
+                bits.reshape(-1, shots)[:] ^= reference[:, None]
+                record[projection.clbit], changed, leaked[qubit] = projection.read(
+                    bits, leaked[qubit], rng
                 )
+                # stim counts I, X, Y, Z as 0 to 3; a measured qubit's Z frame must stay random.
+                phases = 3 * rng.integers(2, size=len(changed))
+                codes = bits[changed] ^ reference[changed // shots] ^ phases
                 for shot, code in zip(changed.tolist(), codes.tolist(), strict=True):
-                    frames.set_pauli_flip(code, qubit_index=readout.qubit, instance_index=shot)
+                    frames.set_pauli_flip(code, qubit_index=qubit, instance_index=shot)
         return record
-
-
-def _some(size: int, probability: float, rng: np.random.Generator) -> np.ndarray:
-    """Pick each of ``size`` positions independently, in time that goes with the number picked."""
-    if not probability:
-        return np.zeros(0, dtype=int)
-    return rng.choice(size, rng.binomial(size, probability), replace=False, shuffle=False)
-
-
-def _read(
-    value: np.ndarray, readout: _Readout, leaked: list[np.ndarray], rng: np.random.Generator
-) -> tuple[np.ndarray, np.ndarray]:
-    """Turn projected values into readings, in place.
-
-    Returns the shots whose qubit is not left as it was projected, and their new states.
-    """
-    size, out = len(value), leaked[readout.qubit]
-    changed = []
-    if readout.leak or len(out):
-        # A leaked qubit holds a random state, and so it returns in one.
-        out = np.union1d(out[rng.random(len(out)) < readout.stay], _some(size, readout.leak, rng))
-        leaked[readout.qubit] = out
-    for probability in (readout.relax_before, readout.relax_after):
-        chosen = _some(size, probability, rng)
-        changed.append(chosen[value[chosen] == 1])
-    value[changed[0]] = 0
-    highest = max(readout.misread)
-    chosen = _some(size, highest, rng)
-    value[chosen[highest * rng.random(len(chosen)) < np.take(readout.misread, value[chosen])]] ^= 1
-    shots = np.concatenate([*changed, out])
-    states = np.zeros(len(shots), dtype=int)
-    if len(out):
-        value[out] = rng.random(len(out)) < readout.leaked_reads_1
-        states[-len(out) :] = rng.integers(2, size=len(out))
-    return shots, states
 
 
 def _inexact(qubit: int, why: str) -> ValueError:

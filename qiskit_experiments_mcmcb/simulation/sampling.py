@@ -5,7 +5,7 @@ from __future__ import annotations
 import gc
 import hashlib
 import threading
-from collections import Counter, OrderedDict
+from collections import Counter, OrderedDict, defaultdict
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -16,11 +16,13 @@ from qiskit import QuantumCircuit
 from qiskit.transpiler import Target
 
 from ..progress import progress
-from .noise import DeviceNoise
 from .program import Program
 from .reader import Outline, Rotations, Structure
+from .schedule import Schedule
 
 T = TypeVar("T")
+#: One structure under each noise of the schedule.
+Programs = tuple[Program, ...]
 
 #: The shots that are simulated at once, and their clbits; both bound the memory in use.
 _BATCH_SHOTS = 2**17
@@ -39,16 +41,16 @@ class Sampled:
 
 
 class Sampler:
-    """Samples circuits under one noise description. A Sampler's copies of a backend share it."""
+    """Samples circuits under a schedule of noise. A Sampler's copies of a backend share it."""
 
-    def __init__(self, noise: DeviceNoise, target: Target):
-        self._noise, self._target = noise, target
+    def __init__(self, schedule: Schedule, target: Target):
+        self.schedule, self._target = schedule, target
         self._cache: OrderedDict[Any, tuple[Any, int]] = OrderedDict()
         self._cached_size = 0
         self._lock = threading.Lock()
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Sampler, (self._noise, self._target)
+        return Sampler, (self.schedule, self._target)
 
     def _cached(self, key: Any, size: int, build: Callable[..., T], *args: Any) -> T:
         if key not in self._cache:
@@ -74,31 +76,36 @@ class Sampler:
         with self._lock:
             with _without_collector():
                 results, groups = self._read(circuits)
-            for program, members in progress(groups.items(), "Simulating"):
+            noise_of_shot = self.schedule.advance(len(results), shots)
+            for programs, members in progress(groups.items(), "Simulating"):
                 width = results[members[0][0]].header["memory_slots"]
-                most = max(min(_BATCH_SHOTS, _BATCH_BITS // max(width, 1)), 1)
-                digest = _digest(program, [rotations for _, rotations in members])
+                digest = _digest(programs[0], [rotations for _, rotations in members])
                 repeats[digest] += 1
                 rng = np.random.default_rng([seed, int.from_bytes(digest, "big"), repeats[digest]])
-                together = max(most // shots, 1)
-                for first in range(0, len(members), together):
-                    indices, rotations = zip(*members[first : first + together], strict=True)
-                    for done in range(0, shots, most):
-                        part = min(most, shots - done)
-                        strings = _strings(program.sample(list(rotations), part, rng))
-                        for k, index in enumerate(indices):
-                            own = strings[k * part : (k + 1) * part]
-                            results[index].counts.update(own)
-                            results[index].memory += own if memory else []
+                places = {index: np.zeros(shots * memory, dtype=object) for index, _ in members}
+                for k, program in enumerate(programs):
+                    due = {index: np.flatnonzero(noise_of_shot[index] == k) for index in places}
+                    by_number = defaultdict(list)
+                    for index, rotations in members:
+                        by_number[len(due[index])].append((index, rotations))
+                    for number, alike in by_number.items():
+                        for index, part, strings in _sample(program, alike, number, width, rng):
+                            results[index].counts.update(strings)
+                            if memory:  # equal outcomes share one string
+                                shared: dict[str, str] = {}
+                                outcomes = list(map(shared.setdefault, strings, strings))
+                                places[index][due[index][part]] = outcomes
+                for index, in_order in places.items():
+                    results[index].memory = in_order.tolist()
         return results
 
     def _read(
         self, circuits: Iterable[QuantumCircuit]
-    ) -> tuple[list[Sampled], dict[Program, list[tuple[int, Rotations]]]]:
+    ) -> tuple[list[Sampled], dict[Programs, list[tuple[int, Rotations]]]]:
         results: list[Sampled] = []
         structures: dict[Any, Structure] = {}
-        programs: dict[Any, Program] = {}
-        groups: dict[Program, list[tuple[int, Rotations]]] = {}
+        programs: dict[Any, Programs] = {}
+        groups: dict[Programs, list[tuple[int, Rotations]]] = {}
         for circuit in circuits:
             if not isinstance(circuit, QuantumCircuit):
                 raise TypeError(f"MCMSimulator runs circuits, not {circuit!r}.")
@@ -119,7 +126,10 @@ class Sampler:
             tilts = np.abs(rotations.axes).round(9).tobytes()
             key = structure, (rotations.cliffords // 4).tobytes(), tilts
             if key not in programs:
-                programs[key] = self._cached(key, size, Program, structure, rotations, self._noise)
+                programs[key] = tuple(
+                    self._cached((key, k), size, Program, structure, rotations, noise)
+                    for k, noise in enumerate(self.schedule.noises)
+                )
             groups.setdefault(programs[key], []).append((len(results), rotations))
             header = {
                 "name": circuit.name,
@@ -129,6 +139,25 @@ class Sampler:
             }
             results.append(Sampled(header))
         return results, groups
+
+
+def _sample(
+    program: Program,
+    circuits: list[tuple[int, Rotations]],
+    shots: int,
+    width: int,
+    rng: np.random.Generator,
+) -> Iterator[tuple[int, slice, list[str]]]:
+    """Yield a circuit's index, some of its shots and their outcomes, until all are sampled."""
+    most = max(min(_BATCH_SHOTS, _BATCH_BITS // max(width, 1)), 1)
+    together = max(most // max(shots, 1), 1)
+    for first in range(0, len(circuits), together):
+        indices, rotations = zip(*circuits[first : first + together], strict=True)
+        for done in range(0, shots, most):
+            part = min(most, shots - done)
+            strings = _strings(program.sample(list(rotations), part, rng))
+            for k, index in enumerate(indices):
+                yield index, slice(done, done + part), strings[k * part : (k + 1) * part]
 
 
 @contextmanager

@@ -60,7 +60,7 @@ def mcm_fidelity(
             continue
         for side in ("before", "after"):
             fidelity *= 1 - 2 * noise.at(f"flip_{side}", q)
-            fidelity *= 1 - noise.at(f"relaxation_{side}", q)
+            fidelity *= 1 - noise.at(f"relaxation_{side}", q) - noise.at(f"excitation_{side}", q)
     for q in measured:
         for on, channel in noise.mcm_errors.get(q, {}).items():
             fidelity *= _eigenvalue(channel, on, place, pauli)

@@ -1,0 +1,54 @@
+"""Noise that changes in time, which is counted in executed shots."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import fields, replace
+from typing import Any
+
+import numpy as np
+
+from .. import checks
+from .noise import DeviceNoise
+
+ORDERS = ("circuit", "shot")
+
+#: Stretches of time: the shots that each lasts, and the fields of the noise that differ in it.
+Drift = Sequence[tuple[int, Mapping[str, Any]]]
+
+
+class Schedule:
+    """Stretches of noise that follow each other and repeat, and a clock that runs across jobs."""
+
+    def __init__(self, noise: DeviceNoise, drift: Drift | None, order: str):
+        self._order = checks.choice(order, "execution_order", ORDERS)
+        self._clock = 0
+        self.noises: list[DeviceNoise] = []
+        self._lengths, self._noise_of_stretch = [], []
+        for stretch in checks.items(() if drift is None else drift, "drift") or [(1, {})]:
+            pair = isinstance(stretch, Sequence) and len(stretch) == 2
+            if not pair or not isinstance(stretch[1], Mapping):
+                raise TypeError(
+                    f"A stretch of drift is (shots, {{field: value}}), not {stretch!r}."
+                )
+            if unknown := sorted(stretch[1].keys() - {field.name for field in fields(noise)}):
+                raise ValueError(f"drift changes {unknown[0]!r}, which DeviceNoise does not have.")
+            if (changed := replace(noise, **stretch[1])) not in self.noises:
+                self.noises.append(changed)
+            self._lengths.append(checks.integer(stretch[0], "The shots of a stretch of drift", 1))
+            self._noise_of_stretch.append(self.noises.index(changed))
+
+    @property
+    def shares(self) -> np.ndarray:
+        """The share of the time that each of ``noises`` has."""
+        return np.bincount(self._noise_of_stretch, self._lengths) / sum(self._lengths)
+
+    def advance(self, circuits: int, shots: int) -> np.ndarray:
+        """Run the clock through a job; return the place in ``noises`` by circuit and shot."""
+        if len(self.noises) == 1:
+            return np.broadcast_to(0, (circuits, shots))
+        times = self._clock + np.arange(circuits * shots)
+        self._clock += circuits * shots
+        ends = np.cumsum(self._lengths)
+        which = np.take(self._noise_of_stretch, np.searchsorted(ends, times % ends[-1], "right"))
+        return which.reshape(-1, shots) if self._order == "circuit" else which.reshape(shots, -1).T
