@@ -15,7 +15,7 @@ from qiskit_experiments.framework import ExperimentData
 from .circuits.device import Device
 from .circuits.native import standard_gate
 from .experiments.cycle_benchmarks import CliffordMCMCycleBenchmark
-from .inference.evidence import ESTIMATORS
+from .inference.estimators import ESTIMATORS
 from .inference.solution import ASSUMPTIONS
 from .simulation import MCMSimulator
 from .storage import SQLiteExperimentService, write_report

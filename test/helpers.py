@@ -3,8 +3,9 @@
 import numpy as np
 from qiskit import QuantumCircuit
 from qiskit.circuit.library import CXGate
+from qiskit_experiments.framework import ExperimentData
 
-from qiskit_experiments_mcmcb import CliffordMCMCycleBenchmark, DeviceNoise, MCMSimulator
+from qiskit_experiments_mcmcb import CliffordMCMCycleBenchmark, DeviceNoise, MCMSimulator, analyze
 
 from .truth import dense_fidelities
 
@@ -54,6 +55,13 @@ def collect_cx(device, shots=300, options=None, seed=1, **arguments):
     experiment = CliffordMCMCycleBenchmark([0, 1], CXGate(), seed=seed, **{**SMALL, **arguments})
     experiment.set_experiment_options(**(options or {}))
     return collect(experiment, MCMSimulator(device, seed=seed), shots)
+
+
+def analysed(circuits, **options):
+    """Analyse circuits in the form of ``ExperimentData.data()``."""
+    data = ExperimentData()
+    data.add_data(list(circuits))
+    return analyze(data, **{"plot": False, **options})
 
 
 def rows(data, name="pauli_fidelity"):

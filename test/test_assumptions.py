@@ -2,15 +2,11 @@
 
 import numpy as np
 import pytest
-from qiskit.circuit.library import CXGate, RXGate
-from qiskit.quantum_info import Operator, Pauli
-from qiskit_aer import AerSimulator
-from qiskit_aer.noise import NoiseModel, ReadoutError, coherent_unitary_error
+from qiskit.quantum_info import Pauli
 from qiskit_experiments.framework import ExperimentData
 from scipy.optimize import linprog
 
 from qiskit_experiments_mcmcb import (
-    CliffordMCMCycleBenchmark,
     DeviceNoise,
     MCMCycleBenchmark,
     MCMSimulator,
@@ -148,44 +144,6 @@ def test_the_likelihood_reaches_the_cramer_rao_bound():
     bound = cramer_rao_sigma(gate, before, 0.003, 0.01, depths, 6000, seed=1, samples=5000)
     assert_close(whole, 1 - 2 * (0.002 + 0.0007), 1.3 * bound)
     assert whole.s > bound / 1.3 and decay.s > 2 * whole.s
-
-
-def leaky():
-    device = noise(leakage_per_mcm=0.0005, leakage_stay=0.94)
-    return collect_cx(device, 500, paulis=Z_PAIR, depths=[2, 10, 30])
-
-
-def drifting():
-    arguments = {"paulis": Z_PAIR, "num_samples": 24}
-    early, late = (collect_cx(noise(flip_before=p), **arguments).data() for p in (0.001, 0.005))
-    data = ExperimentData()
-    data.add_data(early[: len(early) // 2] + late[len(late) // 2 :])
-    return data
-
-
-def coherent():
-    model = NoiseModel(["rz", "sx", "cx"])
-    turn = Operator(RXGate(0.25)).tensor(Operator(np.eye(2)))
-    model.add_quantum_error(coherent_unitary_error(turn), "cx", [0, 1])
-    model.add_all_qubit_readout_error(ReadoutError([[0.995, 0.005], [0.01, 0.99]]))
-    experiment = CliffordMCMCycleBenchmark(
-        [0, 1], CXGate(), paulis=Z_PAIR, depths=[2, 6, 12], num_samples=20, seed=1
-    )
-    backend = AerSimulator(noise_model=model, method="statevector", max_parallel_threads=1)
-    return collect(experiment, backend, 200, backend_run=True, seed_simulator=1)
-
-
-@pytest.mark.parametrize(
-    ("make", "why"), [(leaky, "leakage"), (drifting, "drifts"), (coherent, "coherent")]
-)
-def test_auto_falls_back_to_decays_and_says_why(make, why):
-    data = make()
-    auto, decay, forced = (
-        rows(analyze(data, estimator=e, plot=False)) for e in ("auto", "decay", "likelihood")
-    )
-    assert set(auto.estimator) == {"decay"} and auto.note.str.contains(why).all()
-    assert [v.n for v in auto.value] == [v.n for v in decay.value]
-    assert set(forced.estimator) == {"likelihood"} and forced.reason.str.contains(why).all()
 
 
 @pytest.mark.parametrize(

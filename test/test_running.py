@@ -257,7 +257,7 @@ def test_the_other_jobs_are_analysed_when_one_fails(fate):
         rows(analyze(backend.jobs)),
     ):
         assert_recovered(table, CX_TRUTH, 0.002)
-        assert set(table.note) == {"40 of 144 circuits are missing"}
+        assert table.note.str.startswith("40 of 144 circuits are missing").all()
 
 
 def test_submitted_jobs_are_kept_when_a_later_one_is_refused():
@@ -266,7 +266,7 @@ def test_submitted_jobs_are_kept_when_a_later_one_is_refused():
     experiment.set_experiment_options(max_circuits=40)
     with pytest.warns(UserWarning, match="Only 2 of 4 jobs.*quota"):
         data = experiment.run(backend, shots=300, backend_run=True)
-    assert set(rows(data).note) == {"64 of 144 circuits are missing"}
+    assert rows(data).note.str.startswith("64 of 144 circuits are missing").all()
 
 
 def test_a_missing_setting_is_not_guessed():

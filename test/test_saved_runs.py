@@ -227,5 +227,5 @@ def test_newer_versions_are_refused():
     data.add_data({**datum, "metadata": {**datum["metadata"], "mcmcb": 2}})
     with pytest.raises(ValueError, match=r"version 2.*Upgrade"):
         analyze(data)
-    with pytest.raises(ValueError, match=r"version 2.*Upgrade"):
-        ShotRecords.__json_decode__({"version": 2, "packed": ""})
+    with pytest.raises(ValueError, match=r"version 3.*Upgrade"):
+        ShotRecords.__json_decode__({"version": 3, "packed": ""})

@@ -7,6 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from ..design.settings import Setting
+
 #: The version of the format, stored under the key ``"mcmcb"``.
 VERSION = 1
 
@@ -42,8 +44,14 @@ def check_version(metadata: dict[str, Any]) -> None:
         )
 
 
-def read_flips(metadata: list[dict[str, Any]], num_clbits: int) -> np.ndarray:
-    """Return the inverted clbits of circuits of one size, a row for each."""
+def num_clbits(metadata: dict[str, Any]) -> int:
+    """Return the width of a circuit's outcomes."""
+    setting = Setting.decode(metadata["setting"])
+    return len(setting.measured) * int(metadata["xval"]) + setting.num_qubits
+
+
+def read_flips(metadata: list[dict[str, Any]]) -> np.ndarray:
+    """Return the inverted clbits of circuits of one setting and depth, a row for each."""
     raw = b"".join(base64.b64decode(entry["flips"]) for entry in metadata)
     packed = np.frombuffer(raw, dtype=np.uint8).reshape(len(metadata), -1)
-    return np.unpackbits(packed, axis=1, count=num_clbits)
+    return np.unpackbits(packed, axis=1, count=num_clbits(metadata[0]))

@@ -11,11 +11,25 @@ from functools import cached_property
 
 from . import paulis
 from .gate import CliffordGate, Step
-from .models import MAX_FULL_QUBITS, MAX_ORBIT, FullModel, LocalModel, SparseModel, Terms, combine
+from .models import (
+    MAX_FULL_QUBITS,
+    MAX_ORBIT,
+    FullModel,
+    Key,
+    LocalModel,
+    SparseModel,
+    Terms,
+    combine,
+)
 from .settings import Hop, Path, Setting, paths
 
 PROTOCOLS = ("mcm", "standard", "postselected", "direct")
 MODELS = ("full", "local", "sparse")
+
+
+def leak_keys(measured: tuple[int, ...], qubit: int) -> tuple[Key, Key]:
+    """Name log(1 − the chance to leak in an MCM), for a qubit in 0 and for one in 1."""
+    return ("leak_from_0", measured, qubit), ("leak_from_1", measured, qubit)
 
 
 @dataclass(frozen=True)
@@ -130,7 +144,7 @@ class Design:
 
         A hop costs :math:`λ_β\,δ_P \prod_p (1 - 2 q_p)` over the toggled qubits. Since
         :math:`δ_P` includes the flips after the projection on P, a toggled qubit also trades
-        their fidelity in or out.
+        their fidelity in or out. A leak of a measured qubit that the Pauli meets ends the signal.
         """
         parts = []
         for hop in hops:
@@ -140,7 +154,19 @@ class Design:
             for q in paulis.qubits_of(hop.toggle):
                 sign = -1 if paulis.letter(hop.held, q) else 1
                 parts.append({("misread", measured, q): 1, ("post", measured, q): sign})
+            for q in paulis.qubits_of(self.met(hop) & paulis.pattern(measured)) if measured else ():
+                parts.append(dict.fromkeys(leak_keys(measured, q), 0.5))
         return combine(parts)
+
+    def met(self, hop: Hop) -> int:
+        """Return the qubits that a Pauli is on at any moment of a cycle."""
+        met, pauli = paulis.support(hop.held) | hop.toggle, hop.beta
+        if pauli and self.model_name != "sparse":  # a layer has no moments between its gates
+            for step in reversed(self.model.gate.steps):
+                if after := paulis.restrict(pauli, step.qubits):
+                    pauli ^= paulis.embed(after ^ step.alone.backward(after), step.qubits)
+                    met |= paulis.support(pauli)
+        return met
 
     def spam_terms(self, start: int, end: int) -> Terms:
         """Return the logarithm of the factor from preparation and from the last readout."""

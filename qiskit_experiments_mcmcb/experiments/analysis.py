@@ -22,7 +22,7 @@ from qiskit_experiments.framework import (
 )
 
 from .. import checks
-from ..inference.records import Datum
+from ..inference.records import Datum, Run
 from ..inference.results import Result
 from ..storage import records
 
@@ -93,11 +93,11 @@ def shots_of(data: ExperimentData) -> list[Datum]:
     return data.data() or (stored.data if isinstance(stored, records.ShotRecords) else [])
 
 
-def keep_shots(about: dict[str, Any], shots: list[Datum]) -> None:
-    """Put an experiment's circuits in its metadata, with which they are saved."""
+def keep_shots(about: dict[str, Any], run: Run) -> None:
+    """Put an experiment's records in its metadata, with which they are saved."""
     if not isinstance(about.get(records.KEY), records.ShotRecords):
         about[records.KEY] = records.ShotRecords()
-    about[records.KEY].fill(shots)
+    about[records.KEY].fill(run)
 
 
 class RecordAnalysis(BaseAnalysis):
@@ -138,12 +138,10 @@ class RecordAnalysis(BaseAnalysis):
         return super().run(experiment_data, replace_results, **options)
 
     @abstractmethod
-    def _analyse(self, data: list[Datum], plot: bool) -> Outcome:
-        """Analyse one experiment's circuits."""
+    def _analyse(self, run: Run, plot: bool) -> Outcome:
+        """Analyse one experiment's records."""
 
     def _run_analysis(self, experiment_data: ExperimentData) -> tuple[list[Any], list[FigureData]]:
-        shots = shots_of(experiment_data)
+        keep_shots(experiment_data.metadata, run := Run(shots_of(experiment_data)))
         plot = self.options.plot and getattr(self, "_generate_figures", "always") != "never"
-        outcome = self._analyse(shots, plot)
-        keep_shots(experiment_data.metadata, shots)
-        return outcome.publish(experiment_data)
+        return self._analyse(run, plot).publish(experiment_data)

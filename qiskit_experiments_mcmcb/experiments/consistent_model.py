@@ -16,7 +16,7 @@ from .. import checks
 from ..design import paulis
 from ..design.propagation import propagate
 from ..inference.consistent import consistent_system, null_space, parameter_name
-from ..inference.evidence import ESTIMATORS
+from ..inference.estimators import ESTIMATORS
 from ..inference.observations import correlated
 from ..inference.records import Run
 from .reanalysis import experiments_in
@@ -111,6 +111,7 @@ class ConsistentNoiseModel:
         factor = system.evaluate([terms]).exp()
         if not factor.determined[0]:
             unseen = [parameter_name(design, key) for key in terms if key not in system.columns]
+            unseen = [name for name in unseen if not name.startswith("leak")]
             raise ValueError(
                 f"The data do not determine {pauli!r} after this circuit. Never measured: "
                 f"{unseen[:5] or 'this combination of parameters'}. An MCM must measure qubits "

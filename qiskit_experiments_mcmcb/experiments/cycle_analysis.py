@@ -13,8 +13,10 @@ from qiskit_experiments.framework import ArtifactData
 
 from .. import checks
 from ..inference.decays import decay
-from ..inference.evidence import ESTIMATORS, Evidence, gather
-from ..inference.records import Datum, Run
+from ..inference.estimators import ESTIMATORS
+from ..inference.evidence import Evidence
+from ..inference.gathering import gather
+from ..inference.records import Run
 from ..inference.results import results_of
 from ..inference.solution import ASSUMPTIONS, Solution
 from ..plotting.decays import decay_figure
@@ -42,10 +44,12 @@ class CycleAnalysis(RecordAnalysis, BaseCurveAnalysis):
         Analysis Options:
             assumption (str): What is taken for granted after an MCM's projection.
                 ``"clean_ground_state"``: only a 1 can decay, at a rate that is measured.
-                ``"clean_projection"``: nothing happens. ``"none"``: nothing is assumed, and
-                unlearnable fidelities get the symmetric split, as a convention.
-            estimator (str): ``"decay"`` fits parities, ``"likelihood"`` whole records where they
-                form a small Markov chain, and ``"auto"`` whole records where that chain fits.
+                ``"steady_rates"``: a 0 can be excited too, and excitation and relaxation keep
+                their ratio through the readout. ``"clean_projection"``: nothing happens.
+                ``"none"``: nothing is assumed, and unlearnable fidelities get the symmetric
+                split, as a convention.
+            estimator (str): ``"decay"`` fits parities. ``"likelihood"`` and ``"auto"`` fit whole
+                records where they form a small Markov chain, and parities elsewhere.
             plotter (CurvePlotter): Draws the decays.
         """
         inherited = super()._default_options()
@@ -76,8 +80,8 @@ class CycleAnalysis(RecordAnalysis, BaseCurveAnalysis):
         """The parameters of each decay."""
         return list(self.models[0].param_names)
 
-    def _analyse(self, data: list[Datum], plot: bool) -> Outcome:
-        evidence = self._run_data_processing(data)
+    def _analyse(self, run: Run, plot: bool) -> Outcome:
+        evidence = self._run_data_processing(run)
         design = evidence.design
         outcome = Outcome(results_of(Solution(evidence, self.options.assumption)))
         where = "_".join(f"Q{q}" for q in design.qubits[:5])
@@ -95,8 +99,7 @@ class CycleAnalysis(RecordAnalysis, BaseCurveAnalysis):
             outcome.figures[f"fidelities_{where}"] = fidelity_figure(design, outcome.results)
         return outcome
 
-    def _run_data_processing(self, raw_data: list[Datum], category: str = "raw") -> Evidence:
-        run = Run(raw_data)
+    def _run_data_processing(self, run: Run, category: str = "raw") -> Evidence:
         if run.design.experiment != self._experiment:
             raise ValueError(
                 f"{self.name} cannot analyse the data of a {run.design.experiment!r} experiment; "

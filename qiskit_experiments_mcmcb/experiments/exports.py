@@ -14,8 +14,8 @@ from scipy.optimize import nnls
 from .. import checks
 from ..design import paulis
 from ..design.models import MAX_FULL_QUBITS
+from ..inference.observations import SIGNIFICANT
 from ..inference.results import Result
-from ..inference.solution import SIGNIFICANT
 from .analysis import results_in
 
 

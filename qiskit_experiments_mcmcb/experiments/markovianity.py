@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import numpy as np
 from qiskit.providers import Backend, Options
 from qiskit_experiments.framework import ArtifactData
 
@@ -16,8 +15,8 @@ from ..design.design import Design
 from ..design.gate import GateLike
 from ..design.planner import keeps_value, plan_markov
 from ..design.settings import Setting
-from ..inference.flips import FlipStatistics, flip_statistics
-from ..inference.records import Datum, Run, Shots
+from ..inference.flips import FlipStatistics, of_qubit, statistics_of
+from ..inference.records import Record, Run
 from ..inference.results import Result
 from ..plotting.flips import flip_figures
 from .analysis import Outcome, RecordAnalysis
@@ -127,9 +126,8 @@ class BinomialMarkovianityAnalysis(RecordAnalysis):
             return checks.number(value, name, 1e-12, 0.49)
         return super()._check_option(name, value)
 
-    def _analyse(self, data: list[Datum], plot: bool) -> Outcome:
-        run, outcome = Run(data, least=1), Outcome()
-        design = run.design
+    def _analyse(self, run: Run, plot: bool) -> Outcome:
+        design, outcome = run.design, Outcome()
         for number, setting in enumerate(run.settings):
             tested = [q for q in setting.measured if keeps_value(setting, design.gate, q)]
             deepest = run.shots(setting)[-1] if tested else None
@@ -158,19 +156,13 @@ class BinomialMarkovianityAnalysis(RecordAnalysis):
             )
         return outcome
 
-    def _statistics(self, design: Design, shots: Shots, qubit: int) -> FlipStatistics:
-        setting = shots.setting
-        slot, mask = setting.measured.index(qubit), paulis.pattern(setting.measured)
-        each = np.repeat(np.arange(len(shots.counts)), shots.counts.astype(int))
+    def _statistics(self, design: Design, record: Record, qubit: int) -> FlipStatistics:
+        setting, mask = record.setting, paulis.pattern(record.setting.measured)
         # The neighbour's Pauli that has I on the measured qubits after the gate, preferably one
         # that the gate ties to this qubit.
         steady = [p for p in design.paths(setting) if len(p.hops) == 1 and setting.turns]
         paths = [p for p in steady if not paulis.support(p.hops[0].held) & mask]
         paths.sort(key=lambda path: path.hops[0].toggle != paulis.pattern([qubit]))
-        return flip_statistics(
-            shots.rounds[slot, each],
-            circuit=shots.circuit[each],
-            twirl=shots.twirl[slot] if design.twirled else None,
-            neighbour=1 - 2 * shots.parities(paths[:1])[0, each].astype(int) if paths else None,
-            significance=self.options.significance,
-        )
+        signs = 1.0 - 2 * record.parities(paths[:1])[0, record.outcome_of_shot] if paths else None
+        timed = record.order is not None
+        return statistics_of(of_qubit(record, qubit), signs, self.options.significance, timed)

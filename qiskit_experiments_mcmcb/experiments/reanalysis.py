@@ -9,8 +9,7 @@ from qiskit_experiments.framework import ExperimentData
 
 from ..circuits import metadata
 from ..design.design import Design
-from ..inference.components import split_components
-from ..inference.records import Datum
+from ..inference.records import Datum, split_components
 from ..storage.records import stored_records
 from .cycle_analysis import CliffordMCMCycleAnalysis, MCMCycleAnalysis
 from .markovianity import BinomialMarkovianityAnalysis

@@ -171,6 +171,8 @@ class SubmittingExperiment(BaseExperiment):
             self._check_simulable()
         lazy = circuits if isinstance(circuits, LazyCircuits) else self._lazy_circuits(True)
         slices = self._split(lazy)
+        if _has_memory(self.backend):  # a Sampler always keeps the order of the shots
+            options.setdefault("memory", True)
         if sampler is None and isinstance(self.backend, MCMSimulator):
             indices = (progress(range(len(circuits))[job], "Building circuits") for job in slices)
             return [self.backend.run((circuits[i] for i in job), **options) for job in indices]
@@ -205,6 +207,14 @@ def _runs_on_aer(backend: Backend) -> bool:
 
     aer = isinstance(backend, AerSimulator | FakeBackendV2 | GenericBackendV2)
     return aer and not isinstance(backend, MCMSimulator)
+
+
+def _has_memory(backend: Backend | None) -> bool:
+    """Tell whether a backend can return each shot's outcome, which the test for drift needs."""
+    configuration = getattr(backend, "configuration", lambda: None)()
+    return hasattr(getattr(backend, "options", None), "memory") and bool(
+        getattr(configuration, "memory", True)
+    )
 
 
 def _rep_delay(backend: Backend | None) -> float:

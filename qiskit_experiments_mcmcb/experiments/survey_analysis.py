@@ -12,7 +12,7 @@ from qiskit_experiments.database_service import Qubit
 from qiskit_experiments.framework import CompositeAnalysis, ExperimentData, FigureData
 from uncertainties import ufloat
 
-from ..inference.components import split_components
+from ..inference.records import Run, split_components
 from ..inference.results import Result
 from ..plotting.device_map import device_map
 from ..progress import progress
@@ -58,11 +58,9 @@ class SurveyAnalysis(CompositeAnalysis):
         for index in progress(range(len(self._analyses)), "Analysing"):
             own = about["component_metadata"][index]
             qubits = tuple(own["physical_qubits"])
-            keep_shots(own, shots.get(index, []))
             try:
-                outcome = self._analyses[index]._analyse(
-                    shots.get(index, []), plot and self.options.plot_components
-                )
+                keep_shots(own, run := Run(shots.pop(index, [])))
+                outcome = self._analyses[index]._analyse(run, plot and self.options.plot_components)
             except (ValueError, ArithmeticError, RuntimeError) as error:
                 reason = f"the analysis failed: {error}"
                 outcome = Outcome(

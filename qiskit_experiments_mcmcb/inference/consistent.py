@@ -8,10 +8,10 @@ from ..design import paulis
 from ..design.design import Design
 from ..design.models import Key
 from ..design.settings import Hop, Path
-from .evidence import gather, point_rows
+from .gathering import gather, point_rows
 from .records import Run
-from .solution import measures_relaxation
 from .system import System
+from .weights import weighted_records
 
 
 def consistent_system(run: Run, estimator: str) -> System:
@@ -21,9 +21,11 @@ def consistent_system(run: Run, estimator: str) -> System:
     which ties preparation and last readout to the gauge of the gate.
     """
     design, evidence = run.design, gather(run, estimator)
-    rows = [*evidence.standard, *(b.select(~measures_relaxation(b)) for b in evidence.extra)]
+    rows = [*evidence.standard, *(b.select(~b.measuring("post", "pre")) for b in evidence.extra)]
     for setting in run.settings:
-        paths = design.paths(setting)
+        paths, records = design.paths(setting), weighted_records(run, setting)[:2]
+        if not records:
+            continue
         leads = [0] * len(paths)
         if setting.kind == "mcm":
             for path in [Path(0, (Hop(0, 0),)), *(p for p in paths if len(p.hops) == 1)]:
@@ -31,9 +33,9 @@ def consistent_system(run: Run, estimator: str) -> System:
                     if design.block_of(path.start | lead):
                         paths.append(path)
                         leads.append(lead)
-        points, signal = point_rows(design, run.shots(setting)[:2], paths, leads)
+        points, signal = point_rows(design, records, paths, leads)
         rows.append(points.select(signal))
-    return System(rows, run.clusters)
+    return System(rows, run.clusters, evidence.absent_leaks)
 
 
 def null_space(system: System) -> np.ndarray:
@@ -53,6 +55,8 @@ def parameter_name(design: Design, key: Key) -> str:
         return f"gate {about[0]} {paulis.to_label(about[1], 2)}"
     if kind in ("gate", "rate"):
         return f"{kind} {design.label(about[0])}"
+    if kind == "gate_leak":
+        return f"{kind} qubit {design.qubits[about[0]]}"
     if kind in ("preparation", "readout"):
         return f"{kind} {design.label(about[0] * paulis.Z)}"
     measured, what = about

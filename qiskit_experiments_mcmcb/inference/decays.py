@@ -19,14 +19,14 @@ from ..design import paulis
 from ..design.design import Design
 from ..design.settings import Path, Setting
 from .observations import Observations, Source
-from .records import Shots
+from .records import Record
 
 #: A point carries signal if it is this many standard errors above 0.
 SIGNAL = 4.0
 #: A decay with a lower p-value does not fit. A run has dozens of decays, and a layer thousands.
 _MISFIT = 1e-6
 #: Fewer degrees of freedom between twirls than this leave the error bars themselves uncertain.
-_MIN_FREEDOM = 8
+MIN_FREEDOM = 8
 
 
 def decay(x: np.ndarray, amplitude: float, rate: float) -> np.ndarray:
@@ -40,6 +40,7 @@ class Points:
 
     depths: np.ndarray
     shots: np.ndarray
+    #: The number of equal circuits that would be as precise.
     circuits: np.ndarray
     values: np.ndarray
     #: The means of the squares, which are below 1 only under post-selection.
@@ -49,7 +50,7 @@ class Points:
     @classmethod
     def of(
         cls,
-        groups: Sequence[Shots],
+        groups: Sequence[Record],
         paths: Sequence[Path],
         leads: Sequence[int] | None = None,
         postselect: bool = False,
@@ -59,16 +60,16 @@ class Points:
         for group in groups:
             kept = np.ones(len(group.counts), dtype=np.uint8)
             if postselect:
-                kept[group.rounds.any(axis=(0, 2))] = 0
-            total = group.means(kept)
-            means = total - 2 * group.means(group.parities(paths, leads) & kept)
-            values.append(means.mean(axis=1))
-            squares.append(np.full(len(paths), total.mean()))
-            influence.append(group.influence(means / means.shape[1]))
+                kept[group.readings.any(axis=(0, 2))] = 0
+            shots, survivors = group.counts.sum(), group.totals(kept)
+            totals = survivors - 2 * group.totals(group.parities(paths, leads) & kept)
+            values.append(totals.sum(axis=1) / shots)
+            squares.append(np.full(len(paths), survivors.sum() / shots))
+            influence.append(group.influence(totals) / shots)
         return cls(
             np.array([group.depth for group in groups]),
             np.array([group.counts.sum() for group in groups]),
-            np.array([len(group.starts) for group in groups]),
+            np.array([group.shots.sum() ** 2 / (group.shots @ group.shots) for group in groups]),
             *(np.stack(part, axis=1) for part in (values, squares, influence)),
         )
 
@@ -115,7 +116,7 @@ class Decays:
 
 
 def fit_decays(
-    design: Design, groups: Sequence[Shots], paths: list[Path], postselect: bool = False
+    design: Design, groups: Sequence[Record], paths: list[Path], postselect: bool = False
 ) -> Decays:
     """Fit the decay of each path."""
     setting, points = groups[0].setting, Points.of(groups, paths, postselect=postselect)
@@ -152,7 +153,7 @@ def fit_decays(
     chisq = (weights * residual**2).sum(axis=1)
     freedom = len(depths) - 1 - classes.any(axis=2).sum(axis=1)
     least = np.maximum(freedom, 1)
-    misfit = stats.f.sf(chisq / least, least, 2 * (points.circuits.min() - 1)) < _MISFIT
+    misfit = stats.f.sf(chisq / least, least, 2 * max(points.circuits.min() - 1, 1)) < _MISFIT
 
     sources = []
     for k, path in enumerate(paths):
@@ -192,19 +193,25 @@ def _gain(shapes: np.ndarray, slope: np.ndarray, weights: np.ndarray) -> np.ndar
     return weights * rest / np.where(norms > 0, norms, 1)
 
 
-def at_least_one_error(influence: np.ndarray, groups: Sequence[Shots]) -> np.ndarray:
+def at_least_one_error(influence: np.ndarray, groups: Sequence[Record]) -> np.ndarray:
     """Widen the errors of rates to one error in the whole record: agreement is not exactness."""
-    cycles, rows = sum(g.counts.sum() * g.depth for g in groups), np.arange(len(influence))
-    lacking = np.maximum((2 / cycles) ** 2 - (influence**2).sum(axis=1), 0)
-    widened = influence.copy()
-    widened[rows, (groups[0].first_cluster + rows) % groups[0].clusters] += np.sqrt(lacking)
-    return widened
+    return widened(influence, 2 / sum(g.counts.sum() * g.depth for g in groups), groups)
 
 
-def too_few_twirls(groups: Sequence[Shots]) -> str | None:
+def widened(
+    influence: np.ndarray, least: float | np.ndarray, groups: Sequence[Record]
+) -> np.ndarray:
+    """Add an independent error to each row whose standard error is below ``least``."""
+    rows, wider = np.arange(len(influence)), influence.copy()
+    lacking = np.maximum(least**2 - (influence**2).sum(axis=1), 0)
+    wider[rows, (groups[0].cluster[0] + rows) % groups[0].clusters] += np.sqrt(lacking)
+    return wider
+
+
+def too_few_twirls(groups: Sequence[Record]) -> str | None:
     """Return the problem if there are too few circuits to estimate an error."""
-    count = sum(len(group.starts) for group in groups)
-    if count - len(groups) < _MIN_FREEDOM:
+    count = sum(len(np.unique(group.cluster)) for group in groups)
+    if count - len(groups) < MIN_FREEDOM:
         return f"{count} circuits in a setting are too few for an error bar; raise num_samples"
     return None
 

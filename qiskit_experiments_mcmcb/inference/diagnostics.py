@@ -1,116 +1,66 @@
-"""Tests of whether a fitted Markov chain describes its records."""
+"""Whether a cycle benchmark's records are as its estimator takes them to be."""
 
 from __future__ import annotations
 
 import numpy as np
+from scipy import stats
 
 from ..design.design import Design
-from .decays import Decays, path_pattern
-from .likelihood import ChainFit
+from .markov.fitting import Fit
+from .markov.memory import FALSE_ALARM, Surprises
 from .observations import Observations
-from .records import Shots
+from .records import Record
+from .system import System, columns_of
 
-#: Standard errors beyond which a test fails. A run makes about a hundred such tests.
-_THRESHOLD = 4.5
-#: The share of one shot's variance that may be due to its twirl.
-_MAX_TWIRL_SHARE = 0.03
+#: Fewer rounds than this make too few blocks to compare.
+_MIN_DEPTH = 6
 
 
-def misfit(design: Design, fit: ChainFit, rows: Observations, decays: Decays) -> str | None:
-    """Say why a chain does not describe its records, if it does not."""
-    qubits = [design.qubits[q] for q in fit.region.qubits]
-    for j in range(fit.region.num_measured):
-        if (ratio := _burst_excess(fit, j)) is not None:
-            return (
-                f"qubit {qubits[j]} has {ratio:.1f} times the bursts of flips that a Markov chain "
-                "allows, as from leakage"
-            )
-    rates = slice(fit.chain.size - 1 + fit.region.num_measured)
-    if _drifts(fit, rates):
-        return f"the noise of qubits {qubits} drifts during the run"
-    if _varies_with_twirl(fit, rates):
+def memory_left(
+    design: Design, record: Record, qubit: int, fit: Fit | None, error: float
+) -> str | None:
+    """Say what memory a qubit's flips have that the ``fit`` lacks, or that decays cannot allow for.
+
+    Memory counts if it is significant, and could move a fidelity by its standard ``error``. Bursts
+    move it by about twice the covariance of the flip rate between neighbouring blocks. A flip rate
+    that varies between shots moves it by about that variance times the depth.
+    """
+    if record.depth < _MIN_DEPTH:
+        return None
+    findings = Surprises(record, qubit, fit).findings()
+    shifts = {"burst": 2, "long_range": record.depth, "round_drift": 1}
+    seen = {
+        name: finding.size
+        for name, finding in findings.items()
+        if finding.p_value < FALSE_ALARM and shifts[name] * finding.size > error
+    }
+    name = f"qubit {design.qubits[qubit]}"
+    if seen.get("burst", 0) > 2 * max(findings["long_range"].size, 0):
+        if fit is None:
+            return f"{name} flips in bursts, as from leakage, which only the likelihood allows for"
+        return f"{name} flips in bursts that a leaked state does not explain"
+    if seen.keys() - {"round_drift"}:
         return (
-            f"the noise of qubits {qubits} varies strongly between twirls, as from coherent error"
+            f"the flip rate of {name} differs from shot to shot, as from long-lived leakage or "
+            "from drift that could not be followed"
         )
-    if design.twirled and (label := _disagreement(fit, rows, decays)):
-        return f"the likelihood and the decay of {label} disagree"
-    return None
+    return f"the flip rate of {name} changes along the rounds" if seen else None
 
 
-def _burst_excess(fit: ChainFit, j: int) -> float | None:
-    """Compare how often a qubit flips three times running with how often the chain says."""
-    rounds, prepare, _ = (part[0, :, 0] for part in fit.chain.matrices(fit.theta[None]))
-    observed = expected = variance = 0.0
-    for group in fit.groups:
-        if group.depth >= 4:
-            readings = group.rounds[group.setting.measured.index(fit.region.qubits[j])]
-            flips = readings[:, 1:] ^ readings[:, :-1]
-            bursts = np.packbits(flips[:, 2:] & flips[:, 1:-1] & flips[:, :-2], axis=1)
-            seen = group.totals(np.bitwise_count(bursts).sum(axis=1))
-            mean = group.totals(np.ones(1)) * _expected_bursts(fit, group, j, rounds, prepare[0])
-            observed, expected = observed + seen.sum(), expected + mean.sum()
-            variance += len(seen) * np.var(seen - mean, ddof=1)
-    # The margin allows for the fitted parameters, on which the rate of bursts depends steeply.
-    margin = 0.1 * expected + _THRESHOLD * np.sqrt(max(variance, 2 * expected, 1))
-    return observed / max(expected, 1) if observed - expected > margin else None
+def disagreement(
+    chain: Observations, decays: Observations, allowance: float, twirls: int
+) -> str | None:
+    """Say which decay is not the one that a chain implies, but for an ``allowance`` in its rate.
 
-
-def _expected_bursts(
-    fit: ChainFit, group: Shots, j: int, rounds: np.ndarray, prepare: np.ndarray
-) -> np.ndarray:
-    """Return the mean number of windows that read 0101 or 1010 in a shot of each circuit."""
-    m = fit.region.num_measured
-    slots = [group.setting.measured.index(q) for q in fit.region.qubits[:m]]
-    twirls = sum(group.twirl[slot].astype(int) << k for k, slot in enumerate(slots))
-    by_reading = np.zeros((2, 2**m, *rounds.shape[1:]))
-    for digit, matrix in enumerate(rounds):
-        twirl = sum((digit >> 2 * k + 1 & 1) << k for k in range(m))
-        by_reading[digit >> 2 * j & 1, twirl] += matrix
-    windows = np.zeros((*[2**m] * 4, len(prepare)))
-    for a, b in (by_reading, by_reading[::-1]):
-        windows += np.einsum("zde,yef,xfg,wgh->wxyzh", b, a, b, a)
-    state = np.tile(np.diag(prepare), (len(group.starts), 1))
-    total, unread = np.zeros(len(state)), by_reading.sum(axis=0)
-    for i in range(group.depth - 3):
-        window = np.transpose(twirls)[i : i + 4]
-        total += np.einsum("ca,ca->c", windows[tuple(window)], state)
-        state = np.einsum("cab,cb->ca", unread[window[0]], state)
-    return total
-
-
-def _centred_shares(fit: ChainFit, rates: slice) -> np.ndarray:
-    return np.hstack([s[rates] - s[rates].mean(axis=1, keepdims=True) for s in fit.shares])
-
-
-def _drifts(fit: ChainFit, rates: slice) -> bool:
-    """Look for a linear or a quadratic trend of any rate over the order of execution."""
-    shares, times = _centred_shares(fit, rates), np.concatenate([g.times for g in fit.groups])
-    linear = (times - times.mean()) / times.std()
-    trends = np.array([linear, linear**2 - 1]).T
-    return bool(((shares @ trends) ** 2 > _THRESHOLD**2 * (shares**2 @ trends**2)).any())
-
-
-def _varies_with_twirl(fit: ChainFit, rates: slice) -> bool:
-    shares = _centred_shares(fit, rates)
-    ratio = ((shares**2).sum(axis=1) / np.diag(fit.covariance)[rates]).max()
-    shots = sum(group.counts.sum() for group in fit.groups) / shares.shape[1]
-    return bool(ratio > max(3, 1 + _MAX_TWIRL_SHARE * shots))
-
-
-def _disagreement(fit: ChainFit, rows: Observations, decays: Decays) -> str | None:
-    """Return the name of a decay whose rate is not the one that the chain implies."""
-    region, m = fit.region, fit.region.num_measured
-    _, g, v, e = np.abs(fit.theta[fit.chain.size - 1 :][: 4 * m]).reshape(4, m)
-    second_order = ((g + v) * (g + v + e)).sum()
-    for k, path in enumerate(decays.paths):
-        if decays.usable[k] and not path_pattern(path) & ~region.pattern:
-            weights = np.zeros(len(rows))
-            for hop in path.hops:
-                weights[region.parity(hop.held) - 1] += bool(hop.held)
-                weights[-2 * m : -m] += [region.parity(hop.toggle) >> j & 1 for j in range(m)]
-            weights /= len(path.hops)
-            gap = abs(weights @ rows.values - decays.log_rates[k])
-            spread = np.linalg.norm(weights @ rows.influence - decays.influence[k])
-            if gap > second_order + _THRESHOLD * max(spread, np.sqrt(decays.variance[k])):
-                return decays.sources[k].label
+    A decay's error comes mostly from the scatter of the ``twirls`` of two depths.
+    """
+    absent = columns_of(decays.terms).keys() - columns_of(chain.terms).keys()
+    implied = System([chain], chain.influence.shape[1], absent).evaluate(decays.terms)
+    spread = np.linalg.norm(implied.influence - decays.influence, axis=1)
+    sigmas = stats.t.isf(FALSE_ALARM / 2, 2 * (twirls - 1))
+    margin = sigmas * np.maximum(spread, np.sqrt(decays.covariance))
+    apart = implied.determined & (np.abs(implied.values - decays.values) > allowance + margin)
+    for source, differs in zip(decays.sources, apart, strict=True):
+        if source.problem or differs:
+            return source.problem or f"the likelihood and the decay of {source.label} disagree"
     return None

@@ -4,31 +4,29 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import product
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import linalg, optimize
 
 from ..design import paulis
 from ..design.design import Design
+from ..design.models import Terms
 from ..design.settings import Hop, Path, Setting
-from .chain import Chain, Likelihood, Records
-from .decays import at_least_one_error, path_label, too_few_twirls
+from .decays import at_least_one_error, path_label, too_few_twirls, widened
+from .diagnostics import disagreement, memory_left
+from .leakage import fit_with_leakage, leak_terms
+from .markov.fitting import Fit, fit_chain
+from .markov.models import GateCycle, Parameters, Transmon
 from .observations import Observations, Source
-from .records import Shots
-from .relaxation import relaxation_label
+from .records import Record
+from .relaxation import pull_excess, relaxation_label
+from .stretches import Stretches
 
 #: A chain's qubits plus its measured qubits; the work grows as 2 to this power.
 _MAX_SIZE = 4
-#: Newton's method runs on samples of about these many shots before it sees them all.
-_STAGES = (2500, 40_000)
-_MAX_STEPS = 60
-_DAMPING = 1e-3
-#: The largest χ² of the last, unbounded step.
-_MAX_FREE_STEP = 10.0
-#: The weight of each imagined record; see :func:`_imagined`.
-_IMAGINED_WEIGHT = 0.02
+_FIRST_GUESS = 4e-3
+#: The terms of a decay that a chain keeps apart from its F_y.
+_NOT_IN_F = ("misread", "leak_from_0", "leak_from_1")
 
 
 @dataclass(frozen=True)
@@ -73,172 +71,158 @@ def regions(design: Design, setting: Setting, paths: Sequence[Path]) -> list[Reg
     return found
 
 
-@dataclass(frozen=True, eq=False)
-class ChainFit:
-    """A fitted chain. ``shares`` holds, for each depth, how each circuit moves the parameters."""
+class RegionRows(NamedTuple):
+    """What a region's chain has measured."""
 
-    region: Region
-    chain: Chain
-    groups: Sequence[Shots]
-    theta: np.ndarray
-    covariance: np.ndarray
-    shares: list[np.ndarray]
-
-    def observations(self, design: Design) -> Observations:
-        """Return rows for each log F_y, then each log(1 − 2q), then each log(1 − γ)."""
-        setting, region, m = self.groups[0].setting, self.region, self.region.num_measured
-        problem = too_few_twirls(self.groups)
-        terms, sources = [], []
-        for hop in sorted(region.hops, key=lambda hop: region.parity(hop.held)):
-            row = design.terms(setting.measured, [hop])
-            terms.append({key: value for key, value in row.items() if key[0] != "misread"})
-            label = path_label(design, setting, Path(hop.end, (hop,)))
-            sources.append(Source(label, region.pattern, problem))
-        for kind, q in product(("misread", "post"), region.qubits[:m]):
-            terms.append({(kind, setting.measured, q): 1})
-            misreads = f"the misreads of qubit {design.qubits[q]}"
-            label = relaxation_label(design, q) if kind == "post" else misreads
-            sources.append(Source(label, paulis.pattern([q]), problem))
-        size = len(terms)
-        signs = np.where(np.arange(size) < size - m, 1.0, -1.0)
-        arguments = self.theta[:size] + (signs < 0)
-        slopes = signs / arguments
-        influence = sum(
-            g.influence(s[:size]) for g, s in zip(self.groups, self.shares, strict=True)
-        )
-        return Observations(
-            terms,
-            signs * np.log(arguments),
-            at_least_one_error(slopes[:, None] * influence, self.groups),
-            np.outer(slopes, slopes) * self.covariance[:size, :size],
-            sources,
-        )
+    #: Rows for the fidelities, and for all that they depend on.
+    rows: Observations
+    #: Rows for the rates of leaking, seen or not, and of returning.
+    leakage: list[Observations]
+    #: For each measured qubit, as in ``Relaxation``.
+    excess: dict[int, float]
 
 
-def fit_chain(region: Region, groups: Sequence[Shots]) -> ChainFit | None:
-    """Maximise the likelihood of a region's records; return ``None`` if that fails."""
-    chain = Chain([0, *(region.parity(hop.held) for hop in region.hops)], region.num_measured)
-    records = [_records(region, group) for group in groups]
-    imagined = _imagined(chain, groups[0].depth, groups[-1].depth, bool(groups[-1].twirl.any()))
-    total, probabilities = sum(len(part.counts) for part in records), chain.guess()
-    shots = sum(int(part.counts.sum()) for part in records)
-    for stride in [*(shots // size for size in _STAGES if total > size and shots > 2 * size), 1]:
-        sample = [_thinned(part, stride) for part in records] if stride > 1 else records
-        likelihood = Likelihood(chain, imagined + sample)
-        if (peak := _climb(likelihood, probabilities, 0.5 if stride == 1 else 10.0)) is None:
-            return None
-        probabilities = peak.probabilities + peak.step
-    assert peak is not None
-    theta, covariance = _estimate(likelihood, peak)
-    if theta[: chain.size - 1 + region.num_measured].min() <= 0 or theta.min() <= -1:
-        return None
-    guards = sum(len(part.counts) for part in imagined)
-    edges = guards + np.cumsum([0] + [len(group.counts) for group in groups])
-    shares = [
-        covariance @ group.totals(peak.scores[first:last].T)
-        for group, first, last in zip(groups, edges, edges[1:], strict=False)
-    ]
-    return ChainFit(region, chain, groups, theta, covariance, shares)
+def fit_region(
+    design: Design,
+    region: Region,
+    records: Sequence[Record],
+    stretches: Stretches | None,
+    decays: Observations,
+) -> RegionRows | None:
+    """Maximise the likelihood of a region's records; return ``None`` if that fails.
 
-
-def _records(region: Region, group: Shots) -> Records:
-    rounds = np.zeros(group.rounds.shape[1:], dtype=np.uint8)
-    for j, q in enumerate(region.qubits[: region.num_measured]):
-        slot = group.setting.measured.index(q)
-        rounds += group.rounds[slot] * np.uint8(4**j)
-        rounds += (group.twirl[slot] * np.uint8(2 * 4**j))[group.circuit]
-    final = (1 << np.arange(len(region.qubits))) @ group.final[list(region.qubits)]
-    return Records(rounds, final, group.counts)
-
-
-def _thinned(records: Records, stride: int) -> Records:
-    """Keep every ``stride``-th shot."""
-    counts = np.diff(np.cumsum(records.counts) // stride, prepend=0)
-    return Records(*(array[counts > 0] for array in records._replace(counts=counts)))
-
-
-def _imagined(chain: Chain, shallow: int, deep: int, twirled: bool) -> list[Records]:
-    """Return a record for each kind of error, to be counted as a small fraction of a shot.
-
-    They give an error that never occurred a rate just above 0 and a curvature to match, so that
-    its error bar is finite and small. Together they weigh about as much as one error.
+    The rows have a problem if the chain does not fit, or contradicts the region's ``decays``.
     """
-    time, middle = np.arange(deep), deep // 2
-    readings = np.array([time < 0, time == middle, time >= middle], dtype=int)
-    readings = np.vstack([readings, 1 - readings])
-    twirls = [0 * time, 0 * time + 1, time % 2, 1 - time % 2] if twirled else [0 * time]
-    events = [
-        ((reading + 2 * twirl) * 4**j, reading[-1] * 2**j + sector * chain.states)
-        for j, reading, twirl in product(range(chain.num_measured), readings, twirls)
-        for sector in range(chain.sectors)
+    model = GateCycle(
+        qubits=region.qubits,
+        num_measured=region.num_measured,
+        levels=(2,) * len(region.qubits),
+        images=(0, *(region.parity(hop.held) for hop in region.hops)),
+    )
+    guess = dict.fromkeys(model.names, _FIRST_GUESS)
+    whole, unseen = fit_with_leakage(model, records, guess)
+    setting, fits = records[0].setting, [whole]
+    if stretches is not None:
+        fits = [fit_chain(whole.model, own, whole.parameters) for own in stretches.records(setting)]
+    parts = [_rows(design, region, fit) for fit in fits]
+    if not all(
+        fit.converged and np.isfinite(p.values).all() for fit, p in zip(fits, parts, strict=True)
+    ):
+        return None
+    rows = parts[0] if stretches is None else stretches.mean(parts)
+    returns, leaks = rows.measuring("return"), rows.measuring("leak_from_0", "leak_from_1")
+    leakage = [rows.select(returns | leaks), no_leaks(design, region, records, unseen)]
+    rows, excess, allowance = rows.select(~returns), {}, 0.0
+    for qubit in whole.model.transmons(whole.parameters)[: region.num_measured]:
+        g, v, e, c = _asymmetries(qubit)
+        excess[region.qubits[qubit.index]] = pull_excess(g, v, e, c)
+        allowance += (abs(g) + abs(v)) * (abs(g) + abs(v) + abs(e))
+        allowance += (qubit["leak_from_0"] + qubit["leak_from_1"]) / 2
+
+    problems = [
+        memory_left(design, fit.records[-1], q, fit, part.errors[: len(region.hops)].max())
+        for fit, part in zip(fits, parts, strict=True)
+        for q in region.qubits[: region.num_measured]
     ]
-    everyone = 2 * sum(4**j for j in range(chain.num_measured))
-    endings = [(everyone * t[:shallow], final) for t in twirls[:2] for final in range(chain.size)]
+    if design.twirled:
+        twirls = min(record.num_circuits for record in records)
+        problems.append(disagreement(rows, decays, allowance, twirls))
+    problem = next(filter(None, problems), None)
+    return RegionRows(rows.flagged(problem) if problem else rows, leakage, excess)
+
+
+def _asymmetries(qubit: Transmon) -> tuple[Any, Any, Any, Any]:
+    """Return g, v, e and c, as ``relaxation.py`` defines them."""
+    return (
+        (qubit["decay_after"] - qubit["excitation_after"]) / qubit.fidelity("after"),
+        qubit["decay_before"] - qubit["excitation_before"],
+        qubit["misread_1"] - qubit["misread_0"],
+        1 - qubit["misread_0"] - qubit["misread_1"],
+    )
+
+
+def _rows(design: Design, region: Region, fit: Fit) -> Observations:
+    """Return the rows of one fit, with errors from how each twirl moves it."""
+    problem = too_few_twirls(fit.records)
+    terms, labels, patterns, _ = zip(*_measured(design, region, fit, fit.parameters), strict=True)
+    values, slopes = fit.derived(lambda p: [row[-1] for row in _measured(design, region, fit, p)])
+    values = np.maximum(values + slopes @ fit.past_the_bounds(), values / 2)
+    response = slopes / values[:, None] @ fit.covariance
+    pairs = zip(fit.records, fit.scores, strict=True)
+    influence = np.sum([r.influence(response @ r.totals(scores)) for r, scores in pairs], axis=0)
+    # Where the data say little, the twirls hardly move a fit that is uncertain all the same.
+    unmeasured = np.einsum("rp,pq,rq->r", response, fit.prior_information, response)
+    least = np.sqrt((influence**2).sum(axis=1) + unmeasured)
+    return Observations(
+        list(terms),
+        np.log(np.where(values > 0, values, np.nan)),
+        at_least_one_error(widened(influence, least, fit.records), fit.records),
+        response @ (slopes / values[:, None]).T,
+        [Source(label, pattern, problem) for label, pattern in zip(labels, patterns, strict=True)],
+    )
+
+
+def _measured(
+    design: Design, region: Region, fit: Fit, parameters: Parameters
+) -> list[tuple[Terms, str, int, Any]]:
+    """List each row's terms, label and qubits, and the number whose logarithm it is.
+
+    A leak in the gate counts against each Pauli that meets the qubit, as in standard CB. The
+    chain's F_y is for a cycle without a leak, so its row leaves a measured qubit's gate leak out.
+    A neighbour's leak is a loss of signal like any other, and goes into F_y.
+    """
+    assert isinstance(fit.model, GateCycle)
+    setting, qubits = fit.records[0].setting, fit.model.transmons(parameters)
+    leaky = [region.qubits[q.index] for q in qubits[: region.num_measured] if q.levels == 3]
+    hops = sorted(region.hops, key=lambda hop: region.parity(hop.held))
     found = []
-    for records in (events, endings):
-        rounds, final = (np.array(part) for part in zip(*records, strict=True))
-        found.append(Records(rounds.astype(np.uint8), final, np.full(len(final), _IMAGINED_WEIGHT)))
+    for hop, fidelity in zip(hops, fit.model.fidelities(parameters), strict=True):
+        terms = design.terms(setting.measured, [hop])
+        terms = {key: value for key, value in terms.items() if key[0] not in _NOT_IN_F}
+        for q in leaky if setting.turns else ():
+            terms.update({("gate_leak", q): -1} if paulis.letter(design.met(hop), q) else {})
+        for qubit in qubits[region.num_measured :]:
+            if paulis.letter(hop.held, region.qubits[qubit.index]):
+                fidelity = fidelity * (1 - qubit["leak"])
+        label = path_label(design, setting, Path(hop.end, (hop,)))
+        found.append((terms, label, region.pattern, fidelity))
+    for qubit, q in zip(qubits[: region.num_measured], region.qubits, strict=False):
+        g, v, _, c = _asymmetries(qubit)
+        own: list[tuple[Terms, str, Any]] = [
+            ({("misread", setting.measured, q): 1}, f"the misreads of qubit {design.qubits[q]}", c),
+            ({("post", setting.measured, q): 1}, relaxation_label(design, q), 1 / (1 + g)),
+            ({("pre", setting.measured, q): 1}, relaxation_label(design, q), 1 - v),
+        ]
+        if q in leaky:
+            label, (from_0, from_1) = _leak_label(design, q), leak_terms(setting, q)
+            own += [
+                (from_0, label, 1 - qubit["leak_from_0"]),
+                (from_1, label, 1 - qubit["leak_from_1"]),
+                ({("return", setting.measured, q, setting.kind): 1}, label, qubit["return"]),
+            ]
+        found += [(terms, label, paulis.pattern([q]), value) for terms, label, value in own]
     return found
 
 
-class _Peak(NamedTuple):
-    """The last point of a climb, the scores there, and the step that would have come next."""
-
-    probabilities: np.ndarray
-    scores: np.ndarray
-    information: np.ndarray
-    step: np.ndarray
+def _leak_label(design: Design, qubit: int) -> str:
+    return f"the leakage of qubit {design.qubits[qubit]}"
 
 
-def _climb(likelihood: Likelihood, probabilities: np.ndarray, tolerance: float) -> _Peak | None:
-    """Run Newton's method on the elementary errors, with the scores' products for the curvature.
+def no_leaks(
+    design: Design, region: Region, records: Sequence[Record], errors: dict[str, float] | None
+) -> Observations:
+    """Return a row of 0 for each measured qubit's leak rates that have one of the ``errors``.
 
-    No step takes a probability below a tenth of its value, so the chain always stays valid. The
-    climb ends when the next step's χ² is below ``tolerance``, or falls so fast that the one after
-    it would be far below.
+    Records without any error need no chain, and no ``errors``: one leak would have shown.
     """
-    chain, counts, last_gain = likelihood.chain, likelihood.counts, 0.0
-    nudges = 1e-30j * np.eye(len(probabilities))
-    current = likelihood.evaluate(chain.parameters(probabilities[None])[0])
-    for _ in range(_MAX_STEPS):
-        if current is None:
-            break
-        height, scores = current
-        information = (scores.T * counts) @ scores
-        # The damping holds the redundant directions still. Its unit does not shrink with a
-        # probability, so that one near 0 can recover.
-        units = np.maximum(probabilities, 1e-3)
-        slopes = chain.parameters(probabilities + nudges).imag * 1e30 * units[:, None]
-        room = 0.9 * probabilities / units
-        gradient = slopes @ (counts @ scores)
-        curvature = slopes @ information @ slopes.T + _DAMPING * np.eye(len(slopes))
-        root = linalg.cholesky(curvature)
-        goal = linalg.solve_triangular(root, gradient, trans="T") + root @ room
-        change = optimize.nnls(root, goal, maxiter=1000)[0] - room
-        step, gain = change * units, 2 * gradient @ change - change @ curvature @ change
-        if gain < tolerance or gain**2 < 0.1 * tolerance * last_gain:
-            return _Peak(probabilities, scores, information, step)
-        for _ in range(12):
-            current = likelihood.evaluate(chain.parameters((probabilities + step)[None])[0])
-            if current is not None and current[0] > height:
-                probabilities, last_gain = probabilities + step, gain
-                break
-            current, step = None, step / 2
-    return None
-
-
-def _estimate(likelihood: Likelihood, peak: _Peak) -> tuple[np.ndarray, np.ndarray]:
-    """Return the parameters and their covariance, freed from the bounds on the flips.
-
-    A flip rate that is truly 0 would be held at 0 in half of all runs, and so be biased. One free
-    Newton step undoes that. It is long only where there are too few errors for it to be right.
-    """
-    chain, information = likelihood.chain, peak.information
-    here, theta = chain.parameters(np.array([peak.probabilities, peak.probabilities + peak.step]))
-    scale = np.outer(*[np.maximum(np.diag(information), 1e-30) ** -0.5] * 2)
-    covariance = np.linalg.inv(information * scale + 1e-12 * np.eye(len(theta))) * scale
-    pull = likelihood.counts @ peak.scores - information @ (theta - here)
-    m = chain.num_measured
-    pull *= np.repeat([1, 0, 1, 0], [chain.size - 1, m, 2 * m, chain.size - 1 + 2 * m])
-    free = covariance @ pull
-    return theta + free * (free @ pull < _MAX_FREE_STEP), covariance
+    terms, least, sources = [], [], []
+    one_leak = 2 / sum(record.counts.sum() * record.depth for record in records)
+    for index, q in enumerate(region.qubits[: region.num_measured]):
+        for state, row in enumerate(leak_terms(records[0].setting, q)):
+            error = one_leak if errors is None else errors.get(f"leak_from_{state}_{index}")
+            if error is not None:
+                terms.append(row)
+                least.append(error)
+                sources.append(Source(_leak_label(design, q), paulis.pattern([q])))
+    influence = widened(np.zeros((len(terms), records[0].clusters)), np.array(least), records)
+    return Observations.independent(terms, np.zeros(len(terms)), influence, sources)

@@ -11,6 +11,9 @@ from uncertainties.core import AffineScalarFunc, LinearCombination
 
 from ..design.models import Terms
 
+#: A result this many standard errors outside what is physical is bad.
+SIGNIFICANT = 4.0
+
 
 class Source(NamedTuple):
     """Where a row comes from: a name, the pattern of its qubits, and what is wrong with it."""
@@ -24,7 +27,7 @@ class Source(NamedTuple):
 class Observations:
     """Rows of the linear system: each of ``terms`` was measured to be its ``values`` entry.
 
-    ``influence`` has a row of independent errors for each (see ``Shots.influence``) and alone sets
+    ``influence`` has a row of independent errors for each (see ``Record.influence``) and alone sets
     the error bars. ``covariance``, or only its diagonal, sets the weights.
     """
 
@@ -44,6 +47,15 @@ class Observations:
     def __len__(self) -> int:
         return len(self.terms)
 
+    @property
+    def errors(self) -> np.ndarray:
+        """The standard errors."""
+        return np.linalg.norm(self.influence, axis=1)
+
+    def measuring(self, *kinds: str) -> np.ndarray:
+        """Tell which rows are first of all about a parameter of one of these kinds."""
+        return np.array([any(key[0] in kinds for key in list(row)[:1]) for row in self.terms], bool)
+
     def select(self, keep: np.ndarray) -> Observations:
         """Return some of the rows."""
         rows = np.flatnonzero(keep)
@@ -54,6 +66,15 @@ class Observations:
             self.covariance[np.ix_(*[rows] * self.covariance.ndim)],
             [self.sources[i] for i in rows],
         )
+
+    def replaced(self, places: list[int], rows: Observations) -> Observations:
+        """Return rows that are weighted one by one, with other measurements of some of them."""
+        arrays = [array.copy() for array in (self.values, self.influence, self.covariance)]
+        for array, new in zip(arrays, (rows.values, rows.influence, rows.covariance), strict=True):
+            array[places] = new
+        changed = dict(zip(places, rows.sources, strict=True))
+        sources = [changed.get(k, source) for k, source in enumerate(self.sources)]
+        return Observations(self.terms, arrays[0], arrays[1], arrays[2], sources)
 
     def given_zero(self, known: np.ndarray) -> Observations:
         """Return the other rows as they are once some rows are known to be exactly 0."""
@@ -67,9 +88,15 @@ class Observations:
             covariance=self.covariance - gain @ self.covariance[known],
         ).select(~known)
 
-    def flagged(self, problem: str) -> Observations:
-        """Return the rows with a problem noted on each."""
-        return replace(self, sources=[s._replace(problem=problem) for s in self.sources])
+    def flagged(self, problem: str, pattern: int = -1) -> Observations:
+        """Return the rows with a problem noted on those that touch a pattern and have none yet."""
+        sources = [
+            source._replace(problem=source.problem or problem)
+            if source.pattern & pattern
+            else source
+            for source in self.sources
+        ]
+        return replace(self, sources=sources)
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,21 +11,17 @@ import numpy as np
 from ..design import paulis
 from ..design.models import Key, Terms
 from .evidence import Evidence
-from .observations import Observations, Quantities, Source
+from .gauge import Gauge
+from .observations import SIGNIFICANT, Observations, Quantities, Source
 from .positivity import PositiveRange
 from .system import System, columns_of
 
-ASSUMPTIONS = ("clean_ground_state", "clean_projection", "none")
+ASSUMPTIONS = ("clean_ground_state", "clean_projection", "none", "steady_rates")
+#: The assumptions that need the measured relaxation after the projection.
+_FROM_RELAXATION = ("clean_ground_state", "steady_rates")
 
-#: A result this many standard errors outside what is physical is bad.
-SIGNIFICANT = 4.0
 #: A result with a larger standard error is bad: errors are propagated linearly.
 _MAX_ERROR = 0.05
-
-
-def measures_relaxation(rows: Observations) -> np.ndarray:
-    """Tell which rows measure the relaxation after a projection."""
-    return np.array([[key[0] for key in terms] == ["post"] for terms in rows.terms], dtype=bool)
 
 
 class Solution:
@@ -40,8 +36,9 @@ class Solution:
         keys = columns_of([row for rows in evidence.extra for row in rows.terms])
         self._posts = [key for key in keys if key[0] == "post"]
         self._assumed = [key for key in keys if key[0] == "preparation"]
+        self._assumed += evidence.absent_leaks
         self._measured_posts = columns_of(
-            [row for rows in evidence.extra for row in rows.select(measures_relaxation(rows)).terms]
+            [row for rows in evidence.extra for row in rows.select(rows.measuring("post")).terms]
         )
         fixed = {"standard": "none", "direct": "perfect_preparation"}
         if assumption != "none":
@@ -62,17 +59,25 @@ class Solution:
     @cached_property
     def clean(self) -> System:
         """The solution with no error after the projection."""
-        extra = [rows.select(~measures_relaxation(rows)) for rows in self.evidence.extra]
+        extra = [rows.select(~rows.measuring("post")) for rows in self.evidence.extra]
         return self._system(extra, self._posts)
 
     @cached_property
     def relaxed(self) -> System:
-        """The solution with the measured relaxation after the projection."""
+        """The solution with the measured relaxation after the projection, and no other error."""
         if not self._measured_posts:
             return self.clean
-        return self._system(
-            [_flag_excitation(rows) for rows in self.evidence.extra], self.unmeasured
-        )
+        return self._system(self.evidence.extra, self.unmeasured)
+
+    @cached_property
+    def leakage(self) -> System:
+        """The solution of the rows about leakage alone."""
+        return System(self.evidence.leakage, self.evidence.clusters)
+
+    @cached_property
+    def gauge(self) -> Gauge:
+        """The room for errors after the projection, beyond those of ``relaxed``."""
+        return Gauge(self.relaxed, self._posts, self.design.angle)
 
     @property
     def unmeasured(self) -> list[Key]:
@@ -83,37 +88,52 @@ class Solution:
     def main(self) -> System:
         """The solution under the assumption."""
         if self.assumption == "clean_ground_state":
-            return self.relaxed
+            extra = [_flag_excitation(rows) for rows in self.evidence.extra]
+            same = all(
+                a.sources == b.sources for a, b in zip(extra, self.evidence.extra, strict=True)
+            )
+            return self.relaxed if same else self._system(extra, self.unmeasured)
+        if self.assumption == "steady_rates":
+            shifts = self.gauge.steady_shifts()
+            return self._system(
+                [_shifted(rows, shifts) for rows in self.evidence.extra], self.unmeasured
+            )
         if self.assumption == "clean_projection" and not self.design.twirled:
             # An untwirled record barely tells relaxation before the projection from that after
             # it, so the assumption has to enter the fit and not only the solve.
-            extra = [rows.given_zero(measures_relaxation(rows)) for rows in self.evidence.extra]
+            extra = [rows.given_zero(rows.measuring("post")) for rows in self.evidence.extra]
             return self._system(extra, self._posts)
         return self.clean
 
     def assumptions(self, rows: Sequence[Terms]) -> list[str]:
         """Name the assumption that each estimate really rests on."""
-        if self.assumption != "clean_ground_state" or not self.unmeasured:
+        if self.assumption not in _FROM_RELAXATION or not self.unmeasured:
             return [self.assumption] * len(rows)
         exposed = np.abs(self.main.bias(rows, self.unmeasured)).max(axis=1) > 0.05
         exposed |= not self._measured_posts
         return ["clean_projection" if flag else self.assumption for flag in exposed]
 
-    def projection_range(self, rows: Sequence[Terms]) -> np.ndarray:
-        r"""Return the lowest and highest fidelities that any error after the projection allows.
+    def assumption_notes(self, rows: Sequence[Terms]) -> list[str | None]:
+        """Say, for each estimate, where the assumption could not be applied as it stands."""
+        unapplied = "the relaxation after the projection could not be measured"
+        unapplied += "" if self.design.twirled else " from untwirled decays"
+        notes = [None if name == self.assumption else unapplied for name in self.assumptions(rows)]
+        if self.assumption == "steady_rates":
+            gauge = self.gauge
+            halved = (np.abs(self.clean.bias(rows, gauge.keys)) > 0.05) & ~gauge.relaxes
+            for k in np.flatnonzero(halved.any(axis=1)):
+                notes[k] = notes[k] or (
+                    "no significant relaxation shows how the flips divide, so half of them were "
+                    "put after the projection"
+                )
+        return notes
 
-        The fidelity of the flips after a qubit's projection lies between :math:`δ_Z` and 1.
-        """
-        if not self._posts:
-            return np.full((len(rows), 2), np.nan)
-        logs, bias = self.clean.evaluate(rows), self.clean.bias(rows, self._posts)
-        deltas = self.clean.evaluate(
-            [{("mcm", measured, paulis.Z << 2 * q): 1} for _, measured, q in self._posts]
-        )
-        shifts = -bias * np.minimum(deltas.values, 0)
-        known = logs.determined & ~((np.abs(bias) > 0.05) & ~deltas.determined).any(axis=1)
-        ends = np.c_[np.minimum(shifts, 0).sum(axis=1), np.maximum(shifts, 0).sum(axis=1)]
-        return np.where(known[:, None], np.exp(logs.values[:, None] + ends), np.nan)
+    def gauge_moves(self, rows: Sequence[Terms]) -> Quantities:
+        """Return how errors after the projection can move some estimates; see ``Gauge.moves``."""
+        if not self._posts:  # no MCM says anything about the gauge
+            known = self.standard.evaluate(rows)
+            return replace(known, influence=np.zeros((len(rows), 0)))
+        return self.gauge.moves(self.relaxed.evaluate(rows), self.clean.bias(rows, self._posts))
 
     def positive_range(self, beta: int, sigmas: float = 1.0) -> tuple[float, float]:
         """Return the range of λ_β that complete positivity allows, if it can be had."""
@@ -129,7 +149,7 @@ class Solution:
         return np.nan, np.nan
 
     def problems(
-        self, system: System, quantities: Quantities, patterns: Sequence[int]
+        self, system: System, quantities: Quantities, patterns: Sequence[int], relative: bool
     ) -> list[str | None]:
         """Say why each estimate, which is about the qubits of its pattern, cannot be trusted."""
         found = []
@@ -142,7 +162,7 @@ class Solution:
             elif tainted[k]:
                 suspects = system.suspects(quantities.taint[k])
                 problem = first_problem(suspects, pattern) or suspects[0].problem
-            elif errors[k] > _MAX_ERROR:
+            elif errors[k] > (abs(quantities.values[k]) / 2 if relative else _MAX_ERROR):
                 problem = f"the standard error of {errors[k]:.2g} is too large to rely on"
             found.append(problem)
         return found
@@ -153,12 +173,20 @@ def first_problem(sources: Sequence[Source], pattern: int) -> str | None:
     return next((source.problem for source in sources if source.pattern & pattern), None)
 
 
+def _shifted(rows: Observations, shifts: dict[Key, tuple[float, np.ndarray]]) -> Observations:
+    """Move the rows that measure a log post, which changes the gauge and nothing else."""
+    values, influence = rows.values.copy(), rows.influence.copy()
+    for k in np.flatnonzero(rows.measuring("post")):
+        shift, its_influence = shifts.get(next(iter(rows.terms[k])), (0.0, 0.0))
+        values[k] += shift
+        influence[k] += its_influence
+    return replace(rows, values=values, influence=influence)
+
+
 def _flag_excitation(rows: Observations) -> Observations:
     """Note where more shots go from 0 to 1 after the projection than back."""
-    sources, errors = list(rows.sources), np.linalg.norm(rows.influence, axis=1)
-    for k in np.flatnonzero(
-        (rows.values > SIGNIFICANT * errors + 1e-9) & measures_relaxation(rows)
-    ):
+    sources, errors = list(rows.sources), rows.errors
+    for k in np.flatnonzero((rows.values > SIGNIFICANT * errors + 1e-9) & rows.measuring("post")):
         sources[k] = sources[k]._replace(
             problem=f"{sources[k].label} is negative, so its ground state is not clean"
         )

@@ -261,9 +261,7 @@ class _FinishedJob(JobV1):
         super().__init__(backend, str(uuid.uuid4()))
         results = []
         for circuit in sampled:
-            codes = {key: hex(int(key or "0", 2)) for key in circuit.counts if circuit.memory}
-            memory = list(map(codes.get, circuit.memory)) or None
-            data = ExperimentResultData(counts=circuit.counts, memory=memory)
+            data = ExperimentResultData(counts=circuit.counts, memory=circuit.memory or None)
             results.append(
                 ExperimentResult(shots, True, data, status="DONE", header=circuit.header)
             )

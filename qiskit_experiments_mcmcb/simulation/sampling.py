@@ -33,11 +33,18 @@ _CACHED_INSTRUCTIONS = 1_000_000
 
 @dataclass
 class Sampled:
-    """One circuit's header, and its outcomes as strings of bits."""
+    """A circuit's header, and its outcomes: counts of strings of bits, and hexadecimal memory."""
 
     header: dict[str, Any]
     counts: Counter[str] = field(default_factory=Counter)
     memory: list[str] = field(default_factory=list)
+
+    def add(self, outcomes: list[str], memory: bool) -> None:
+        """Count some more shots, and with ``memory`` list them too."""
+        self.counts.update(outcomes)
+        if memory:
+            codes = {key: hex(int(key or "0", 2)) for key in self.counts}
+            self.memory += map(codes.__getitem__, outcomes)
 
 
 class Sampler:
@@ -82,21 +89,20 @@ class Sampler:
                 digest = _digest(programs[0], [rotations for _, rotations in members])
                 repeats[digest] += 1
                 rng = np.random.default_rng([seed, int.from_bytes(digest, "big"), repeats[digest]])
-                places = {index: np.zeros(shots * memory, dtype=object) for index, _ in members}
                 for k, program in enumerate(programs):
-                    due = {index: np.flatnonzero(noise_of_shot[index] == k) for index in places}
                     by_number = defaultdict(list)
                     for index, rotations in members:
-                        by_number[len(due[index])].append((index, rotations))
+                        by_number[np.count_nonzero(noise_of_shot[index] == k)].append(
+                            (index, rotations)
+                        )
                     for number, alike in by_number.items():
-                        for index, part, strings in _sample(program, alike, number, width, rng):
-                            results[index].counts.update(strings)
-                            if memory:  # equal outcomes share one string
-                                shared: dict[str, str] = {}
-                                outcomes = list(map(shared.setdefault, strings, strings))
-                                places[index][due[index][part]] = outcomes
-                for index, in_order in places.items():
-                    results[index].memory = in_order.tolist()
+                        for index, strings in _sample(program, alike, number, width, rng):
+                            results[index].add(strings, memory)
+            # The shots were sampled noise by noise; put them in the order in which they ran.
+            for result, noises in zip(results, noise_of_shot, strict=True):
+                if memory and len(self.schedule.noises) > 1:
+                    places = np.argsort(np.argsort(noises, kind="stable"))
+                    result.memory = [result.memory[place] for place in places.tolist()]
         return results
 
     def _read(
@@ -147,8 +153,8 @@ def _sample(
     shots: int,
     width: int,
     rng: np.random.Generator,
-) -> Iterator[tuple[int, slice, list[str]]]:
-    """Yield a circuit's index, some of its shots and their outcomes, until all are sampled."""
+) -> Iterator[tuple[int, list[str]]]:
+    """Yield a circuit's index and the outcomes of some of its shots, until all are sampled."""
     most = max(min(_BATCH_SHOTS, _BATCH_BITS // max(width, 1)), 1)
     together = max(most // max(shots, 1), 1)
     for first in range(0, len(circuits), together):
@@ -157,7 +163,7 @@ def _sample(
             part = min(most, shots - done)
             strings = _strings(program.sample(list(rotations), part, rng))
             for k, index in enumerate(indices):
-                yield index, slice(done, done + part), strings[k * part : (k + 1) * part]
+                yield index, strings[k * part : (k + 1) * part]
 
 
 @contextmanager

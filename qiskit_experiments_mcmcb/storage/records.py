@@ -6,22 +6,22 @@ import base64
 import copy
 import io
 import json
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
 
 from ..circuits import metadata
-from ..design.settings import Setting
-from ..inference.records import Datum, outcome_bits
+from ..inference.records import Datum, PackedRecord, Run
 
-VERSION = 1
+VERSION = 2
 #: The records' key in ``ExperimentData.metadata``.
 KEY = "shot_records"
+_ARRAYS = ("sizes", "bits", "counts", "order")
 
 
 class ShotRecords:
-    """Counts and circuit metadata, packed only when they are saved and unpacked when used.
+    """An experiment's records, compressed only when they are saved and read only when used.
 
     They live in the run's metadata, not in an artifact, because metadata is all that a composite
     analysis hands down to its components. A component's metadata is a shallow copy of an entry in
@@ -29,11 +29,11 @@ class ShotRecords:
     """
 
     def __init__(self) -> None:
-        self._data: list[Datum] | None = None
-        self._packed: str | None = None
+        self._run: Run | None = None
+        self._saved: dict[str, Any] = {"version": VERSION, "packed": None}
 
     def __bool__(self) -> bool:
-        return bool(self._data or self._packed)
+        return bool(self._run or self._saved["packed"])
 
     def __repr__(self) -> str:
         return f"ShotRecords({'filled' if self else 'empty'})"
@@ -41,33 +41,35 @@ class ShotRecords:
     def __deepcopy__(self, memo: dict[int, Any]) -> ShotRecords:
         return copy.copy(self)
 
-    def fill(self, data: list[Datum]) -> None:
-        """Keep these circuits' counts."""
-        kept = [{key: datum.get(key) for key in ("metadata", "counts", "job_id")} for datum in data]
-        if kept != self._data:
-            self._data, self._packed = kept, None
+    def fill(self, run: Run) -> None:
+        """Keep these records."""
+        self._run, self._saved = run, {"version": VERSION, "packed": None}
 
     @property
     def data(self) -> list[Datum]:
         """The circuits, in the form of ``ExperimentData.data()``."""
-        if self._data is None and self._packed:
-            self._data = list(_unpack(self._packed))
-        return self._data or []
+        if self._run is None and self._saved["packed"]:
+            raw = io.BytesIO(base64.b64decode(self._saved["packed"]))
+            with np.load(raw, allow_pickle=False) as archive:
+                if self._saved["version"] == 1:
+                    return list(_read_version_1(archive))
+                self._run = _read(archive)
+        return self._run.data() if self._run else []
 
     def __json_encode__(self) -> dict[str, Any]:
-        if self._packed is None and self._data:
-            self._packed = _pack(self._data)
-        return {"version": VERSION, "packed": self._packed}
+        if self._saved["packed"] is None and self._run:
+            self._saved = {"version": VERSION, "packed": _write(self._run)}
+        return dict(self._saved)
 
     @classmethod
     def __json_decode__(cls, value: dict[str, Any]) -> ShotRecords:
-        if value["version"] != VERSION:
+        if value["version"] not in (1, VERSION):
             raise ValueError(
                 f"The shot records have version {value['version']!r}, but this release reads "
-                f"version {VERSION}. Upgrade qiskit-experiments-mcmcb."
+                f"up to version {VERSION}. Upgrade qiskit-experiments-mcmcb."
             )
         records = cls()
-        records._packed = value["packed"]
+        records._saved = dict(value)
         return records
 
 
@@ -79,39 +81,38 @@ def stored_records(about: dict[str, Any]) -> Iterator[ShotRecords]:
         yield from stored_records(component)
 
 
-def _flips(about: dict[str, Any], settings: dict[str, Setting]) -> np.ndarray:
-    if about["setting"] not in settings:
-        settings[about["setting"]] = Setting.decode(about["setting"])
-    setting = settings[about["setting"]]
-    width = len(setting.measured) * int(about["xval"]) + setting.num_qubits
-    return metadata.read_flips([about], width)
+def _write(run: Run) -> str:
+    """Write an npz archive in base64: the fields of each packed record, with its number.
 
-
-def _pack(data: list[Datum]) -> str:
-    """Write an npz archive in base64. With the twirls undone, the bits compress well."""
-    settings: dict[str, Setting] = {}
-    bits = [outcome_bits([d["counts"]], _flips(d["metadata"], settings)) for d in data]
-    about = [[d["metadata"], d["job_id"], len(d["counts"])] for d in data]
+    With the twirls undone, the bits compress well.
+    """
+    circuits = json.dumps([record.circuits for record in run.packed]).encode()
+    arrays: dict[str, Any] = {
+        f"{name}_{number}": getattr(record, name)
+        for number, record in enumerate(run.packed)
+        for name in _ARRAYS
+    }
     buffer = io.BytesIO()
-    np.savez_compressed(
-        buffer,
-        circuits=np.frombuffer(json.dumps(about).encode(), dtype=np.uint8),
-        counts=np.array([count for d in data for count in d["counts"].values()]),
-        bits=np.concatenate([np.packbits(rows, axis=1).ravel() for rows in bits]),
-    )
+    np.savez_compressed(buffer, circuits=np.frombuffer(circuits, dtype=np.uint8), **arrays)
     return base64.b64encode(buffer.getvalue()).decode()
 
 
-def _unpack(packed: str) -> Iterator[Datum]:
-    with np.load(io.BytesIO(base64.b64decode(packed)), allow_pickle=False) as archive:
-        circuits, counts, bits = (archive[name] for name in ("circuits", "counts", "bits"))
-    settings: dict[str, Setting] = {}
-    for about, job_id, size in json.loads(circuits.tobytes()):
-        flips = _flips(about, settings)
-        width = flips.shape[1]
-        length = -(-width // 8)
-        rows = np.unpackbits(bits[: size * length].reshape(size, length), axis=1, count=width)
-        text = ((rows ^ flips)[:, ::-1] + ord("0")).tobytes().decode()
-        own = {text[k * width : (k + 1) * width]: n for k, n in enumerate(counts[:size].tolist())}
-        yield {"metadata": about, "counts": own, "job_id": job_id}
+def _read(archive: Mapping[str, np.ndarray]) -> Run:
+    return Run.of_packed(
+        [
+            PackedRecord(circuits, **{name: archive[f"{name}_{number}"] for name in _ARRAYS})
+            for number, circuits in enumerate(json.loads(archive["circuits"].tobytes()))
+        ]
+    )
+
+
+def _read_version_1(archive: Mapping[str, np.ndarray]) -> Iterator[Datum]:
+    """Read the circuits one after the other; this version has no order of the shots."""
+    counts, bits = archive["counts"], archive["bits"]
+    for about, job_id, size in json.loads(archive["circuits"].tobytes()):
+        length = -(-metadata.num_clbits(about) // 8)
+        circuit = {"metadata": about, "job_id": job_id, "arrival": 0}
+        rows = bits[: size * length].reshape(size, length)
+        record = PackedRecord([circuit], np.array([size]), rows, counts[:size], np.zeros(0, int))
+        yield from (datum for _, datum in record.data())
         bits, counts = bits[size * length :], counts[size:]

@@ -1,7 +1,8 @@
-"""Choose the model that the readouts support, and judge each result."""
+"""The results of a qubit's repeated readouts, each judged by whether the data support it."""
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import replace
 from numbers import Real
 from typing import Any
@@ -10,13 +11,16 @@ import numpy as np
 from scipy import stats
 from uncertainties import ufloat
 
-from .chain import FLIP, LEAK, LEAKED_READS_ONE, MISREAD, Blocks, count_distribution
-from .estimates import measure
-from .fitting import Fit, fit_chain
+from ..markov.drift import UNORDERED
+from ..markov.fitting import Fit
+from ..markov.memory import Finding
+from ..records import Record
+from .counting import count_distribution
+from .estimates import leak_rate, measure, without_leaks
 from .histogram import LIMIT_LIFETIME, binomial_p_value, fit_tail, leakage_limits
-from .memory import Finding, look_for_memory
-from .readouts import Readouts, read_input, read_neighbour
+from .readouts import read_input
 from .results import Estimate, FlipStatistics
+from .selection import agreement, choose_chain, level_of_each
 from .summaries import summarise
 
 _RATES = ("flip_fidelity", "readout_error")
@@ -68,18 +72,29 @@ def flip_statistics(
     """
     if not (isinstance(significance, Real) and 0 < significance < 0.5):
         raise ValueError(f"significance must lie between 0 and 0.5, not {significance!r}.")
-    data = read_input(record, circuit, twirl)
-    arrays = summarise(data, None if neighbour is None else read_neighbour(neighbour, data.shots))
-    reason = _unusable(data)
-    if reason is not None:
-        found = {}
-    elif data.flip_counts.any():
-        found, curves = _analyse(data, float(significance))
+    timed = circuit is not None or not isinstance(record, Mapping)
+    return statistics_of(*read_input(record, circuit, twirl, neighbour), float(significance), timed)
+
+
+def statistics_of(
+    record: Record, neighbour: np.ndarray | None, significance: float, timed: bool
+) -> FlipStatistics:
+    """Analyse a record of ``readouts.py``; if ``timed``, its shots' order in time is known."""
+    arrays, reason = summarise(record, neighbour), _unusable(record)
+    found: dict[str, Estimate] = {}
+    if reason is None and record.flip_counts.any():
+        found, curves = _analyse(record, significance)
         arrays["flip_histogram"].update(curves)
-    else:
+    elif reason is None:
         reason = "No readout flipped, so there is nothing to test or fit."
-        found = _without_flips(data, float(significance), reason)
-    return FlipStatistics({n: found.get(n) or _missing(n, reason) for n in _NAMES}, arrays)
+        found = _without_flips(record, significance, reason)
+    estimates = {name: found.get(name) or _missing(name, reason) for name in _NAMES}
+    if not timed:
+        for name in ("markov_p_value", "drift_p_value", "markovian", "accuracy_floor"):
+            estimates[name].extra["note"] = UNORDERED
+        if (drift := estimates["drift_p_value"]).reason is None and drift.value >= significance:
+            estimates["drift_p_value"] = replace(drift, reason=f"{UNORDERED.capitalize()}.")
+    return FlipStatistics(estimates, arrays)
 
 
 def _missing(name: str, reason: str | None) -> Estimate:
@@ -88,21 +103,17 @@ def _missing(name: str, reason: str | None) -> Estimate:
     return Estimate(np.nan if name in _TESTS else ufloat(np.nan, np.nan), reason)
 
 
-def _agreement(data: Readouts, lag: int) -> float:
-    """Return the mean product of the signs read ``lag`` rounds apart."""
-    differs = data.bits[:, lag:] != data.bits[:, :-lag]
-    return 1 - 2 * np.count_nonzero(differs) / differs.size
-
-
-def _unusable(data: Readouts) -> str | None:
-    if data.shots < _LEAST_SHOTS:
-        return f"Too few shots: {data.shots}, where at least {_LEAST_SHOTS} are needed."
-    if data.rounds < _LEAST_ROUNDS:
-        return f"Too few rounds: {data.rounds}, where at least {_LEAST_ROUNDS} are needed."
-    ones = np.count_nonzero(data.bits ^ data.twirls[data.twirl_index]) / data.bits.size
-    if ones == 1 or (0.2 < data.twirls.mean() < 0.8 and min(ones, 1 - ones) < 0.02):
+def _unusable(record: Record) -> str | None:
+    if len(record.counts) < _LEAST_SHOTS:
+        return f"Too few shots: {len(record.counts)}, where at least {_LEAST_SHOTS} are needed."
+    if record.depth < _LEAST_ROUNDS:
+        return f"Too few rounds: {record.depth}, where at least {_LEAST_ROUNDS} are needed."
+    ones = (
+        np.count_nonzero(record.readings != record.twirl[:, record.circuit]) / record.readings.size
+    )
+    if ones == 1 or (0.2 < record.twirl.mean() < 0.8 and min(ones, 1 - ones) < 0.02):
         return f"The qubit is stuck: {max(ones, 1 - ones):.1%} of its readouts are {round(ones)}."
-    if _agreement(data, 2) < 0.1:
+    if agreement(record, 2) < 0.1:
         return "The readouts are close to coin tosses, so flips cannot be told from misreads."
     return None
 
@@ -113,8 +124,8 @@ def _zero(limit: float, significance: float, **extra: float) -> Estimate:
     return Estimate(value, extra={"upper_limit": float(limit), **extra})
 
 
-def _without_flips(data: Readouts, significance: float, reason: str) -> dict[str, Estimate]:
-    limit = float(-np.log(significance) / data.flips.size)
+def _without_flips(record: Record, significance: float, reason: str) -> dict[str, Estimate]:
+    limit = float(-np.log(significance) / (len(record.counts) * (record.depth - 1)))
     rate = _zero(limit, significance)
     return {
         "flip_fidelity": Estimate(1 - 2 * rate.value, extra={"lower_limit": 1 - 2 * limit}),
@@ -123,93 +134,53 @@ def _without_flips(data: Readouts, significance: float, reason: str) -> dict[str
     }
 
 
-def _first_guess(data: Readouts) -> np.ndarray:
-    """Solve the symmetric chain, whose agreement at lag k is (1 - 2 misread)^2 fidelity^k."""
-    near, far = _agreement(data, 1), _agreement(data, 2)
-    fidelity = np.copysign(far / max(abs(near), far), near)
-    least = 0.02 * min(1 - near, 1)
-    flip, misread = (1 - fidelity) / 2, (1 - abs(near) / np.sqrt(far)) / 2
-    flip, misread = np.clip(flip, least, 0.99), np.clip(misread, least, 0.4)
-    return np.repeat([flip, misread, np.clip(data.bits[:, 0].mean(), 1e-3, 0.999)], [4, 2, 2])
-
-
 def _combined(findings: list[Finding]) -> float:
     """Return the Bonferroni p-value of the tests that could be made."""
     p_values = [finding.p_value for finding in findings if finding.tested]
     return float(min(len(p_values) * min(p_values), 1)) if p_values else 1.0
 
 
-def _try_leakage(
-    data: Readouts, blocks: Blocks, null: Fit, findings: dict[str, Finding], level: float
-) -> tuple[Fit, dict[str, Finding]]:
-    """Return the chosen chain and the memory that it leaves unexplained.
-
-    A leaked state is chosen if flips cluster, and it is significant and removes most of that.
-    """
-    clustered = [n for n in ("burst", "long_range") if findings[n].p_value < level]
-    if not clustered or min(findings["burst"].size, findings[clustered[0]].size) <= 0:
-        return null, findings
-    # One leak adds about twenty to the summed covariance of neighbouring blocks.
-    rate = min(findings["burst"].size / (20 * data.bits.size), 0.05)
-    guess = np.append(_first_guess(data), [rate, 0.9, 0.5])
-    guess[MISREAD] = np.maximum(guess[MISREAD] - 4 * rate, guess[MISREAD] / 10)
-    fit = fit_chain(guess, bool(data.twirls.any()), blocks)
-    left = look_for_memory(data, blocks, fit.likelihood.forecast)
-    gain = 2 * (fit.likelihood.log - null.likelihood.log)
-    if (
-        gain > stats.chi2.isf(level, 3)
-        and left[clustered[0]].size < findings[clustered[0]].size / 2
-    ):
-        return fit, left
-    return null, findings
-
-
-def _analyse(data: Readouts, significance: float) -> tuple[dict[str, Estimate], dict[str, Any]]:
+def _analyse(record: Record, significance: float) -> tuple[dict[str, Estimate], dict[str, Any]]:
     """Return the estimates and the histogram's fitted curves."""
-    blocks = Blocks.cut(data)
-    null = fit_chain(_first_guess(data), bool(data.twirls.any()), blocks)
-    findings = look_for_memory(data, blocks, null.likelihood.forecast)
-    level = significance / max(sum(finding.tested for finding in findings.values()), 1)
-    markov_p, burst = _combined(list(findings.values())), findings["burst"]
-    fit, left = _try_leakage(data, blocks, null, findings, level)
+    (null, findings), (fit, left) = choose_chain(record, significance)
+    markov_p, level = _combined(list(findings.values())), level_of_each(findings, significance)
     # Leakage builds up along the rounds, so drift is judged by what the chosen chain leaves.
     seen = {name for name, finding in left.items() if finding.p_value < level}
     memory = {"leakage": fit is not null, "drift": seen & {*_DRIFTS}, "other": seen - {*_DRIFTS}}
 
-    curves = {"markov": count_distribution(null.theta, data)}
-    tail = None
+    curves = {"markov": count_distribution(null.model.chain(null.parameters), record)}
+    (qubit,), tail = fit.model.transmons(fit.parameters), None
     if memory["leakage"]:
-        body = count_distribution(fit.theta[:LEAK], data) * (1 - fit.theta[LEAK]) ** data.rounds
-        tail = fit_tail(data, body)
-        curves["leakage"] = count_distribution(fit.theta, data)
+        body = count_distribution(without_leaks(fit, fit.parameters), record)
+        body *= (1 - leak_rate(record, qubit)) ** record.depth
+        tail = fit_tail(record, body)
+        curves["leakage"] = count_distribution(fit.model.chain(fit.parameters), record)
         if tail is not None:
-            curves["tail"] = body + tail[0][0] * tail[0][1] ** np.arange(data.rounds)
-    found = {name: Estimate(value) for name, value in measure(data, fit, tail).items()}
-    found["readout_error"].extra.update(
-        zip(("misread_0", "misread_1"), fit.theta[MISREAD].tolist(), strict=True)
-    )
+            curves["tail"] = body + tail[0][0] * tail[0][1] ** np.arange(record.depth)
+    found = {name: Estimate(value) for name, value in measure(fit, tail).items()}
+    found["readout_error"].extra.update({name: qubit[name] for name in ("misread_0", "misread_1")})
     if memory["leakage"]:
         found["leakage_rate"].extra.update(
-            leaked_reads_one=float(fit.theta[LEAKED_READS_ONE]),
-            fit_p_value=_combined(list(left.values())),
+            leaked_reads_one=qubit["leaked_reads_1"], fit_p_value=_combined(list(left.values()))
         )
         if tail is not None:
             found["tail_decay"].extra["first_flip_count"] = tail[2]
         absent = "Too few shots form a decaying tail clear of the memoryless histogram."
     else:
-        limits = leakage_limits(data, null.theta, curves["markov"], significance)
+        limits = leakage_limits(record, null, curves["markov"], significance)
         absent = "No leakage-like tail was seen."
         if limits is None:
             absent += " The data are too few or too noisy to set a limit on one."
         for name, limit in zip(("leakage_rate", "tail_amplitude"), limits or (), strict=False):
             found[name] = _zero(limit, significance, shortest_lifetime=LIMIT_LIFETIME)
     found |= {name: _missing(name, absent) for name in _LEAKAGE if name not in found}
-    found["accuracy_floor"] = _floor(found, [left[n] for n in _DRIFTS if n in seen], significance)
+    found["accuracy_floor"] = _floor(found, left, seen, significance)
 
-    binomial_p = binomial_p_value(data)
+    binomial_p = binomial_p_value(record)
     narrow = "The histogram has too few well-filled bins to test."
     found["binomial_p_value"] = Estimate(binomial_p, narrow if np.isnan(binomial_p) else None)
-    alike = None if burst.tested else "The shots are too much alike to be tested for memory."
+    tested = findings["burst"].tested
+    alike = None if tested else "The shots are too much alike to be tested for memory."
     found["markov_p_value"] = Estimate(markov_p, alike, _by_test(findings))
     drifts = {name: left[name] for name in _DRIFTS}
     found["drift_p_value"] = Estimate(_combined(list(drifts.values())), extra=_by_test(drifts))
@@ -217,7 +188,7 @@ def _analyse(data: Readouts, significance: float) -> tuple[dict[str, Estimate], 
     kinds = ", ".join(kind for kind in memory if memory[kind]) or "none"
     found["markovian"] = Estimate(markovian, alike, {"memory": kinds})
 
-    for names, reason in _doubts(data, fit, found, kinds):
+    for names, reason in _doubts(record, fit, found, kinds):
         found |= {n: replace(found[n], reason=reason) for n in names if found[n].reason is None}
     return found, curves
 
@@ -226,39 +197,58 @@ def _by_test(findings: dict[str, Finding]) -> dict[str, float]:
     return {f"{name}_p_value": float(f.p_value) for name, f in findings.items() if f.tested}
 
 
-def _floor(found: dict[str, Estimate], drifts: list[Finding], significance: float) -> Estimate:
-    """Add the fidelity lost to leakage in a round and the r.m.s. drift of the fidelity."""
-    leakage = found["leakage_rate"]
-    floor = abs(found["flip_fidelity"].value.n) * leakage.value
-    if drifts:
-        contrast = (1 - 2 * found["readout_error"].value.n) ** 2
-        floor += 2 * sum(ufloat(d.size, d.error) ** 2 for d in drifts) ** 0.5 / contrast
+def _floor(
+    found: dict[str, Estimate], findings: dict[str, Finding], seen: set[str], significance: float
+) -> Estimate:
+    """Add the fidelity lost to leakage in a round and the r.m.s. variation of the fidelity.
+
+    A flip rate that varies by σ moves the fidelity by 2σ/(1 − 2q)². Its variance has a part from
+    each drift, and one between shots, which needs no order: the covariance of a shot's blocks. The
+    value has the parts that were ``seen``, and the upper limit all that the data allow.
+    """
+    leakage, sigmas = found["leakage_rate"], stats.norm.isf(significance)
+    lost = abs(found["flip_fidelity"].value.n) * leakage.value
+    variance, most = 0.0, 0.0
+    clustering = "burst" if seen & {"burst", "long_range"} == {"burst"} else "long_range"
+    for name, power in ((clustering, 1), *((drift, 2) for drift in _DRIFTS)):
+        if (finding := findings[name]).tested:
+            most += (max(finding.size, 0) + sigmas * finding.error) ** power
+            if name in seen and finding.size > 0:
+                variance += ufloat(finding.size, finding.error) ** power
+    factor = 2 / (1 - 2 * found["readout_error"].value.n) ** 2
+    floor = lost + factor * variance**0.5
     if leakage.reason is not None:
         return Estimate(floor, leakage.reason)
-    limit = floor.n + stats.norm.isf(significance) * floor.s
+    limit = lost.n + sigmas * lost.s + factor * most**0.5
     return Estimate(floor, extra={"upper_limit": float(limit)})
 
 
 def _doubts(
-    data: Readouts, fit: Fit, found: dict[str, Estimate], kinds: str
+    record: Record, fit: Fit, found: dict[str, Estimate], kinds: str
 ) -> list[tuple[tuple[str, ...], str]]:
     """List the results that are not to be trusted, and why; the first reason takes precedence."""
     doubts: list[tuple[tuple[str, ...], str]] = []
-    fitted = (*_RATES, "odd_flip_bias", "accuracy_floor")
+    (qubit,), fitted = (
+        fit.model.transmons(fit.parameters),
+        (*_RATES, "odd_flip_bias", "accuracy_floor"),
+    )
     if not fit.converged:
         doubts.append(((*fitted, *_LEAKAGE, *_TESTS[1:]), "The fit did not converge."))
-    flips = int(data.flip_counts.sum())
+    flips = int(record.flip_counts[0].sum())
     if flips < _LEAST_FLIPS:
         reason = f"Too few flips: {flips}, where at least {_LEAST_FLIPS} are needed."
         doubts.append(((*fitted, *_TESTS), reason))
     if "other" in kinds and "leakage" not in kinds:
-        doubts.append((fitted, "The readouts have memory that neither leakage nor drift explains."))
-    if not data.twirls.any() and np.ptp(fit.theta[MISREAD]) > 0.15:
+        reason = "The readouts have memory that neither leakage nor drift explains."
+        doubts.append(((*_RATES, "odd_flip_bias"), reason))
+    if not record.twirl.any() and abs(qubit["misread_1"] - qubit["misread_0"]) > 0.15:
         reason = "One state reads so erratically that it may be a leaked one; twirl the MCMs."
         verdicts = ("markovian", "markov_p_value") if found["markovian"].value else ()
         doubts.append(((*fitted, *_LEAKAGE, *verdicts), reason))
     # A state that is left at once cannot be told from a misread of the other state.
-    fleeting = abs(np.subtract(*fit.theta[FLIP][:2])) > 0.3
+    fleeting = (
+        abs(sum(qubit[f"decay_{s}"] - qubit[f"excitation_{s}"] for s in ("before", "after"))) > 0.3
+    )
     if fleeting or max(found[name].value.s for name in _RATES) > _LARGEST_ERROR:
         reason = "One state is held too rarely to measure its flips and misreads; twirl the MCMs."
         doubts.append((_RATES, reason))

@@ -5,8 +5,9 @@ from __future__ import annotations
 import numpy as np
 from scipy import optimize, stats
 
-from .chain import count_distribution
-from .readouts import Readouts
+from ..markov.fitting import Fit
+from ..records import Record
+from .counting import count_distribution, histogram_of
 
 LIMIT_LIFETIME = 5.0
 """Upper limits hold for leakage that lasts at least this many rounds."""
@@ -14,18 +15,19 @@ _LEAST_EXPECTED = 10
 _LEAST_TAIL_SHOTS = 10
 
 
-def binomial_p_value(data: Readouts) -> float:
+def binomial_p_value(record: Record) -> float:
     """Test the histogram against a binomial with each group's own rate; NaN if it is too narrow.
 
     Given a group's total, binomial flip counts are hypergeometric, so no rate has to be fitted.
     """
-    slots = data.rounds - 1
-    totals = np.rint(data.group_sums(data.flip_counts)).astype(int)
-    pairs, repeats = np.unique([data.group_sizes, totals], axis=1, return_counts=True)
+    slots = record.depth - 1
+    group = record.time[record.circuit]
+    totals = np.rint(np.bincount(group, record.flip_counts[0])).astype(int)
+    pairs, repeats = np.unique([np.bincount(group), totals], axis=1, return_counts=True)
     sizes, totals = pairs[:, :, None]
     logs = stats.hypergeom.logpmf(np.arange(slots + 1), sizes * slots, totals, slots)
     expected = (repeats * pairs[0]) @ np.exp(logs)
-    edges, filled, remaining = [0], 0.0, float(data.shots)
+    edges, filled, remaining = [0], 0.0, float(len(record.counts))
     for count, share in enumerate(expected):
         filled, remaining = filled + share, remaining - share
         if min(filled, remaining) >= _LEAST_EXPECTED:
@@ -33,22 +35,22 @@ def binomial_p_value(data: Readouts) -> float:
             filled = 0.0
     if len(edges) < 3:
         return float("nan")
-    seen, expected = np.add.reduceat(data.histogram, edges), np.add.reduceat(expected, edges)
+    seen, expected = np.add.reduceat(histogram_of(record), edges), np.add.reduceat(expected, edges)
     return float(stats.chi2.sf(np.sum((seen - expected) ** 2 / expected), len(edges) - 2))
 
 
-def fit_tail(data: Readouts, body: np.ndarray) -> tuple[np.ndarray, np.ndarray, int] | None:
+def fit_tail(record: Record, body: np.ndarray) -> tuple[np.ndarray, np.ndarray, int] | None:
     """Fit ``body + amplitude * decay**flips`` to the counts at which the tail dominates.
 
     Return amplitude and decay, each shot's pull on them, and the first flip count fitted; or
     ``None`` if no decaying tail stands clear of ``body``.
     """
-    beyond = _from_each_count(data.histogram)
-    clear = np.flatnonzero(beyond > 10 * data.shots * _from_each_count(body))
+    beyond = _from_each_count(histogram_of(record))
+    clear = np.flatnonzero(beyond > 10 * len(record.counts) * _from_each_count(body))
     if not clear.size or beyond[clear[0]] < _LEAST_TAIL_SHOTS:
         return None
     first = int(clear[0])
-    seen, background = data.histogram[first:], data.shots * body[first:] + 1e-12
+    seen, background = histogram_of(record)[first:], len(record.counts) * body[first:] + 1e-12
     if np.count_nonzero(seen) < 3:
         return None
     design = np.vander(np.arange(len(seen)), 2, increasing=True)
@@ -65,34 +67,35 @@ def fit_tail(data: Readouts, body: np.ndarray) -> tuple[np.ndarray, np.ndarray, 
         return None
     tail = np.exp(design @ logs)
     scores = design * (tail / (background + tail))[:, None]
-    pulls = np.zeros((data.rounds, 2))
+    pulls = np.zeros((record.depth, 2))
     pulls[first:] = scores @ np.linalg.inv(scores.T @ (design * tail[:, None]))
     to_origin = np.array([[1, 0], [-first, 1]])
-    values = np.exp(logs @ to_origin) / [data.shots, 1]
-    return values, (pulls @ to_origin * values)[data.flip_counts], first
+    values = np.exp(logs @ to_origin) / [len(record.counts), 1]
+    return values, (pulls @ to_origin * values)[record.flip_counts[0]], first
 
 
 def leakage_limits(
-    data: Readouts, theta: np.ndarray, body: np.ndarray, significance: float
+    record: Record, fit: Fit, body: np.ndarray, significance: float
 ) -> tuple[float, float] | None:
     """Return upper limits on the leakage rate and the tail's amplitude, if the data set any.
 
     Every shot beyond a flip count is blamed on leakage that reads as a coin toss. The count is
-    the one at which the memoryless chain ``theta``, of histogram ``body``, expects the best limit.
+    the one at which the memoryless ``fit``, of histogram ``body``, expects the best limit.
     """
     stay, probe = 1 - 1 / LIMIT_LIFETIME, 0.01
-    leaky = count_distribution(np.append(theta, [probe / data.rounds, stay, 0.5]), data)
+    leaks = {"leak_0": probe / record.depth, "return_0": 1 - stay, "leaked_reads_1_0": 0.5}
+    leaky = count_distribution(fit.model.with_leakage(0).chain(fit.parameters | leaks), record)
     efficiency = _from_each_count(leaky - (1 - probe) * body) / probe
     efficiency = np.maximum(efficiency, 1e-12)
-    expected = stats.gamma.isf(significance, 1 + data.shots * _from_each_count(body))
+    expected = stats.gamma.isf(significance, 1 + len(record.counts) * _from_each_count(body))
     cut = np.argmin(expected / efficiency)
-    leaked = stats.gamma.isf(significance, 1 + data.histogram[cut:].sum())
-    leaked /= data.shots * efficiency[cut]
+    leaked = stats.gamma.isf(significance, 1 + histogram_of(record)[cut:].sum())
+    leaked /= len(record.counts) * efficiency[cut]
     if leaked >= 1:
         return None
     decay = stay / (2 - stay)
     amplitude = leaked * efficiency[cut] * (1 - decay) / decay**cut
-    return float(-np.log1p(-leaked) / data.rounds), float(min(amplitude, 1))
+    return float(-np.log1p(-leaked) / record.depth), float(min(amplitude, 1))
 
 
 def _from_each_count(histogram: np.ndarray) -> np.ndarray:

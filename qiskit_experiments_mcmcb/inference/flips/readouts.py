@@ -1,86 +1,64 @@
-"""Check the caller's input and bring it into one form."""
+"""Bringing one qubit's readings into a record with an outcome for each shot.
+
+Its circuits' ``time`` numbers the *groups* within which shots are compared: circuits, or batches of
+consecutive shots.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
-from functools import cached_property
 from numbers import Integral
 from typing import Any
 
 import numpy as np
 from qiskit.primitives import BitArray
-from scipy import sparse
+
+from ...design.settings import Setting
+from ..records import Record
 
 _SHOTS_PER_BATCH = 50
 _MOST_BATCHES = 128
 
 
-@dataclass(frozen=True)
-class Readouts:
-    """One qubit's checked readouts."""
-
-    bits: np.ndarray
-    """Shots by rounds, with the twirl undone."""
-    twirls: np.ndarray
-    """Distinct circuits by rounds; a single row of zeros when untwirled."""
-    twirl_index: np.ndarray
-    """Each shot's row of ``twirls``."""
-    group: np.ndarray
-    """Each shot's circuit, or batch of consecutive shots, numbered in time order."""
-
-    @property
-    def shots(self) -> int:
-        """The number of shots."""
-        return self.bits.shape[0]
-
-    @property
-    def rounds(self) -> int:
-        """The number of readouts in a shot."""
-        return self.bits.shape[1]
-
-    @cached_property
-    def flips(self) -> np.ndarray:
-        """Whether each readout differs from the next."""
-        return self.bits[:, 1:] != self.bits[:, :-1]
-
-    @cached_property
-    def flip_counts(self) -> np.ndarray:
-        """The number of flips in each shot."""
-        return np.count_nonzero(self.flips, axis=1)
-
-    @cached_property
-    def histogram(self) -> np.ndarray:
-        """The number of shots with each flip count."""
-        return np.bincount(self.flip_counts, minlength=self.rounds)
-
-    @cached_property
-    def group_sizes(self) -> np.ndarray:
-        """The number of shots in each group."""
-        return np.bincount(self.group)
-
-    def group_sums(self, values: np.ndarray) -> np.ndarray:
-        """Add up the rows of ``values``, one a shot, within each group."""
-        members = (np.ones(self.shots), self.group, np.arange(self.shots + 1))
-        return sparse.csc_array(members) @ values
-
-    def covariance(self, terms: np.ndarray) -> np.ndarray:
-        """Return the covariance of the column sums of ``terms``, which has a row a shot.
-
-        It is taken across groups, but no variance falls below that of independent shots.
-        """
-        terms = terms - terms.mean(axis=0)
-        independent = terms.T @ terms
-        groups = len(self.group_sizes)
-        if groups == 1:
-            return independent
-        sums = self.group_sums(terms)
-        clustered = sums.T @ sums * groups / (groups - 1)
-        return clustered + np.diag(np.maximum(np.diag(independent - clustered), 0))
+def _lone_record(
+    bits: np.ndarray,
+    twirls: np.ndarray,
+    circuit: np.ndarray,
+    time: np.ndarray,
+    job: np.ndarray | None = None,
+) -> Record:
+    """Build the record; with each circuit's ``job``, its shots are in their order of execution."""
+    group = np.unique(time, return_inverse=True)[1]
+    if len(bits) < 2 * (group.max() + 1):  # Lone shots have nothing to be compared with.
+        group, job = _batches(group), None
+    return Record(
+        Setting.in_z("mcm", 1, (), [0]),
+        readings=bits[None],
+        final=np.zeros((0, len(bits)), np.uint8),
+        counts=np.ones(len(bits)),
+        circuit=circuit,
+        twirl=twirls[None],
+        final_twirl=np.zeros((0, len(twirls)), np.uint8),
+        time=group,
+        job=0 * group if job is None else job,
+        cluster=group,
+        clusters=group.max() + 1,
+        order=None if job is None else np.arange(len(bits)),
+    )
 
 
-def read_input(record: Any, circuit: Any, twirl: Any) -> Readouts:
-    """Validate the arguments of ``flip_statistics``."""
+def of_qubit(record: Record, qubit: int) -> Record:
+    """Return the part of an experiment's record that is one measured qubit's."""
+    slot, shots = record.setting.measured.index(qubit), record.outcome_of_shot
+    job = None if record.order is None else record.job
+    bits, circuit = record.readings[slot, shots], record.circuit[shots]
+    return _lone_record(bits, record.twirl[slot], circuit, record.time, job)
+
+
+def read_input(
+    record: Any, circuit: Any, twirl: Any, neighbour: Any
+) -> tuple[Record, np.ndarray | None]:
+    """Validate the arguments of ``flip_statistics``; return a record and the neighbour's signs."""
     ordered = not isinstance(record, Mapping)
     if isinstance(record, BitArray):
         if record.shape:
@@ -92,31 +70,29 @@ def read_input(record: Any, circuit: Any, twirl: Any) -> Readouts:
     shots, rounds = bits.shape
 
     if circuit is None:
-        index = np.zeros(shots, dtype=np.intp)
-        group = _batches(np.arange(shots)) if ordered else index
+        index = _batches(np.arange(shots)) * ordered
     else:
         index = _per_shot(circuit, "circuit", shots, "iu").astype(np.intp)
         if index.min() < 0:
             raise ValueError(f"circuit holds the negative index {index.min()}.")
-        group = np.unique(index, return_inverse=True)[1]
-        if shots < 2 * (group.max() + 1):  # Lone shots have nothing to be compared with.
-            group = _batches(group)
-
-    if twirl is None:
-        return Readouts(bits, np.zeros((1, rounds), np.uint8), np.zeros_like(index), group)
-    twirls = _bit_matrix(twirl, "twirl", "circuits")
-    if twirls.shape[1] != rounds:
-        raise ValueError(f"twirl has {twirls.shape[1]} rounds but record has {rounds}.")
-    if circuit is None and len(twirls) > 1:
-        raise ValueError(f"twirl has {len(twirls)} circuits, so circuit must be given too.")
-    if index.max() >= len(twirls):
-        raise ValueError(f"circuit holds {index.max()} but twirl has {len(twirls)} circuits.")
     used, index = np.unique(index, return_inverse=True)
-    return Readouts(bits, twirls[used], index, group)
+
+    twirls = np.zeros((1, rounds), np.uint8)
+    if twirl is not None:
+        twirls = _bit_matrix(twirl, "twirl", "circuits")
+        if twirls.shape[1] != rounds:
+            raise ValueError(f"twirl has {twirls.shape[1]} rounds but record has {rounds}.")
+        if circuit is None and len(twirls) > 1:
+            raise ValueError(f"twirl has {len(twirls)} circuits, so circuit must be given too.")
+        if circuit is not None and used[-1] >= len(twirls):
+            raise ValueError(f"circuit holds {used[-1]} but twirl has {len(twirls)} circuits.")
+    rows = np.argsort(index, kind="stable")
+    own_twirls = twirls[np.minimum(used, len(twirls) - 1)]
+    signs = None if neighbour is None else _signs(neighbour, shots)[rows]
+    return _lone_record(bits[rows], own_twirls, index[rows], used), signs
 
 
-def read_neighbour(neighbour: Any, shots: int) -> np.ndarray:
-    """Validate the neighbour's outcomes."""
+def _signs(neighbour: Any, shots: int) -> np.ndarray:
     signs = _per_shot(neighbour, "neighbour", shots, "iuf")
     wrong = signs[np.abs(signs) != 1]
     if wrong.size:

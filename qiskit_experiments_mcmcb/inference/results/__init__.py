@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from ..solution import Solution
 from .gate import GateResults
-from .mcm import add_mcm, kept_fractions
+from .mcm import add_gate_leakage, add_mcm, kept_fractions
 from .report import Report, Result
 
 __all__ = ["Result", "results_of"]
@@ -19,4 +19,5 @@ def results_of(solution: Solution) -> list[Result]:
         add_mcm(report, measured)
     if solution.design.gate is None and not solution.evidence.layers:
         add_mcm(report, solution.design.measured)
+    add_gate_leakage(report)
     return report.finish() + list(kept_fractions(solution))

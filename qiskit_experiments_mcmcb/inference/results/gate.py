@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import zip_longest
 from typing import Any
 
 import numpy as np
@@ -11,8 +12,10 @@ import numpy as np
 from ...design import paulis
 from ...design.gate import CliffordGate
 from ...design.models import MAX_ORBIT, LocalModel, SparseModel, Terms, combine
+from ..gauge import ends
 from ..observations import Observations, Source
 from ..system import System, columns_of
+from .ranges import fidelity_range, systematic_errors
 from .report import Report, Result
 
 _CONVENTION = "the symmetric split is a convention; only the range from lower to upper is measured"
@@ -33,13 +36,14 @@ class GateResults:
         on = None if report.design.chosen is None else report.everyone
         where = [report.local(beta, on) for beta in model.wanted]
         rows, conventional = self._estimated(self._gate, model.wanted, model.terms)
-        results = self._add_fidelities(model.wanted, where, rows, conventional)
-        self._add_ranges(results, rows)
+        own = [model.terms(beta) for beta in model.wanted]
+        results = self._add_fidelities(model.wanted, where, own, rows, conventional)
+        systematic = np.array([r.extra["systematic_error"] for r in results], dtype=float)
         self._add_products(on)
         if isinstance(model, SparseModel):
-            self._add_rates(model)
+            self._add_rates(model, systematic)
         elif len(model.wanted) == 4**model.num_qubits - 1:
-            self._add_error_rates(rows)
+            self._add_error_rates(own, rows, systematic)
         if isinstance(model, LocalModel):
             self._add_parts(model)
 
@@ -65,54 +69,38 @@ class GateResults:
         self,
         betas: Sequence[int],
         where: Sequence[tuple[tuple[int, ...], str]],
+        own: list[Terms],
         rows: list[Terms],
         conventional: list[bool],
         **columns: Any,
     ) -> list[Result]:
-        solution = self._solution
-        assumptions = solution.assumptions(rows)
-        own = [self._model.terms(beta) for beta in betas] or rows
-        learnable = solution.standard.evaluate(own).determined & np.logical_not(conventional)
+        """Add the fidelities ``own``, for which ``rows`` stand; ``betas`` if the whole gate's."""
+        solution, fidelities = self._solution, self._main.evaluate(rows).exp()
+        learnable = solution.standard.evaluate(own).determined
         for k, beta in enumerate(betas):
             learnable[k] |= not self._gate.mismatch(beta)
-        unapplied = "the relaxation after the projection could not be measured"
-        if not solution.design.twirled:
-            unapplied += " from untwirled decays"
+        values = np.where(fidelities.determined, fidelities.values, np.nan)
+        projection = np.exp(ends(solution.gauge_moves(own)))
+        projection[learnable] = np.nan
+        each = zip_longest(betas, projection, values, fidelities.errors, learnable)
+        ranges = [fidelity_range(solution, *arguments) for arguments in each]
+        for found, note in zip(ranges, solution.assumption_notes(rows), strict=True):
+            found.columns["note"] = "; ".join(filter(None, [note, found.columns["note"]]))
+        by_column: dict[str, Any] = {c: [r.columns[c] for r in ranges] for c in ranges[0].columns}
         results = self._report.add(
             "pauli_fidelity",
-            self._main.evaluate(rows).exp(),
+            fidelities,
             [qubits for qubits, _ in where],
             **{"pauli": [label for _, label in where], "gate": self._gate.name, **columns},
             learnable=learnable.tolist(),
-            lower=None,
-            upper=None,
-            cptp_lower=None,
-            cptp_upper=None,
-            assumption=assumptions,
+            **by_column,
+            assumption=solution.assumptions(rows),
             convention=conventional,
-            note=[unapplied if name != solution.assumption else None for name in assumptions],
         )
         _mark(results, conventional)
+        for result, found in zip(results, ranges, strict=True):
+            result.reason = result.reason or found.problem
         return results
-
-    def _add_ranges(self, results: list[Result], rows: list[Terms]) -> None:
-        solution, betas = self._solution, self._model.wanted
-        projection = solution.projection_range([self._model.terms(beta) for beta in betas])
-        errors = self._main.evaluate(rows).exp().errors
-        for result, beta, ends, error in zip(results, betas, projection, errors, strict=True):
-            cptp, value = solution.positive_range(beta), result.value
-            low, high = sorted([np.fmax(ends[0], cptp[0]), np.fmin(ends[1], cptp[1])])
-            if result.extra["learnable"] and solution.design.protocol != "direct":
-                low = high = value
-            found = {"lower": low, "upper": high, "cptp_lower": cptp[0], "cptp_upper": cptp[1]}
-            result.extra.update({k: float(v) for k, v in found.items() if np.isfinite(v)})
-            if result.reason is None and max(cptp[0] - value, value - cptp[1]) > 3 * error:
-                wide = solution.positive_range(beta, sigmas=3)
-                if max(wide[0] - value, value - wide[1]) > 3 * error + 1e-7:
-                    result.reason = (
-                        f"significantly outside the range from {cptp[0]:.5f} to {cptp[1]:.5f} "
-                        "that complete positivity allows, so the assumption does not hold"
-                    )
 
     def _add_products(self, on: tuple[int, ...] | None) -> None:
         """Add the product over each orbit of unlearnable Paulis, as standard data give it."""
@@ -138,28 +126,41 @@ class GateResults:
         for result in added:
             result.extra["estimator"] = "decay"
 
-    def _add_error_rates(self, rows: list[Terms]) -> None:
+    def _add_error_rates(self, own: list[Terms], rows: list[Terms], limits: np.ndarray) -> None:
+        """Add p_E = Σ ±λ_P / 4^n, given ``limits`` on the fidelities' systematic errors."""
         report, n = self._report, self._model.num_qubits
         betas = [0, *self._model.wanted]
         transform = paulis.hadamard(n)[np.ix_(betas, betas)] / 4**n
         rates = self._main.evaluate([{}, *rows]).exp().linear(transform)
         labels = [paulis.to_label(beta, n) for beta in betas]
         places, name = [report.everyone] * len(betas), self._gate.name
-        exact = self._solution.standard.evaluate([self._model.terms(beta) for beta in betas])
-        conventional = (self._split & ~exact.linear(transform).determined).tolist()
+        learnable = self._solution.standard.evaluate([{}, *own]).linear(transform).determined
+        conventional = (self._split & ~learnable).tolist()
+        moves = self._solution.gauge_moves([{}, *own]).exp().linear(transform)
+        systematic = systematic_errors(rates.values, moves, learnable, limits.sum() / 4**n)
         added = report.add(
-            "pauli_error_rate", rates, places, pauli=labels, gate=name, convention=conventional
+            "pauli_error_rate",
+            rates,
+            places,
+            pauli=labels,
+            gate=name,
+            convention=conventional,
+            systematic_error=systematic,
         )
         _mark(added, conventional)
-        report.add("process_fidelity", rates.linear(np.eye(1, 4**n)), places[:1], gate=name)
+        process = rates.linear(np.eye(1, 4**n))
+        report.add(
+            "process_fidelity", process, places[:1], gate=name, systematic_error=systematic[0]
+        )
 
-    def _add_rates(self, model: SparseModel) -> None:
+    def _add_rates(self, model: SparseModel, limits: np.ndarray) -> None:
         """Add the generators' rates: the best non-negative ones, with the free fit's errors."""
         report, system = self._report, self._main
         keys = [("rate", generator) for generator in model.generators]
         rows: list[Terms] = [{key: 1} for key in keys]
         rates = system.evaluate(rows)
-        conventional = (self._split & ~self._solution.standard.evaluate(rows).determined).tolist()
+        learnable = self._solution.standard.evaluate(rows).determined
+        conventional = (self._split & ~learnable).tolist()
         if self._split:
             logs = system.evaluate(self._estimated(self._gate, model.generators, model.terms)[0])
             split = Observations.independent(
@@ -171,6 +172,13 @@ class GateResults:
             system = System([split.select(logs.determined)], self._solution.evidence.clusters)
             rates = replace(system.evaluate(rows), taint=rates.taint)
         where = [report.local(generator) for generator in model.generators]
+        # A gauge that moves a fidelity by x moves no rate by more than x/2.
+        by_qubit = np.full(model.num_qubits, np.nan)
+        for beta, limit in zip(model.wanted, limits, strict=True):
+            on = paulis.qubits_of(beta)
+            by_qubit[on] = np.fmax(by_qubit[on], limit)
+        bounds = np.array([by_qubit[list(qubits)].sum() / 2 for qubits, _ in where])
+        moves = self._solution.gauge_moves(rows)
         added = report.add(
             "pauli_lindblad_rate",
             replace(rates, values=system.nonnegative(keys)),
@@ -179,13 +187,15 @@ class GateResults:
             pauli=[label for _, label in where],
             gate=self._gate.name,
             convention=conventional,
+            systematic_error=systematic_errors(rates.values, moves, learnable, bounds),
         )
         _mark(added, conventional)
         # No generator fires with probability Π (1 + exp(−2r))/2; others cancel only in threes.
         firing = np.exp(-2 * np.maximum(rates.values, -1))
         logs = rates.mapped(np.log((1 + firing) / 2), -2 * firing / (1 + firing))
         total = logs.linear(np.ones((1, len(keys)))).exp()
-        report.add("process_fidelity", total, [report.everyone], gate=self._gate.name)
+        name = self._gate.name  # a gauge leaves the sum of the rates as it is
+        report.add("process_fidelity", total, [report.everyone], gate=name, systematic_error=0.0)
 
     def _add_parts(self, model: LocalModel) -> None:
         """Add the fidelities of each two-qubit gate that the wanted Paulis pass through."""
@@ -195,8 +205,9 @@ class GateResults:
             rows, conventional = self._estimated(part.gate, betas, part.terms.__getitem__)
             where = [(part.qubits, paulis.to_label(p, 2)) for p in betas]
             if len(model.parts) > 1 and betas:
+                own = [part.terms[p] for p in betas]
                 self._add_fidelities(
-                    (), where, rows, conventional, gate=part.gate.name, gate_index=index
+                    (), where, own, rows, conventional, gate=part.gate.name, gate_index=index
                 )
 
 

@@ -7,6 +7,8 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from ...design import paulis
+from ...design.design import leak_keys
+from ..gauge import Gauge
 from ..observations import Quantities
 from ..solution import Solution
 from .report import Report, Result
@@ -39,14 +41,9 @@ def add_mcm(report: Report, measured: tuple[int, ...]) -> None:
     contrasts = system.evaluate([{("misread", measured, q): 1} for q in measured]).exp()
     report.add("readout_error", contrasts.affine(-0.5, 0.5), singles, measured_qubits=layers)
 
-    relaxed = solution.relaxed
-    keys = [("post", measured, q) for q in measured]
-    gammas = relaxed.evaluate([{k if k in relaxed.columns else ("open",): 1} for k in keys]).exp()
-    for result in report.add(
-        "post_measurement_decay", gammas.affine(-1, 1), singles, relaxed, measured_qubits=layers
-    ):
-        if np.isnan(result.value) and not design.twirled:
-            result.reason = "an untwirled MCM gives it only with the likelihood"
+    _add_thermal(report, measured, layers)
+    for q, together in zip(measured, layers, strict=True):
+        _add_leakage(report, measured, q, together)
 
     if design.gate is None and len(held) == (4**design.num_qubits >> len(measured)) - 1:
         quantum = deltas.linear(np.full((1, len(held)), 1 / (len(held) + 1)), 1 / (len(held) + 1))
@@ -59,6 +56,46 @@ def add_mcm(report: Report, measured: tuple[int, ...]) -> None:
             measured_qubits=[layer(measured)],
             without_misreads=float(quantum.values[0]) if quantum.determined[0] else None,
         )
+
+
+def _add_thermal(report: Report, measured: tuple[int, ...], layers: list[list[int]]) -> None:
+    """Add the relaxation on each side of the projection, and the excitation."""
+    system, singles = report.solution.relaxed, [(q,) for q in measured]
+    gauge = Gauge(system, [("post", measured, q) for q in measured], report.design.angle)
+    for name, rates in (
+        ("post_measurement_decay", gauge.current.exp().affine(-1, 1)),
+        ("pre_measurement_decay", gauge.pre.exp().affine(-1, 1)),
+        ("excitation_rate", gauge.room.affine(-1).exp().affine(-0.5, 0.5)),
+    ):
+        for result in report.add(name, rates, singles, system, measured_qubits=layers):
+            if np.isnan(result.value) and not report.design.twirled:
+                result.reason = "an untwirled MCM gives it only with the likelihood"
+
+
+def _add_leakage(report: Report, measured: tuple[int, ...], qubit: int, layer: list[int]) -> None:
+    """Add a qubit's leak rate if a chain has measured it, and the lifetime if leaks were seen."""
+    system, place = report.solution.leakage, [(qubit,)]
+    rate = system.evaluate([dict.fromkeys(leak_keys(measured, qubit), 0.5)]).exp().affine(-1, 1)
+    if not rate.determined[0]:
+        return
+    report.add("leakage_rate", rate, place, system, measured_qubits=[layer])
+    # The gate can end a leak too, so its circuits count only if the MCM alone has no leaks.
+    returns = [("return", measured, qubit, kind) for kind in ("mcm", "interleaved")]
+    if seen := [key for key in returns if key in system.columns]:
+        lifetime = system.evaluate([{seen[0]: -1}]).exp()
+        report.add(
+            "leakage_lifetime", lifetime, place, system, (0, np.inf), True, measured_qubits=[layer]
+        )
+
+
+def add_gate_leakage(report: Report) -> None:
+    """Add the gate's leak rate for each qubit whose chains have measured it."""
+    system = report.solution.leakage
+    keys = sorted(key for key in system.columns if key[0] == "gate_leak")
+    keys = [key for key in keys if system.evaluate([{key: 1}]).determined[0]]
+    rates = system.evaluate([{key: 1} for key in keys]).exp().affine(-1, 1)
+    places = [(qubit,) for _, qubit in keys]
+    report.add("gate_leakage_rate", rates, places, system, gate=report.design.model.gate.name)
 
 
 def _stacked(*parts: Quantities) -> Quantities:

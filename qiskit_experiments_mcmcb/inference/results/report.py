@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from ...design import paulis
-from ..observations import Quantities, correlated
-from ..solution import SIGNIFICANT, Solution, first_problem
+from ..observations import SIGNIFICANT, Quantities, correlated
+from ..solution import Solution
 from ..system import System
 
 
@@ -41,15 +41,19 @@ class Report:
         places: Sequence[tuple[int, ...]],
         system: System | None = None,
         limits: tuple[float, float] = (0.0, 1.0),
-        patterns: Sequence[int] | None = None,
+        relative: bool = False,
         **columns: Any,
     ) -> list[Result]:
-        """Add a row for each quantity. A column is one value for all rows, or a list."""
+        """Add a row for each quantity. A column is one value for all rows, or a list.
+
+        The error of a ``relative`` quantity is judged against its value.
+        """
         solution, evidence = self.solution, self.solution.evidence
-        patterns = patterns or [paulis.pattern(qubits) for qubits in places]
-        problems = solution.problems(system or solution.main, quantities, patterns)
+        patterns = [paulis.pattern(qubits) for qubits in places]
+        problems = solution.problems(system or solution.main, quantities, patterns, relative)
         values = np.where(quantities.determined, quantities.values, np.nan)
-        margins = SIGNIFICANT * quantities.errors + 1e-7
+        errors = quantities.errors
+        margins = SIGNIFICANT * errors + 1e-7
         untwirled = self.design.protocol == "mcm" and not self.design.twirled
         added = []
         for k, (qubits, pattern) in enumerate(zip(places, patterns, strict=True)):
@@ -59,10 +63,15 @@ class Report:
             extra["estimator"] = "likelihood" if pattern & evidence.likelihood else "decay"
             if self.design.protocol == "direct":
                 extra["estimator"] = "direct"
-            notes = [evidence.gaps, first_problem(evidence.fallbacks, pattern), extra.get("note")]
+            notes = [evidence.gaps, *(n.problem for n in evidence.notes if n.pattern & pattern)]
+            notes.append(extra.get("note"))
+            if (systematic := extra.get("systematic_error") or 0) > errors[k] + 1e-12:
+                notes.append(
+                    f"the systematic error of {systematic:.2g} exceeds the statistical one"
+                )
             if untwirled and extra["estimator"] == "decay":
                 notes.append("untwirled decays are biased if the noise depends on the state")
-            extra["note"] = "; ".join(filter(None, notes)) or None
+            extra["note"] = "; ".join(dict.fromkeys(filter(None, notes))) or None
             physical = tuple(self.design.qubits[q] for q in qubits)
             added.append(Result(name, values[k], physical, problems[k], extra))
         self._results += added

@@ -1,0 +1,132 @@
+"""The settings with an MCM: chains where they can serve, and decays for what is left.
+
+Nothing falls back. A chain that does not fit makes its results bad, since decays are no more right
+under leakage, drift or coherent error. Decays take a qubit's leakage and relaxation from its chain.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from statistics import fmean
+
+import numpy as np
+
+from ..design import paulis
+from ..design.design import leak_keys
+from ..design.planner import keeps_value
+from ..design.settings import Path, Setting
+from .diagnostics import memory_left
+from .evidence import Evidence
+from .likelihood import Region, fit_region, no_leaks, regions
+from .observations import Source
+from .records import Record
+from .relaxation import fit_relaxation
+from .stretches import Stretches
+
+ESTIMATORS = ("auto", "decay", "likelihood")
+
+
+def add_mcm_layer(
+    evidence: Evidence, records: Mapping[Setting, Sequence[Record]], estimator: str
+) -> None:
+    """Add the rows of the settings that measure one set of qubits."""
+    design, measured = evidence.design, next(iter(records)).measured
+    evidence.layers.append(measured)
+    drifting = evidence.look_for_drift(records)
+    fits = [_SettingFit(evidence, own, drifting, estimator) for own in records.values()]
+    # What is wrong with a qubit in one setting is wrong in those that it is compared with.
+    problems = [problem for fit in fits for problem in fit.problems]
+    for q in measured if not design.twirled else ():
+        if evidence.leaks.intersection(leak_keys(measured, q)):
+            problem = f"qubit {design.qubits[q]} leaks, which untwirled decays cannot allow for"
+            problems.append(Source("", paulis.pattern([q]), problem))
+    excess = {q: fmean([f.excess[q] for f in fits if q in f.excess] or [0]) for q in measured}
+    for fit in fits:
+        gained = [_path_excess(path, excess) for path in fit.paths]
+        rows, left = replace(fit.decays, values=fit.decays.values - gained), ~fit.covered
+        for _, pattern, reason in problems:
+            rows = rows.flagged(str(reason), pattern)
+        evidence.extra.append(evidence.keep(rows.select(left), fit.usable[left]))
+
+
+def _path_excess(path: Path, excess: Mapping[int, float]) -> float:
+    gained = (q for h in path.hops for q in paulis.qubits_of(h.toggle & ~paulis.support(h.held)))
+    return sum(excess[q] for q in gained) / len(path.hops)
+
+
+class _SettingFit:
+    """Adds one setting's chains and relaxation to the evidence, and keeps its decays for later.
+
+    ``covered`` tells which decays a chain replaces, and ``problems`` what is wrong with the rest.
+    """
+
+    def __init__(
+        self,
+        evidence: Evidence,
+        records: Sequence[Record],
+        drifting: Sequence[Stretches],
+        estimator: str,
+    ):
+        self._evidence, self._records, self._drifting = evidence, records, drifting
+        design, setting = evidence.design, records[0].setting
+        self.decays, self.usable = evidence.decay_rows(records, drifting)
+        self.paths, self._points = evidence.decays[-1].paths, evidence.decays[-1].points
+        self.covered = np.zeros(len(self.paths), dtype=bool)
+        self.problems: list[Source] = []
+        self.excess: dict[int, float] = {}
+        for region in regions(design, setting, self.paths) if estimator != "decay" else ():
+            self._add_chain(region)
+        kept = [q for q in setting.measured if keeps_value(setting, design.gate, q)]
+        self._add_without_chain([q for q in kept if q not in self.excess])
+
+    def _add_chain(self, region: Region) -> None:
+        evidence, design, records = self._evidence, self._evidence.design, self._records
+        inside = np.array([not s.pattern & ~region.pattern for s in self.decays.sources])
+        qubits = [design.qubits[q] for q in region.qubits]
+        if (self._points.values[inside] == 1).all():  # without a single error, decays are exact
+            evidence.leakage.append(no_leaks(design, region, records, None))
+            return
+        if not self._points.signal[inside].any(axis=1).all():
+            note = f"qubits {qubits} have too little signal for the likelihood"
+            evidence.notes.append(Source("", region.pattern, note))
+            return
+        stretches = next((s for s in self._drifting if s.pattern & region.pattern), None)
+        decays = self.decays.select(inside & self.usable)
+        if (found := fit_region(design, region, records, stretches, decays)) is None:
+            problem = f"the likelihood of qubits {qubits} has no clear maximum"
+            self.problems.append(Source("", region.pattern, problem))
+            return
+        evidence.extra.append(found.rows)
+        evidence.leakage += found.leakage
+        evidence.likelihood |= region.pattern
+        if not records[0].setting.turns:
+            leaks = found.rows.select(found.rows.measuring("leak_from_0", "leak_from_1"))
+            evidence.leaks.update(key for row in leaks.terms for key in row)
+        self.covered |= inside
+        self.excess.update(found.excess)
+
+    def _add_without_chain(self, qubits: list[int]) -> None:
+        """Take some qubits' relaxation from moments, and check that they do not leak."""
+        design, records = self._evidence.design, self._records
+        if relaxation := fit_relaxation(design, records, qubits):
+            rows, setting = relaxation.rows, records[0].setting
+            for stretches in self._drifting:
+                inside = [k for k, s in enumerate(rows.sources) if s.pattern & stretches.pattern]
+                own = [q for q in relaxation.excess if paulis.letter(stretches.pattern, q)]
+                parts = [fit_relaxation(design, part, own) for part in stretches.records(setting)]
+                alike = [part.rows for part in parts if part and list(part.excess) == own]
+                if len(alike) == len(parts):
+                    rows = rows.replaced(inside, stretches.mean(alike))
+            self._evidence.extra.append(rows)
+            self.excess.update(relaxation.excess)
+        for q in qubits:
+            pattern = paulis.pattern([q])
+            own_decays = [bool(s.pattern & pattern) for s in self.decays.sources] & self.usable
+            error = self.decays.errors[own_decays].min(initial=1)
+            stretches_of_q = [s for s in self._drifting if s.pattern & pattern]
+            for part in (
+                stretches_of_q[0].records(records[0].setting) if stretches_of_q else [records]
+            ):
+                if problem := memory_left(design, part[-1], q, None, error):
+                    self.problems.append(Source("", pattern, problem))

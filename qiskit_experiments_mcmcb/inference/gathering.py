@@ -1,0 +1,92 @@
+"""Going through a run's settings, each by the protocol that it belongs to."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..design import paulis
+from ..design.design import Design
+from ..design.models import combine
+from ..design.planner import postselected_pair
+from ..design.settings import Hop, Path, Setting
+from ..progress import progress
+from .decays import Points, fit_decays, path_label, path_pattern, too_few_twirls
+from .estimators import add_mcm_layer
+from .evidence import Evidence
+from .observations import Observations, Source
+from .postselection import split_pair
+from .records import Record, Run
+from .system import System
+from .weights import weighted_records
+
+
+def gather(run: Run, estimator: str) -> Evidence:
+    """Fit every setting of a run; those that measure the same qubits are fitted together."""
+    design, evidence = run.design, Evidence(run.design, run.clusters, run.gaps)
+    by_layer = defaultdict(list)
+    for setting in run.settings:
+        by_layer[setting.measured].append(setting)
+    for measured in progress(sorted(by_layer), "Fitting"):  # those without an MCM come first
+        records = {s: own for s in by_layer[measured] if (own := weighted_records(run, s))}
+        if not records:
+            continue
+        if design.protocol == "direct":
+            rows = (point_rows(design, own, design.paths(s)) for s, own in records.items())
+            evidence.extra += [evidence.keep(*part) for part in rows]
+        elif not measured:
+            drifting = evidence.look_for_drift(records)
+            for own in records.values():
+                evidence.standard.append(evidence.keep(*evidence.decay_rows(own, drifting)))
+        elif design.protocol == "postselected":
+            _split_pairs(evidence, records)
+        else:
+            add_mcm_layer(evidence, records, estimator)
+    return evidence
+
+
+def point_rows(
+    design: Design, groups: Sequence[Record], paths: Sequence[Path], leads: Sequence[int] = ()
+) -> tuple[Observations, np.ndarray]:
+    """Return a row for each path at each depth, SPAM included, and which rows have signal.
+
+    A path with a lead starts from the pattern that differs by the lead, and toggles it in the
+    first round. That is only possible without a gate.
+    """
+    setting, points = groups[0].setting, Points.of(groups, paths, leads or None)
+    terms, sources = [], []
+    for k, path in enumerate(paths):
+        lead, label = leads[k] if leads else 0, path_label(design, setting, path)
+        for d, group in enumerate(groups):
+            hops = [path.hops[i % len(path.hops)] for i in range(group.depth)]
+            if lead:
+                hops[0] = Hop(0, setting.basis & 3 * (path.start ^ lead), lead)
+            spam = design.spam_terms(path.start ^ lead, path.end(group.depth))
+            terms.append(combine([design.terms(setting.measured, hops), spam]))
+            problem = too_few_twirls(groups) if points.signal[k, d] else f"{label} has no signal"
+            sources.append(Source(f"{label} at depth {group.depth}", path_pattern(path), problem))
+    values = np.maximum(points.values, 1e-9).ravel()
+    influence = points.influence.reshape(len(terms), -1) / values[:, None]
+    variance = (points.errors.ravel() / values) ** 2
+    return Observations(terms, np.log(values), influence, variance, sources), points.signal.ravel()
+
+
+def _split_pairs(evidence: Evidence, records: dict[Setting, list[Record]]) -> None:
+    design, fitted = evidence.design, {}
+    for setting, own in records.items():
+        neighbour = paulis.everywhere(2) ^ paulis.pattern(setting.measured)
+        paths = [path for path in design.paths(setting) if path.start == neighbour][:1]
+        fitted[setting] = fit_decays(design, own, paths, postselect=True)
+    evidence.decays += fitted.values()
+    for setting, decays in fitted.items():
+        alone = fitted.get(Setting.in_z("mcm", 2, (), setting.measured))
+        if setting.turns and alone:
+            pair = [path.hops[0].beta for path in postselected_pair(design, setting)]
+            standard = System(evidence.standard, evidence.clusters)
+            split = split_pair(design, pair, decays, alone, standard)
+            if isinstance(split, Source):
+                evidence.lost.append(split)
+            else:
+                evidence.extra.append(split)

@@ -1,0 +1,207 @@
+"""Maximum-likelihood fits of a chain, and the errors of what follows from them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import linalg, optimize
+
+from ..records import Record
+from . import engine
+from .models import Model, Parameters
+
+#: A fit with more rounds than this starts from one of every few of its circuits.
+_PILOT_ROUNDS, _PILOT_STRIDE = 150_000, 6
+_MAX_STEPS = 60
+#: A fit stops at this squared distance from the maximum, in standard errors.
+_TOLERANCE, _PILOT_TOLERANCE = 0.3, 5.0
+#: Within this squared distance, secants correct the curvature.
+_NEAR = 1000.0
+#: No probability is taken to be less certain than this; it keeps redundant ones finite.
+_WIDEST_ERROR = 0.1
+#: A probability whose score is this many standard errors from 0 belongs to an error never seen.
+_UNSEEN = 3.0
+#: The largest χ² of :meth:`Fit.past_the_bounds` that its linear step is trusted with.
+_MAX_FREE_STEP = 30.0
+_COMPLEX_STEP = 1e-30
+
+
+def _differentiate(function: Callable[[Parameters], Any], parameters: Parameters) -> list[Any]:
+    """Evaluate with an imaginary nudge to each parameter in turn, along a new first axis.
+
+    The real parts are the values, and the imaginary ones are exactly the derivatives.
+    """
+    nudges = 1j * _COMPLEX_STEP * np.eye(len(parameters))
+    nudged = {
+        name: value + row for (name, value), row in zip(parameters.items(), nudges, strict=True)
+    }
+    return list(function(nudged))
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """A chain fitted to some records. ``logs`` and ``scores`` have an entry for each record."""
+
+    model: Model
+    records: Sequence[Record]
+    parameters: dict[str, float]
+    #: The log-likelihood of each outcome.
+    logs: list[np.ndarray]
+    #: Its derivatives. Axes: parameter, outcome.
+    scores: list[np.ndarray]
+    converged: bool = False
+
+    @cached_property
+    def log_likelihood(self) -> float:
+        """That of all shots."""
+        return float(sum(x @ r.counts for x, r in zip(self.logs, self.records, strict=True)))
+
+    @cached_property
+    def gradient(self) -> np.ndarray:
+        """The sum of all shots' scores."""
+        return np.sum([s @ r.counts for s, r in zip(self.scores, self.records, strict=True)], 0)
+
+    @cached_property
+    def score_products(self) -> np.ndarray:
+        """Σ s sᵀ over the shots, which is the Fisher information if the chain is right."""
+        pairs = zip(self.scores, self.records, strict=True)
+        return np.sum([(scores * record.counts) @ scores.T for scores, record in pairs], axis=0)
+
+    @cached_property
+    def _unseen(self) -> np.ndarray:
+        return self.gradient**2 > _UNSEEN**2 * np.diag(self.score_products)
+
+    @cached_property
+    def prior_information(self) -> np.ndarray:
+        """The curvature that the pseudocounts give to parameters on which the data say little."""
+        p, (yes, no) = np.array(list(self.parameters.values())), self.model.pseudocounts
+        counted = self._unseen | np.isin(self.model.names, list(self.model.leaked_state))
+        return np.diag(counted * (yes / p**2 + no / (1 - p) ** 2) + _WIDEST_ERROR**-2)
+
+    @cached_property
+    def covariance(self) -> np.ndarray:
+        """The inverse of the information, within circuits: scatter between twirls is none."""
+        information = self.score_products + self.prior_information
+        for scores, record in zip(self.scores, self.records, strict=True):
+            # Σ s sᵀ less the products of different shots of a circuit, over the number of others.
+            share = np.where(record.shots >= 2, 1 / np.maximum(record.shots - 1, 1), 0)
+            totals = record.totals(scores)
+            information += (scores * (record.counts * share[record.circuit])) @ scores.T
+            information -= (totals * share) @ totals.T
+        scale = np.outer(*[np.abs(np.diag(information)) ** -0.5] * 2)
+        return np.linalg.inv(information * scale + 1e-12 * np.eye(len(scale))) * scale
+
+    def derived(self, function: Callable[[Parameters], Any]) -> tuple[np.ndarray, np.ndarray]:
+        """Return some functions of the parameters, and their derivatives by the parameters."""
+        nudged = np.array(np.broadcast_arrays(*_differentiate(function, self.parameters)))
+        return nudged[:, 0].real, nudged.imag / _COMPLEX_STEP
+
+    def past_the_bounds(self) -> np.ndarray:
+        """Return the Newton step to where the fit would end if rates could be negative.
+
+        A rate that is truly 0 is held at 0 in half of all runs, and so is biased. The step undoes
+        that, to first order. Errors that were never seen stay where they are.
+        """
+        free = ~self._unseen & ~np.isin(self.model.names, list(self.model.leaked_state))
+        step = self.covariance @ (self.gradient * free)
+        return step * (step @ (self.gradient * free) < _MAX_FREE_STEP)
+
+
+def fit_chain(
+    model: Model,
+    records: Sequence[Record],
+    guess: Parameters,
+    extend: Callable[[Fit], tuple[Model, Parameters] | None] = lambda _: None,
+    tolerance: float = _TOLERANCE,
+) -> Fit:
+    """Maximise the likelihood, with the model's pseudocounts, from the values in ``guess``.
+
+    ``extend`` may name a larger model that a fit calls for, with a guess of its new parameters.
+    """
+    rounds = sum(record.readings[0].size for record in records)
+    stride = min(min(record.num_circuits for record in records) // 3, _PILOT_STRIDE)
+    if rounds > _PILOT_ROUNDS and stride > 1:
+        some = [r.recounted(r.counts * (r.circuit % stride == 0)) for r in records]
+        pilot = fit_chain(model, some, guess, extend, _PILOT_TOLERANCE)
+        model, guess = pilot.model, pilot.parameters
+    fit = _climb(model, records, guess, tolerance)
+    if larger := extend(fit):
+        return _climb(larger[0], records, {**larger[1], **fit.parameters}, tolerance)
+    return fit
+
+
+def _climb(model: Model, records: Sequence[Record], guess: Parameters, tolerance: float) -> Fit:
+    """Take Newton steps, with the scores' products for the curvature.
+
+    That curvature comes free with the gradient, and needs far fewer passes over the data than a
+    general optimiser. Secant updates correct it where the chain describes the data badly.
+    """
+    sequences, (yes, no) = [model.sequences(record) for record in records], model.pseudocounts
+
+    def evaluate(p: np.ndarray) -> tuple[float, Fit]:
+        parameters = dict(zip(model.names, p.tolist(), strict=True))
+        nudged = _differentiate(model.chain, parameters)
+        chain = engine.Chain(*(array[0].real for array in nudged))
+        slopes = engine.Chain(*(array.imag / _COMPLEX_STEP for array in nudged))
+        logs, scores = zip(*(engine.scores(chain, slopes, s) for s in sequences), strict=True)
+        fit = Fit(model, records, parameters, list(logs), list(scores))
+        valid = chain.transitions.min() >= 0 and np.isfinite(fit.log_likelihood)
+        return fit.log_likelihood + yes @ np.log(p) + no @ np.log1p(-p) if valid else -np.inf, fit
+
+    p = np.array([{**model.usual_leaked_state, **guess}[name] for name in model.names])
+    height, fit = evaluate(p)
+    secants: list[tuple[np.ndarray, np.ndarray]] = []
+    for _ in range(_MAX_STEPS if np.isfinite(height) else 0):
+        curvature = fit.score_products
+        for moved, change in secants[-3:]:
+            curvature = _secant_update(curvature, moved, change)
+        curvature = curvature + np.diag(yes / p**2 + no / (1 - p) ** 2)
+        step, gain = _bounded_step(p, fit.gradient + yes / p - no / (1 - p), curvature)
+        if gain < tolerance:
+            return Fit(model, records, fit.parameters, fit.logs, fit.scores, converged=True)
+        for _ in range(12):
+            trial_height, trial = evaluate(p + step)
+            if trial_height > height:
+                break
+            step = step / 3
+        else:
+            break
+        # The products already follow the rates as they change; secants are for the last steps.
+        secants = [*secants, (step, fit.gradient - trial.gradient)] if gain < _NEAR else []
+        p, height, fit = p + step, trial_height, trial
+    return fit
+
+
+def _secant_update(curvature: np.ndarray, moved: np.ndarray, change: np.ndarray) -> np.ndarray:
+    """Apply the BFGS formula, unless the curvature was about right or the secant is not convex."""
+    image = curvature @ moved
+    if not 0.02 * (image @ moved) < change @ moved < 0.7 * (image @ moved):
+        return curvature
+    return (
+        curvature
+        + np.outer(change, change) / (change @ moved)
+        - np.outer(image, image) / (image @ moved)
+    )
+
+
+def _bounded_step(
+    p: np.ndarray, gradient: np.ndarray, curvature: np.ndarray
+) -> tuple[np.ndarray, float]:
+    """Return the Newton step that goes at most 95% of the way to 0 or 1, and its χ².
+
+    A little damping holds the redundant directions still. Its unit does not shrink with a
+    probability, so that one near 0 can recover.
+    """
+    room = 0.95 * np.minimum(p, 1 - p)
+    units = np.where(p < 0.5, 1, -1) * np.maximum(room, 1e-3)  # away from the nearer bound
+    scaled = curvature * np.outer(units, units)
+    root = linalg.cholesky(scaled + np.diag(0.01 + 1e-12 * np.diag(scaled)))
+    lowest = -room / np.abs(units)
+    goal = linalg.solve_triangular(root, gradient * units, trans="T") - root @ lowest
+    step = units * (optimize.nnls(root, goal, maxiter=1000)[0] + lowest)
+    gain = 2 * gradient @ step - step @ curvature @ step
+    return step / max(1, (step / (0.95 * np.where(step > 0, 1 - p, -p))).max()), float(gain)

@@ -1,0 +1,133 @@
+"""Tests for memory within a shot, on the flips that a fitted chain fails to forecast.
+
+If the chain is right, nothing known before a block of rounds predicts its *surprise*: the flips
+seen in it less the flips forecast. Each test tries one predictor. Shots are compared only within a
+circuit, and trends only against the scatter between circuits, so twirls may differ freely.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import stats
+
+from ..records import Record
+from . import engine
+from .fitting import Fit
+
+#: How often each test of a cycle benchmark's fit fails by chance. A run makes a few dozen.
+FALSE_ALARM = 1e-5
+
+
+@dataclass(frozen=True)
+class Finding:
+    """The outcome of one test. ``size`` is in flips per round, or their square for a covariance."""
+
+    p_value: float = 1.0
+    size: float = 0.0
+    error: float = float("nan")
+
+    @property
+    def tested(self) -> bool:
+        """Whether the data allowed the test."""
+        return bool(np.isfinite(self.error))
+
+
+class Surprises:
+    """One measured qubit's flips in blocks of two to five rounds. Arrays' axes: block, outcome.
+
+    Only flips inside a block count, so that no two counts share a reading. Without a ``fit``
+    nothing is forecast, which is fair for a twirled qubit that keeps its value.
+    """
+
+    def __init__(self, record: Record, qubit: int, fit: Fit | None):
+        self._record = record
+        self._ends = np.arange(record.depth, 0, -min(max(record.depth // 3, 2), 5))[::-1]
+        self._firsts = np.append(0, self._ends[:-1])
+        self._chances = self._ends - self._firsts - 1
+        slot = record.setting.measured.index(qubit)
+        readings = np.ascontiguousarray(record.readings[slot].T)
+        flipped = np.zeros_like(readings)
+        flipped[1:] = readings[1:] ^ readings[:-1]
+        flipped[self._firsts] = 0
+        self._flips = np.add.reduceat(flipped, self._firsts, dtype=np.uint8)
+        self._last_readings = readings[self._ends - 1]
+        self._surprise = self._flips.astype(np.float32)
+        if fit is not None:
+            self._surprise -= self._forecast(fit, fit.model.qubits.index(qubit), record.twirl[slot])
+
+    def _forecast(self, fit: Fit, index: int, twirl: np.ndarray) -> np.ndarray:
+        """Return the flips expected in each block, given all readings before it.
+
+        With z the mean physical reading (±1) of each state and x the twirls (±1), the state s
+        expects (1 − x x' z(s) [zᵀT](s))/2 flips up to the next round, and the rest after that.
+        """
+        chain, sequences = fit.model.chain(fit.parameters), fit.model.sequences(self._record)
+        z = (1 - 2 * (np.arange(chain.emissions.shape[1]) >> index & 1)) @ chain.emissions[0]
+        agreement = z * (z @ chain.transitions)
+        expected = np.zeros((len(twirl), len(self._ends), len(z)))
+        for ahead in range(self._chances.max(), 0, -1):
+            blocks = np.flatnonzero(self._chances >= ahead)
+            rounds = self._firsts[blocks] + ahead
+            kinds = sequences.transitions[:, rounds]
+            signs = 1.0 - 2 * (twirl[:, rounds] ^ twirl[:, rounds - 1])
+            later = np.einsum("cbt,cbts->cbs", expected[:, blocks], chain.transitions[kinds])
+            expected[:, blocks] = later + (1 - signs[..., None] * agreement[kinds]) / 2
+        return engine.forecasts(chain, sequences, self._firsts, expected)
+
+    @property
+    def per_round(self) -> np.ndarray:
+        """Each outcome's surprise, per chance to flip."""
+        return self._surprise.sum(axis=0, dtype=float) / self._chances.sum()
+
+    def findings(self, groups: np.ndarray | None = None) -> dict[str, Finding]:
+        """Run the tests, comparing outcomes within ``groups``; by default, circuits."""
+        flips, chances = self._flips, self._chances
+        groups = self._record.circuit if groups is None else groups
+        # A shot is compared with those of its group that last read the same value.
+        alike = 2 * groups.astype(np.int32) + self._last_readings[:-1]
+        earlier, earlier_chances = np.cumsum(flips, axis=0, dtype=np.float32), np.cumsum(chances)
+        return {
+            "burst": self._covariance(flips[:-1], chances[:-1], alike),
+            "long_range": self._covariance(earlier[:-2], earlier_chances[:-2], alike[1:]),
+            "round_drift": self._round_drift(),
+        }
+
+    def _covariance(self, past: np.ndarray, past_chances: np.ndarray, alike: np.ndarray) -> Finding:
+        """Test the covariance of the last blocks' surprises with a ``past`` for each of them."""
+        counts, first = self._record.counts, len(self._ends) - len(past)
+        shuffled, by_outcome = 0.0, np.zeros(len(counts))
+        for before, surprise, labels in zip(past, self._surprise[first:], alike, strict=True):
+            labels = labels.astype(np.intp)
+            sizes = np.maximum(np.bincount(labels, counts), 1e-9)
+            x, y = (
+                v - (np.bincount(labels, v * counts) / sizes)[labels] for v in (before, surprise)
+            )
+            freedom = np.maximum(sizes - 1, 1)
+            by_outcome += x * y * (sizes / freedom)[labels]
+            spreads = (np.bincount(labels, v * v * counts) for v in (x, y))
+            shuffled += next(spreads) @ (next(spreads) * sizes**2 / freedom**3)
+        # Coincidences are rare and skewed. The observed variance keeps the upper tail conservative,
+        # and the variance under shuffling the lower one.
+        total, error = counts @ by_outcome, max(counts @ by_outcome**2, shuffled) ** 0.5
+        if error < 1e-6:
+            return Finding()
+        pairs = counts.sum() * (past_chances @ self._chances[first:])
+        return Finding(2 * stats.norm.sf(abs(total) / error), total / pairs, error / pairs)
+
+    def _round_drift(self) -> Finding:
+        """Test for a linear or quadratic trend of the surprise along the rounds."""
+        record, chances = self._record, self._chances
+        orders = min(int(np.count_nonzero(chances)) - 1, 2)
+        powers = np.vander((self._firsts + self._ends) / 2, orders + 1, increasing=True)
+        triangle = np.linalg.qr(powers * np.sqrt(chances / chances.sum())[:, None])[1]
+        shapes = (powers @ np.linalg.inv(triangle))[:, 1:].astype(np.float32)
+        terms = (shapes.T @ self._surprise).astype(float) / (chances.sum() * record.counts.sum())
+        sizes, errors = terms @ record.counts, np.sqrt(np.diag(record.covariance(terms)))
+        if not errors.all():
+            return Finding()
+        freedom = (len(np.unique(record.cluster)) - 1) or record.counts.sum() - 1
+        p_value = min(2 * orders * stats.t.sf(np.abs(sizes / errors).max(), freedom), 1)
+        size = np.sqrt(max(sizes @ sizes - errors @ errors, 0))
+        return Finding(p_value, size, errors[np.abs(sizes).argmax()])
