@@ -141,7 +141,7 @@ def test_untwirled_mcms_keep_the_qubit_in_zero_and_stay_right(angle):
     assert set(rows(decays).assumption) == {"clean_projection"}
     assert rows(decays).note.str.contains("could not be measured").all()
     assert rows(decays).note.str.contains("decays are biased").all()
-    assert table.note.str.fullmatch("the systematic error .* exceeds the statistical one").all()
+    assert set(table.note) == {"the systematic error exceeds the statistical one"}
     assert_close(rows(analyze(run, plot=False), "excitation_rate").value.item(), 0.00127, 0.0001)
     assert "untwirled" in rows(decays, "post_measurement_decay").reason.item()
 

@@ -211,16 +211,18 @@ def _lists(circuits):
 def _run(device, moments, layers, shots, rng):
     """Return the clbits of each circuit's shots."""
     prepared = in_turn(*(jumps(q, (0, 1, device.preparation)) for q in (0, 1)))
-    gate, total, maps = device.gate_noise @ channel([CZ]), prepared, []
+    gate, total, maps = device.gate_noise @ channel([CZ]), prepared[:, :1], []
     reads = [what for what in moments if what != "cz"]
     before, after = device.around_projection(reads[0])
     for k, what in enumerate(moments):
-        layer = np.einsum("cij,ckl->cikjl", layers[:, k, 1], layers[:, k, 0]).reshape(-1, 25, 25)
-        total = layer @ total
+        columns = total.shape[-1]
+        total = layers[:, k, 0, None] @ total.reshape(-1, 5, 5, columns)
+        total = (layers[:, k, 1] @ total.reshape(-1, 5, 5 * columns)).reshape(-1, 25, columns)
         if what == "cz":
             total = gate @ total
         else:
-            maps.append(total if k == len(moments) - 1 else before @ total)
+            total = total if k == len(moments) - 1 else before @ total
+            maps.append(np.broadcast_to(total, (len(total), 25, 25)))
             total = after
     components = np.arange(25).reshape(5, 5)
     left = {(0,): components.T[:3], (1,): components[:3], (0, 1): components[:3, :3].reshape(9, 1)}

@@ -17,6 +17,7 @@ _START_WEIGHT = 50
 _WEIGHTS = {"barrier": 0, "rz": 1, "delay": 1, "sx": 2, "x": 2}
 _BYTES_PER_INSTRUCTION = 120
 _BYTES_PER_OUTCOME = 120
+_BYTES_PER_SHOT = 24
 _BYTES_PER_CIRCUIT = 2000
 
 
@@ -63,6 +64,7 @@ def check_memory(tally: Iterable[tuple[Cost, int]], shots: int, keeps_circuits: 
     for cost, count in tally:
         outcomes = min(shots, 2 ** min(cost.clbits, 64))
         size += count * (_BYTES_PER_CIRCUIT + outcomes * (cost.clbits + _BYTES_PER_OUTCOME))
+        size += count * shots * _BYTES_PER_SHOT
         size += (count if keeps_circuits else 1) * cost.instructions * _BYTES_PER_INSTRUCTION
         circuits += count
     if size > (available := psutil.virtual_memory().total):

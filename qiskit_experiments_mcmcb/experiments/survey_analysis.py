@@ -92,8 +92,9 @@ def survey_table(data: ExperimentData) -> pd.DataFrame:
     """Summarise the two-qubit gates of a survey, or of any composite run, in a row for each.
 
     ``pair_asymmetry`` is the most significant difference within a pair of unlearnable fidelities,
-    and ``pair`` names it. ``readout_error_0`` is that of the row's first qubit. Couplers that a
-    survey skipped have the quality ``"skipped"``.
+    and ``pair`` names it. ``statistical_error`` and ``systematic_error`` are the largest among the
+    row's fidelities. ``readout_error_0`` and ``leakage_rate_0`` are those of the row's first qubit.
+    Couplers that a survey skipped have the quality ``"skipped"``.
 
     >>> from qiskit_experiments_mcmcb import MCMSimulator, device_survey
     >>> simulator = MCMSimulator(num_qubits=3, two_qubit_gate="cz", coupling_map=[(0, 1), (1, 2)])
@@ -140,7 +141,13 @@ def _summary(qubits: tuple[int, ...], results: list[Result]) -> dict[str, Any]:
     }
     pair = max(gaps, key=lambda name: abs(gaps[name].n) / (gaps[name].s or 1), default=None)
     gap, infidelity = gaps[pair] if pair else ufloat(np.nan, np.nan), 1 - first("process_fidelity")
-    reasons = [result.reason for result in results if result.reason]
+    systematic = {
+        result.extra["pauli"]: result.extra.get("systematic_error")
+        for result in named("pauli_fidelity")
+    }
+    of_pair = np.array([systematic[p] for p in pair.split(" - ")] if pair else [None], dtype=float)
+    # A few leaks are too few for a lifetime, which says nothing against the pair's other results.
+    reasons = [r.reason for r in results if r.reason and r.name != "leakage_lifetime"]
     return {
         "qubits": qubits,
         "gate": next((result.extra["gate"] for result in results if "gate" in result.extra), None),
@@ -153,4 +160,8 @@ def _summary(qubits: tuple[int, ...], results: list[Result]) -> dict[str, Any]:
         "bad_results": len(reasons),
         "quality": "bad" if reasons else "good",
         "reason": reasons[0] if reasons else None,
+        "pair_asymmetry_systematic_error": of_pair.sum(),
+        "statistical_error": pd.Series([value.s for value in fidelity.values()], dtype=float).max(),
+        "systematic_error": pd.Series(list(systematic.values()), dtype=float).max(),
+        **{f"leakage_rate_{k}": first("leakage_rate", (q,)).n for k, q in enumerate(qubits)},
     }

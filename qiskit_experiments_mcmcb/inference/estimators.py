@@ -13,7 +13,6 @@ from statistics import fmean
 import numpy as np
 
 from ..design import paulis
-from ..design.design import leak_keys
 from ..design.planner import keeps_value
 from ..design.settings import Path, Setting
 from .diagnostics import memory_left
@@ -37,8 +36,9 @@ def add_mcm_layer(
     fits = [_SettingFit(evidence, own, drifting, estimator) for own in records.values()]
     # What is wrong with a qubit in one setting is wrong in those that it is compared with.
     problems = [problem for fit in fits for problem in fit.problems]
+    leaking = [source.pattern for rows in evidence.returns for source in rows.sources]
     for q in measured if not design.twirled else ():
-        if evidence.leaks.intersection(leak_keys(measured, q)):
+        if paulis.pattern([q]) in leaking:
             problem = f"qubit {design.qubits[q]} leaks, which untwirled decays cannot allow for"
             problems.append(Source("", paulis.pattern([q]), problem))
     excess = {q: fmean([f.excess[q] for f in fits if q in f.excess] or [0]) for q in measured}
@@ -99,6 +99,7 @@ class _SettingFit:
             return
         evidence.extra.append(found.rows)
         evidence.leakage += found.leakage
+        evidence.returns.append(found.returns)
         evidence.likelihood |= region.pattern
         if not records[0].setting.turns:
             leaks = found.rows.select(found.rows.measuring("leak_from_0", "leak_from_1"))

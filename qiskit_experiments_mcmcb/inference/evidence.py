@@ -23,9 +23,9 @@ class Evidence:
     """All that a run has measured.
 
     ``standard`` rows come from circuits without an MCM, and ``extra`` rows from the others.
-    ``leakage`` has the rows about leakage alone. ``lost`` lists what could not be measured, and
-    ``notes`` what else a user should know. ``likelihood`` is the pattern of the qubits whose
-    records were fitted whole.
+    ``leakage`` and ``returns`` have the rows about leaking and returning. ``lost`` lists what could
+    not be measured, and ``notes`` what else a user should know. ``likelihood`` is the pattern of
+    the qubits whose records were fitted whole.
     """
 
     design: Design
@@ -34,6 +34,7 @@ class Evidence:
     standard: list[Observations] = field(default_factory=list)
     extra: list[Observations] = field(default_factory=list)
     leakage: list[Observations] = field(default_factory=list)
+    returns: list[Observations] = field(default_factory=list)
     decays: list[Decays] = field(default_factory=list)
     lost: list[Source] = field(default_factory=list)
     notes: list[Source] = field(default_factory=list)

@@ -17,7 +17,7 @@ from .diagnostics import disagreement, memory_left
 from .leakage import fit_with_leakage, leak_terms
 from .markov.fitting import Fit, fit_chain
 from .markov.models import GateCycle, Parameters, Transmon
-from .observations import Observations, Source
+from .observations import SIGNIFICANT, Observations, Source
 from .records import Record
 from .relaxation import pull_excess, relaxation_label
 from .stretches import Stretches
@@ -25,6 +25,8 @@ from .stretches import Stretches
 #: A chain's qubits plus its measured qubits; the work grows as 2 to this power.
 _MAX_SIZE = 4
 _FIRST_GUESS = 4e-3
+#: A leak rate with a larger error is from a state that the qubit was hardly ever in.
+_MAX_LEAK_ERROR = 0.01
 #: The terms of a decay that a chain keeps apart from its F_y.
 _NOT_IN_F = ("misread", "leak_from_0", "leak_from_1")
 
@@ -76,8 +78,10 @@ class RegionRows(NamedTuple):
 
     #: Rows for the fidelities, and for all that they depend on.
     rows: Observations
-    #: Rows for the rates of leaking, seen or not, and of returning.
+    #: Rows for the rates of leaking, seen or not.
     leakage: list[Observations]
+    #: Rows for the chance to return, where the leaks are significant.
+    returns: Observations
     #: For each measured qubit, as in ``Relaxation``.
     excess: dict[int, float]
 
@@ -111,7 +115,9 @@ def fit_region(
         return None
     rows = parts[0] if stretches is None else stretches.mean(parts)
     returns, leaks = rows.measuring("return"), rows.measuring("leak_from_0", "leak_from_1")
-    leakage = [rows.select(returns | leaks), no_leaks(design, region, records, unseen)]
+    leakage = [rows.select(leaks), no_leaks(design, region, records, unseen)]
+    clear = rows.select(leaks & (-rows.values > SIGNIFICANT * rows.errors)).sources
+    lifetimes = rows.select(returns & [source in clear for source in rows.sources])
     rows, excess, allowance = rows.select(~returns), {}, 0.0
     for qubit in whole.model.transmons(whole.parameters)[: region.num_measured]:
         g, v, e, c = _asymmetries(qubit)
@@ -128,7 +134,7 @@ def fit_region(
         twirls = min(record.num_circuits for record in records)
         problems.append(disagreement(rows, decays, allowance, twirls))
     problem = next(filter(None, problems), None)
-    return RegionRows(rows.flagged(problem) if problem else rows, leakage, excess)
+    return RegionRows(rows.flagged(problem) if problem else rows, leakage, lifetimes, excess)
 
 
 def _asymmetries(qubit: Transmon) -> tuple[Any, Any, Any, Any]:
@@ -151,12 +157,12 @@ def _rows(design: Design, region: Region, fit: Fit) -> Observations:
     pairs = zip(fit.records, fit.scores, strict=True)
     influence = np.sum([r.influence(response @ r.totals(scores)) for r, scores in pairs], axis=0)
     # Where the data say little, the twirls hardly move a fit that is uncertain all the same.
-    unmeasured = np.einsum("rp,pq,rq->r", response, fit.prior_information, response)
-    least = np.sqrt((influence**2).sum(axis=1) + unmeasured)
+    places = (fit.records[0].cluster[0] + np.arange(len(fit.parameters))) % influence.shape[1]
+    influence[:, places] += response @ np.sqrt(fit.prior_information)
     return Observations(
         list(terms),
         np.log(np.where(values > 0, values, np.nan)),
-        at_least_one_error(widened(influence, least, fit.records), fit.records),
+        at_least_one_error(influence, fit.records),
         response @ (slopes / values[:, None]).T,
         [Source(label, pattern, problem) for label, pattern in zip(labels, patterns, strict=True)],
     )
@@ -194,7 +200,10 @@ def _measured(
             ({("pre", setting.measured, q): 1}, relaxation_label(design, q), 1 - v),
         ]
         if q in leaky:
-            label, (from_0, from_1) = _leak_label(design, q), leak_terms(setting, q)
+            label, (from_0, from_1) = (
+                _leak_label(design, q),
+                leak_terms(setting.measured, q, bool(setting.turns)),
+            )
             own += [
                 (from_0, label, 1 - qubit["leak_from_0"]),
                 (from_1, label, 1 - qubit["leak_from_1"]),
@@ -215,12 +224,12 @@ def no_leaks(
 
     Records without any error need no chain, and no ``errors``: one leak would have shown.
     """
-    terms, least, sources = [], [], []
+    terms, least, sources, setting = [], [], [], records[0].setting
     one_leak = 2 / sum(record.counts.sum() * record.depth for record in records)
     for index, q in enumerate(region.qubits[: region.num_measured]):
-        for state, row in enumerate(leak_terms(records[0].setting, q)):
+        for state, row in enumerate(leak_terms(setting.measured, q, bool(setting.turns))):
             error = one_leak if errors is None else errors.get(f"leak_from_{state}_{index}")
-            if error is not None:
+            if error is not None and error < _MAX_LEAK_ERROR:
                 terms.append(row)
                 least.append(error)
                 sources.append(Source(_leak_label(design, q), paulis.pattern([q])))

@@ -75,6 +75,11 @@ class Solution:
         return System(self.evidence.leakage, self.evidence.clusters)
 
     @cached_property
+    def returns(self) -> System:
+        """The solution of the rows about the return from a leaked state."""
+        return System(self.evidence.returns, self.evidence.clusters)
+
+    @cached_property
     def gauge(self) -> Gauge:
         """The room for errors after the projection, beyond those of ``relaxed``."""
         return Gauge(self.relaxed, self._posts, self.design.angle)

@@ -17,7 +17,7 @@ _QUALITIES = {"good": "#009E73", "bad": "#D55E00", "skipped": "#555555"}
 
 
 def device_map(table: pd.DataFrame, couplers: Sequence[Sequence[int]]) -> Figure:
-    """Draw pair asymmetry, process infidelity, readout error and quality from a survey's table."""
+    """Draw a survey's table: asymmetry, infidelity, readout error, quality and both errors."""
     surveyed = {q for pair in table.qubits for q in pair}
     nearby = [edge for edge in couplers if surveyed.intersection(edge)]
     edges = sorted({(min(e), max(e)) for e in (*nearby, *table.qubits)})
@@ -26,9 +26,9 @@ def device_map(table: pd.DataFrame, couplers: Sequence[Sequence[int]]) -> Figure
     width, height = np.ptp(list(place.values()), axis=0) + 1
     inches = float(np.clip(3.5 / width, 0.27, 0.8))
     size = (40 * min(inches, 0.45)) ** 2
-    extent = 2 * (width * inches + 1.5), 2 * max(height * inches + 0.6, 2.2)
+    extent = 2 * (width * inches + 1.5), 3 * max(height * inches + 0.6, 2.2)
     figure = Figure(figsize=extent, layout="constrained")
-    panels = figure.subplots(2, 2).ravel()
+    panels = figure.subplots(3, 2).ravel()
 
     def lines(axes: Axes, pairs: Sequence[Sequence[int]], **style: Any) -> LineCollection:
         drawn = LineCollection([[place[a], place[b]] for a, b in pairs], **style)
@@ -40,6 +40,8 @@ def device_map(table: pd.DataFrame, couplers: Sequence[Sequence[int]]) -> Figure
         "Process infidelity",
         "MCM readout error",
         "Quality",
+        "Largest statistical error",
+        "Largest systematic error",
     )
     for axes, title in zip(panels, titles, strict=True):
         lines(axes, edges, color="#E0E0E0", linewidth=1.5, zorder=0)
@@ -54,13 +56,14 @@ def device_map(table: pd.DataFrame, couplers: Sequence[Sequence[int]]) -> Figure
         axes.set_ylim(centre[1] - height / 2, centre[1] + height / 2)
         axes.set_axis_off()
 
-    for axes, column in zip(panels, ("pair_asymmetry", "process_infidelity"), strict=False):
-        rows = table[table[column].notna() & (table.quality == "good")]
-        if len(rows):
+    good, both_errors = table[table.quality == "good"], ["statistical_error", "systematic_error"]
+    columns = ["pair_asymmetry", "process_infidelity", *both_errors]
+    for axes, column in zip(panels[[0, 1, 4, 5]], columns, strict=True):
+        if len(rows := good[good[column].notna()]):
             values = rows[column].abs().to_numpy(dtype=float)
-            drawn = lines(
-                axes, rows.qubits, array=values, norm=_norm(values), linewidth=5, zorder=1
-            )
+            # The two errors share a scale, so that they can be compared.
+            scale = rows[both_errors].to_numpy(dtype=float) if column in both_errors else values
+            drawn = lines(axes, rows.qubits, array=values, norm=_norm(scale), linewidth=5, zorder=1)
             figure.colorbar(drawn, ax=axes, shrink=0.7)
 
     readouts = pd.concat(
@@ -84,8 +87,8 @@ def device_map(table: pd.DataFrame, couplers: Sequence[Sequence[int]]) -> Figure
 
 
 def _norm(values: np.ndarray) -> Normalize:
-    high = max(values.max(), 1e-5)
-    return LogNorm(min(max(values.min(), high / 300), high / 10), high, clip=True)
+    high = max(np.nanmax(values), 1e-5)
+    return LogNorm(min(max(np.nanmin(values), high / 300), high / 10), high, clip=True)
 
 
 def _layout(edges: list[tuple[int, int]]) -> dict[int, np.ndarray]:

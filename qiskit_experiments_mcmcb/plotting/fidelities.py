@@ -84,7 +84,7 @@ def _draw(axes: Axes, x: float, row: Result) -> None:
     extra = row.extra
     for prefix, width, colour, label in (
         ("cptp_", 0.8, "#D9D9D9", "allowed by complete positivity"),
-        ("", 0.45, "#9ECAE1", "range without assumption"),
+        ("", 0.45, "#9ECAE1", "systematic: range without assumption"),
     ):
         low, high = extra.get(prefix + "lower"), extra.get(prefix + "upper")
         if low is not None and high is not None and not extra.get("learnable"):
@@ -102,7 +102,7 @@ def _draw(axes: Axes, x: float, row: Result) -> None:
     elif extra.get("learnable"):
         colour, marker, label = "#009E73", "s", "learnable by standard CB"
     else:
-        colour, marker, label = "#0B4F8A", "o", "measured"
+        colour, marker, label = "#0B4F8A", "o", "measured, with its statistical error"
     axes.errorbar(
         x, row.value.n, row.value.s, fmt=marker, color=colour, ms=5, capsize=3, label=label
     )

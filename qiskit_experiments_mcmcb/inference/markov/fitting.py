@@ -105,9 +105,15 @@ class Fit:
 
         A rate that is truly 0 is held at 0 in half of all runs, and so is biased. The step undoes
         that, to first order. Errors that were never seen stay where they are.
+
+        If n rare events occur where b are expected, Σ s sᵀ is too small by n/b, and the step too
+        long. With u each shot's score along the step, b/n is 1 − Σu³/Σu².
         """
         free = ~self._unseen & ~np.isin(self.model.names, list(self.model.leaked_state))
         step = self.covariance @ (self.gradient * free)
+        along = np.concatenate([step @ scores for scores in self.scores])
+        weights = along**2 * np.concatenate([record.counts for record in self.records])
+        step /= max(1 - along @ weights / max(weights.sum(), 1e-300), 1)
         return step * (step @ (self.gradient * free) < _MAX_FREE_STEP)
 
 

@@ -76,15 +76,16 @@ def _add_leakage(report: Report, measured: tuple[int, ...], qubit: int, layer: l
     """Add a qubit's leak rate if a chain has measured it, and the lifetime if leaks were seen."""
     system, place = report.solution.leakage, [(qubit,)]
     rate = system.evaluate([dict.fromkeys(leak_keys(measured, qubit), 0.5)]).exp().affine(-1, 1)
-    if not rate.determined[0]:
-        return
-    report.add("leakage_rate", rate, place, system, measured_qubits=[layer])
-    # The gate can end a leak too, so its circuits count only if the MCM alone has no leaks.
-    returns = [("return", measured, qubit, kind) for kind in ("mcm", "interleaved")]
-    if seen := [key for key in returns if key in system.columns]:
+    if rate.determined[0]:
+        report.add("leakage_rate", rate, place, system, measured_qubits=[layer])
+    # The gate can end a leak too, so its circuits count only if the MCM alone measures too few.
+    system = report.solution.returns
+    keys = [("return", measured, qubit, kind) for kind in ("mcm", "interleaved")]
+    if seen := [key for key in keys if key in system.columns]:
         lifetime = system.evaluate([{seen[0]: -1}]).exp()
+        limits = 0, np.inf
         report.add(
-            "leakage_lifetime", lifetime, place, system, (0, np.inf), True, measured_qubits=[layer]
+            "leakage_lifetime", lifetime, place, system, limits, True, measured_qubits=[layer]
         )
 
 

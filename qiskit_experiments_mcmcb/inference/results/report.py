@@ -65,10 +65,8 @@ class Report:
                 extra["estimator"] = "direct"
             notes = [evidence.gaps, *(n.problem for n in evidence.notes if n.pattern & pattern)]
             notes.append(extra.get("note"))
-            if (systematic := extra.get("systematic_error") or 0) > errors[k] + 1e-12:
-                notes.append(
-                    f"the systematic error of {systematic:.2g} exceeds the statistical one"
-                )
+            if (extra.get("systematic_error") or 0) > errors[k] + 1e-12:
+                notes.append("the systematic error exceeds the statistical one")
             if untwirled and extra["estimator"] == "decay":
                 notes.append("untwirled decays are biased if the noise depends on the state")
             extra["note"] = "; ".join(dict.fromkeys(filter(None, notes))) or None
