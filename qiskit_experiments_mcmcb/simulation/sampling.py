@@ -91,10 +91,8 @@ class Sampler:
                 rng = np.random.default_rng([seed, int.from_bytes(digest, "big"), repeats[digest]])
                 for k, program in enumerate(programs):
                     by_number = defaultdict(list)
-                    for index, rotations in members:
-                        by_number[np.count_nonzero(noise_of_shot[index] == k)].append(
-                            (index, rotations)
-                        )
+                    for member in members:
+                        by_number[int((noise_of_shot[member[0]] == k).sum())].append(member)
                     for number, alike in by_number.items():
                         for index, strings in _sample(program, alike, number, width, rng):
                             results[index].add(strings, memory)

@@ -83,7 +83,7 @@ def statistics_of(
     arrays, reason = summarise(record, neighbour), _unusable(record)
     found: dict[str, Estimate] = {}
     if reason is None and record.flip_counts.any():
-        found, curves = _analyse(record, significance)
+        found, curves = _analyse(record, significance, timed)
         arrays["flip_histogram"].update(curves)
     elif reason is None:
         reason = "No readout flipped, so there is nothing to test or fit."
@@ -140,7 +140,9 @@ def _combined(findings: list[Finding]) -> float:
     return float(min(len(p_values) * min(p_values), 1)) if p_values else 1.0
 
 
-def _analyse(record: Record, significance: float) -> tuple[dict[str, Estimate], dict[str, Any]]:
+def _analyse(
+    record: Record, significance: float, timed: bool
+) -> tuple[dict[str, Estimate], dict[str, Any]]:
     """Return the estimates and the histogram's fitted curves."""
     (null, findings), (fit, left) = choose_chain(record, significance)
     markov_p, level = _combined(list(findings.values())), level_of_each(findings, significance)
@@ -174,7 +176,7 @@ def _analyse(record: Record, significance: float) -> tuple[dict[str, Estimate], 
         for name, limit in zip(("leakage_rate", "tail_amplitude"), limits or (), strict=False):
             found[name] = _zero(limit, significance, shortest_lifetime=LIMIT_LIFETIME)
     found |= {name: _missing(name, absent) for name in _LEAKAGE if name not in found}
-    found["accuracy_floor"] = _floor(found, left, seen, significance)
+    found["accuracy_floor"] = _floor(found, left, seen, significance, timed)
 
     binomial_p = binomial_p_value(record)
     narrow = "The histogram has too few well-filled bins to test."
@@ -198,25 +200,37 @@ def _by_test(findings: dict[str, Finding]) -> dict[str, float]:
 
 
 def _floor(
-    found: dict[str, Estimate], findings: dict[str, Finding], seen: set[str], significance: float
+    found: dict[str, Estimate],
+    findings: dict[str, Finding],
+    seen: set[str],
+    significance: float,
+    timed: bool,
 ) -> Estimate:
     """Add the fidelity lost to leakage in a round and the r.m.s. variation of the fidelity.
 
     A flip rate that varies by σ moves the fidelity by 2σ/(1 − 2q)². Its variance has a part from
-    each drift, and one between shots, which needs no order: the covariance of a shot's blocks. The
-    value has the parts that were ``seen``, and the upper limit all that the data allow.
+    each drift, and one between shots: the covariance of a shot's blocks. The value has the parts
+    that were ``seen``, and the upper limit all the drift that the data allow. Unless the shots are
+    ``timed``, only that covariance limits the drift, and the value too has it at its limit.
     """
     leakage, sigmas = found["leakage_rate"], stats.norm.isf(significance)
     lost = abs(found["flip_fidelity"].value.n) * leakage.value
     variance, most = 0.0, 0.0
     clustering = "burst" if seen & {"burst", "long_range"} == {"burst"} else "long_range"
     for name, power in ((clustering, 1), *((drift, 2) for drift in _DRIFTS)):
-        if (finding := findings[name]).tested:
-            most += (max(finding.size, 0) + sigmas * finding.error) ** power
-            if name in seen and finding.size > 0:
-                variance += ufloat(finding.size, finding.error) ** power
+        finding = findings[name]
+        if not finding.tested or (name == clustering and timed and name not in seen):
+            continue
+        highest = max(finding.size, 0) + sigmas * finding.error
+        most += highest**power
+        if name == clustering and not timed:
+            variance += ufloat(highest, finding.error)
+        elif name in seen and finding.size > 0:
+            variance += ufloat(finding.size, finding.error) ** power
     factor = 2 / (1 - 2 * found["readout_error"].value.n) ** 2
     floor = lost + factor * variance**0.5
+    if not (timed or findings[clustering].tested):
+        return Estimate(floor, "Without the order of the shots, the data set no limit on drift.")
     if leakage.reason is not None:
         return Estimate(floor, leakage.reason)
     limit = lost.n + sigmas * lost.s + factor * most**0.5
