@@ -12,22 +12,15 @@ from qiskit.circuit.library import CZGate
 
 from qiskit_experiments_mcmcb import CliffordMCMCycleBenchmark
 from test.helpers import analysed, rows
-from test.transmons import CASES, REFERENCE, UNLEARNABLE, Circuits, in_stretches
+from test.transmons import CASES, UNLEARNABLE, Circuits, in_stretches
 
 from .common import in_workers, print_table
 
 DEPTHS = [2, 12, 40, 80, 128]
-#: Further cases: the devices, the order of execution, and whether the MCMs are twirled.
+#: Each case's devices, the order of execution, and whether the MCMs are twirled.
 VARIANTS = {
     **{name: (devices, "circuit", True) for name, devices in CASES.items()},
     "drift in IBM's order": (CASES["drift"], "shot", True),
-    "drift of one qubit": ([REFERENCE, REFERENCE.with_shorter_t1(2.5, 1)], "circuit", True),
-    "leakage after the projection": (
-        [replace(CASES["strong readout leakage"][0], leaks_after_projection=True)],
-        "circuit",
-        True,
-    ),
-    "untwirled": (CASES["reference"], "circuit", False),
     "untwirled, both leakages": (
         [replace(CASES["readout leakage"][0], gate_leak=0.001)],
         "circuit",

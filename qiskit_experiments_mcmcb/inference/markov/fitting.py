@@ -25,8 +25,8 @@ _NEAR = 1000.0
 _WIDEST_ERROR = 0.1
 #: A probability whose score is this many standard errors from 0 belongs to an error never seen.
 _UNSEEN = 3.0
-#: The largest χ² of :meth:`Fit.past_the_bounds` that its linear step is trusted with.
-_MAX_FREE_STEP = 30.0
+#: The fewest events, and the largest χ², that the step :meth:`Fit.past_the_bounds` is trusted with.
+_MANY_EVENTS, _MAX_FREE_STEP = 30.0, 30.0
 _COMPLEX_STEP = 1e-30
 
 
@@ -104,16 +104,14 @@ class Fit:
         """Return the Newton step to where the fit would end if rates could be negative.
 
         A rate that is truly 0 is held at 0 in half of all runs, and so is biased. The step undoes
-        that, to first order. Errors that were never seen stay where they are.
-
-        If n rare events occur where b are expected, Σ s sᵀ is too small by n/b, and the step too
-        long. With u each shot's score along the step, b/n is 1 − Σu³/Σu².
+        that to first order, which needs many events. Their number is (Σu²)²/Σu⁴, with u each shot's
+        pull on the rate. A rate that rests on few stays where it is, and is then hardly biased.
         """
-        free = ~self._unseen & ~np.isin(self.model.names, list(self.model.leaked_state))
+        squares = np.hstack([self.covariance @ scores for scores in self.scores]) ** 2
+        counts = np.concatenate([record.counts for record in self.records])
+        many = (squares @ counts) ** 2 > _MANY_EVENTS * (squares**2 @ counts)
+        free = many & ~self._unseen & ~np.isin(self.model.names, list(self.model.leaked_state))
         step = self.covariance @ (self.gradient * free)
-        along = np.concatenate([step @ scores for scores in self.scores])
-        weights = along**2 * np.concatenate([record.counts for record in self.records])
-        step /= max(1 - along @ weights / max(weights.sum(), 1e-300), 1)
         return step * (step @ (self.gradient * free) < _MAX_FREE_STEP)
 
 
