@@ -138,15 +138,15 @@ def _learn(options: argparse.Namespace) -> None:
 def _print_fidelities(data: ExperimentData, truth: dict[str, float]) -> None:
     table = data.analysis_results("pauli_fidelity", dataframe=True)
     print(
-        f"\n{'Pauli':<7}{'learned':<21}{'systematic':<12}{'true':<10}{'off by':<9}"
+        f"\n{'Pauli':<7}{'learned':<21}{'true':<10}{'off by':<9}{'systematic':<12}"
         f"{'standard CB':<14}quality"
     )
     for row in table.itertuples():
         value, true, systematic = row.value, truth[row.pauli], row.systematic_error
         print(
-            f"{row.pauli:<7}{f'{value.n:.5f} ± {value.s:.5f}':<21}"
-            f"{f'{systematic:.5f}' if pd.notna(systematic) else 'unknown':<12}{true:<10.5f}"
+            f"{row.pauli:<7}{f'{value.n:.5f} ± {value.s:.5f}':<21}{true:<10.5f}"
             f"{f'{(value.n - true) / max(value.s, 1e-12):+.1f} σ':<9}"
+            f"{f'{systematic:.5f}' if pd.notna(systematic) else 'unknown':<12}"
             f"{'learns it' if row.learnable else 'product only':<14}{row.quality}"
         )
     notes = [part for note in table.note.dropna() for part in note.split("; ")]

@@ -1,4 +1,4 @@
-"""Errors after the projection, the ranges, and the choice of estimator."""
+"""Errors after the projection, the ranges, and the likelihood's efficiency."""
 
 import numpy as np
 import pytest
@@ -18,16 +18,20 @@ from .helpers import (
     CX_TRUTH,
     PAIRS,
     Z_PAIR,
+    analysed,
     assert_close,
     assert_recovered,
     collect,
     collect_cx,
     noise,
+    qubits_of,
     rows,
 )
 from .truth import cramer_rao_sigma, eigenvalue, labels
 
 UNLEARNABLE = list(np.ravel(PAIRS))
+#: A channel so far from the edge of complete positivity that this leaves the range alone.
+ROOMY = {label: 0.002 + CHANNEL.get(label, 0) for label in labels(2)[1:]}
 
 
 @pytest.fixture(scope="module")
@@ -71,17 +75,93 @@ def test_no_assumption_gives_the_symmetric_split_as_a_convention(relaxing):
 
 
 def test_the_range_holds_the_truth_under_flips_that_nothing_can_see():
-    depolarising = {label: 0.002 + CHANNEL.get(label, 0) for label in labels(2)[1:]}
-    device = DeviceNoise(
-        gate_errors={("cx", (0, 1)): depolarising}, flip_after=0.002, flip_before=0.0005
-    )
+    device = DeviceNoise(gate_errors={("cx", (0, 1)): ROOMY}, flip_after=0.002, flip_before=0.0005)
     table = rows(analyze(collect_cx(device, 10_000, num_samples=36), plot=False)).loc[UNLEARNABLE]
     for label, row in table.iterrows():
-        truth = eigenvalue(depolarising, label)
+        truth = eigenvalue(ROOMY, label)
         assert abs(row.value.n - truth) > 0.003
         assert row.lower - 3 * row.value.s < truth < row.upper + 3 * row.value.s
         assert row.cptp_lower <= row.lower < row.upper <= row.cptp_upper
         assert row.upper - row.lower < 0.006 < (row.cptp_upper - row.cptp_lower) / 2
+
+
+@pytest.mark.parametrize("estimator", ["decay", "likelihood"])
+def test_steady_rates_share_the_excitation_out_like_the_relaxation(estimator):
+    device = DeviceNoise(
+        gate_errors={("cx", (0, 1)): ROOMY},
+        relaxation_before=0.003,
+        relaxation_after=0.009,
+        excitation_before=0.0006,
+        excitation_after=0.0018,
+    )
+    options = {"rotation_angle": 0.1}
+    run = collect_cx(device, 2000, options, paulis=Z_PAIR, depths=[2, 10, 20], num_samples=120)
+    data = analyze(run, assumption="steady_rates", estimator=estimator, plot=False)
+    table = rows(data)
+    assert_recovered(table, {label: eigenvalue(ROOMY, label) for label in Z_PAIR}, 4e-4)
+    assert_close(rows(data, "excitation_rate").value.item(), 0.0024, 1e-4)
+    assert_close(rows(data, "pre_measurement_decay").value.item(), 0.0024, 3e-4)
+    assert (table.upper - table.lower).tolist() == pytest.approx([0.0048] * 2, abs=4e-4)
+    assert table.systematic_error.tolist() == pytest.approx([0.0036] * 2, abs=4e-4)
+
+
+def test_steady_rates_without_relaxation_halve_the_flips_and_say_so():
+    device = DeviceNoise(gate_errors={("cx", (0, 1)): ROOMY}, flip_before=0.002, flip_after=0.002)
+    run = collect_cx(device, 3000, paulis=Z_PAIR)
+    table = rows(analyze(run, assumption="steady_rates", plot=False))
+    assert table.note.str.contains("half of them were put after the projection").all()
+    assert_recovered(table, {label: eigenvalue(ROOMY, label) for label in Z_PAIR}, 5e-4)
+
+
+def test_a_qubit_that_heats_more_than_it_relaxes():
+    device = DeviceNoise(gate_errors={("cx", (0, 1)): ROOMY}, excitation_after=0.005)
+    run, truth = collect_cx(device, 3000, paulis=Z_PAIR), {p: eigenvalue(ROOMY, p) for p in Z_PAIR}
+    default = rows(analyze(run, plot=False))
+    assert default.reason.str.contains("ground state is not clean").all()
+    for label, row in default.iterrows():
+        assert row.lower - 0.002 < truth[label] < row.upper + 0.002 < row.lower + 0.003
+    assert_recovered(rows(analyze(run, assumption="steady_rates", plot=False)), truth, 5e-4)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "assumption", "name"),
+    [
+        ({}, "clean_ground_state", "pauli_error_rate"),
+        ({}, "none", "pauli_error_rate"),
+        ({"protocol": "standard"}, "none", "pauli_error_rate"),
+        ({"model": "sparse"}, "clean_ground_state", "pauli_lindblad_rate"),
+        ({"model": "sparse", "protocol": "standard"}, "none", "pauli_lindblad_rate"),
+    ],
+)
+def test_systematic_errors_reach_whatever_depends_on_the_gauge(arguments, assumption, name):
+    """A Lindblad rate of 0.002 and an error rate of 0.002 differ by under 0.0002 here."""
+    channel = {**dict.fromkeys(labels(2)[1:], 0.002), "IX": 0.006}
+    device = DeviceNoise(gate_errors={("cx", (0, 1)): channel}, flip_after={0: 0.002})
+    data = analyze(collect_cx(device, 5000, **arguments), assumption=assumption, plot=False)
+    fidelities, misses = rows(data), []
+    assert (fidelities.systematic_error[fidelities.learnable.astype(bool)] == 0).all()
+    assert rows(data, "process_fidelity").systematic_error.item() < 1e-5
+    for row in rows(data, name).drop("II", errors="ignore").itertuples():
+        label = row.Index.rjust(2, "I") if qubits_of(row) == (0,) else row.Index.ljust(2, "I")
+        misses.append(abs(row.value.n - channel[label]) - 4 * row.value.s - 0.0002)
+        assert misses[-1] < row.systematic_error < 0.01
+    assert max(misses) > 0
+
+
+def test_ranges_that_do_not_overlap_are_reported():
+    """The MCM flips both qubits when alone and one beside the gate, which no gauge explains."""
+
+    def run(error):
+        fields = {"gate_errors": {("cx", (0, 1)): {"XI": 0.02}}, "mcm_errors": {0: {(0, 1): error}}}
+        return collect_cx(DeviceNoise(**fields), 3000, paulis=Z_PAIR).data()
+
+    runs = zip(run({"IX": 0.003}), run({"XX": 0.003}), strict=True)
+    table = rows(analysed(a if "interleaved" in a["metadata"]["setting"] else b for a, b in runs))
+    assert table.note.str.contains("does not overlap").all()
+    assert table.reason.str.contains("no error after the projection explains").all()
+    zz = table.loc["ZZ"]
+    assert (zz.lower, zz.upper) == pytest.approx((0.96 * 0.994**2, 0.96 * 0.994), abs=0.001)
+    assert (zz.cptp_lower, zz.cptp_upper) == pytest.approx((0.96, 0.96), abs=0.001)
 
 
 def test_the_cptp_range_matches_a_direct_linear_program():

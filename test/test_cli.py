@@ -17,6 +17,9 @@ def test_learn_save_list_and_report(tmp_path, capsys):
     assert all(
         abs(float(value) - float(true)) < 4 * float(error) < 0.02 for value, error, true in lines
     )
+    systematic = re.findall(r"σ +([\d.]+) +(learns it|product only)", printed)
+    assert len(systematic) == 15
+    assert all((float(error) == 0) == (kind == "learns it") for error, kind in systematic)
     assert sorted(path.name for path in tmp_path.glob("*.png")) == [
         "decays_Q2_Q1_cz.png",
         "fidelities_Q2_Q1_cz.png",

@@ -108,7 +108,15 @@ def test_ways_to_run(way):
         "backend sampler": lambda: {"sampler": BackendSamplerV2(backend=simulator)},
         "counts only": lambda: {"backend": CountsBackend(simulator), "backend_run": True},
     }[way]()
-    assert_recovered(rows(z_pair().run(shots=300, **arguments)), CX_TRUTH, 0.002)
+    table = rows(z_pair().run(shots=300, **arguments))
+    assert_recovered(table, CX_TRUTH, 0.002)
+    assert set(table.note.str.contains("drift within a job")) == {way == "counts only"}
+
+
+def test_a_backend_that_has_memory_is_asked_for_it_unless_told_otherwise():
+    for options, expected in (({}, 20), ({"memory": False}, 0)):
+        data = collect(z_pair(**TINY), AerSimulator(), 20, backend_run=True, **options)
+        assert {len(datum.get("memory", ())) for datum in data.data()} == {expected}
 
 
 def test_the_default_sampler_on_a_fake_backend():

@@ -5,6 +5,7 @@ import json
 import shutil
 import subprocess
 import sys
+from collections import Counter
 from pathlib import Path
 
 import numpy as np
@@ -219,6 +220,43 @@ def test_version_1_shot_records_in_a_database(tmp_path):
     assert_recovered(rows(data), CX_TRUTH, 0.005)
     assert_recovered(rows(analyze(data, estimator="decay", plot=False)), CX_TRUTH, 0.005)
     assert len(data.artifacts("curve_data").data) > 0
+
+
+def test_version_1_shot_records_open_whole_and_are_saved_as_version_2(tmp_path):
+    path = shutil.copy(FROZEN / "shot_records_v1.sqlite", tmp_path)
+    service = SQLiteExperimentService(path)
+    old = ExperimentData.load(service.runs().experiment_id.item(), service)
+    shots = old.metadata["shot_records"].data
+    assert sorted(datum["metadata"]["index"] for datum in shots) == list(range(len(shots)))
+    assert len({sum(datum["counts"].values()) for datum in shots}) == 1
+    again = analyze(old, plot=False)
+    assert_recovered(rows(again), CX_TRUTH, 0.005)
+    assert rows(again).note.str.contains("could not be tested").all()
+    again.service = service
+    again.save(suppress_errors=False)
+    stored = loaded(again, path).metadata["shot_records"]
+    assert stored.data == shots and stored.__json_encode__()["version"] == 2
+
+
+def test_version_2_shot_records_keep_the_order_of_the_shots(tmp_path):
+    service = SQLiteExperimentService(shutil.copy(FROZEN / "shot_records_v2.sqlite", tmp_path))
+    data = ExperimentData.load(service.runs().experiment_id.item(), service)
+    table = rows(analyze(data, plot=False))
+    assert table.note.str.contains("drifts during the run").all()
+    assert_recovered(table, CX_TRUTH, 0.005)
+
+
+@pytest.mark.parametrize("composite", [False, True])
+def test_saved_shots_are_those_that_ran_in_their_order(tmp_path, composite):
+    experiment = ParallelExperiment([z_pair([2, 3]), z_pair()]) if composite else z_pair()
+    live = saved(experiment, tmp_path / "runs.db", shots=20)
+    about = loaded(live, tmp_path / "runs.db").metadata
+    about = about["component_metadata"][1] if composite else about
+    for ran, kept in zip(live.data(), about["shot_records"].data, strict=True):
+        below = ran["metadata"]["composite_clbits"][1][0] if composite else 0
+        shots = [int(shot, 16 if "x" in shot else 2) >> below for shot in ran["memory"]]
+        assert [int(shot, 2) for shot in kept["memory"]] == shots
+        assert kept["counts"] == Counter(kept["memory"]) and kept["job_id"] == ran["job_id"]
 
 
 def test_newer_versions_are_refused():

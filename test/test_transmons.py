@@ -112,7 +112,9 @@ def test_an_mcm_benchmark_reports_leakage_apart_from_its_fidelities():
 
 
 def test_decays_are_bad_under_leakage_and_indeed_wrong(one_pair):
-    table = rows(analysed(one_pair.run([STRONG], 1000, 1), estimator="decay"))
+    data = analysed(one_pair.run([STRONG], 1000, 1), estimator="decay")
+    table, decay = rows(data), rows(data, "post_measurement_decay").iloc[0]
+    assert decay.quality == "bad" and abs(decay.value.n - 0.004) > 4 * decay.value.s
     assert table.reason.str.contains("bursts, as from leakage").all()
     assert all(abs(v.n - STRONG.fidelities[p]) > 4 * v.s for p, v in table.value.items())
 

@@ -18,7 +18,7 @@ from ..design.settings import Path, Setting
 from .diagnostics import memory_left
 from .evidence import Evidence
 from .likelihood import Region, fit_region, no_leaks, regions
-from .observations import Source
+from .observations import Observations, Source
 from .records import Record
 from .relaxation import fit_relaxation
 from .stretches import Stretches
@@ -36,18 +36,25 @@ def add_mcm_layer(
     fits = [_SettingFit(evidence, own, drifting, estimator) for own in records.values()]
     # What is wrong with a qubit in one setting is wrong in those that it is compared with.
     problems = [problem for fit in fits for problem in fit.problems]
-    leaking = [source.pattern for rows in evidence.returns for source in rows.sources]
+    leaking = {source.pattern for rows in evidence.returns for source in rows.sources}
+    by_decays = [s.pattern for fit in fits for s in fit.decays.select(~fit.covered).sources]
     for q in measured if not design.twirled else ():
-        if paulis.pattern([q]) in leaking:
+        if (own := paulis.pattern([q])) in leaking and any(own & x for x in by_decays):
             problem = f"qubit {design.qubits[q]} leaks, which untwirled decays cannot allow for"
-            problems.append(Source("", paulis.pattern([q]), problem))
+            problems.append(Source("", own, problem))
+
+    def flagged(rows: Observations) -> Observations:
+        for _, pattern, reason in problems:
+            rows = rows.flagged(str(reason), pattern)
+        return rows
+
     excess = {q: fmean([f.excess[q] for f in fits if q in f.excess] or [0]) for q in measured}
     for fit in fits:
         gained = [_path_excess(path, excess) for path in fit.paths]
         rows, left = replace(fit.decays, values=fit.decays.values - gained), ~fit.covered
-        for _, pattern, reason in problems:
-            rows = rows.flagged(str(reason), pattern)
-        evidence.extra.append(evidence.keep(rows.select(left), fit.usable[left]))
+        evidence.extra += map(
+            flagged, [*fit.rows, evidence.keep(rows.select(left), fit.usable[left])]
+        )
 
 
 def _path_excess(path: Path, excess: Mapping[int, float]) -> float:
@@ -56,7 +63,7 @@ def _path_excess(path: Path, excess: Mapping[int, float]) -> float:
 
 
 class _SettingFit:
-    """Adds one setting's chains and relaxation to the evidence, and keeps its decays for later.
+    """One setting's ``decays``, and the ``rows`` from its chains and its moments.
 
     ``covered`` tells which decays a chain replaces, and ``problems`` what is wrong with the rest.
     """
@@ -73,6 +80,7 @@ class _SettingFit:
         self.decays, self.usable = evidence.decay_rows(records, drifting)
         self.paths, self._points = evidence.decays[-1].paths, evidence.decays[-1].points
         self.covered = np.zeros(len(self.paths), dtype=bool)
+        self.rows: list[Observations] = []
         self.problems: list[Source] = []
         self.excess: dict[int, float] = {}
         for region in regions(design, setting, self.paths) if estimator != "decay" else ():
@@ -97,7 +105,7 @@ class _SettingFit:
             problem = f"the likelihood of qubits {qubits} has no clear maximum"
             self.problems.append(Source("", region.pattern, problem))
             return
-        evidence.extra.append(found.rows)
+        self.rows.append(found.rows)
         evidence.leakage += found.leakage
         evidence.returns.append(found.returns)
         evidence.likelihood |= region.pattern
@@ -119,7 +127,7 @@ class _SettingFit:
                 alike = [part.rows for part in parts if part and list(part.excess) == own]
                 if len(alike) == len(parts):
                     rows = rows.replaced(inside, stretches.mean(alike))
-            self._evidence.extra.append(rows)
+            self.rows.append(rows)
             self.excess.update(relaxation.excess)
         for q in qubits:
             pattern = paulis.pattern([q])

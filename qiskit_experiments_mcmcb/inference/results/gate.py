@@ -172,12 +172,12 @@ class GateResults:
             system = System([split.select(logs.determined)], self._solution.evidence.clusters)
             rates = replace(system.evaluate(rows), taint=rates.taint)
         where = [report.local(generator) for generator in model.generators]
-        # A gauge that moves a fidelity by x moves no rate by more than x/2.
+        # A gauge that moves a fidelity by x moves no rate by more than x/4.
         by_qubit = np.full(model.num_qubits, np.nan)
         for beta, limit in zip(model.wanted, limits, strict=True):
             on = paulis.qubits_of(beta)
             by_qubit[on] = np.fmax(by_qubit[on], limit)
-        bounds = np.array([by_qubit[list(qubits)].sum() / 2 for qubits, _ in where])
+        bounds = np.array([by_qubit[list(qubits)].max() / 4 for qubits, _ in where])
         moves = self._solution.gauge_moves(rows)
         added = report.add(
             "pauli_lindblad_rate",
