@@ -157,7 +157,9 @@ def test_without_the_order_drift_is_not_tested_and_strong_drift_is_bad(one_pair)
     assert_recovered(steady, REFERENCE.fidelities, 1e-4)
     which = in_stretches(len(one_pair.metadata), 1000, np.random.default_rng(1), "shot", length=45)
     run = counts_only(one_pair.run(WARM_DRIFT, 1000, 1, which))
-    table = rows(analysed(run, assumption="steady_rates"))
+    data = analysed(run, assumption="steady_rates")
+    table = rows(data)
+    assert rows(data, "leakage_rate").quality.item() == "bad"
     assert table.reason.str.contains("drift that could not be followed").all()
     assert all(abs(v.n - REFERENCE.fidelities[p]) > 2 * v.s for p, v in table.value.items())
 

@@ -17,9 +17,10 @@ from ..design.planner import keeps_value
 from ..design.settings import Path, Setting
 from .diagnostics import memory_left
 from .evidence import Evidence
-from .likelihood import Region, fit_region, no_leaks, regions
+from .likelihood import fit_region, no_leaks
 from .observations import Observations, Source
 from .records import Record
+from .regions import Region, regions
 from .relaxation import fit_relaxation
 from .stretches import Stretches
 
@@ -36,7 +37,7 @@ def add_mcm_layer(
     fits = [_SettingFit(evidence, own, drifting, estimator) for own in records.values()]
     # What is wrong with a qubit in one setting is wrong in those that it is compared with.
     problems = [problem for fit in fits for problem in fit.problems]
-    leaking = {source.pattern for rows in evidence.returns for source in rows.sources}
+    leaking = {source.pattern for fit in fits for rows in fit.returns for source in rows.sources}
     by_decays = [s.pattern for fit in fits for s in fit.decays.select(~fit.covered).sources]
     for q in measured if not design.twirled else ():
         if (own := paulis.pattern([q])) in leaking and any(own & x for x in by_decays):
@@ -52,9 +53,10 @@ def add_mcm_layer(
     for fit in fits:
         gained = [_path_excess(path, excess) for path in fit.paths]
         rows, left = replace(fit.decays, values=fit.decays.values - gained), ~fit.covered
-        evidence.extra += map(
-            flagged, [*fit.rows, evidence.keep(rows.select(left), fit.usable[left])]
-        )
+        decays = evidence.keep(rows.select(left), fit.usable[left])
+        evidence.extra += map(flagged, [*fit.rows, decays])
+        evidence.leakage += map(flagged, fit.leakage)
+        evidence.returns += map(flagged, fit.returns)
 
 
 def _path_excess(path: Path, excess: Mapping[int, float]) -> float:
@@ -65,7 +67,8 @@ def _path_excess(path: Path, excess: Mapping[int, float]) -> float:
 class _SettingFit:
     """One setting's ``decays``, and the ``rows`` from its chains and its moments.
 
-    ``covered`` tells which decays a chain replaces, and ``problems`` what is wrong with the rest.
+    ``covered`` tells which decays a chain replaces, and ``problems`` what cannot be trusted.
+    ``leakage`` and ``returns`` are as in ``Evidence``.
     """
 
     def __init__(
@@ -81,6 +84,8 @@ class _SettingFit:
         self.paths, self._points = evidence.decays[-1].paths, evidence.decays[-1].points
         self.covered = np.zeros(len(self.paths), dtype=bool)
         self.rows: list[Observations] = []
+        self.leakage: list[Observations] = []
+        self.returns: list[Observations] = []
         self.problems: list[Source] = []
         self.excess: dict[int, float] = {}
         for region in regions(design, setting, self.paths) if estimator != "decay" else ():
@@ -88,26 +93,31 @@ class _SettingFit:
         kept = [q for q in setting.measured if keeps_value(setting, design.gate, q)]
         self._add_without_chain([q for q in kept if q not in self.excess])
 
+    def _stretches_of(self, pattern: int) -> Stretches | None:
+        return next((own for own in self._drifting if own.pattern & pattern), None)
+
     def _add_chain(self, region: Region) -> None:
         evidence, design, records = self._evidence, self._evidence.design, self._records
         inside = np.array([not s.pattern & ~region.pattern for s in self.decays.sources])
         qubits = [design.qubits[q] for q in region.qubits]
         if (self._points.values[inside] == 1).all():  # without a single error, decays are exact
-            evidence.leakage.append(no_leaks(design, region, records, None))
+            self.leakage.append(no_leaks(design, region, records, None))
             return
         if not self._points.signal[inside].any(axis=1).all():
             note = f"qubits {qubits} have too little signal for the likelihood"
             evidence.notes.append(Source("", region.pattern, note))
             return
-        stretches = next((s for s in self._drifting if s.pattern & region.pattern), None)
+        stretches = self._stretches_of(region.pattern)
         decays = self.decays.select(inside & self.usable)
         if (found := fit_region(design, region, records, stretches, decays)) is None:
             problem = f"the likelihood of qubits {qubits} has no clear maximum"
             self.problems.append(Source("", region.pattern, problem))
             return
         self.rows.append(found.rows)
-        evidence.leakage += found.leakage
-        evidence.returns.append(found.returns)
+        self.leakage += found.leakage
+        self.returns.append(found.returns)
+        if found.misfit:
+            self.problems.append(Source("", region.pattern, found.misfit))
         evidence.likelihood |= region.pattern
         if not records[0].setting.turns:
             leaks = found.rows.select(found.rows.measuring("leak_from_0", "leak_from_1"))
@@ -117,9 +127,9 @@ class _SettingFit:
 
     def _add_without_chain(self, qubits: list[int]) -> None:
         """Take some qubits' relaxation from moments, and check that they do not leak."""
-        design, records = self._evidence.design, self._records
+        design, records, setting = self._evidence.design, self._records, self._records[0].setting
         if relaxation := fit_relaxation(design, records, qubits):
-            rows, setting = relaxation.rows, records[0].setting
+            rows = relaxation.rows
             for stretches in self._drifting:
                 inside = [k for k, s in enumerate(rows.sources) if s.pattern & stretches.pattern]
                 own = [q for q in relaxation.excess if paulis.letter(stretches.pattern, q)]
@@ -133,9 +143,7 @@ class _SettingFit:
             pattern = paulis.pattern([q])
             own_decays = [bool(s.pattern & pattern) for s in self.decays.sources] & self.usable
             error = self.decays.errors[own_decays].min(initial=1)
-            stretches_of_q = [s for s in self._drifting if s.pattern & pattern]
-            for part in (
-                stretches_of_q[0].records(records[0].setting) if stretches_of_q else [records]
-            ):
+            own_stretches = self._stretches_of(pattern)
+            for part in own_stretches.records(setting) if own_stretches else [records]:
                 if problem := memory_left(design, part[-1], q, None, error):
                     self.problems.append(Source("", pattern, problem))

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,7 +10,7 @@ import numpy as np
 from ..design import paulis
 from ..design.design import Design
 from ..design.models import Terms
-from ..design.settings import Hop, Path, Setting
+from ..design.settings import Path
 from .decays import at_least_one_error, path_label, too_few_twirls, widened
 from .diagnostics import disagreement, memory_left
 from .leakage import fit_with_leakage, leak_terms
@@ -19,58 +18,15 @@ from .markov.fitting import Fit, fit_chain
 from .markov.models import GateCycle, Parameters, Transmon
 from .observations import SIGNIFICANT, Observations, Source
 from .records import Record
+from .regions import Region
 from .relaxation import pull_excess, relaxation_label
 from .stretches import Stretches
 
-#: A chain's qubits plus its measured qubits; the work grows as 2 to this power.
-_MAX_SIZE = 4
 _FIRST_GUESS = 4e-3
 #: A leak rate with a larger error is from a state that the qubit was hardly ever in.
 _MAX_LEAK_ERROR = 0.01
 #: The terms of a decay that a chain keeps apart from its F_y.
 _NOT_IN_F = ("misread", "leak_from_0", "leak_from_1")
-
-
-@dataclass(frozen=True)
-class Region:
-    """Qubits whose bits form a Markov chain of their own, the measured ones first.
-
-    ``hops[x - 1]`` carries the parity ``x`` of them through a cycle and back to itself.
-    """
-
-    qubits: tuple[int, ...]
-    num_measured: int
-    hops: tuple[Hop, ...]
-
-    @property
-    def pattern(self) -> int:
-        """The region's qubits."""
-        return paulis.pattern(self.qubits)
-
-    def parity(self, pauli: int) -> int:
-        """Return the number of a Pauli's pattern within the region."""
-        return paulis.subpatterns(self.qubits).index(paulis.support(pauli))
-
-
-def regions(design: Design, setting: Setting, paths: Sequence[Path]) -> list[Region]:
-    """Return the chains of a setting: whole blocks where they are small, else single qubits."""
-    steady = {path.start: path.hops[0] for path in paths if len(path.hops) == 1}
-
-    def region(measured: list[int], others: list[int]) -> list[Region]:
-        qubits = (*measured, *others)
-        if not measured or len(qubits) + len(measured) > _MAX_SIZE:
-            return []
-        patterns = paulis.subpatterns(qubits)[1:]
-        if not all(x in steady and paulis.support(steady[x].held) in patterns for x in patterns):
-            return []
-        return [Region(qubits, len(measured), tuple(steady[x] for x in patterns))]
-
-    found = []
-    for block in design.model.blocks:
-        measured = [q for q in block if q in setting.measured]
-        whole = region(measured, [q for q in block if q not in measured])
-        found += whole or [single for q in measured for single in region([q], [])]
-    return found
 
 
 class RegionRows(NamedTuple):
@@ -84,6 +40,8 @@ class RegionRows(NamedTuple):
     returns: Observations
     #: For each measured qubit, as in ``Relaxation``.
     excess: dict[int, float]
+    #: Why the chain does not describe its records, if it does not.
+    misfit: str | None
 
 
 def fit_region(
@@ -95,7 +53,7 @@ def fit_region(
 ) -> RegionRows | None:
     """Maximise the likelihood of a region's records; return ``None`` if that fails.
 
-    The rows have a problem if the chain does not fit, or contradicts the region's ``decays``.
+    The chain is tested for memory that it lacks, and against the region's ``decays``.
     """
     model = GateCycle(
         qubits=region.qubits,
@@ -109,11 +67,9 @@ def fit_region(
     if stretches is not None:
         fits = [fit_chain(whole.model, own, whole.parameters) for own in stretches.records(setting)]
     parts = [_rows(design, region, fit) for fit in fits]
-    if not all(
-        fit.converged and np.isfinite(p.values).all() for fit, p in zip(fits, parts, strict=True)
-    ):
-        return None
     rows = parts[0] if stretches is None else stretches.mean(parts)
+    if not (all(fit.converged for fit in fits) and np.isfinite(rows.values).all()):
+        return None
     returns, leaks = rows.measuring("return"), rows.measuring("leak_from_0", "leak_from_1")
     leakage = [rows.select(leaks), no_leaks(design, region, records, unseen)]
     clear = rows.select(leaks & (-rows.values > SIGNIFICANT * rows.errors)).sources
@@ -133,8 +89,7 @@ def fit_region(
     if design.twirled:
         twirls = min(record.num_circuits for record in records)
         problems.append(disagreement(rows, decays, allowance, twirls))
-    problem = next(filter(None, problems), None)
-    return RegionRows(rows.flagged(problem) if problem else rows, leakage, lifetimes, excess)
+    return RegionRows(rows, leakage, lifetimes, excess, next(filter(None, problems), None))
 
 
 def _asymmetries(qubit: Transmon) -> tuple[Any, Any, Any, Any]:
@@ -185,8 +140,8 @@ def _measured(
     for hop, fidelity in zip(hops, fit.model.fidelities(parameters), strict=True):
         terms = design.terms(setting.measured, [hop])
         terms = {key: value for key, value in terms.items() if key[0] not in _NOT_IN_F}
-        for q in leaky if setting.turns else ():
-            terms.update({("gate_leak", q): -1} if paulis.letter(design.met(hop), q) else {})
+        if setting.turns:
+            terms |= {("gate_leak", q): -1 for q in leaky if paulis.letter(design.met(hop), q)}
         for qubit in qubits[region.num_measured :]:
             if paulis.letter(hop.held, region.qubits[qubit.index]):
                 fidelity = fidelity * (1 - qubit["leak"])
@@ -200,10 +155,8 @@ def _measured(
             ({("pre", setting.measured, q): 1}, relaxation_label(design, q), 1 - v),
         ]
         if q in leaky:
-            label, (from_0, from_1) = (
-                _leak_label(design, q),
-                leak_terms(setting.measured, q, bool(setting.turns)),
-            )
+            label = _leak_label(design, q)
+            from_0, from_1 = leak_terms(setting.measured, q, bool(setting.turns))
             own += [
                 (from_0, label, 1 - qubit["leak_from_0"]),
                 (from_1, label, 1 - qubit["leak_from_1"]),

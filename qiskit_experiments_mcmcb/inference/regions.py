@@ -1,0 +1,55 @@
+"""Finding the sets of qubits whose records in a setting form a small Markov chain."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from ..design import paulis
+from ..design.design import Design
+from ..design.settings import Hop, Path, Setting
+
+#: A chain's qubits plus its measured qubits; the work grows as 2 to this power.
+_MAX_SIZE = 4
+
+
+@dataclass(frozen=True)
+class Region:
+    """Qubits whose bits form a Markov chain of their own, the measured ones first.
+
+    ``hops[x - 1]`` carries the parity ``x`` of them through a cycle and back to itself.
+    """
+
+    qubits: tuple[int, ...]
+    num_measured: int
+    hops: tuple[Hop, ...]
+
+    @property
+    def pattern(self) -> int:
+        """The region's qubits."""
+        return paulis.pattern(self.qubits)
+
+    def parity(self, pauli: int) -> int:
+        """Return the number of a Pauli's pattern within the region."""
+        return paulis.subpatterns(self.qubits).index(paulis.support(pauli))
+
+
+def regions(design: Design, setting: Setting, paths: Sequence[Path]) -> list[Region]:
+    """Return the chains of a setting: whole blocks where they are small, else single qubits."""
+    steady = {path.start: path.hops[0] for path in paths if len(path.hops) == 1}
+
+    def region(measured: list[int], others: list[int]) -> list[Region]:
+        qubits = (*measured, *others)
+        if not measured or len(qubits) + len(measured) > _MAX_SIZE:
+            return []
+        patterns = paulis.subpatterns(qubits)[1:]
+        if not all(x in steady and paulis.support(steady[x].held) in patterns for x in patterns):
+            return []
+        return [Region(qubits, len(measured), tuple(steady[x] for x in patterns))]
+
+    found = []
+    for block in design.model.blocks:
+        measured = [q for q in block if q in setting.measured]
+        whole = region(measured, [q for q in block if q not in measured])
+        found += whole or [single for q in measured for single in region([q], [])]
+    return found
