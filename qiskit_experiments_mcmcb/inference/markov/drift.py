@@ -16,8 +16,8 @@ from ..records import Record
 from .memory import Finding
 
 UNORDERED = "the order of the shots is unknown, so drift within a job could not be tested"
-#: The numbers of slow cosines that the test tries.
-_MODES = (2, 8, 32)
+#: The numbers of slow cosines that the test tries, and that for long runs.
+_MODES, _MOST_MODES = (2, 8, 32), 128
 #: A clock has at most about this many ticks.
 _MAX_TICKS = 512
 #: A circuit's shots fill at most this many slots.
@@ -105,9 +105,8 @@ class Timeline:
         """Average the slots of each tick, each by the inverse of its variance."""
         # The variance of one shot. A slot's mean is one draw, unless it is of equal shots.
         sizes = np.bincount(self._record, None if self.ordered else self._weight)
-        variance = (np.bincount(self._record, self._weight * residual**2) / sizes)[
-            self._record_of_circuit
-        ]
+        squares = np.bincount(self._record, self._weight * residual**2)
+        variance = (squares / sizes)[self._record_of_circuit]
         between = np.zeros(len(self._shots))
         if clock == "circuit":
             # The median step between successive twirls measures their scatter despite any drift.
@@ -204,6 +203,7 @@ def _slow_variation(series: _Series) -> Finding:
     events = (pulls @ pulls) ** 2 / (pulls**4).sum()
     most = max(min(ticks // 3, int(events / 2)), 1)
     orders = sorted({min(order, most) for order in _MODES})
+    orders += [_MOST_MODES] * (most >= _MOST_MODES)
     cosines = np.cos(np.pi * np.outer(np.arange(ticks) + 0.5, np.arange(orders[-1] + 1)) / ticks)
     power = (np.linalg.qr(cosines * np.sqrt(weights)[:, None])[0].T @ pulls) ** 2
     order = np.array(orders)
@@ -212,12 +212,12 @@ def _slow_variation(series: _Series) -> Finding:
     p_value = min(len(orders) * special.fdtrc(order, freedom, slow / order / scatter).min(), 1)
     excess = max(pulls @ pulls - power[0] - (weights / shot_weights).sum(), slow[0] - orders[0], 0)
     size, error = np.sqrt(np.array([excess, scatter[-1]]) / weights.sum())
-    # The variance is known to error²·√(2·ticks), which matters while the size is small.
+    # Shot noise also leaves size² uncertain by error²·√(2·ticks), which matters while it is small.
     return Finding(p_value, size, error * np.sqrt(1 + ticks / 2 / max(excess, ticks**0.5)))
 
 
 def _steps(means: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Fit a series with constant pieces, by optimal partitioning (Jackson et al., 2005).
+    """Fit a series with constant pieces, by optimal partitioning.
 
     Each piece costs 2 ln n in χ², in units of the scatter between successive ticks.
     """
