@@ -108,9 +108,7 @@ def _unusable(record: Record) -> str | None:
         return f"Too few shots: {len(record.counts)}, where at least {_LEAST_SHOTS} are needed."
     if record.depth < _LEAST_ROUNDS:
         return f"Too few rounds: {record.depth}, where at least {_LEAST_ROUNDS} are needed."
-    ones = (
-        np.count_nonzero(record.readings != record.twirl[:, record.circuit]) / record.readings.size
-    )
+    ones = np.mean(record.readings != record.twirl[:, record.circuit])
     if ones == 1 or (0.2 < record.twirl.mean() < 0.8 and min(ones, 1 - ones) < 0.02):
         return f"The qubit is stuck: {max(ones, 1 - ones):.1%} of its readouts are {round(ones)}."
     if agreement(record, 2) < 0.1:
@@ -242,10 +240,8 @@ def _doubts(
 ) -> list[tuple[tuple[str, ...], str]]:
     """List the results that are not to be trusted, and why; the first reason takes precedence."""
     doubts: list[tuple[tuple[str, ...], str]] = []
-    (qubit,), fitted = (
-        fit.model.transmons(fit.parameters),
-        (*_RATES, "odd_flip_bias", "accuracy_floor"),
-    )
+    (qubit,) = fit.model.transmons(fit.parameters)
+    fitted = (*_RATES, "odd_flip_bias", "accuracy_floor")
     if not fit.converged:
         doubts.append(((*fitted, *_LEAKAGE, *_TESTS[1:]), "The fit did not converge."))
     flips = int(record.flip_counts[0].sum())
@@ -260,10 +256,8 @@ def _doubts(
         verdicts = ("markovian", "markov_p_value") if found["markovian"].value else ()
         doubts.append(((*fitted, *_LEAKAGE, *verdicts), reason))
     # A state that is left at once cannot be told from a misread of the other state.
-    fleeting = (
-        abs(sum(qubit[f"decay_{s}"] - qubit[f"excitation_{s}"] for s in ("before", "after"))) > 0.3
-    )
-    if fleeting or max(found[name].value.s for name in _RATES) > _LARGEST_ERROR:
+    pull = sum(qubit[f"decay_{side}"] - qubit[f"excitation_{side}"] for side in ("before", "after"))
+    if abs(pull) > 0.3 or max(found[name].value.s for name in _RATES) > _LARGEST_ERROR:
         reason = "One state is held too rarely to measure its flips and misreads; twirl the MCMs."
         doubts.append((_RATES, reason))
     lifetime = found["leakage_lifetime"].value

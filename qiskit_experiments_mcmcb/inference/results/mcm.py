@@ -83,9 +83,14 @@ def _add_leakage(report: Report, measured: tuple[int, ...], qubit: int, layer: l
     keys = [("return", measured, qubit, kind) for kind in ("mcm", "interleaved")]
     if seen := [key for key in keys if key in system.columns]:
         lifetime = system.evaluate([{seen[0]: -1}]).exp()
-        limits = 0, np.inf
         report.add(
-            "leakage_lifetime", lifetime, place, system, limits, True, measured_qubits=[layer]
+            "leakage_lifetime",
+            lifetime,
+            place,
+            system,
+            limits=(0, np.inf),
+            relative=True,
+            measured_qubits=[layer],
         )
 
 
