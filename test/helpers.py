@@ -20,6 +20,7 @@ CHANNEL = {
     "YI": 0.003,
 }
 OTHER_CHANNEL = {"ZY": 0.003, "IX": 0.001, "XI": 0.002, "ZI": 0.0005}
+LINE = {("cx", (0, 1)): CHANNEL, ("cx", (1, 2)): OTHER_CHANNEL}
 PULSE_ERROR = 2e-4
 PAIRS = [("ZI", "ZZ"), ("YI", "YZ"), ("IX", "XX"), ("IY", "XY")]
 Z_PAIR = ["ZI", "ZZ"]

@@ -19,6 +19,7 @@ from qiskit_experiments_mcmcb.inference.markov import fitting
 from .helpers import (
     CHANNEL,
     CX_TRUTH,
+    LINE,
     OTHER_CHANNEL,
     PULSE_ERROR,
     Z_PAIR,
@@ -42,7 +43,6 @@ LEAKS = {
 }
 SIZE = {"depths": [2, 10, 30], "num_samples": 20, "seed": 1}
 DISJOINT = {("cx", (0, 1)): CHANNEL, ("cx", (3, 2)): OTHER_CHANNEL}
-LINE = {("cx", (0, 1)): CHANNEL, ("cx", (1, 2)): OTHER_CHANNEL}
 
 
 def disjoint_gates():

@@ -26,6 +26,7 @@ from qiskit_experiments_mcmcb import (
 from .helpers import (
     CHANNEL,
     CX_TRUTH,
+    LINE,
     OTHER_CHANNEL,
     PULSE_ERROR,
     SMALL,
@@ -41,8 +42,6 @@ from .helpers import (
     rows,
 )
 from .truth import dense_expectation, dense_fidelities, eigenvalue, labels, unseen_circuit
-
-LINE = {("cx", (0, 1)): CHANNEL, ("cx", (1, 2)): OTHER_CHANNEL}
 
 
 def test_the_ladder_in_the_x_basis():

@@ -26,6 +26,7 @@ from qiskit_experiments_mcmcb import (
 from .helpers import (
     CHANNEL,
     CX_TRUTH,
+    LINE,
     OTHER_CHANNEL,
     PAIRS,
     PULSE_ERROR,
@@ -42,8 +43,6 @@ from .helpers import (
     rows,
 )
 from .truth import dense_fidelities, eigenvalue, labels
-
-LINE = {("cx", (0, 1)): CHANNEL, ("cx", (1, 2)): OTHER_CHANNEL}
 
 
 def three_cx_swap():

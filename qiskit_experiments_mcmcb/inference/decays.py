@@ -19,7 +19,7 @@ from ..design import paulis
 from ..design.design import Design
 from ..design.settings import Path, Setting
 from .observations import Observations, Source
-from .records import Record
+from .records import Record, total_cycles
 
 #: A point carries signal if it is this many standard errors above 0.
 SIGNAL = 4.0
@@ -195,7 +195,7 @@ def _gain(shapes: np.ndarray, slope: np.ndarray, weights: np.ndarray) -> np.ndar
 
 def at_least_one_error(influence: np.ndarray, groups: Sequence[Record]) -> np.ndarray:
     """Widen the errors of rates to one error in the whole record: agreement is not exactness."""
-    return widened(influence, 2 / sum(g.counts.sum() * g.depth for g in groups), groups)
+    return widened(influence, 2 / total_cycles(groups), groups)
 
 
 def widened(

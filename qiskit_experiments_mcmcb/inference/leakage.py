@@ -11,7 +11,7 @@ from ..design.models import Terms
 from .markov import engine
 from .markov.fitting import Fit, fit_chain
 from .markov.models import Model, Parameters
-from .records import Record
+from .records import Record, total_cycles
 
 #: A probe tries the rate that would give this many leaks in all the records.
 _PROBE_LEAKS = 3.0
@@ -63,7 +63,7 @@ def _probe(fit: Fit, index: int) -> tuple[float, float, float]:
     is taken out.
     """
     model = fit.model.with_leakage(index)
-    rate = min(_PROBE_LEAKS / sum(r.counts.sum() * r.depth for r in fit.records), 0.01)
+    rate = min(_PROBE_LEAKS / total_cycles(fit.records), 0.01)
     rates = dict.fromkeys(model.leaks(index), rate)
     chain = model.chain({**model.usual_leaked_state, **fit.parameters, **rates})
     parts = list(zip(fit.records, fit.logs, fit.scores, strict=True))

@@ -17,7 +17,7 @@ from .leakage import fit_with_leakage, leak_terms
 from .markov.fitting import Fit, fit_chain
 from .markov.models import GateCycle, Parameters, Transmon
 from .observations import SIGNIFICANT, Observations, Source
-from .records import Record
+from .records import Record, total_cycles
 from .regions import Region
 from .relaxation import pull_excess, relaxation_label
 from .stretches import Stretches
@@ -178,7 +178,7 @@ def no_leaks(
     Records without any error need no chain, and no ``errors``: one leak would have shown.
     """
     terms, least, sources, setting = [], [], [], records[0].setting
-    one_leak = 2 / sum(record.counts.sum() * record.depth for record in records)
+    one_leak = 2 / total_cycles(records)
     for index, q in enumerate(region.qubits[: region.num_measured]):
         for state, row in enumerate(leak_terms(setting.measured, q, bool(setting.turns))):
             error = one_leak if errors is None else errors.get(f"leak_from_{state}_{index}")

@@ -34,7 +34,7 @@ _MIN_CORRELATION = 0.05
 
 
 class Relaxation(NamedTuple):
-    """Rows for each qubit's −log(1 + g) and log(1 − v), and its the ``excess``.
+    """Rows for each qubit's −log(1 + g) and log(1 − v), and its ``excess``.
 
     Pulls and asymmetric misreads follow the same twirl, so they do not quite average out: a hop
     that takes I to Z on the qubit gains the factor exp(excess) over the independent-error model.

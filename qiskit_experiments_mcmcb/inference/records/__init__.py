@@ -2,7 +2,7 @@
 
 from .components import split_components
 from .outcomes import Datum
-from .record import Record
+from .record import Record, total_cycles
 from .run import PackedRecord, Run
 
-__all__ = ["Datum", "PackedRecord", "Record", "Run", "split_components"]
+__all__ = ["Datum", "PackedRecord", "Record", "Run", "split_components", "total_cycles"]

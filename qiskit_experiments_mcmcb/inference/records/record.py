@@ -166,3 +166,8 @@ class Record:
         ones = np.ones(len(columns), dtype=np.uint8)
         shape = len(paths), len(self._features)
         return (sparse.csr_array((ones, columns, ends), shape=shape) @ self._features) & 1
+
+
+def total_cycles(records: Sequence[Record]) -> float:
+    """Return the cycles in all the shots of some records."""
+    return sum(record.counts.sum() * record.depth for record in records)
