@@ -105,6 +105,14 @@ class Transmons:
     leaked_reads_1: float = 0.8
     gate_leak: float = 0.0  # from 11 to qubit 0 in level 2 and qubit 1 in level 0
     gate_stay: float = 0.998
+    layer_errors: tuple = ()  # each of X, Y and Z, after a layer of one-qubit gates
+
+    @cached_property
+    def layer_noise(self):
+        low, high = self.layer_errors or (0, 0)
+        return in_turn(
+            pauli_errors({"I" + a: low for a in "XYZ"}), pauli_errors({a + "I": high for a in "XYZ"})
+        )
 
     @cached_property
     def gate_noise(self):
@@ -124,7 +132,9 @@ class Transmons:
             factors = (on_qutrit(PAULIS[a], counts_leaked and a == "I") for a in label)
             return np.einsum("aij,ji->a", TWO, np.kron(*factors)).real
 
-        return {a: components(a, True) @ self.gate_noise @ components(a, False) / 4 for a in LABELS}
+        gate = channel([CZ])
+        noise = self.gate_noise @ gate @ self.layer_noise @ gate
+        return {a: components(a, True) @ noise @ components(a, False) / 4 for a in LABELS}
 
     def around_projection(self, measured):
         """Return the channels before and after the projection of an MCM."""
@@ -178,11 +188,14 @@ class Circuits:
 
 
 def _read(circuits):
-    """Return the moments, each "cz" or the qubits measured, and the layer before each."""
+    """Return the moments, each "cz", "" or the qubits measured, and the layer before each."""
     moments, pulses, positions = [], [([], [])], []
     for position, instruction in enumerate(circuits[0].data):
         qubit = circuits[0].find_bit(instruction.qubits[0]).index
         if instruction.name in ("rz", "sx"):
+            if len(pulses[-1][qubit]) == 5:  # one layer follows another
+                moments.append("")
+                pulses.append(([], []))
             pulses[-1][qubit].append(len(positions) if instruction.name == "rz" else None)
             positions += [position] * (instruction.name == "rz")
         elif instruction.name == "measure" and pulses[-1] == ([], []):
@@ -212,15 +225,16 @@ def _run(device, moments, layers, shots, rng):
     """Return the clbits of each circuit's shots."""
     prepared = in_turn(*(jumps(q, (0, 1, device.preparation)) for q in (0, 1)))
     gate, total, maps = device.gate_noise @ channel([CZ]), prepared[:, :1], []
-    reads = [what for what in moments if what != "cz"]
+    reads = [what for what in moments if isinstance(what, tuple)]
     before, after = device.around_projection(reads[0])
     for k, what in enumerate(moments):
         columns = total.shape[-1]
         total = layers[:, k, 0, None] @ total.reshape(-1, 5, 5, columns)
         total = (layers[:, k, 1] @ total.reshape(-1, 5, 5 * columns)).reshape(-1, 25, columns)
+        total = device.layer_noise @ total if device.layer_errors else total
         if what == "cz":
             total = gate @ total
-        else:
+        elif what:
             total = total if k == len(moments) - 1 else before @ total
             maps.append(np.broadcast_to(total, (len(total), 25, 25)))
             total = after

@@ -66,6 +66,8 @@ class Template:
                 self.cycle += self._layer(moment.layer) if moment.layer else []
                 self.cycle += [Operation(standard_gate(s.name), s.qubits) for s in moment.gates]
                 self.cycle.append(self._fence)
+        if setting.kind == "layer":
+            self.cycle += self._layer(everyone)
         if setting.measured:
             device.require(mcm_instruction, setting.measured)
             measure = device.measurement(mcm_instruction)

@@ -28,12 +28,13 @@ class Twirler:
     """Draws the twirls of one setting.
 
     A cycle is a layer on all qubits and the gate, then a layer on all qubits and the MCM; either
-    half may be absent. A last layer precedes the last readout.
+    half may be absent, and a ``"layer"`` setting has one layer alone. A last layer precedes the
+    last readout.
     """
 
     def __init__(self, design: Design, setting: Setting, native: NativeGate | None):
         self._design = design
-        self._measured = list(setting.measured)
+        self._measured, self._bare = list(setting.measured), setting.kind == "layer"
         self._native = native if setting.turns else None
         self._prepare = basis_layer(setting.basis, design.num_qubits)
         if self._native is not None:
@@ -75,6 +76,8 @@ class Twirler:
             inner, frame = self._through_gate(self._native, gate_twirl.copy(), rng)
             layers += [THEN[self._before[slot], gate_twirl], *inner]
             owed = THEN[frame, self._after[slot]]
+        if self._bare:
+            layers, owed = [gate_twirl], gate_twirl
         if measured:
             if not self._design.twirled:
                 mcm_twirl[:, measured] &= paulis.Z

@@ -23,7 +23,7 @@ from .models import (
 )
 from .settings import Hop, Path, Setting, paths
 
-PROTOCOLS = ("mcm", "standard", "postselected", "direct")
+PROTOCOLS = ("mcm", "monitored", "standard", "postselected", "direct")
 MODELS = ("full", "local", "sparse")
 
 
@@ -114,8 +114,12 @@ class Design:
     def paths(self, setting: Setting) -> list[Path]:
         """List the observables that are read from a setting."""
         starts = self._patterns
-        if setting.kind != "standard":
+        if setting.kind == "layer":
+            starts = [paulis.pattern([q]) for q in range(self.num_qubits)]
+        elif setting.kind != "standard":
             starts = [x for x in starts if self.block_of(x)]
+        if self.protocol == "monitored" and setting.measured:  # a layer's idle qubits are not read
+            starts = [x for x in starts if not x & ~paulis.pattern(setting.measured)]
         return paths(setting, self.gate, starts)
 
     @cached_property
@@ -145,12 +149,15 @@ class Design:
         A hop costs :math:`λ_β\,δ_P \prod_p (1 - 2 q_p)` over the toggled qubits. Since
         :math:`δ_P` includes the flips after the projection on P, a toggled qubit also trades
         their fidelity in or out. A leak of a measured qubit that the Pauli meets ends the signal.
+        With neither a gate nor an MCM, a hop costs the fidelity of a layer of one-qubit gates.
         """
         parts = []
         for hop in hops:
             parts.append(self.model.terms(hop.beta))
             if measured:
                 parts.append({("mcm", measured, part): 1 for part in self._split(hop.held)})
+            elif not hop.beta:
+                parts.append({("layer", q): 1 for q in paulis.qubits_of(hop.held)})
             for q in paulis.qubits_of(hop.toggle):
                 sign = -1 if paulis.letter(hop.held, q) else 1
                 parts.append({("misread", measured, q): 1, ("post", measured, q): sign})

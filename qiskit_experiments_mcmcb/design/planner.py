@@ -1,7 +1,8 @@
 """Choosing the settings that determine the wanted fidelities.
 
 Standard settings come first and learn all that they can: the cycles of the pattern transfer
-graph. MCM settings then close each remaining gauge once, measuring as few qubits as possible.
+graph. MCM settings then close each remaining gauge once, measuring as few qubits as possible, or
+all of them under ``protocol="monitored"``.
 """
 
 from __future__ import annotations
@@ -32,6 +33,13 @@ def plan_gate(design: Design, given: Sequence[Setting] = ()) -> list[Setting]:
     if design.protocol == "direct":
         return _open_settings(design, span, "direct")
     standard = _standard_settings(design, span, _cycles(design))
+    if design.protocol == "monitored":
+        if design.num_qubits == 2:  # measuring each fidelity costs less than linking them does
+            span = Span()
+            for beta in design.model.probes:
+                if not design.model.gate.mismatch(beta):
+                    span.add(design.model.terms(beta))
+        return standard + _open_settings(design, span, "interleaved")
     if design.num_qubits == 2 and design.chosen is None:
         standard += _standard_settings(design, Span(), _unmet_links(design, [*given, *standard]))[
             :1
@@ -54,7 +62,7 @@ def calibrations(design: Design, settings: Iterable[Setting], all_bases: bool) -
     found = []
     for measured in dict.fromkeys(s.measured for s in settings if s.measured):
         idle = [[q for q in block if q not in measured] for block in design.model.blocks]
-        width = max(map(len, idle)) if all_bases else 0
+        width = max(map(len, idle)) if all_bases and design.protocol != "monitored" else 0
         if width > 3:
             raise ValueError(
                 f"calibrate_all_bases needs 3^{width} settings for an MCM with {width} "
@@ -66,6 +74,8 @@ def calibrations(design: Design, settings: Iterable[Setting], all_bases: bool) -
                 for q, letter in zip(qubits, letters, strict=False):
                     basis ^= (letter ^ paulis.Z) << 2 * q
             found.append(Setting("mcm", n, basis, (), measured))
+    if found and design.protocol == "monitored":
+        found.append(Setting.in_z("layer", n))
     return found
 
 
@@ -207,12 +217,15 @@ def _open_settings(design: Design, span: Span, kind: str) -> list[Setting]:
     n, model, gate = design.num_qubits, design.model, design.model.gate
 
     def measured(beta: int) -> int:
+        if design.protocol == "monitored":
+            return paulis.everywhere(n)
         return gate.mismatch(beta) if kind == "interleaved" else 0
 
     def cost(beta: int) -> tuple[int, int, int]:
         label = paulis.to_label(beta, n)
         breadth = -paulis.support(beta).bit_count() if kind == "direct" else 0
-        return measured(beta).bit_count(), breadth, 2 * label.count("Y") + label.count("X")
+        mismatch = gate.mismatch(beta).bit_count() if kind == "interleaved" else 0
+        return mismatch, breadth, 2 * label.count("Y") + label.count("X")
 
     pending = sorted((b for b in model.probes if model.terms(b) not in span), key=cost)
     fillers = np.array([_open_demand(gate, gate.forward(p)) for p in _singles(range(n))])

@@ -21,7 +21,7 @@ class Setting:
     one calibration serves every setting with the same measured qubits.
 
     ``kind`` is ``"standard"`` (gate only), ``"mcm"`` (MCM only), ``"interleaved"`` (both),
-    ``"direct"`` (the gate once) or ``"readout"`` (neither).
+    ``"layer"`` (one-qubit gates only), ``"direct"`` (the gate once) or ``"readout"`` (nothing).
     """
 
     kind: str

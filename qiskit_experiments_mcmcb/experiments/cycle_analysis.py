@@ -18,7 +18,7 @@ from ..inference.evidence import Evidence
 from ..inference.gathering import gather
 from ..inference.records import Run
 from ..inference.results import results_of
-from ..inference.solution import ASSUMPTIONS, Solution
+from ..inference.solution import ASSUMPTIONS, Solution, default_assumption
 from ..plotting.decays import decay_figure
 from ..plotting.fidelities import fidelity_figure
 from .analysis import Outcome, RecordAnalysis
@@ -47,7 +47,8 @@ class CycleAnalysis(RecordAnalysis, BaseCurveAnalysis):
                 ``"steady_rates"``: a 0 can be excited too, and excitation and relaxation keep
                 their ratio through the readout. ``"clean_projection"``: nothing happens.
                 ``"none"``: nothing is assumed, and unlearnable fidelities get the symmetric
-                split, as a convention.
+                split, as a convention. Unless it is set, data of ``protocol="monitored"`` get
+                ``"steady_rates"``.
             estimator (str): ``"decay"`` fits parities. ``"likelihood"`` and ``"auto"`` fit whole
                 records where they form a small Markov chain, and parities elsewhere.
             plotter (CurvePlotter): Draws the decays.
@@ -83,7 +84,9 @@ class CycleAnalysis(RecordAnalysis, BaseCurveAnalysis):
     def _analyse(self, run: Run, plot: bool) -> Outcome:
         evidence = self._run_data_processing(run)
         design = evidence.design
-        outcome = Outcome(results_of(Solution(evidence, self.options.assumption)))
+        named = "assumption" in self._set_options
+        assumption = self.options.assumption if named else default_assumption(design.protocol)
+        outcome = Outcome(results_of(Solution(evidence, assumption)))
         where = "_".join(f"Q{q}" for q in design.qubits[:5])
         if evidence.decays:
             curves = self._format_data(evidence)

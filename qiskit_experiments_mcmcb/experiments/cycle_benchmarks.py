@@ -170,9 +170,9 @@ class CliffordMCMCycleBenchmark(CycleBenchmark):
             protocol=checks.choice(protocol, "protocol", PROTOCOLS),
             model_name=checks.choice(model, "model", MODELS),
         )
-        if model == "sparse" and protocol not in ("mcm", "standard"):
+        if model == "sparse" and protocol not in ("mcm", "monitored", "standard"):
             raise ValueError(
-                f"model='sparse' takes protocol 'mcm' or 'standard', not {protocol!r}."
+                f"model='sparse' takes protocol 'mcm', 'monitored' or 'standard', not {protocol!r}."
             )
         self.__init_args__["gate"] = self._storable(gate)
         options = {"paulis": paulis, "depths": depths, "num_samples": num_samples, "seed": seed}

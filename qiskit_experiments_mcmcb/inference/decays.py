@@ -20,6 +20,7 @@ from ..design.design import Design
 from ..design.settings import Path, Setting
 from .observations import Observations, Source
 from .records import Record, total_cycles
+from .windows import window_lengths, window_means
 
 #: A point carries signal if it is this many standard errors above 0.
 SIGNAL = 4.0
@@ -73,6 +74,28 @@ class Points:
             *(np.stack(part, axis=1) for part in (values, squares, influence)),
         )
 
+    @classmethod
+    def of_windows(
+        cls, groups: Sequence[Record], paths: Sequence[Path], lengths: list[int]
+    ) -> Points:
+        """Average the observables over windows inside the shots; see ``windows.py``."""
+        groups = [group for group in groups if group.depth > 1.4 * lengths[-1]]
+        rounds = np.array([group.counts.sum() * (group.depth - lengths[-1]) for group in groups])
+        values, influence = [], []
+        for group, share in zip(groups, rounds / rounds.sum(), strict=True):
+            totals = group.totals(window_means(group, paths, lengths))
+            values.append(totals.sum(axis=-1) / group.counts.sum())
+            influence.append(share * group.influence(totals) / group.counts.sum())
+        means = np.average(values, axis=0, weights=rounds)
+        return cls(
+            np.array(lengths),
+            sum(group.counts.sum() for group in groups) + rounds.sum() / np.array(lengths),
+            np.full(len(lengths), sum(group.num_circuits for group in groups)),
+            means,
+            np.ones_like(means),
+            np.sum(influence, axis=0),
+        )
+
     def shot_variance(self, values: np.ndarray) -> np.ndarray:
         """Return the variance that shot noise alone gives a mean; never quite 0."""
         return (np.maximum(self.squares - values**2, 0) + 2 / self.shots) / self.shots
@@ -119,7 +142,11 @@ def fit_decays(
     design: Design, groups: Sequence[Record], paths: list[Path], postselect: bool = False
 ) -> Decays:
     """Fit the decay of each path."""
-    setting, points = groups[0].setting, Points.of(groups, paths, postselect=postselect)
+    setting = groups[0].setting
+    if lengths := window_lengths(design, groups):
+        points = Points.of_windows(groups, paths, lengths)
+    else:
+        points = Points.of(groups, paths, postselect=postselect)
     depths, y = points.depths, points.values
     alternates = np.array([len(p.hops) > 1 and bool(setting.measured) for p in paths])
     odd = alternates[:, None] & (depths % 2 == 1)
@@ -228,7 +255,7 @@ def path_label(design: Design, setting: Setting, path: Path) -> str:
     """Name a path by its Paulis, and by the qubits that are measured."""
     names = "·".join(design.label(hop.beta if setting.turns else hop.held) for hop in path.hops)
     if not setting.measured:
-        return names
+        return names + " (one-qubit layer)" * (setting.kind == "layer")
     touched = path_pattern(path) if design.num_qubits > 4 else paulis.pattern(setting.measured)
     qubits = [design.qubits[q] for q in setting.measured if paulis.letter(touched, q)]
     where = f"MCM on {','.join(map(str, qubits))}" if qubits else "MCM"

@@ -11,6 +11,7 @@ from .markov.memory import FALSE_ALARM, Surprises
 from .observations import Observations
 from .records import Record
 from .system import System, columns_of
+from .windows import window_lengths
 
 #: Fewer rounds than this make too few blocks to compare.
 _MIN_DEPTH = 6
@@ -23,12 +24,14 @@ def memory_left(
 
     Memory counts if it is significant, and could move a fidelity by its standard ``error``. Bursts
     move it by about twice the covariance of the flip rate between neighbouring blocks. A flip rate
-    that varies between shots moves it by about that variance times the depth.
+    that varies between shots moves it by about that variance times the rounds over which a parity
+    is followed: the depth, or a short window where every qubit is monitored.
     """
     if record.depth < _MIN_DEPTH:
         return None
     findings = Surprises(record, qubit, fit).findings()
-    shifts = {"burst": 2, "long_range": record.depth, "round_drift": 1}
+    followed = max(window_lengths(design, [record]), default=record.depth)
+    shifts = {"burst": 2, "long_range": followed, "round_drift": 1}
     seen = {
         name: finding.size
         for name, finding in findings.items()

@@ -28,9 +28,9 @@ def gather(run: Run, estimator: str) -> Evidence:
     design, evidence = run.design, Evidence(run.design, run.clusters, run.gaps)
     by_layer = defaultdict(list)
     for setting in run.settings:
-        by_layer[setting.measured].append(setting)
-    for measured in progress(sorted(by_layer), "Fitting"):  # those without an MCM come first
-        records = {s: own for s in by_layer[measured] if (own := weighted_records(run, s))}
+        by_layer[setting.measured, setting.kind == "layer"].append(setting)
+    for measured, bare in progress(sorted(by_layer), "Fitting"):  # those without an MCM come first
+        records = {s: own for s in by_layer[measured, bare] if (own := weighted_records(run, s))}
         if not records:
             continue
         if design.protocol == "direct":

@@ -3,11 +3,12 @@ r"""How far errors after the projection can move a result.
 Such errors are a gauge: no record tells them from errors of the next gate. But a qubit's flips in
 an MCM, :math:`δ_Z`, are measured, and so are its pulls toward 0 before and after the projection,
 :math:`v` and :math:`g`. Each pull needs at least that much flipping on its own side, and a rotation
-by θ comes before the projection. Only the rest can be on either side:
+by θ comes before the projection. So does the MCM's layer of one-qubit gates, whose fidelity ℓ is
+taken as 1 unless it was measured. Only the rest can be on either side:
 
 .. math::
 
-    w &= -\log δ_Z - \log(1 + g) + \log(1 - v) + \log \cos θ \\
+    w &= -\log δ_Z - \log(1 + g) + \log(1 - v) + \log \cos θ + \log ℓ \\
     -\log(1 + g) - w &\le \log \mathrm{post} \le -\log(1 + g)
 
 Half of :math:`w` is the chance of 0 → 1 in an MCM. For example δ_Z = 0.9904 and g = v = 0.004 give
@@ -36,7 +37,10 @@ class Gauge:
             return [{key if key in system.columns else ("open",): 1} for key in own]
 
         self.keys = list(keys)
-        flips = [{("mcm", layer, paulis.Z << 2 * qubit): 1.0} for _, layer, qubit in keys]
+        flips: list[Terms] = [{("mcm", layer, paulis.Z << 2 * q): 1.0} for _, layer, q in keys]
+        for row, (*_, qubit) in zip(flips, keys, strict=True):
+            if ("layer", qubit) in system.columns:
+                row["layer", qubit] = -1.0
         found = system.evaluate([*flips, *measured("post"), *measured("pre")])
         delta, post, pre = np.eye(3 * len(keys)).reshape(3, len(keys), 3 * len(keys))
         # A net pull toward 1 needs its flips just as one toward 0 does.

@@ -10,6 +10,7 @@ import numpy as np
 from ..design import paulis
 from ..design.design import Design
 from ..design.models import Terms
+from ..design.planner import keeps_value
 from ..design.settings import Path
 from .decays import at_least_one_error, path_label, too_few_twirls, widened
 from .diagnostics import disagreement, memory_left
@@ -79,12 +80,13 @@ def fit_region(
         g, v, e, c = _asymmetries(qubit)
         excess[region.qubits[qubit.index]] = pull_excess(g, v, e, c)
         allowance += (abs(g) + abs(v)) * (abs(g) + abs(v) + abs(e))
-        allowance += (qubit["leak_from_0"] + qubit["leak_from_1"]) / 2
+        allowance += (qubit["leak_from_0"] + qubit["leak_from_1"]) / 2 + qubit["leak_with_flip"]
 
     problems = [
         memory_left(design, fit.records[-1], q, fit, part.errors[: len(region.hops)].max())
         for fit, part in zip(fits, parts, strict=True)
         for q in region.qubits[: region.num_measured]
+        if design.protocol != "monitored" or keeps_value(setting, design.gate, q)
     ]
     if design.twirled:
         twirls = min(record.num_circuits for record in records)
@@ -130,7 +132,8 @@ def _measured(
 
     A leak in the gate counts against each Pauli that meets the qubit, as in standard CB. The
     chain's F_y is for a cycle without a leak, so its row leaves a measured qubit's gate leak out.
-    A neighbour's leak is a loss of signal like any other, and goes into F_y.
+    A neighbour's leak is a loss of signal like any other, and goes into F_y. So does the flip that
+    a leak gives to a partner, for a Pauli that is on the partner alone.
     """
     assert isinstance(fit.model, GateCycle)
     setting, qubits = fit.records[0].setting, fit.model.transmons(parameters)
@@ -145,6 +148,9 @@ def _measured(
         for qubit in qubits[region.num_measured :]:
             if paulis.letter(hop.held, region.qubits[qubit.index]):
                 fidelity = fidelity * (1 - qubit["leak"])
+        for qubit in qubits[: region.num_measured]:
+            if not paulis.letter(design.met(hop), region.qubits[qubit.index]):
+                fidelity = fidelity * (1 - 2 * qubit["leak_with_flip"])
         label = path_label(design, setting, Path(hop.end, (hop,)))
         found.append((terms, label, region.pattern, fidelity))
     for qubit, q in zip(qubits[: region.num_measured], region.qubits, strict=False):
@@ -158,8 +164,8 @@ def _measured(
             label = _leak_label(design, q)
             from_0, from_1 = leak_terms(setting.measured, q, bool(setting.turns))
             own += [
-                (from_0, label, 1 - qubit["leak_from_0"]),
-                (from_1, label, 1 - qubit["leak_from_1"]),
+                (from_0, label, 1 - qubit["leak_from_0"] - qubit["leak_with_flip"]),
+                (from_1, label, 1 - qubit["leak_from_1"] - qubit["leak_with_flip"]),
                 ({("return", setting.measured, q, setting.kind): 1}, label, qubit["return"]),
             ]
         found += [(terms, label, paulis.pattern([q]), value) for terms, label, value in own]

@@ -24,6 +24,11 @@ _FROM_RELAXATION = ("clean_ground_state", "steady_rates")
 _MAX_ERROR = 0.05
 
 
+def default_assumption(protocol: str) -> str:
+    """Return the assumption for data of a protocol, when the user names none."""
+    return "steady_rates" if protocol == "monitored" else "clean_ground_state"
+
+
 class Solution:
     """The solutions of a run's evidence that results are read from.
 

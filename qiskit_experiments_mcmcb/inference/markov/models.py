@@ -10,6 +10,7 @@ undone. Parameters are probabilities, named like ``decay_before_0`` for the chai
 ``misread_0``, ``misread_1``               an MCM reads 0 as 1, and 1 as 0
 ``final_misread_0``, ``final_misread_1``   the same in the last readout
 ``leak_from_0``, ``leak_from_1``           0 → 2 and 1 → 2 in a round; ``leak`` for a neighbour
+``leak_with_flip``                         a leak that flips the other of two measured qubits
 ``return``, ``returns_to_1``               leaving level 2 in a round, and landing in 1 then
 ``leaked_reads_1``                         level 2 reads as 1
 ``flip``, ``preparation``                  numbered by the qubits that flip together, as bits
@@ -144,6 +145,10 @@ class Model(ABC):
         kinds = ("leak_from_0", "leak_from_1") if index < self.num_measured else ("leak",)
         return [f"{kind}_{index}" for kind in kinds]
 
+    def _leak_effects(self, index: int) -> list[str]:
+        """Return the names of further rates that a qubit with a leaked state needs."""
+        return [f"leak_with_flip_{index}"] * (self.num_measured == 2)
+
     @cached_property
     def leaked_state(self) -> dict[str, tuple[float, float]]:
         """The usual value, and its weight, of each parameter that describes a leaked state."""
@@ -156,13 +161,15 @@ class Model(ABC):
 
     @property
     def usual_leaked_state(self) -> dict[str, float]:
-        """The usual values alone."""
-        return {name: value for name, (value, _) in self.leaked_state.items()}
+        """The usual values alone, and next to 0 for the side effects of a leak."""
+        effects = {name: 1e-6 for name in self.names if name.startswith("leak_with_flip")}
+        return effects | {name: value for name, (value, _) in self.leaked_state.items()}
 
     @cached_property
     def names(self) -> list[str]:
         """The parameters to fit."""
-        leaks = [name for k, n in enumerate(self.levels) if n == 3 for name in self.leaks(k)]
+        leaky = [index for index, levels in enumerate(self.levels) if levels == 3]
+        leaks = [name for k in leaky for name in (*self.leaks(k), *self._leak_effects(k))]
         return [*self._errors(), *leaks, *self.leaked_state]
 
     @cached_property
@@ -280,11 +287,23 @@ class GateCycle(Model):
             for flipped, inversion in enumerate(self._inversions[1:], start=1)
         )
 
+    def _leaks_with_flip(self, qubits: list[Transmon]) -> np.ndarray:
+        """Return the matrix in which a qubit leaks and its partner flips, as in 11 → 20."""
+        matrix = self._inversions[0]
+        for qubit in (q for q in qubits if q.levels == 3 and self._leak_effects(q.index)):
+            factors = [np.eye(levels) for levels in self.levels]
+            factors[qubit.index] = np.array([[0, 0, 0], [0, 0, 0], [1, 1, 0]])
+            jump = self._inversions[2 >> qubit.index] @ _side_by_side(factors)
+            change = jump - np.diag(jump.sum(axis=0))
+            matrix = matrix + np.multiply.outer(qubit["leak_with_flip"], change)
+        return matrix
+
     def chain(self, parameters: Parameters) -> Chain:
         """Return the chain for some parameters; those that are not given are 0."""
         qubits = self.transmons(parameters)
         entering, leaving = self._around_projection(qubits)
-        entering = entering @ (self._flips(parameters, "flip") @ self._gate)[..., None, :, :]
+        gate = self._leaks_with_flip(qubits) @ self._flips(parameters, "flip") @ self._gate
+        entering = entering @ gate[..., None, :, :]
         first = entering @ self._flips(parameters, "preparation")[..., None, :, :]
         last = self._inversions @ leaving[..., :1, :, :]  # two twirls in a row act as one
         transitions = np.concatenate([first, _rounds(leaving, entering), last], axis=-3)

@@ -54,7 +54,7 @@ class Report:
         values = np.where(quantities.determined, quantities.values, np.nan)
         errors = quantities.errors
         margins = SIGNIFICANT * errors + 1e-7
-        untwirled = self.design.protocol == "mcm" and not self.design.twirled
+        untwirled = self.design.protocol in ("mcm", "monitored") and not self.design.twirled
         added = []
         for k, (qubits, pattern) in enumerate(zip(places, patterns, strict=True)):
             if not limits[0] - margins[k] <= values[k] <= limits[1] + margins[k]:
