@@ -1,8 +1,10 @@
-"""IBM's qiskit-noise-learning beside this package, on the same simulated noise and shots.
+"""IBM's qiskit-noise-learning beside this package, on the same simulated noise and QPU time.
 
 It needs ``pip install qiskit-noise-learning``.
 """
 
+import sys
+from functools import partial
 from importlib.metadata import version
 
 import numpy as np
@@ -29,6 +31,17 @@ from .layers import crosstalk, layer_on
 SHOTS = 128
 #: Independent errors, so that the peer's Pauli-Lindblad model can hold them.
 GENERATORS = [("XI", 0.0045), ("IX", 0.002), ("IZ", 0.001), ("ZZ", 0.001), ("ZY", 0.0005)]
+_HOT = {
+    **dict.fromkeys(["excitation_before", "excitation_after"], 0.0004),
+    **{"leakage_from_1": 0.0006, "leakage_stay": 0.94, "leaked_reads_1": 0.8},
+    "leakage_returns_to_1": 1.0,
+}
+#: What is added to the device, and the shots of each circuit.
+CASES = {
+    "the peer's default size": ({}, SHOTS),
+    "four times the shots": ({}, 4 * SHOTS),
+    "with leakage and excitation": (_HOT, SHOTS),
+}
 
 
 def boxed(backend, pairs):
@@ -58,7 +71,15 @@ def size(program):
     return sum(int(np.prod(item.shape)) for item in program.items)
 
 
-def perfect_preparation(simulator, num_circuits, seed):
+def qpu_seconds(program, target):
+    """Count as ``plan`` does: each shot's circuit, and the repetition delay."""
+    return program.shots * sum(
+        np.prod(item.shape) * (item.circuit.estimate_duration(target) + 250e-6)
+        for item in program.items
+    )
+
+
+def perfect_preparation(simulator, num_circuits, shots, seed):
     """Learn with the peer's circuits of depth 1, which take the preparation to be perfect."""
     gates = QiskitGateSet(target=simulator.target, qubit_subset=[0, 1])
     gates.add_box_as_gate(boxed(simulator, [(0, 1)]), name="layer")
@@ -74,7 +95,7 @@ def perfect_preparation(simulator, num_circuits, seed):
     )
 
     def program(twirls):
-        experiment = building.Experiment(fidelity_model=model, shots=SHOTS, randomizations=twirls)
+        experiment = building.Experiment(fidelity_model=model, shots=shots, randomizations=twirls)
         return ExecutorCircuitGenerator(gates).generate(builder.run(experiment))
 
     result = execute(program(-(-num_circuits // size(program(1)))), simulator, seed)
@@ -88,22 +109,25 @@ def perfect_preparation(simulator, num_circuits, seed):
     return maps["layer"]
 
 
-def worst_errors(seed):
-    noise = device_noise(
-        gate_errors={}, layer_errors=[([(0, 1)], PauliLindbladMap.from_list(GENERATORS))]
-    )
+def worst_errors(case, seed):
+    fields, shots = CASES[case]
+    lindblad = PauliLindbladMap.from_list(GENERATORS)
+    noise = device_noise(gate_errors={}, layer_errors=[([(0, 1)], lindblad)], **fields)
     simulator = MCMSimulator(noise, num_qubits=2, two_qubit_gate="cz", seed=seed)
     truth = simulator.true_fidelities(CZGate(), [0, 1])
-    program = prepare_vanilla_program(simulator, [boxed(simulator, [(0, 1)])])
+    program = prepare_vanilla_program(simulator, [boxed(simulator, [(0, 1)])], shots=shots)
     (symmetric,), _, _ = process_vanilla_result(execute(program, simulator, seed))
     learned = [
         {label: lindblad.pauli_fidelity(QubitSparsePauli(label)) for label in truth}
-        for lindblad in (symmetric, perfect_preparation(simulator, size(program), seed))
+        for lindblad in (symmetric, perfect_preparation(simulator, size(program), shots, seed))
     ]
-    ours = CliffordMCMCycleBenchmark([0, 1], CZGate(), num_samples=size(program) // 65, seed=seed)
-    table = fidelities(ours.run(simulator, analysis=None, shots=SHOTS))
+    seconds = qpu_seconds(program, simulator.target)
+    ours = CliffordMCMCycleBenchmark(
+        [0, 1], CZGate(), protocol="monitored", qpu_seconds=seconds, seed=seed
+    )
+    table = fidelities(ours.run(simulator, analysis=None, shots=shots))
     learned.append({label: value.n for label, value in table.value.items()})
-    return size(program), *(max(abs(one[p] - truth[p]) for p in truth) for one in learned)
+    return seconds, *(max(abs(one[p] - truth[p]) for p in truth) for one in learned)
 
 
 def classical_times(width):
@@ -138,22 +162,21 @@ def classical_times(width):
     return rows
 
 
-def main(seeds=10):
-    print(f"qiskit-noise-learning {version('qiskit-noise-learning')}")
-    circuits, *errors = np.array(in_workers(worst_errors, range(seeds))).T
-    names = (
-        "qiskit-noise-learning, symmetric",
-        "qiskit-noise-learning, perfect preparation",
-        "this package",
-    )
+def compare_errors(seeds=20):
+    rows = []
+    for case in CASES:
+        runs = in_workers(partial(worst_errors, case), range(seeds))
+        seconds, *peers, ours = np.mean(runs, axis=0)
+        cells = [f"{error:.4f} ({error / ours:.0f} times ours)" for error in peers]
+        rows.append([case, f"{seconds:.0f}", *cells, f"{ours:.5f}"])
     print_table(
-        f"One CZ, {circuits[0]:.0f} circuits × {SHOTS} shots, mean of {seeds} seeds",
-        ["method", "worst fidelity error", "times ours"],
-        [
-            [n, f"{e.mean():.5f}", f"{e.mean() / errors[2].mean():.1f}"]
-            for n, e in zip(names, errors, strict=True)
-        ],
+        f"One CZ: the worst fidelity error, mean of {seeds} seeds",
+        ["device", "QPU seconds", "peer, symmetric", "peer, perfect preparation", "this package"],
+        rows,
     )
+
+
+def compare_times():
     (rows,) = in_workers(classical_times, [128], fresh=True)
     print_table(
         f"A layer, {SHOTS} shots a circuit, CPU seconds on one core",
@@ -166,4 +189,6 @@ def main(seeds=10):
 
 
 if __name__ == "__main__":
-    main()
+    print(f"qiskit-noise-learning {version('qiskit-noise-learning')}")
+    for part in sys.argv[1:] or ["errors", "times"]:
+        {"errors": compare_errors, "times": compare_times}[part]()

@@ -1,6 +1,6 @@
 """A CZ on three-level transmons that leak, drift and heat, against their exact fidelities.
 
-python -m benchmarks.transmons [--seeds 40] [--shots 1000] [case ...]
+python -m benchmarks.transmons [--seeds 40] [--monitored] [case ...]
 """
 
 import argparse
@@ -11,7 +11,7 @@ import numpy as np
 from qiskit.circuit.library import CZGate
 
 from qiskit_experiments_mcmcb import CliffordMCMCycleBenchmark
-from test.helpers import analysed, rows
+from test.helpers import analysed, calibrated, rows
 from test.transmons import CASES, UNLEARNABLE, Circuits, in_stretches
 
 from .common import in_workers, print_table
@@ -30,20 +30,30 @@ VARIANTS = {
 THERMAL = ("warm", "ring-down", "everything")
 
 
-def one_seed(names, shots, seed):
+def experiment_for(monitored, seed):
+    """Return the experiment and its shots; a monitored one is planned for the reference device."""
+    if not monitored:
+        return CliffordMCMCycleBenchmark([0, 1], CZGate(), depths=DEPTHS, seed=seed), 1000
+    options = {"protocol": "monitored", "precision": 1e-4, "backend": calibrated()}
+    return CliffordMCMCycleBenchmark([0, 1], CZGate(), seed=seed, **options), 100
+
+
+def one_seed(names, monitored, seed):
     circuits, found = {}, {}
     for name in names:
         devices, order, twirled = VARIANTS[name]
         if twirled not in circuits:
-            experiment = CliffordMCMCycleBenchmark([0, 1], CZGate(), depths=DEPTHS, seed=seed)
+            experiment, shots = experiment_for(monitored, seed)
             experiment.set_experiment_options(twirl_measurements=twirled)
             circuits[twirled] = Circuits(experiment.circuits())
-        rng, size = np.random.default_rng([seed, list(VARIANTS).index(name)]), 13 * 5 * 30
+        rng = np.random.default_rng([seed, list(VARIANTS).index(name)])
+        size = len(circuits[twirled].metadata)
         which = in_stretches(size, shots, rng, order) if len(devices) > 1 else None
         data = circuits[twirled].run(devices, shots, rng, which)
         found[name] = summary(analysed(data), devices[0])
         if name in THERMAL:
-            found[name]["steady"] = summary(analysed(data, assumption="steady_rates"), devices[0])
+            steady = None if monitored else analysed(data, assumption="steady_rates")
+            found[name]["steady"] = summary(steady, devices[0]) if steady else dict(found[name])
     return found
 
 
@@ -119,12 +129,12 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="*", default=list(VARIANTS), metavar="case")
     parser.add_argument("--seeds", type=int, default=40)
-    parser.add_argument("--shots", type=int, default=1000)
+    parser.add_argument("--monitored", action="store_true")
     options = parser.parse_args()
-    seeds = in_workers(partial(one_seed, options.cases, options.shots), range(options.seeds))
+    seeds = in_workers(partial(one_seed, options.cases, options.monitored), range(options.seeds))
     runs = {name: [seed[name] for seed in seeds] for name in options.cases}
     print_table(
-        f"Default analysis, {options.seeds} seeds of {options.shots} shots a twirl",
+        f"Default analysis, {options.seeds} seeds",
         ["device", "worst bias", "σ, unlearnable", "within 2σ", "all 15", "runs with a bad result"],
         [accuracy_row(*item) for item in runs.items()],
     )

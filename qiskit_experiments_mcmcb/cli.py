@@ -14,7 +14,9 @@ from qiskit_experiments.framework import ExperimentData
 
 from .circuits.device import Device
 from .circuits.native import standard_gate
+from .design.design import PROTOCOLS
 from .experiments.cycle_benchmarks import CliffordMCMCycleBenchmark
+from .experiments.submission import DEFAULT_SHOTS
 from .inference.estimators import ESTIMATORS
 from .inference.solution import ASSUMPTIONS
 from .simulation import MCMSimulator
@@ -33,9 +35,12 @@ def _parser() -> argparse.ArgumentParser:
     add("--backend", default="FakePittsburgh", help="a fake IBM backend (default: %(default)s)")
     add("--qubits", type=int, nargs=2, metavar="Q", help="a coupled pair (default: the best)")
     add("--gate", type=str.lower, choices=_GATES, default="cz", help="(default: %(default)s)")
-    add("--shots", type=int, default=1000, help="shots per twirl (default: %(default)s)")
-    add("--num-samples", type=int, help="twirls per setting and depth (default: 30)")
-    add("--assumption", choices=ASSUMPTIONS, default=ASSUMPTIONS[0])
+    add("--protocol", choices=PROTOCOLS, default="monitored", help="(default: %(default)s)")
+    add("--shots", type=int, default=DEFAULT_SHOTS, help="shots per twirl (default: %(default)s)")
+    add("--precision", type=float, help="the largest statistical error wanted")
+    add("--qpu-seconds", type=float, help="the QPU time to spend instead")
+    add("--num-samples", type=int, help="twirls per setting and depth instead")
+    add("--assumption", choices=ASSUMPTIONS, help="(default: the protocol's)")
     add("--estimator", choices=ESTIMATORS, default=ESTIMATORS[0])
     add("--seed", type=int, help="makes the run repeatable")
     add(
@@ -106,17 +111,26 @@ def _learn(options: argparse.Namespace) -> None:
     simulator = MCMSimulator.from_backend(backend, seed=options.seed)
     qubits = list(options.qubits or _best_pair(backend))
     experiment = CliffordMCMCycleBenchmark(
-        qubits, gate, num_samples=options.num_samples, seed=options.seed, backend=simulator
+        qubits,
+        gate,
+        protocol=options.protocol,
+        num_samples=options.num_samples,
+        precision=options.precision,
+        qpu_seconds=options.qpu_seconds,
+        seed=options.seed,
+        backend=simulator,
     )
     experiment.set_run_options(shots=options.shots)
-    experiment.analysis.set_options(assumption=options.assumption, estimator=options.estimator)
+    experiment.analysis.set_options(estimator=options.estimator)
+    if options.assumption:
+        experiment.analysis.set_options(assumption=options.assumption)
     plan = experiment.plan()
     service = SQLiteExperimentService(options.database) if options.database else None
     options.figures.mkdir(parents=True, exist_ok=True)
 
     print(f"{gate.name} on qubits {qubits} of {backend.name}, simulated from its calibration")
     size = f"{len(plan.settings)} settings, {plan.num_circuits} circuits of {plan.shots} shots"
-    print(f"[1/3] Simulating {size}", flush=True)
+    print(f"[1/3] Simulating {size}, about {plan.qpu_seconds:.0f} s on a QPU", flush=True)
     data = experiment.run(analysis=None).block_for_results()
     print("[2/3] Analysing", flush=True)
     data = experiment.analysis.run(data).block_for_results()

@@ -1,12 +1,18 @@
 """Noise and shortcuts that the tests of the experiments share."""
 
+from dataclasses import replace
+
 import numpy as np
 from qiskit import QuantumCircuit
-from qiskit.circuit.library import CXGate
+from qiskit.circuit import Measure, Parameter
+from qiskit.circuit.library import CXGate, CZGate, RZGate, SXGate
+from qiskit.providers import QubitProperties
+from qiskit.transpiler import InstructionProperties, Target
 from qiskit_experiments.framework import ExperimentData
 
 from qiskit_experiments_mcmcb import CliffordMCMCycleBenchmark, DeviceNoise, MCMSimulator, analyze
 
+from .transmons import REFERENCE
 from .truth import dense_fidelities
 
 #: No two of a CX's, CZ's or ECR's paired fidelities are equal under this channel.
@@ -106,3 +112,19 @@ def random_circuit(num_qubits, num_gates, seed):
         if k < num_gates:
             circuit.cx(k % (num_qubits - 1), k % (num_qubits - 1) + 1)
     return circuit
+
+
+def calibrated(device=REFERENCE):
+    """Return a backend that reports what a calibration of these transmons would find."""
+    target = Target(num_qubits=2, dt=4e-9)
+    target.qubit_properties = [QubitProperties(t1=2.6e-6 / 2 / r) for r in device.relaxation]
+    infidelity = 1 - (1 + sum(replace(device, layer_errors=()).fidelities.values())) / 16
+    for instruction, seconds, errors in (
+        (RZGate(Parameter("angle")), 0, (0, 0)),
+        (SXGate(), 32e-9, device.layer_errors or (0, 0)),
+        (Measure(), 2.6e-6, [(sum(device.misread) + r) / 2 for r in device.relaxation]),
+    ):
+        own = {(q,): InstructionProperties(seconds, errors[q]) for q in (0, 1)}
+        target.add_instruction(instruction, own)
+    target.add_instruction(CZGate(), {(0, 1): InstructionProperties(88e-9, 0.8 * infidelity)})
+    return MCMSimulator(target=target)

@@ -111,7 +111,8 @@ class Transmons:
     def layer_noise(self):
         low, high = self.layer_errors or (0, 0)
         return in_turn(
-            pauli_errors({"I" + a: low for a in "XYZ"}), pauli_errors({a + "I": high for a in "XYZ"})
+            pauli_errors({"I" + a: low for a in "XYZ"}),
+            pauli_errors({a + "I": high for a in "XYZ"}),
         )
 
     @cached_property

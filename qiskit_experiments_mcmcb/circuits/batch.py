@@ -5,10 +5,10 @@ from __future__ import annotations
 import secrets
 import zlib
 from abc import abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from functools import lru_cache
-from typing import Any, overload
+from functools import cached_property, lru_cache
+from typing import Any, NamedTuple, overload
 
 import numpy as np
 from qiskit.circuit import CircuitInstruction, Clbit, QuantumCircuit, QuantumRegister, Qubit
@@ -21,6 +21,13 @@ from .jobs import Cost
 from .native import compile_gate
 from .template import Pulses, Skeleton, Template
 from .twirl import Twirler
+
+
+class Scheduled(NamedTuple):
+    """A setting, and its number of twirls at each depth."""
+
+    setting: Setting
+    twirls: dict[int, int]
 
 
 class LazyCircuits(Sequence[QuantumCircuit]):
@@ -65,30 +72,28 @@ def _extend(circuit: QuantumCircuit, instructions: list[CircuitInstruction]) -> 
 class Batch(LazyCircuits):
     """The circuits of one experiment.
 
-    Each twirl of every setting and depth runs before the next twirl of any, so that a drift of
-    the device cannot pose as a decay. Qubit ``i`` of the circuits is the physical qubit
-    ``layout[i]``, or the device's own qubit ``i`` if that is ``None``.
+    A *point* is a setting at a depth. The run makes passes over the points, and each point's twirls
+    are spread evenly over them, so that a drift of the device cannot pose as a decay. Qubit ``i``
+    of the circuits is the physical qubit ``layout[i]``, or the device's own qubit ``i`` if that is
+    ``None``.
     """
 
     def __init__(
         self,
         design: Design,
-        settings: list[Setting],
+        schedule: Sequence[Scheduled],
         device: Device,
         *,
-        depths: Callable[[Setting], Sequence[int]],
-        num_samples: int,
         seed: int | None,
         mcm_instruction: str,
         decouple: bool,
         layout: Sequence[int] | None,
     ):
         native = None if design.gate is None else compile_gate(design.gate, device)
-        self.settings, self.num_samples = settings, num_samples
-        self.points = [
-            (s, d) for s, setting in enumerate(settings) for d in setting.depths(depths(setting))
-        ]
-        self.design = replace(design, num_circuits=len(self.points) * num_samples)
+        self.schedule, settings = schedule, [setting for setting, _ in schedule]
+        self.points = [(s, depth) for s, (_, own) in enumerate(schedule) for depth in own]
+        self.twirls = [number for _, own in schedule for number in own.values()]
+        self.design = replace(design, num_circuits=sum(self.twirls))
         self._templates = [Template(s, native, device, mcm_instruction, decouple) for s in settings]
         self._twirlers = [Twirler(design, s, native) for s in settings]
         self._costs = [self._templates[s].cost(depth) for s, depth in self.points]
@@ -110,10 +115,21 @@ class Batch(LazyCircuits):
     def __len__(self) -> int:
         return self.design.num_circuits
 
+    @cached_property
+    def passes(self) -> list[list[int]]:
+        """The points of each pass, as places in ``points``."""
+        count = max(self.twirls)
+        done = (2 * np.outer(range(count + 1), self.twirls) + count) // (2 * count)
+        due = np.diff(done, axis=0).tolist()
+        return [[p for p in _order(k, len(self.points)) if due[k][p]] for k in range(count)]
+
+    @cached_property
+    def _sequence(self) -> list[int]:
+        return [point for points in self.passes for point in points]
+
     def point(self, index: int) -> int:
         """Return which setting and depth a circuit has, as a place in ``points``."""
-        sample, place = divmod(index, len(self.points))
-        return _order(sample, len(self.points))[place]
+        return self._sequence[index]
 
     def cost(self, index: int) -> Cost:
         """Return one circuit's cost without building it."""
@@ -121,7 +137,7 @@ class Batch(LazyCircuits):
 
     def tally(self) -> list[tuple[Cost, int]]:
         """Return the cost of each setting and depth, with its number of twirls."""
-        return [(cost, self.num_samples) for cost in self._costs]
+        return list(zip(self._costs, self.twirls, strict=True))
 
     def write(self, index: int, circuit: QuantumCircuit, clbits: Sequence[Clbit]) -> dict[str, Any]:
         """Append one circuit's instructions to a circuit on ``register``; return its metadata."""
@@ -148,6 +164,11 @@ def _blank(
     return cache[num_clbits].copy_empty_like(f"mcmcb_{index}")
 
 
+def _side_by_side(costs: Sequence[Cost]) -> Cost:
+    weight, instructions, clbits, seconds = zip(*costs, strict=True)
+    return Cost(max(weight), sum(instructions), sum(clbits), max(seconds))
+
+
 class ParallelBatches(LazyCircuits):
     """Groups of batches: those in a group share circuits, and the groups take turns.
 
@@ -157,40 +178,47 @@ class ParallelBatches(LazyCircuits):
 
     def __init__(self, batches: list[Batch], groups: list[list[int]], experiment_type: str):
         self.batches, self._groups, self._type = batches, groups, experiment_type
-        shapes = {
-            (b.num_samples, len(b.points), len(batches[g[0]].points))
-            for g in groups
-            for b in (batches[m] for m in g)
-        }
-        if len({samples for samples, _, _ in shapes}) > 1 or any(a != b for _, a, b in shapes):
+        if any(batches[m].twirls != batches[group[0]].twirls for group in groups for m in group):
             raise ValueError(
                 "Experiments that run side by side need the same num_samples and number of "
                 "settings. Set options on the survey, not on one of its components."
             )
         self._register = batches[0].register
         self._blanks: dict[int, QuantumCircuit] = {}
-        sizes = [len(batches[group[0]].points) for group in groups]
-        self._pass = [(g, place, size) for g, size in enumerate(sizes) for place in range(size)]
+        self._costs = [
+            [_side_by_side(row) for row in zip(*(batches[m]._costs for m in group), strict=True)]
+            for group in groups
+        ]
 
     def __len__(self) -> int:
-        return len(self._pass) * self.batches[0].num_samples
+        return sum(len(self.batches[group[0]]) for group in self._groups)
+
+    @cached_property
+    def _sequence(self) -> list[tuple[int, int]]:
+        """Each circuit's group, and its index in that group's batches."""
+        found = []
+        for g, group in enumerate(self._groups):
+            passes = self.batches[group[0]].passes
+            times = [(k + 0.5) / len(passes) for k, points in enumerate(passes) for _ in points]
+            found += [(time, g, inner) for inner, time in enumerate(times)]
+        return [(g, inner) for _, g, inner in sorted(found)]
 
     def _locate(self, index: int) -> tuple[list[int], int]:
-        sample, position = divmod(index, len(self._pass))
-        group, place, size = self._pass[position]
-        return self._groups[group], sample * size + place
+        group, inner = self._sequence[index]
+        return self._groups[group], inner
 
     def cost(self, index: int) -> Cost:
         """Return one circuit's cost without building it."""
-        members, inner = self._locate(index)
-        weight, instructions, clbits, seconds = zip(
-            *(self.batches[m].cost(inner) for m in members), strict=True
-        )
-        return Cost(max(weight), sum(instructions), sum(clbits), max(seconds))
+        group, inner = self._sequence[index]
+        return self._costs[group][self.batches[self._groups[group][0]].point(inner)]
 
     def tally(self) -> list[tuple[Cost, int]]:
-        """Return the cost of each circuit of one pass, with the number of passes."""
-        return [(self.cost(i), self.batches[0].num_samples) for i in range(len(self._pass))]
+        """Return the cost of each group's points, with their numbers of twirls."""
+        return [
+            pair
+            for group, costs in zip(self._groups, self._costs, strict=True)
+            for pair in zip(costs, self.batches[group[0]].twirls, strict=True)
+        ]
 
     def build(self, index: int) -> QuantumCircuit:
         """Build one circuit."""

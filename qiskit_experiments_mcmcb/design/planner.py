@@ -8,6 +8,7 @@ all of them under ``protocol="monitored"``.
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from itertools import pairwise, permutations, product
 
 import numpy as np
@@ -52,6 +53,15 @@ def plan_gate(design: Design, given: Sequence[Setting] = ()) -> list[Setting]:
         pairs = [tuple(p.hops[0].beta for p in postselected_pair(design, s)) for s in interleaved]
         standard += _standard_settings(design, before, pairs)
     return standard + interleaved
+
+
+def with_pairs(settings: Iterable[Setting]) -> list[Setting]:
+    """Read standard settings every second cycle, when Paulis that alternate are back as well."""
+    doubled = (
+        replace(s, turns=2 * s.turns) if s.kind == "standard" and len(s.turns) == 1 else s
+        for s in settings
+    )
+    return list(dict.fromkeys(doubled))
 
 
 def calibrations(design: Design, settings: Iterable[Setting], all_bases: bool) -> list[Setting]:

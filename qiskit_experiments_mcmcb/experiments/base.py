@@ -16,11 +16,12 @@ from qiskit.quantum_info import Clifford
 from qiskit_experiments.framework import BaseAnalysis
 
 from .. import checks
-from ..circuits.batch import Batch
+from ..circuits.batch import Batch, Scheduled
 from ..circuits.device import Device
 from ..design.design import Design
 from ..design.gate import CliffordGate
 from ..design.settings import Setting
+from ..planning.calibration import TypicalDevice
 from ..storage import records
 from .plan import settings_table
 from .submission import SubmittingExperiment
@@ -84,7 +85,7 @@ class RepeatedCycleExperiment(SubmittingExperiment):
         """Default experiment options.
 
         Experiment Options:
-            num_samples (int): The twirls of each setting and depth.
+            num_samples (int): The twirls of each setting and depth, unless a planner chooses them.
             seed (int): Makes the twirls the same in every call of :meth:`circuits`.
             twirl_measurements (bool): Whether a random X, undone in the record, surrounds each
                 MCM. Without it a measured qubit stays in 0 until noise flips it.
@@ -125,9 +126,13 @@ class RepeatedCycleExperiment(SubmittingExperiment):
                 for name, value in fields.items()
             }
         )
+        self._set_experiment_options -= {name for name, value in fields.items() if value is None}
 
     def _device(self) -> Device:
         return Device(None if self.backend is None else self.backend.target, self.physical_qubits)
+
+    def _typical_device(self) -> TypicalDevice:
+        return TypicalDevice(self._device().target, self.physical_qubits)
 
     def _design(self, device: Device) -> Design:
         options = self.experiment_options
@@ -139,31 +144,41 @@ class RepeatedCycleExperiment(SubmittingExperiment):
         """Return the settings to run."""
 
     @abstractmethod
-    def _depths(self, design: Design, settings: list[Setting], device: Device) -> Sequence[int]:
+    def _depths(self, design: Design, settings: list[Setting]) -> Sequence[int]:
         """Return the depths to run these settings at."""
 
     def _lazy_circuits(self, on_device: bool) -> Batch:
-        return self._batch(None if on_device else self.physical_qubits)
+        return self._batch(None if on_device else self.physical_qubits, self._schedule())
 
-    def _batch(self, layout: Sequence[int] | None, depths: Sequence[int] | None = None) -> Batch:
-        """Return the circuits, on the qubits ``layout`` or else on the whole device."""
-        device, options = self._device(), self.experiment_options
+    def _checked_design(self) -> Design:
+        device = self._device()
         for name in ("rz", "sx", "measure"):
             device.require(name, range(self.num_qubits))
-        design = self._design(device)
+        return self._design(device)
+
+    def _schedule(self, depths: Sequence[int] | None = None) -> list[Scheduled]:
+        """Return the settings with their twirls, at these ``depths`` if a survey sets them."""
+        design = self._checked_design()
         settings = self._settings(design)
         # Circuits without an MCM keep their signal for longer, so a single gate's go deeper.
         apart = design.model_name != "sparse"
         kinds: dict[bool, list[Setting]] = {}
         for setting in settings:
             kinds.setdefault(apart and not setting.measured, []).append(setting)
-        ladders = {key: depths or self._depths(design, kinds[key], device) for key in kinds}
+        ladders = {key: depths or self._depths(design, kinds[key]) for key in kinds}
+        twirls = self.experiment_options.num_samples
+        return [
+            Scheduled(s, dict.fromkeys(s.depths(ladders[apart and not s.measured]), twirls))
+            for s in settings
+        ]
+
+    def _batch(self, layout: Sequence[int] | None, schedule: list[Scheduled]) -> Batch:
+        """Return the circuits, on the qubits ``layout`` or else on the whole device."""
+        options = self.experiment_options
         return Batch(
-            design,
-            settings,
-            device,
-            depths=lambda setting: ladders[apart and not setting.measured],
-            num_samples=options.num_samples,
+            self._checked_design(),
+            schedule,
+            self._device(),
             seed=options.seed,
             mcm_instruction=options.mcm_instruction,
             decouple=options.dynamical_decoupling,

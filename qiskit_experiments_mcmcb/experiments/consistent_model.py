@@ -49,9 +49,10 @@ class ConsistentNoiseModel:
     ):
         found = [(d, part) for d, part in experiments_in(data) if d.experiment == "clifford"]
         self._design, shots = found[checks.one_of([design.qubits for design, _ in found], qubits)]
-        if self._design.protocol != "mcm" or not self._design.twirled:
+        if self._design.protocol not in ("mcm", "monitored") or not self._design.twirled:
             raise ValueError(
-                "A consistent model needs protocol='mcm' and twirl_measurements=True; these data "
+                "A consistent model needs protocol='mcm' or 'monitored' and "
+                "twirl_measurements=True; these data "
                 f"have {self._design.protocol!r} and {self._design.twirled}."
             )
         run = Run(shots)

@@ -2,25 +2,48 @@
 
 from __future__ import annotations
 
+import math
+import statistics
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import lru_cache
 from typing import Any
 
+import numpy as np
 from qiskit.providers import Backend, Options
 
 from .. import checks
-from ..circuits.depths import cycle_loss, default_depths
+from ..circuits.batch import Batch, Scheduled
 from ..circuits.device import Device
+from ..circuits.native import compile_gate
+from ..circuits.template import Template
 from ..design import paulis as pauli_tools
 from ..design.design import MODELS, PROTOCOLS, Design
 from ..design.gate import GateLike
 from ..design.layers import plan_layer
-from ..design.planner import calibrations, plan_gate, plan_mcm
+from ..design.planner import calibrations, plan_gate, plan_mcm, with_pairs
 from ..design.settings import Setting
 from ..inference.postselection import suggest_rotation_angle
+from ..inference.solution import default_assumption
+from ..planning.calibration import Calibration
+from ..planning.forecast import Subject
+from ..planning.goals import Goal, allocate
+from ..planning.ladders import cycle_losses, default_depths
+from ..planning.shares import Group
 from .base import RepeatedCycleExperiment
 from .cycle_analysis import CliffordMCMCycleAnalysis, MCMCycleAnalysis
+from .plan import Outlook
+
+#: The protocols whose errors can be foreseen, and so planned.
+_PLANNED = ("standard", "mcm", "monitored")
+#: The size of a monitored run that has no goal, which is about that of the paper's protocol.
+_MONITORED_CIRCUITS = 1500
+
+
+def _positive(value: Any, name: str) -> float:
+    if not 0 < checks.number(value, name, -math.inf, math.inf) < math.inf:
+        raise ValueError(f"{name} must be a finite number above 0, not {value}.")
+    return float(value)
 
 
 def _depths(value: Any) -> list[int]:
@@ -69,14 +92,15 @@ class CycleBenchmark(RepeatedCycleExperiment):
         chosen = None if labels is None else tuple(map(pauli_tools.from_label, labels))
         return replace(super()._design(device), chosen=chosen)
 
-    def _loss(self, design: Design, settings: list[Setting], device: Device) -> float:
+    def _loss(self, design: Design, settings: list[Setting]) -> float:
+        """Return the loss of a typical block of qubits in its noisiest cycle."""
         decays = self.analysis is not None and self.analysis.options.get("estimator") == "decay"
-        return cycle_loss(design, settings, device, self.experiment_options.mcm_instruction, decays)
+        device, name = self._typical_device(), self.experiment_options.mcm_instruction
+        losses = cycle_losses(design, settings, device, name, decays)
+        return statistics.median_high(losses)
 
-    def _depths(self, design: Design, settings: list[Setting], device: Device) -> Sequence[int]:
-        return self.experiment_options.depths or default_depths(
-            self._loss(design, settings, device)
-        )
+    def _depths(self, design: Design, settings: list[Setting]) -> Sequence[int]:
+        return self.experiment_options.depths or default_depths(self._loss(design, settings))
 
 
 class MCMCycleBenchmark(CycleBenchmark):
@@ -129,13 +153,16 @@ class CliffordMCMCycleBenchmark(CycleBenchmark):
         physical_qubits: The qubits that the gate acts on, in the gate's order.
         gate: A ``Gate``, a ``QuantumCircuit`` or a ``Clifford``.
         paulis: Labels of the fidelities wanted; by default all that the model has.
-        protocol: ``"mcm"``; ``"standard"``, without MCMs; ``"postselected"``, the paper's
-            approximate scheme; or ``"direct"``, one gate with perfect preparation assumed.
+        protocol: ``"mcm"``, the paper's; ``"monitored"``, which measures every qubit in every round
+            and needs the least QPU time; ``"standard"``, without MCMs; ``"postselected"``, the
+            paper's approximate scheme; or ``"direct"``, one gate with perfect preparation assumed.
         model: ``"full"``; ``"local"``, a channel for each two-qubit gate of a circuit; or
             ``"sparse"``, a Pauli-Lindblad map on the coupling map for a layer of gates.
         depths: The numbers of cycles. A setting whose one-qubit gates repeat every few cycles
             rounds them up to a multiple of that. ``protocol="direct"`` has no use for them.
         num_samples: The twirls of each setting and depth.
+        precision: The largest statistical error wanted; depths and twirls are then planned.
+        qpu_seconds: The QPU time to spend instead, as :meth:`plan` counts it.
         seed: The seed of the twirls.
         backend: The backend to run on.
 
@@ -159,6 +186,8 @@ class CliffordMCMCycleBenchmark(CycleBenchmark):
         model: str = "full",
         depths: Sequence[int] | None = None,
         num_samples: int | None = None,
+        precision: float | None = None,
+        qpu_seconds: float | None = None,
         seed: int | None = None,
         backend: Backend | None = None,
     ):
@@ -176,7 +205,11 @@ class CliffordMCMCycleBenchmark(CycleBenchmark):
             )
         self.__init_args__["gate"] = self._storable(gate)
         options = {"paulis": paulis, "depths": depths, "num_samples": num_samples, "seed": seed}
-        super().__init__(design, CliffordMCMCycleAnalysis(), backend, options)
+        goal = {"precision": precision, "qpu_seconds": qpu_seconds}
+        super().__init__(design, CliffordMCMCycleAnalysis(), backend, options | goal)
+        if protocol == "monitored":
+            self.analysis.set_options(assumption=default_assumption(protocol))
+        self._goal()
 
     @classmethod
     def _default_experiment_options(cls) -> Options:
@@ -186,14 +219,21 @@ class CliffordMCMCycleBenchmark(CycleBenchmark):
             calibrate_all_bases (bool): Whether the MCMs are also calibrated with their neighbours
                 in X and Y. The gate's fidelities do not need this; predictions of circuits that
                 hold a neighbour in X or Y during an MCM do.
+            precision (float): The largest statistical error wanted on any fidelity. Settings,
+                depths and twirls are then chosen from the backend's calibration.
+            qpu_seconds (float): The QPU time to spend instead, on the least such error.
         """
         options = super()._default_experiment_options()
-        options.calibrate_all_bases = False
+        options.update_options(calibrate_all_bases=False, precision=None, qpu_seconds=None)
         return options
 
     def _option_checks(self) -> dict[str, Callable[[Any], Any]]:
-        own = {"calibrate_all_bases": lambda v: checks.flag(v, "calibrate_all_bases")}
-        return {**super()._option_checks(), **own}
+        return {
+            **super()._option_checks(),
+            "calibrate_all_bases": lambda v: checks.flag(v, "calibrate_all_bases"),
+            "precision": lambda v: _positive(v, "precision"),
+            "qpu_seconds": lambda v: _positive(v, "qpu_seconds"),
+        }
 
     def _design(self, device: Device) -> Design:
         design = super()._design(device)
@@ -218,6 +258,82 @@ class CliffordMCMCycleBenchmark(CycleBenchmark):
         anywhere = replace(design, qubits=tuple(range(self.num_qubits)), angle=0.0)
         return _gate_settings(anywhere, self.experiment_options.calibrate_all_bases)
 
+    def _goal(self, usual_twirls: int | None = None) -> Goal | None:
+        """Return what the planner is to aim for, or ``None`` if it has nothing to choose.
+
+        ``num_samples`` counts as not given if it has a survey's ``usual_twirls``.
+        """
+        options, protocol = self.experiment_options, self._outline.protocol
+        given = [name for name in ("precision", "qpu_seconds", "depths") if options.get(name)]
+        if "num_samples" in self._set_experiment_options and options.num_samples != usual_twirls:
+            given.append("num_samples")
+        if not (options.precision or options.qpu_seconds):
+            if protocol != "monitored" or options.depths:
+                return None
+            return Goal(twirls=options.num_samples) if given else Goal(circuits=_MONITORED_CIRCUITS)
+        goal, *others = (f"{name}={options.get(name)}" for name in given)
+        if protocol not in _PLANNED:
+            raise ValueError(f"{goal} needs a protocol from {list(_PLANNED)}, not {protocol!r}.")
+        if others:
+            raise ValueError(
+                f"{goal} contradicts {others[0]}: with one goal, the planner chooses the time, the "
+                "depths and the twirls. Set one of the two to None."
+            )
+        return Goal(options.precision, options.qpu_seconds)
+
+    def _schedule(self, depths: Sequence[int] | None = None) -> list[Scheduled]:
+        if depths or (goal := self._goal()) is None:
+            return super()._schedule(depths)
+        return allocate((group_of([self], None, self._pause),), goal, self._shots).schedules[0]
+
+    @property
+    def _foreseeable(self) -> bool:
+        return self._outline.protocol in _PLANNED
+
+    def _outlook(self, circuits: Batch) -> Outlook | None:
+        if not self._foreseeable:
+            return None
+        group = group_of([self], [setting for setting, _ in circuits.schedule], self._pause)
+        goal = self._goal()
+        planned = goal and allocate((group_of([self], None, self._pause),), goal, self._shots)
+        return Outlook([group], [list(circuits.schedule)], self._shots, planned)
+
+
+def group_of(
+    experiments: Sequence[CliffordMCMCycleBenchmark], settings: list[Setting] | None, pause: float
+) -> Group:
+    """Describe experiments that run side by side, with a ``pause`` after each shot, to the planner.
+
+    Without ``settings``, it gets all that it may choose from.
+    """
+    subjects, seconds, guessed = [], [], set()
+    for experiment in experiments:
+        design, device = experiment._checked_design(), experiment._typical_device()
+        options = experiment.experiment_options
+        own = settings or with_pairs(experiment._settings(design))
+        if subjects and (design.gate, design.chosen) != (
+            subjects[0].design.gate,
+            subjects[0].design.chosen,
+        ):
+            raise ValueError(
+                "Experiments that are planned side by side need the same gate and paulis. Set "
+                "options on the survey, not on one of its components."
+            )
+        native = compile_gate(design.model.gate, device)
+        for setting in own:
+            template = Template(setting, native, device, options.mcm_instruction, False)
+            rest = template.cost(0).seconds
+            seconds.append((template.cost(1).seconds - rest, rest + pause))
+        analysis = getattr(experiment.analysis, "options", {})
+        assumption = analysis.get("assumption") or default_assumption(design.protocol)
+        calibration = Calibration.of(design, own, device, options.mcm_instruction)
+        subjects.append(
+            Subject(design, calibration, assumption, analysis.get("estimator") or "auto")
+        )
+        guessed |= device.guessed
+    slowest = np.reshape(seconds, (len(subjects), -1, 2)).max(axis=0).tolist()
+    return Group(tuple(subjects), tuple(own), tuple(map(tuple, slowest)), tuple(sorted(guessed)))
+
 
 @lru_cache(maxsize=16)
 def _gate_settings(design: Design, all_bases: bool) -> list[Setting]:
@@ -225,4 +341,6 @@ def _gate_settings(design: Design, all_bases: bool) -> list[Setting]:
     if not settings:
         labels = [design.label(beta) for beta in design.model.wanted]
         raise ValueError(f"protocol='standard' can learn nothing about {labels}; use 'mcm'.")
+    if design.protocol == "monitored":
+        settings = with_pairs(settings)
     return settings + calibrations(design, settings, all_bases)

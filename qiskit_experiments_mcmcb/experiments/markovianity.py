@@ -9,7 +9,6 @@ from qiskit.providers import Backend, Options
 from qiskit_experiments.framework import ArtifactData
 
 from .. import checks
-from ..circuits.device import Device
 from ..design import paulis
 from ..design.design import Design
 from ..design.gate import GateLike
@@ -92,7 +91,7 @@ class BinomialMarkovianityTest(RepeatedCycleExperiment):
     def _settings(self, design: Design) -> list[Setting]:
         return plan_markov(design)
 
-    def _depths(self, design: Design, settings: list[Setting], device: Device) -> Sequence[int]:
+    def _depths(self, design: Design, settings: list[Setting]) -> Sequence[int]:
         return [self.experiment_options.depth]
 
 

@@ -21,7 +21,7 @@ from ..circuits import jobs
 from ..circuits.batch import LazyCircuits
 from ..progress import progress
 from ..simulation import MCMSimulator
-from .plan import Plan
+from .plan import Outlook, Plan
 
 DEFAULT_SHOTS = 100
 #: What the runtime Sampler uses when a composite experiment sets no shots.
@@ -68,6 +68,15 @@ class SubmittingExperiment(BaseExperiment):
     def _mcm_instructions(self) -> set[str]:
         """Return the names of the MCMs."""
 
+    def _outlook(self, circuits: Any) -> Outlook | None:
+        """Return what the errors of these circuits' results can be foreseen from, if anything."""
+        return None
+
+    @property
+    def _pause(self) -> float:
+        """The seconds between two shots."""
+        return self.run_options.get("rep_delay") or _rep_delay(self.backend)
+
     @property
     def _shots(self) -> int:
         shots = self.run_options.get("shots")
@@ -94,20 +103,23 @@ class SubmittingExperiment(BaseExperiment):
         return jobs.split(costs, self._shots, *limits)
 
     def plan(self, backend: Backend | None = None) -> Plan:
-        """Return the settings, circuits, shots, jobs and QPU time that a run would take."""
+        """Return the settings, circuits, shots, jobs, QPU time and expected errors of a run."""
         experiment = self.copy()
         if backend is not None:
             experiment.backend = backend
         circuits = experiment._lazy_circuits(on_device=True)
         jobs.check_memory(circuits.tally(), self._shots, keeps_circuits=False)
-        pause = self.run_options.get("rep_delay") or _rep_delay(experiment.backend)
+        pause, outlook = experiment._pause, experiment._outlook(circuits)
         seconds = self._shots * sum(n * (cost.seconds + pause) for cost, n in circuits.tally())
+        if math.isnan(seconds) and outlook and outlook.planned:
+            seconds = outlook.seconds
         return Plan(
             experiment._settings_table(circuits),
             len(circuits),
             self._shots,
             len(experiment._split(circuits)),
             None if math.isnan(seconds) else seconds,
+            outlook,
         )
 
     def job_info(self, backend: Backend | None = None) -> dict[str, int | None]:

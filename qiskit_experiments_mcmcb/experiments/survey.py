@@ -13,17 +13,20 @@ from qiskit.providers import Backend, BackendV2
 from qiskit_experiments.framework.composite.composite_experiment import CompositeExperiment
 
 from .. import checks
-from ..circuits.batch import ParallelBatches
-from ..circuits.depths import default_depths
+from ..circuits.batch import ParallelBatches, Scheduled
 from ..circuits.device import Device
 from ..circuits.native import standard_gate
-from .cycle_benchmarks import CliffordMCMCycleBenchmark
-from .plan import settings_table
+from ..planning.goals import Allocation, Goal, allocate
+from ..planning.ladders import default_depths, with_shallow_depths
+from .cycle_benchmarks import CliffordMCMCycleBenchmark, group_of
+from .plan import Outlook, settings_table
 from .submission import SubmittingExperiment
 from .survey_analysis import SurveyAnalysis
 
 #: A gate or a readout with this reported error is no better than a coin toss.
 _FAULTY = 0.5
+#: A survey's default size: the twirls of each point, or if monitored the circuits of each group.
+_TWIRLS, _MONITORED_CIRCUITS = 12, 600
 
 
 class DeviceSurvey(SubmittingExperiment, CompositeExperiment):
@@ -54,32 +57,74 @@ class DeviceSurvey(SubmittingExperiment, CompositeExperiment):
         for experiment in self._experiments if fields else ():
             experiment.set_experiment_options(**fields)
 
+    def _members(self, group: list[int]) -> list[CliffordMCMCycleBenchmark]:
+        return [self._experiments[index] for index in group]
+
+    def _goal(self) -> Goal | None:
+        goal, *others = {experiment._goal(_TWIRLS) for experiment in self._experiments}
+        if others:
+            raise ValueError("The pairs have different goals; set options on the survey alone.")
+        return Goal(circuits=_MONITORED_CIRCUITS) if goal and goal.circuits else goal
+
+    def _allocation(self) -> Allocation | None:
+        if (goal := self._goal()) is None:
+            return None
+        groups = (group_of(self._members(group), None, self._pause) for group in self.groups)
+        return allocate(tuple(groups), goal, self._shots)
+
     def _lazy_circuits(self, on_device: bool) -> ParallelBatches:
-        depths = self._experiments[0].experiment_options.depths or self._common_depths()
+        schedules: dict[int, list[Scheduled]] = {}
+        if planned := self._allocation():
+            for group, schedule in zip(self.groups, planned.schedules, strict=True):
+                schedules |= dict.fromkeys(group, schedule)
+        else:
+            for group, depths in zip(self.groups, self._group_depths(), strict=True):
+                schedules |= {index: self._experiments[index]._schedule(depths) for index in group}
         layout = None if on_device else self.physical_qubits
-        batches = [experiment._batch(layout, depths) for experiment in self._experiments]
+        batches = [e._batch(layout, schedules[index]) for index, e in enumerate(self._experiments)]
         return ParallelBatches(batches, self.groups, self.experiment_type)
 
-    def _common_depths(self) -> Sequence[int]:
+    def _group_depths(self) -> list[Sequence[int]]:
+        """Return the median pair's depths, and shallower ones too for a group with a noisy pair."""
+        if depths := self._experiments[0].experiment_options.depths:
+            return [depths] * len(self.groups)
         losses = []
         for experiment in self._experiments:
-            device = experiment._device()
-            design = experiment._design(device)
-            losses.append(experiment._loss(design, experiment._settings(design), device))
-        return default_depths(statistics.median(losses))
+            design = experiment._design(experiment._device())
+            losses.append(experiment._loss(design, experiment._settings(design)))
+        depths = default_depths(statistics.median(losses))
+        return [with_shallow_depths(depths, max(losses[k] for k in g)) for g in self.groups]
+
+    def _outlook(self, circuits: ParallelBatches) -> Outlook | None:
+        outlines = {
+            (e._outline.protocol, str(e.experiment_options.paulis)) for e in self._experiments
+        }
+        if len(outlines) > 1 or not self._experiments[0]._foreseeable:
+            return None
+        schedules = [list(circuits.batches[group[0]].schedule) for group in self.groups]
+        groups = [
+            group_of(self._members(group), [setting for setting, _ in schedule], self._pause)
+            for group, schedule in zip(self.groups, schedules, strict=True)
+        ]
+        return Outlook(groups, schedules, self._shots, self._allocation(), by_qubits=True)
 
     def _settings_table(self, circuits: ParallelBatches) -> pd.DataFrame:
         rows = []
         for group in self.groups:
             settings = settings_table(circuits.batches[group[0]])
+            twirls = circuits.batches[group[0]].twirls
             pairs = [self._experiments[index].physical_qubits for index in group]
             rows.append(
                 {
                     "num_pairs": len(pairs),
                     "pairs": pairs,
                     "settings": len(settings),
-                    "depths": settings.depths.iloc[-1],
-                    "twirls": settings.twirls.iloc[-1],
+                    "depths": sorted({depth for own in settings.depths for depth in own})
+                    if len(set(twirls)) > 1
+                    else settings.depths.iloc[-1],
+                    "twirls": twirls[0]
+                    if len(set(twirls)) == 1
+                    else f"{min(twirls)} to {max(twirls)}",
                 }
             )
         return pd.DataFrame(rows).rename_axis("group")
@@ -104,13 +149,17 @@ def device_survey(
     paulis: Sequence[str] | None = None,
     protocol: str = "mcm",
     depths: Sequence[int] | None = None,
-    num_samples: int | None = 12,
+    num_samples: int | None = _TWIRLS,
+    precision: float | None = None,
+    qpu_seconds: float | None = None,
     seed: int | None = None,
 ) -> DeviceSurvey:
     """Return one experiment that learns the native two-qubit gate of many couplers.
 
-    Pairs run in parallel groups with the same depths. A coupler is skipped, and listed in the
-    experiment's ``skipped``, if it or one of its qubits is reported as faulty.
+    Pairs run in parallel groups, each with its own depths. A coupler is skipped, and listed in the
+    experiment's ``skipped``, if it or one of its qubits is reported as faulty. ``qpu_seconds`` is
+    for the whole survey. ``precision`` is for each pair, but for those with over three times the
+    median pair's error, which :meth:`plan` names.
 
     Args:
         backend: The device.
@@ -161,7 +210,10 @@ def device_survey(
         for name, pair in usable
     ]
     groups = _groups(usable, [tuple(edge) for edge in known] or pairs, target.num_qubits, distance)
-    return DeviceSurvey(experiments, groups, skipped, backend)
+    survey = DeviceSurvey(experiments, groups, skipped, backend)
+    survey.set_experiment_options(precision=precision, qpu_seconds=qpu_seconds)
+    survey._goal()
+    return survey
 
 
 def _pairs(couplers: Any, known: set[frozenset[int]], device: Device) -> list[tuple[int, ...]]:

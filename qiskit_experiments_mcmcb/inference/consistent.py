@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from ..design import paulis
@@ -9,7 +11,8 @@ from ..design.design import Design
 from ..design.models import Key
 from ..design.settings import Hop, Path
 from .gathering import gather, point_rows
-from .records import Run
+from .observations import Observations
+from .records import Record, Run
 from .system import System
 from .weights import weighted_records
 
@@ -23,9 +26,13 @@ def consistent_system(run: Run, estimator: str) -> System:
     design, evidence = run.design, gather(run, estimator)
     rows = [*evidence.standard, *(b.select(~b.measuring("post", "pre")) for b in evidence.extra)]
     for setting in run.settings:
-        paths, records = design.paths(setting), weighted_records(run, setting)[:2]
-        if not records:
+        paths, records = design.paths(setting), weighted_records(run, setting)
+        if not records or setting.kind == "layer":
             continue
+        if design.protocol == "monitored" and setting.measured:
+            rows.append(_first_readings(design, records, paths))
+            continue
+        records = records[:2]
         leads = [0] * len(paths)
         if setting.kind == "mcm":
             for path in [Path(0, (Hop(0, 0),)), *(p for p in paths if len(p.hops) == 1)]:
@@ -36,6 +43,15 @@ def consistent_system(run: Run, estimator: str) -> System:
         points, signal = point_rows(design, records, paths, leads)
         rows.append(points.select(signal))
     return System(rows, run.clusters, evidence.absent_leaks)
+
+
+def _first_readings(design: Design, records: list[Record], paths: list[Path]) -> Observations:
+    """Return rows for the first round of monitored shots, whose readings end an observable."""
+    hops = [(path.start, path.hops[0]) for path in paths if len(path.hops) == 1]
+    ended = [Path(start, (hop._replace(toggle=paulis.support(hop.held)),)) for start, hop in hops]
+    first = [replace(r, readings=r.readings[..., :1], twirl=r.twirl[..., :1]) for r in records]
+    points, signal = point_rows(design, first, ended)
+    return points.select(signal)
 
 
 def null_space(system: System) -> np.ndarray:
@@ -55,7 +71,7 @@ def parameter_name(design: Design, key: Key) -> str:
         return f"gate {about[0]} {paulis.to_label(about[1], 2)}"
     if kind in ("gate", "rate"):
         return f"{kind} {design.label(about[0])}"
-    if kind == "gate_leak":
+    if kind in ("gate_leak", "layer"):
         return f"{kind} qubit {design.qubits[about[0]]}"
     if kind in ("preparation", "readout"):
         return f"{kind} {design.label(about[0] * paulis.Z)}"

@@ -109,8 +109,11 @@ def _rows(design: Design, region: Region, fit: Fit) -> Observations:
     problem = too_few_twirls(fit.records)
     terms, labels, patterns, _ = zip(*_measured(design, region, fit, fit.parameters), strict=True)
     values, slopes = fit.derived(lambda p: [row[-1] for row in _measured(design, region, fit, p)])
-    values = np.maximum(values + slopes @ fit.past_the_bounds(), values / 2)
-    response = slopes / values[:, None] @ fit.covariance
+    # The step is linear in the logarithms, as the system is: it can be long where data say little.
+    slopes = slopes / values[:, None]
+    logs = np.log(np.where(values > 0, values, np.nan))
+    logs += np.maximum(slopes @ fit.past_the_bounds(), -np.log(2))
+    response = slopes @ fit.covariance
     pairs = zip(fit.records, fit.scores, strict=True)
     influence = np.sum([r.influence(response @ r.totals(scores)) for r, scores in pairs], axis=0)
     # Where the data say little, the twirls hardly move a fit that is uncertain all the same.
@@ -118,9 +121,9 @@ def _rows(design: Design, region: Region, fit: Fit) -> Observations:
     influence[:, places] += response @ np.sqrt(fit.prior_information)
     return Observations(
         list(terms),
-        np.log(np.where(values > 0, values, np.nan)),
+        logs,
         at_least_one_error(influence, fit.records),
-        response @ (slopes / values[:, None]).T,
+        response @ slopes.T,
         [Source(label, pattern, problem) for label, pattern in zip(labels, patterns, strict=True)],
     )
 

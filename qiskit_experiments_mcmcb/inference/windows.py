@@ -20,7 +20,7 @@ from ..design.settings import Hop, Path
 from .records import Record
 
 #: Long windows are no more precise than short ones, and suffer more from drift.
-_LENGTHS = (2, 4, 8, 16)
+WINDOW_LENGTHS = (2, 4, 8, 16)
 #: Shots with fewer rounds are fitted whole.
 MIN_DEPTH = 12
 
@@ -30,7 +30,7 @@ def window_lengths(design: Design, records: Sequence[Record]) -> list[int]:
     deepest = records[-1].depth
     if design.protocol != "monitored" or not records[0].setting.measured or deepest < MIN_DEPTH:
         return []
-    return [length for length in _LENGTHS if length <= 2 * deepest // 3]
+    return [length for length in WINDOW_LENGTHS if length <= 2 * deepest // 3]
 
 
 def window_means(record: Record, paths: Sequence[Path], lengths: Sequence[int]) -> np.ndarray:

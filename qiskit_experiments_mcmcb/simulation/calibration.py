@@ -146,4 +146,11 @@ def target_for(
 
 
 def _gate_error(noise: DeviceNoise, name: str, pair: tuple[int, int]) -> float:
-    return 0.8 * sum(p for label, p in noise.of_gate(name, pair)[1].items() if label != "II")
+    """Return the average infidelity, with the noise on the pair of the worst layer that has it."""
+    own = sum(p for label, p in noise.of_gate(name, pair)[1].items() if label != "II")
+    in_layers = (
+        sum(rate for _, on, rate in lindblad.to_sparse_list() if set(on) <= set(pair))
+        for layer, lindblad in noise.layer_errors
+        if set(pair) in map(set, layer)
+    )
+    return 0.8 * (own + max(in_layers, default=0))

@@ -1,16 +1,14 @@
-"""Default depths, from the errors that a backend reports."""
+"""Depths for a run that has no goal, from the errors that a backend reports."""
 
 from __future__ import annotations
 
 import math
 
+from ..circuits.native import compile_gate
 from ..design.design import Design
 from ..design.settings import Setting
-from .device import Device
-from .native import compile_gate
+from .calibration import TypicalDevice
 
-#: Errors that are typical today, for a backend that reports none.
-_TYPICAL = {"gate": 0.004, "misread": 0.01, "relaxation": 0.008}
 _LADDERS = (
     (2, 4, 6, 8, 10),
     (2, 4, 8, 12, 16),
@@ -20,36 +18,36 @@ _LADDERS = (
 )
 
 
-def cycle_loss(
-    design: Design, settings: list[Setting], device: Device, mcm_instruction: str, parity: bool
-) -> float:
-    """Estimate the share of a signal that a typical block of qubits loses in its noisiest cycle.
+def cycle_losses(
+    design: Design,
+    settings: list[Setting],
+    device: TypicalDevice,
+    mcm_instruction: str,
+    parity: bool,
+) -> list[float]:
+    """Estimate the share of a signal that each block of qubits loses in its noisiest cycle.
 
     Misreads count where decays are fitted, which ``parity`` forces everywhere. The likelihood of
     a small block recognises them, and loses nothing.
     """
 
-    def reported(name: str, qubits: tuple[int, ...], typical: str) -> float:
-        error = device.reported("error", name, qubits)
-        return _TYPICAL[typical] if error is None else error
-
     def mcm_loss(q: int, whole_record: bool) -> float:
-        seconds, t1 = device.reported("duration", mcm_instruction, [q]), device.t1(q)
-        relaxation = seconds / t1 if seconds and t1 else _TYPICAL["relaxation"]
-        misread = reported(mcm_instruction, (q,), "misread")
-        return relaxation + 2 * misread * (not whole_record) + 1 - math.cos(design.angle)
+        misread = device.reported("error", mcm_instruction, [q]) * (not whole_record)
+        return device.relaxation(q, mcm_instruction) + 2 * misread + 1 - math.cos(design.angle)
 
     moments = compile_gate(design.gate, device).moments if design.gate else []
     steps = [step for moment in moments for step in moment.gates]
     losses = []
     for block in design.model.blocks:
         gates = sum(
-            4 / 3 * reported(s.name, s.qubits, "gate") for s in steps if s.qubits[0] in block
+            4 / 3 * device.reported("error", s.name, s.qubits)
+            for s in steps
+            if s.qubits[0] in block
         )
         whole = len(block) <= 2 and not parity
         mcms = max(sum(mcm_loss(q, whole) for q in s.measured if q in block) for s in settings)
         losses.append(gates + mcms)
-    return sorted(losses)[len(losses) // 2]
+    return losses
 
 
 def default_depths(loss: float) -> tuple[int, ...]:
@@ -58,3 +56,11 @@ def default_depths(loss: float) -> tuple[int, ...]:
     There are few ladders to choose from, so that similar qubits run in step when in parallel.
     """
     return min(_LADDERS, key=lambda ladder: abs(math.log(ladder[-1] * max(loss, 1e-6))))
+
+
+def with_shallow_depths(depths: tuple[int, ...], loss: float) -> tuple[int, ...]:
+    """Add depths for a pair so noisy that the second one would leave under 1/e² of its signal."""
+    found, depth = set(depths), depths[1]
+    while depths[1] * loss > 2 and depth * loss > 0.5 and depth > 1:
+        found.add(depth := depth // 2)
+    return tuple(sorted(found))

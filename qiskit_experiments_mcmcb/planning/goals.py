@@ -1,0 +1,175 @@
+"""Choosing the twirls that reach a precision, or that fill a time."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from functools import lru_cache
+from itertools import chain
+from typing import NamedTuple
+
+import numpy as np
+
+from ..circuits.batch import Scheduled
+from ..design import paulis
+from ..design.design import Design
+from .shares import Group, Points
+
+#: The fewest twirls of a setting's deepest circuits, where coherent error scatters them most, and
+#: of its others, which is enough to fit two stretches of drift apart.
+_LEAST_DEEP_TWIRLS, _LEAST_TWIRLS = 20, 10
+#: A plan aims below ``precision``, since error bars are estimates and scatter by about a tenth.
+_AIM = 0.85
+#: A pair whose errors are more than this many times the median pair's does not set the time.
+_OUTLIER = 3.0
+_MAX_CIRCUITS = 1_000_000
+
+
+class Goal(NamedTuple):
+    """What decides a run's size. One of these is set."""
+
+    precision: float | None = None
+    qpu_seconds: float | None = None
+    #: The circuits of each group.
+    circuits: int | None = None
+    #: The twirls of each setting and depth.
+    twirls: int | None = None
+
+
+class Allocation(NamedTuple):
+    """What each group is to run, and the qubits that are too noisy to be held to the goal."""
+
+    schedules: list[list[Scheduled]]
+    outliers: list[tuple[int, ...]]
+
+
+@lru_cache(maxsize=8)
+def allocate(groups: tuple[Group, ...], goal: Goal, shots: int) -> Allocation:
+    """Choose the settings, depths and twirls of groups that run one after the other."""
+    candidates = [Points.to_choose_from(group) for group in groups]
+    tolerances, outliers = _tolerances(candidates, absolute=bool(goal.precision))
+    pairs = zip(candidates, tolerances, strict=True)
+    chosen = [points.chosen(points.best_shots(own)) for points, own in pairs]
+
+    def worst(group: int, twirls: np.ndarray) -> float:
+        each = zip(chosen[group].forecasts, tolerances[group], strict=True)
+        return max((np.abs(f.variances(twirls * shots)) ** 0.5 / own).max() for f, own in each)
+
+    if goal.twirls:
+        twirls = [goal.twirls * points.used for points in chosen]
+    else:
+        best = [p.with_shape(p.best_shots(own)) for p, own in zip(chosen, tolerances, strict=True)]
+        # With these twirls over σ², every group has the worst error σ.
+        units = [own / shots * worst(k, own / shots) ** 2 for k, own in enumerate(best)]
+        twirls = _scaled(chosen, units, goal, shots, worst)
+    return Allocation(list(map(_schedule, chosen, twirls)), outliers)
+
+
+def _scaled(
+    chosen: list[Points],
+    units: list[np.ndarray],
+    goal: Goal,
+    shots: int,
+    worst: Callable[[int, np.ndarray], float],
+) -> list[np.ndarray]:
+    """Scale each group's twirls to the goal."""
+
+    def at(error: float) -> list[np.ndarray]:
+        return [
+            _twirls(points, unit / error**2) for points, unit in zip(chosen, units, strict=True)
+        ]
+
+    def seconds(twirls: list[np.ndarray]) -> float:
+        return shots * sum((n * p.seconds).sum() for n, p in zip(twirls, chosen, strict=True))
+
+    def circuits(twirls: list[np.ndarray]) -> float:
+        return sum(own.sum() for own in twirls)
+
+    if goal.precision:
+        named, twirls = f"precision={goal.precision:g}", []
+        for k, (points, unit) in enumerate(zip(chosen, units, strict=True)):
+            # The least twirls add information that the shares did not count on.
+            scale = (aim := _AIM * goal.precision) ** -2
+            for _ in range(3):
+                scale *= (worst(k, _twirls(points, unit * scale)) / aim) ** 2
+            twirls.append(_twirls(points, unit * scale))
+            if worst(k, twirls[-1]) > 1.02 * aim:
+                twirls[-1] = _twirls(points, unit / aim**2)
+    elif goal.qpu_seconds:
+        named = f"qpu_seconds={goal.qpu_seconds:g}"
+        if (least := seconds(at(np.inf))) > goal.qpu_seconds:
+            raise ValueError(
+                f"{named} cannot be met: with enough twirls for honest error bars, {shots:,} shots "
+                f"of each take {least:,.1f} s. Allow more time, or lower shots."
+            )
+        twirls = at(_least_error(lambda error: seconds(at(error)), goal.qpu_seconds))
+    else:
+        return at(
+            _least_error(lambda error: circuits(at(error)), len(chosen) * (goal.circuits or 0))
+        )
+    if circuits(twirls) > _MAX_CIRCUITS:
+        raise ValueError(
+            f"{named} cannot be met: it needs {circuits(twirls):,.0f} circuits of {shots:,} shots, "
+            f"about {seconds(twirls):,.0f} s on a QPU, and a run is limited to {_MAX_CIRCUITS:,} "
+            "circuits. Ask for less, or raise shots."
+        )
+    return twirls
+
+
+def _least_error(cost: Callable[[float], float], limit: float) -> float:
+    """Bisect for the least error whose ``cost``, which falls in steps, is within a limit."""
+    low, high = 1e-12, 1e3
+    for _ in range(40):
+        middle = (low * high) ** 0.5
+        low, high = (low, middle) if cost(middle) <= limit else (middle, high)
+    return high
+
+
+def _twirls(points: Points, wanted: np.ndarray) -> np.ndarray:
+    deepest = points.depths == (points.depths * points.used).max(axis=1, keepdims=True)
+    least = np.where(deepest, _LEAST_DEEP_TWIRLS, _LEAST_TWIRLS)
+    return points.used * np.maximum(np.ceil(wanted), least)
+
+
+def _schedule(points: Points, twirls: np.ndarray) -> list[Scheduled]:
+    rows = zip(points.settings, points.depths.tolist(), twirls.tolist(), strict=True)
+    return [
+        Scheduled(setting, {d: int(n) for d, n in zip(depths, numbers, strict=True) if n})
+        for setting, depths, numbers in rows
+    ]
+
+
+def _tolerances(
+    candidates: Sequence[Points], absolute: bool
+) -> tuple[list[list[np.ndarray]], list[tuple[int, ...]]]:
+    """Return how many times the run's error each fidelity may have, and the outliers' qubits.
+
+    Time grows with the square of a gate's error, so one bad coupler would multiply the cost of a
+    whole survey or layer. A pair with r times the median pair's error, when all points have equal
+    shots, is allowed r; but 1 if the goal is ``absolute``, and 2r in any case if it is an outlier.
+    A fidelity that no run determines has an infinite tolerance.
+    """
+    errors = [points.errors(points.equal_shots) for points in candidates]
+    designs = [[subject.design for subject in points.group.subjects] for points in candidates]
+    worst: dict[tuple[int, ...], float] = {}
+    for design, own in zip(chain(*designs), chain(*errors), strict=True):
+        for (block, *others), error in zip(_blocks(design), own, strict=True):
+            if not others and np.isfinite(error):
+                worst[block] = max(worst.get(block, 0), error)
+    if np.isnan(np.concatenate(list(chain(*errors)))).all():
+        raise ValueError("No run can determine these fidelities, so none can be planned.")
+    median = np.median([error for block, error in worst.items() if len(block) > 1] or [np.inf])
+    ratios = {block: max(error / median, 1) for block, error in worst.items()}
+    allowed = {b: 2 * r if r > _OUTLIER else 1 if absolute else r for b, r in ratios.items()}
+
+    def tolerances(design: Design, own: np.ndarray) -> np.ndarray:
+        each = [max(allowed.get(block, 1) for block in blocks) for blocks in _blocks(design)]
+        return np.where(np.isnan(own), np.inf, each)
+
+    found = [list(map(tolerances, *group)) for group in zip(designs, errors, strict=True)]
+    return found, [block for block, ratio in ratios.items() if ratio > _OUTLIER]
+
+
+def _blocks(design: Design) -> list[set[tuple[int, ...]]]:
+    """List, for each wanted fidelity, the physical qubits of each block that its Pauli is on."""
+    block = {q: tuple(design.qubits[p] for p in own) for own in design.model.blocks for q in own}
+    return [{block[q] for q in paulis.qubits_of(beta)} for beta in design.model.wanted]

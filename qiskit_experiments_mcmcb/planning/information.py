@@ -1,0 +1,168 @@
+r"""The Fisher information that one shot of a setting holds about the rows that it measures.
+
+**A decay** with the mean :math:`m = A e^{-L d}` at depth d gives :math:`\log m` with the variance
+:math:`1/m^2 - 1`. For example m = 1/e gives L to 2.5 L a shot.
+
+**A chain** sees the errors of its measured qubits as rare events, and those of the others in their
+last readout; see ``events.py``. If all qubits are measured, a round gives a loss L with the
+variance 2L, however deep the shot.
+
+Leakage and coherent error are not in a calibration, and so are left out.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ..design import paulis
+from ..design.design import Design
+from ..design.models import Terms, combine
+from ..design.planner import keeps_value
+from ..design.settings import Hop, Path, Setting
+from ..inference.decays import path_pattern
+from ..inference.regions import Region, regions
+from ..inference.windows import MIN_DEPTH, WINDOW_LENGTHS
+from .calibration import Calibration
+from .events import Events
+
+#: No kind of error is rarer than this, since two other errors in a row can pose as it.
+_LEAST_RATE = 1e-5
+
+
+class DecayInformation(NamedTuple):
+    """A setting's decays. A shot gives log m with the inverse variance ``weights[path, depth]``."""
+
+    terms: list[Terms]
+    weights: np.ndarray
+    #: Whether the amplitudes have to be fitted from these shots too.
+    free_amplitudes: bool
+
+
+class ChainInformation(NamedTuple):
+    """``matrices[depth]`` is about the rows ``terms``, and then about some amplitudes."""
+
+    terms: list[Terms]
+    matrices: np.ndarray
+
+
+class SettingInformation:
+    """What a shot of a setting tells at each of ``depths``, as ``decays`` and ``chains``.
+
+    ``reach`` is the depth at which its noisiest observable has fallen to 1/e.
+    """
+
+    def __init__(
+        self,
+        design: Design,
+        setting: Setting,
+        calibration: Calibration,
+        depths: np.ndarray,
+        estimator: str,
+    ):
+        self._design, self._setting, self._noise = design, setting, calibration
+        self._depths, self._gate_loss = depths.astype(float), {0: 0.0, **dict(calibration.gate)}
+        paths = design.paths(setting)
+        found = regions(design, setting, paths) if setting.measured and estimator != "decay" else []
+        self.chains = [self._chain(region) for region in found]
+        in_chains = {q: region.pattern for region in found for q in region.qubits}
+        self.chains += [
+            self._moments(q)
+            for q in setting.measured
+            if q not in in_chains and design.twirled and keeps_value(setting, design.gate, q)
+        ]
+        losses = np.array([self._path_loss(path) for path in paths])
+        self.reach = 1 / losses.max()
+        left = [
+            k
+            for k, touched in enumerate(map(path_pattern, paths))
+            if touched & ~in_chains.get(paulis.qubits_of(touched)[0], 0)
+        ]
+        self.decays = self._decays([paths[k] for k in left], losses[left, None])
+
+    def _contrast(self, pattern: int, misreads: tuple[float, ...]) -> float:
+        return math.prod(1 - 2 * misreads[q] for q in paulis.qubits_of(pattern))
+
+    def _flip_loss(self, hop: Hop) -> float:
+        """Return a hop's loss without misreads and without the measured qubits' relaxation."""
+        setting, noise, loss = self._setting, self._noise, self._gate_loss[hop.beta]
+        for q in paulis.qubits_of(hop.held) if setting.kind != "standard" else ():
+            waits = bool(setting.measured) and q not in setting.measured
+            loss += noise.layer[q] + waits * noise.relaxation[q]
+        return loss
+
+    def _path_loss(self, path: Path) -> float:
+        measured, total = paulis.pattern(self._setting.measured), 0.0
+        for hop in path.hops:
+            total += self._flip_loss(hop) - math.log(
+                self._contrast(hop.toggle, self._noise.misread)
+            )
+            for side in (hop.held, hop.end):
+                on = paulis.qubits_of(paulis.support(side) & measured)
+                total += sum(self._noise.relaxation[q] for q in on) / 2
+        if self._design.angle:
+            total += (
+                len(paulis.qubits_of(path_pattern(path) & measured)) * self._design.angle**2 / 2
+            )
+        return total / len(path.hops)
+
+    def _decays(self, paths: list[Path], losses: np.ndarray) -> DecayInformation:
+        measured, depths = self._setting.measured, self._depths
+        terms = [combine([self._design.terms(measured, p.hops)], 1 / len(p.hops)) for p in paths]
+        if self._design.protocol == "monitored" and measured and depths.max() >= MIN_DEPTH:
+            # The slope between the shortest and the longest window decides.
+            length = WINDOW_LENGTHS[-1]
+            variance = np.expm1(np.minimum(losses * length, 50)) * 2 / length
+            return DecayInformation(
+                terms, np.maximum(depths - length, 0) / variance / depths**2, False
+            )
+        amplitudes = [self._contrast(path.start, self._noise.final_misread) for path in paths]
+        squares = (np.array(amplitudes)[:, None] * np.exp(-losses * depths)) ** 2
+        return DecayInformation(terms, squares / (1 - squares), True)
+
+    def _moments(self, q: int) -> ChainInformation:
+        """Return what the moments tell of relaxation: each takes every misread for a flip."""
+        noise, measured = self._noise, self._setting.measured
+        variance = 2 * noise.relaxation[q] + 4 * noise.layer[q] + 8 * noise.misread[q]
+        matrices = np.multiply.outer(np.maximum(self._depths - 2, 0) / variance, np.eye(2))
+        return ChainInformation([{(side, measured, q): 1} for side in ("post", "pre")], matrices)
+
+    def _chain(self, region: Region) -> ChainInformation:
+        """Return the information on each log F_y, then on each −g, −v and log(1 − 2q)."""
+        design, measured, noise = self._design, self._setting.measured, self._noise
+        hops = sorted(region.hops, key=lambda hop: region.parity(hop.held))
+        read = region.qubits[: region.num_measured]
+        terms = [
+            {key: x for key, x in design.terms(measured, [hop]).items() if key[0] != "misread"}
+            for hop in hops
+        ]
+        terms += [{(kind, measured, q): 1} for kind in ("post", "pre", "misread") for q in read]
+        events = Events(region)
+        base = events.mean_rates(np.array([self._flip_loss(hop) for hop in hops]))
+        base[[2**k - 1 for k in range(len(read))]] += math.sin(design.angle / 2) ** 2
+        pulls = np.array([noise.relaxation[q] / 2 for q in read])
+        rates = events.rates(np.maximum(base, _LEAST_RATE), pulls)
+        occupation = events.occupation(rates, self._depths, design.twirled)
+        unread = paulis.subpatterns(region.qubits[region.num_measured :])[1:]
+        size, count = len(terms) + len(unread), len(hops) + 2 * len(read)
+        matrices = np.zeros((len(self._depths), size, size))
+        # The first round's errors cannot be told from those of the preparation.
+        matrices[:, :count, :count] = events.in_readings(
+            rates, occupation * (self._depths - 1)[:, None]
+        )
+        for k, pattern in enumerate(unread):
+            places, amplitude = (
+                [*range(count), len(terms) + k],
+                self._contrast(pattern, noise.final_misread),
+            )
+            matrices[np.ix_(range(len(matrices)), places, places)] += events.in_last_readout(
+                rates, occupation * self._depths[:, None], region.parity(pattern), amplitude
+            )
+        # A misread is a blip, which no other single error resembles.
+        blips = np.arange(count, len(terms))
+        matrices[:, blips, blips] = np.outer(
+            self._depths - 1, [1 / (4 * noise.misread[q]) for q in read]
+        )
+        return ChainInformation(terms, matrices)

@@ -1,0 +1,165 @@
+"""Sharing QPU time out among settings and depths, so that the worst error is least."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..design.design import Design
+from ..design.models import combine
+from ..design.settings import Setting
+from ..design.span import Span
+from .forecast import Forecast, Subject
+
+#: The depths that are tried. Beyond them circuits grow, and the gain in QPU time is small.
+_DEPTHS = np.array([2, 4, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256, 384, 512])
+#: The rounds of a monitored shot, which outlast the repetition delay; fewer on many qubits at once.
+_ROUNDS, _WIDE_ROUNDS, _WIDE = 256, 128, 8
+#: The ratio of two depths in a row. Each one below the deepest gets this share of its twirls.
+_RUNG, _SHAPE_SHARE = 3, 0.2
+#: Depths go down to this at least, in case a gate is several times worse than its calibration.
+_SAFE_DEPTH = 100
+#: A setting is dropped if it has less than this part of an equal share, and others replace it.
+_NEGLIGIBLE = 0.3
+#: How often the shares are worked out again, for more of the experiments that run together.
+_SEARCHES = 3
+#: The shots that the shares are worked out for. Errors scale from there.
+_SHOTS = 1e6
+
+
+@dataclass(frozen=True)
+class Group:
+    """Experiments that share their circuits, and so their settings, depths and twirls."""
+
+    subjects: tuple[Subject, ...]
+    settings: tuple[Setting, ...]
+    #: For each setting, the seconds of a cycle and those of the rest of a shot.
+    seconds: tuple[tuple[float, float], ...]
+    #: What the backend does not report, and typical values stand in for.
+    guessed: tuple[str, ...]
+
+    @property
+    def design(self) -> Design:
+        """The first experiment's design; the others differ by their qubits."""
+        return self.subjects[0].design
+
+    def monitors(self, setting: Setting) -> bool:
+        """Tell whether a setting's shots each show a decay, so that one depth is enough."""
+        return self.design.protocol == "monitored" and bool(setting.measured)
+
+
+class Points:
+    """Some of a group's settings at some depths. Arrays have the axes: setting, depth.
+
+    Shorter lists of depths are padded, where ``used`` is false.
+    """
+
+    def __init__(self, group: Group, depths: dict[int, Sequence[int]]):
+        self.group, self.settings = group, [group.settings[s] for s in depths]
+        lengths = np.array([len(own) for own in depths.values()])
+        self.used = np.arange(lengths.max()) < lengths[:, None]
+        self.depths = np.full(self.used.shape, 2)
+        self.depths[self.used] = [depth for own in depths.values() for depth in own]
+        cycle, rest = np.array([group.seconds[s] for s in depths]).T
+        self.seconds = cycle[:, None] * self.depths + rest[:, None]
+        self.forecasts = [Forecast(s, self.settings, self.depths) for s in group.subjects]
+
+    @classmethod
+    def to_choose_from(cls, group: Group) -> Points:
+        """Return every setting at every depth that it may have."""
+        width = group.design.num_qubits * len(group.subjects)
+        rounds = [_ROUNDS if width <= _WIDE else _WIDE_ROUNDS]
+        depths = _DEPTHS[2 * rounds[0] >= _DEPTHS].tolist()
+        own = (rounds if group.monitors(s) else s.depths(depths) for s in group.settings)
+        return cls(group, dict(enumerate(own)))
+
+    def errors(self, shots: np.ndarray) -> list[np.ndarray]:
+        """Return the errors of each experiment's fidelities."""
+        return [forecast.errors(shots) for forecast in self.forecasts]
+
+    @property
+    def equal_shots(self) -> np.ndarray:
+        """The shots of a run that treats all points alike."""
+        return self.used * _SHOTS / self.used.sum()
+
+    def best_shots(self, tolerances: Sequence[np.ndarray]) -> np.ndarray:
+        """Return the shots that make the largest of error / tolerance least, for their time.
+
+        Of many experiments only a few decide that: those are added that the shots serve worst.
+        """
+        pairs = [(f, own**-2.0) for f, own in zip(self.forecasts, tolerances, strict=True)]
+        shots, deciding = self.equal_shots, set()
+        for _ in range(_SEARCHES):
+            badness = np.array([(f.variances(shots) * scale).max() for f, scale in pairs])
+            if int(badness.argmax()) in deciding:
+                break
+            deciding |= set(np.argsort(badness)[-2:].tolist())
+            shots = self._balanced([pairs[k] for k in sorted(deciding)])
+        return shots
+
+    def _balanced(self, pairs: list[tuple[Forecast, np.ndarray]]) -> np.ndarray:
+        """Minimise the largest variance, each times its scale, by the multiplicative algorithm.
+
+        At the optimum every point in use gains the same for a second. So each step moves time to
+        the points that gain more, and importance to the fidelities that are worse off.
+        """
+        scales = np.array([scale for _, scale in pairs])
+        shots, importance = self.equal_shots, np.ones_like(scales)
+        for _ in range(int(np.clip(20_000 / scales.size, 12, 120))):
+            each = (
+                f.gains(shots, own) for (f, _), own in zip(pairs, importance * scales, strict=True)
+            )
+            variances, gains = map(np.array, zip(*each, strict=True))
+            importance *= np.abs(variances * scales) ** 0.7
+            importance = np.maximum(importance / importance.max(), 1e-4)
+            shots = shots * np.sqrt(np.maximum(gains.sum(axis=0), 0) / self.seconds)
+            shots = self.used * np.maximum(_SHOTS * shots / shots.sum(), 1.0)
+        return shots
+
+    def chosen(self, shots: np.ndarray) -> Points:
+        """Keep the settings that matter, each at its best depth and at shallower ones.
+
+        Those show whether the decay is exponential, and go down to where the noisiest observable
+        still has signal.
+        """
+        time, depths = shots * self.seconds, {}
+        reach = np.min([forecast.reach for forecast in self.forecasts], axis=0)
+        for s in self._needed(time.sum(axis=1)):
+            if self.group.monitors(setting := self.settings[s]):
+                depths[s] = [int(self.depths[s, 0])]
+                continue
+            # A setting that was given no time has no best depth; a decay is best measured near 1/e.
+            gains = time[s] - 1e-12 * np.abs(np.log(self.depths[s] / reach[s]))
+            gains[~self.used[s] | (self.depths[s] < 8)] = -np.inf
+            rungs = [int(self.depths[s, gains.argmax()])]
+            while len(rungs) < 2 or rungs[-1] > np.clip(reach[s], 4, _SAFE_DEPTH):
+                rungs.append(max(2 * round(rungs[-1] / _RUNG / 2), 4))
+            depths[s] = setting.depths([*[1] * int(reach[s] < 4), 2, *reversed(rungs)])
+        return Points(self.group, depths)
+
+    def _needed(self, time: np.ndarray) -> list[int]:
+        """List the settings that have a fair share of the time, or that others cannot replace."""
+        design, span = self.group.design, Span()
+        small = time < _NEGLIGIBLE * time.mean()
+        needed = [s for s, setting in enumerate(self.settings) if not (small[s] and setting.turns)]
+        if len(needed) == len(time):
+            return needed
+        for kind in ("standard", "interleaved"):  # products and ranges need standard data alone
+            for s in (s for s in np.argsort(-time).tolist() if self.settings[s].kind == kind):
+                paths = design.paths(self.settings[s])
+                rows = (combine(design.model.terms(hop.beta) for hop in p.hops) for p in paths)
+                if sum(map(span.add, rows)):
+                    needed.append(s)
+        layers = {self.settings[s].measured for s in needed if self.settings[s].turns}
+        return sorted({s for s in needed if self.settings[s].measured in {(), *layers}})
+
+    def with_shape(self, shots: np.ndarray) -> np.ndarray:
+        """Raise the shots between a setting's ends to a share of those at its deepest."""
+        last = self.used.sum(axis=1) - 1
+        rows = np.flatnonzero(last > 1)
+        shots = shots.copy()
+        between, deepest = (rows, last[rows] - 1), (rows, last[rows])
+        shots[between] = np.maximum(shots[between], _SHAPE_SHARE * shots[deepest])
+        return shots
