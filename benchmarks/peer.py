@@ -115,7 +115,9 @@ def worst_errors(case, seed):
     noise = device_noise(gate_errors={}, layer_errors=[([(0, 1)], lindblad)], **fields)
     simulator = MCMSimulator(noise, num_qubits=2, two_qubit_gate="cz", seed=seed)
     truth = simulator.true_fidelities(CZGate(), [0, 1])
-    program = prepare_vanilla_program(simulator, [boxed(simulator, [(0, 1)])], shots=shots)
+    program = prepare_vanilla_program(
+        simulator, [boxed(simulator, [(0, 1)])], shots_per_randomization=shots
+    )
     (symmetric,), _, _ = process_vanilla_result(execute(program, simulator, seed))
     learned = [
         {label: lindblad.pauli_fidelity(QubitSparsePauli(label)) for label in truth}

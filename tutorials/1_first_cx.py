@@ -13,7 +13,8 @@ print(mcmcb.learnable_paulis(CXGate()), mcmcb.num_gauge_parameters(CXGate()))
 
 # %% [markdown]
 # We simulate a CX whose errors make the members of each pair differ, on a device with imperfect
-# preparation and readout. The plan shows what will run.
+# preparation and readout. The monitored protocol measures both qubits after every gate. We ask for a
+# precision, and the plan shows the depths, the twirls and the QPU time that it takes.
 
 # %%
 noise = mcmcb.DeviceNoise(
@@ -26,7 +27,9 @@ noise = mcmcb.DeviceNoise(
     misread_1=0.01,
 )
 backend = mcmcb.MCMSimulator(noise, seed=1)
-experiment = mcmcb.CliffordMCMCycleBenchmark([0, 1], CXGate(), seed=1)
+experiment = mcmcb.CliffordMCMCycleBenchmark(
+    [0, 1], CXGate(), protocol="monitored", precision=2e-4, seed=1
+)
 print(experiment.plan(backend))
 
 # %%

@@ -253,7 +253,8 @@ def path_pattern(path: Path) -> int:
 
 def path_label(design: Design, setting: Setting, path: Path) -> str:
     """Name a path by its Paulis, and by the qubits that are measured."""
-    names = "·".join(design.label(hop.beta if setting.turns else hop.held) for hop in path.hops)
+    hops = path.hops if len(set(path.hops)) > 1 else path.hops[:1]
+    names = "·".join(design.label(hop.beta if setting.turns else hop.held) for hop in hops)
     if not setting.measured:
         return names + " (one-qubit layer)" * (setting.kind == "layer")
     touched = path_pattern(path) if design.num_qubits > 4 else paulis.pattern(setting.measured)

@@ -48,7 +48,7 @@ def allocate(groups: tuple[Group, ...], goal: Goal, shots: int) -> Allocation:
     candidates = [Points.to_choose_from(group) for group in groups]
     tolerances, outliers = _tolerances(candidates, absolute=bool(goal.precision))
     pairs = zip(candidates, tolerances, strict=True)
-    chosen = [points.chosen(points.best_shots(own)) for points, own in pairs]
+    chosen = [points.chosen(points.best_shots(own), bool(goal.twirls)) for points, own in pairs]
 
     def worst(group: int, twirls: np.ndarray) -> float:
         each = zip(chosen[group].forecasts, tolerances[group], strict=True)

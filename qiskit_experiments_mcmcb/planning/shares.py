@@ -118,17 +118,19 @@ class Points:
             shots = self.used * np.maximum(_SHOTS * shots / shots.sum(), 1.0)
         return shots
 
-    def chosen(self, shots: np.ndarray) -> Points:
+    def chosen(self, shots: np.ndarray, equal_twirls: bool) -> Points:
         """Keep the settings that matter, each at its best depth and at shallower ones.
 
         Those show whether the decay is exponential, and go down to where the noisiest observable
-        still has signal.
+        still has signal. With ``equal_twirls``, which may be few, a monitored setting has three
+        depths too, so that it has as many circuits for its error bars as the others.
         """
         time, depths = shots * self.seconds, {}
         reach = np.min([forecast.reach for forecast in self.forecasts], axis=0)
         for s in self._needed(time.sum(axis=1)):
             if self.group.monitors(setting := self.settings[s]):
-                depths[s] = [int(self.depths[s, 0])]
+                quarters = (2, 3, 4) if equal_twirls else (4,)
+                depths[s] = [int(self.depths[s, 0]) * k // 4 for k in quarters]
                 continue
             # A setting that was given no time has no best depth; a decay is best measured near 1/e.
             gains = time[s] - 1e-12 * np.abs(np.log(self.depths[s] / reach[s]))

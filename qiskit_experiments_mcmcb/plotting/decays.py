@@ -14,7 +14,12 @@ from ..inference.decays import Decays
 from ..inference.evidence import Evidence
 from .titles import title_of
 
-_PANELS = {"standard": "Gate only", "mcm": "MCM only", "interleaved": "Gate and MCM"}
+_PANELS = {
+    "standard": "Gate only",
+    "mcm": "MCM only",
+    "interleaved": "Gate and MCM",
+    "layer": "One-qubit layer",
+}
 _MOST = 20
 
 
@@ -54,7 +59,7 @@ def decay_figure(template: CurvePlotter, model: lmfit.Model, evidence: Evidence)
         "figure_title": f"Expectation values for {title_of(evidence.design)}",
     }
     unset = {key: value for key, value in defaults.items() if plotter.figure_options[key] is None}
-    plotter.set_figure_options(series_params=series, sharey=False, **unset)
+    plotter.set_figure_options(series_params=series, sharex=False, sharey=False, **unset)
     figure = plotter.figure()
     figure.subplots_adjust(
         left=0.08, right=0.64, top=1 - 0.15 / len(panels), bottom=0.2 / len(panels)
