@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Sequence
 from numbers import Integral, Real
+from pathlib import Path
 from typing import Any
 
 
@@ -48,16 +49,31 @@ def measured_places(measured: Any, physical: tuple[int, ...]) -> tuple[int, ...]
     return tuple(sorted(physical.index(q) for q in chosen))
 
 
-def one_of(experiments: list[tuple[int, ...]], chosen: Any) -> int:
-    """Return which of some experiments, each given by its qubits, is on the ``chosen`` qubits."""
-    wanted = None if chosen is None else qubits(chosen, "qubits")
-    found = [k for k, on in enumerate(experiments) if wanted in (None, on)]
+def one_of(experiments: Sequence[tuple[tuple[int, ...], Sequence[str]]], on: Any, gate: Any) -> int:
+    """Return which of some experiments, each given by its qubits and its names, is meant."""
+    wanted = None if on is None else qubits(on, "qubits")
+    found = [
+        k
+        for k, (own, names) in enumerate(experiments)
+        if wanted in (None, own) and gate in (None, *names)
+    ]
     if len(found) != 1:
+        held = [f"{list(own)} ({names[-1]!r})" for own, names in experiments[:8]]
         raise ValueError(
-            f"qubits={chosen} matches {len(found)} gate benchmarks, not one. The data hold those "
-            f"on {[list(on) for on in experiments[:8]]}{' and more' * (len(experiments) > 8)}."
+            f"qubits={on}{f', gate={gate!r}' * (gate is not None)} matches {len(found)} gate "
+            f"benchmarks, not one. The data hold those on {', '.join(held)}"
+            f"{' and more' * (len(experiments) > 8)}; gate= takes a gate's name, or one of those."
         )
     return found[0]
+
+
+def replaceable(path: Path, kind: str, marks: Sequence[bytes]) -> None:
+    """Raise if a file exists whose beginning lacks the ``marks`` of the kind to be written."""
+    if path.is_file() and path.stat().st_size:
+        with path.open("rb") as file:
+            head = file.read(1024)
+        if not (head.startswith(marks[0]) and all(mark in head for mark in marks)):
+            raise ValueError(f"'{path}' exists and is not {kind}, so it is not replaced.")
 
 
 def number(value: Any, name: str, low: float, high: float) -> float:

@@ -12,6 +12,7 @@ from qiskit.exceptions import QiskitError
 from qiskit.providers import BackendV2
 from qiskit_experiments.framework import ExperimentData
 
+from . import checks
 from .circuits.device import Device
 from .circuits.native import standard_gate
 from .design.design import PROTOCOLS
@@ -125,6 +126,10 @@ def _learn(options: argparse.Namespace) -> None:
     if options.assumption:
         experiment.analysis.set_options(assumption=options.assumption)
     plan = experiment.plan()
+    where = "_".join(f"Q{q}" for q in qubits)
+    for name in ("decays", "fidelities"):
+        path = options.figures / f"{name}_{where}_{gate.name}.png"
+        checks.replaceable(path, "a PNG image", [b"\x89PNG"])
     service = SQLiteExperimentService(options.database) if options.database else None
     options.figures.mkdir(parents=True, exist_ok=True)
 

@@ -81,9 +81,11 @@ def test_gates_that_move_their_qubits(gate):
 )
 def test_gates_that_are_too_wide_for_a_chain(circuit, model):
     simulator = MCMSimulator(device(gate_errors=LINE), seed=1)
-    table = rows(monitored(range(3), circuit, simulator, model=model, depths=[2, 12, 32]))[:63]
+    table = rows(monitored(range(3), circuit, simulator, 1500, model=model, depths=[2, 12, 32]))[
+        :63
+    ]
     assert not table.learnable.all()
-    assert_recovered(table, dense_fidelities(circuit, LINE, PULSE_ERROR), 5e-3)
+    assert_recovered(table, dense_fidelities(circuit, LINE, PULSE_ERROR), 4e-3)
 
 
 def test_a_layer_with_an_idle_qubit():
@@ -93,7 +95,7 @@ def test_a_layer_with_an_idle_qubit():
     simulator = MCMSimulator(device(gate_errors=errors), seed=1)
     experiment = CliffordMCMCycleBenchmark(range(5), layer, model="sparse", seed=1, **SIZE)
     assert experiment.measured_qubits == (0, 1, 2, 3)
-    table = rows(analyze(collect(experiment, simulator), plot=False))
+    table = rows(analyze(collect(experiment, simulator, 1000), plot=False))
     for pair, channel in (((0, 1), CHANNEL), ((3, 2), OTHER_CHANNEL)):
         own = table[[qubits_of(row) == tuple(sorted(pair)) for row in table.itertuples()]]
         truth = dense_fidelities(CXGate(), {("cx", (0, 1)): channel}, PULSE_ERROR)
@@ -128,7 +130,7 @@ def test_an_assumption_that_is_named_is_kept(cx_data):
 @pytest.mark.parametrize("depths", [[2, 16, 64], [2, 4, 8]], ids=["windows", "whole shots"])
 def test_decays_give_the_same_fidelities(depths):
     data = collect_cx(
-        device(), 4000 if max(depths) < 12 else 300, **{**SIZE, "depths": depths, "paulis": Z_PAIR}
+        device(), 8000 if max(depths) < 12 else 300, **{**SIZE, "depths": depths, "paulis": Z_PAIR}
     )
     assert_recovered(rows(analyze(data, estimator="decay", plot=False)), CX_TRUTH, 2e-3)
 

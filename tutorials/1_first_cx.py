@@ -13,8 +13,8 @@ print(mcmcb.learnable_paulis(CXGate()), mcmcb.num_gauge_parameters(CXGate()))
 
 # %% [markdown]
 # We simulate a CX whose errors make the members of each pair differ, on a device with imperfect
-# preparation and readout. The monitored protocol measures both qubits after every gate. We ask for a
-# precision, and the plan shows the depths, the twirls and the QPU time that it takes.
+# preparation and readout. The monitored protocol measures both qubits after every gate. We ask
+# for a precision, and the plan shows the depths, the twirls and the QPU time that it takes.
 
 # %%
 noise = mcmcb.DeviceNoise(

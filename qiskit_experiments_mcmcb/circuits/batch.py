@@ -5,13 +5,14 @@ from __future__ import annotations
 import secrets
 import zlib
 from abc import abstractmethod
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property, lru_cache
 from typing import Any, NamedTuple, overload
 
 import numpy as np
-from qiskit.circuit import CircuitInstruction, Clbit, QuantumCircuit, QuantumRegister, Qubit
+from qiskit.circuit import Clbit, QuantumCircuit, QuantumRegister
 
 from ..design.design import Design
 from ..design.settings import Setting
@@ -19,7 +20,7 @@ from . import metadata
 from .device import Device
 from .jobs import Cost
 from .native import compile_gate
-from .template import Pulses, Skeleton, Template
+from .template import Gaps, Skeleton, Template
 from .twirl import Twirler
 
 
@@ -30,12 +31,72 @@ class Scheduled(NamedTuple):
     twirls: dict[int, int]
 
 
+class Pub(NamedTuple):
+    """The twirls of one setting and depth: a parametrised circuit, and a row of angles for each.
+
+    Settings with the same instructions share the ``circuit``, so its ``metadata`` is kept apart.
+    """
+
+    circuit: QuantumCircuit
+    angles: np.ndarray
+    metadata: dict[str, Any]
+
+
 class LazyCircuits(Sequence[QuantumCircuit]):
     """A list of circuits that holds none of them: a large run's would fill the memory."""
 
+    def __init__(self, register: QuantumRegister):
+        self.register = register
+        self._blanks: dict[int, QuantumCircuit] = {}
+
     @abstractmethod
+    def _locate(self, index: int) -> tuple[Sequence[Batch], int]:
+        """Return the batches that share a circuit, and its index in them."""
+
+    @abstractmethod
+    def _describe(self, index: int, parts: list[dict[str, Any]]) -> dict[str, Any]:
+        """Return the metadata of twirls of a circuit, given that of each batch in it."""
+
+    def _assemble(self, index: int, cliffords: Sequence[np.ndarray | None]) -> QuantumCircuit:
+        """Build a circuit from each batch's Cliffords, or with parameters in their place."""
+        (batches, inner), width = self._locate(index), self.cost(index).clbits
+        if width not in self._blanks:
+            self._blanks[width] = QuantumCircuit(len(self.register), width)
+        circuit = self._blanks[width].copy_empty_like(f"mcmcb_{index}")
+        clbits, first = circuit.cregs[0] if len(batches) == 1 else list(circuit.clbits), 0
+        for batch, own in zip(batches, cliffords, strict=True):
+            instructions = batch.skeleton(inner, clbits, first, own is not None).fill(own)
+            # The public ways to append check each instruction, and take several times as long.
+            circuit._data.reserve(len(instructions))
+            circuit._data.extend(instructions)
+            first += batch.cost(inner).clbits
+        return circuit
+
     def build(self, index: int) -> QuantumCircuit:
         """Build one circuit."""
+        batches, inner = self._locate(index)
+        cliffords, parts = zip(*(batch.draw([inner]) for batch in batches), strict=True)
+        circuit = self._assemble(index, [own[0] for own in cliffords])
+        circuit.metadata = metadata.row(self._describe(index, list(parts)), 0)
+        return circuit
+
+    def pubs(self, job: slice) -> Iterator[Pub]:
+        """Yield the circuits of a job as templates, those with the same instructions in a row."""
+        alike: dict[tuple[Any, ...], list[int]] = defaultdict(list)
+        for index in range(len(self))[job]:
+            (first, *_), inner = self._locate(index)
+            alike[first.places, first.shape(inner), first.point(inner)].append(index)
+        last_key = None
+        for _, indices in sorted(alike.items()):
+            batches, inners = self._locate(indices[0])[0], [self._locate(i)[1] for i in indices]
+            key = id(batches[0]), [batch.shape(inners[0]) for batch in batches]
+            if key != last_key:
+                circuit, last_key = self._assemble(indices[0], [None] * len(batches)), key
+            cliffords, parts = zip(*(batch.draw(inners) for batch in batches), strict=True)
+            each = (batch.gaps.angles[own] for batch, own in zip(batches, cliffords, strict=True))
+            angles = np.hstack([own.reshape(len(indices), -1) for own in each])
+            twirls = self._describe(indices[0], list(parts))
+            yield Pub(circuit, angles, metadata.of_template(twirls, indices))
 
     @abstractmethod
     def cost(self, index: int) -> Cost:
@@ -63,10 +124,9 @@ def _order(sample: int, size: int) -> list[int]:
     return list(np.random.default_rng(sample).permutation(size).tolist())
 
 
-def _extend(circuit: QuantumCircuit, instructions: list[CircuitInstruction]) -> None:
-    # The public ways to append check each instruction, and take several times as long.
-    circuit._data.reserve(len(instructions))
-    circuit._data.extend(instructions)
+def _kind(setting: Setting) -> tuple[Any, ...]:
+    """Return all that a setting's instructions depend on, apart from their angles."""
+    return setting.kind, bool(setting.turns), setting.measured
 
 
 class Batch(LazyCircuits):
@@ -75,7 +135,7 @@ class Batch(LazyCircuits):
     A *point* is a setting at a depth. The run makes passes over the points, and each point's twirls
     are spread evenly over them, so that a drift of the device cannot pose as a decay. Qubit ``i``
     of the circuits is the physical qubit ``layout[i]``, or the device's own qubit ``i`` if that is
-    ``None``.
+    ``None``. Batches that share circuits have each its own ``number``.
     """
 
     def __init__(
@@ -88,13 +148,16 @@ class Batch(LazyCircuits):
         mcm_instruction: str,
         decouple: bool,
         layout: Sequence[int] | None,
+        number: int = 0,
     ):
         native = None if design.gate is None else compile_gate(design.gate, device)
         self.schedule, settings = schedule, [setting for setting, _ in schedule]
         self.points = [(s, depth) for s, (_, own) in enumerate(schedule) for depth in own]
         self.twirls = [number for _, own in schedule for number in own.values()]
         self.design = replace(design, num_circuits=sum(self.twirls))
-        self._templates = [Template(s, native, device, mcm_instruction, decouple) for s in settings]
+        alike = {_kind(s): s for s in settings}
+        made = {k: Template(s, native, device, mcm_instruction, decouple) for k, s in alike.items()}
+        self._templates = [made[_kind(s)] for s in settings]
         self._twirlers = [Twirler(design, s, native) for s in settings]
         self._costs = [self._templates[s].cost(depth) for s, depth in self.points]
         self._design_text = self.design.encode()
@@ -107,10 +170,12 @@ class Batch(LazyCircuits):
         if layout is None:
             layout = range(getattr(device.target, "num_qubits", None) or max(design.qubits) + 1)
         self.places = tuple(map(layout.index, design.qubits))
-        self.register = QuantumRegister(len(layout), "q")
-        self._pulses = Pulses([self.register[q] for q in self.places], design.angle)
-        self._skeletons: dict[tuple[int, Clbit], Skeleton] = {}
-        self._blanks: dict[int, QuantumCircuit] = {}
+        super().__init__(QuantumRegister(len(layout), "q"))
+        # A circuit lists its parameters by name, which must be in the order of its batches.
+        name, most = f"t{number:04d}", max(c.angles for c in self._costs)
+        qubits = [self.register[q] for q in self.places]
+        self.gaps = Gaps(qubits, device.sequence, design.angle, name, most)
+        self._skeletons: dict[tuple[Any, ...], Skeleton] = {}
 
     def __len__(self) -> int:
         return self.design.num_circuits
@@ -139,34 +204,39 @@ class Batch(LazyCircuits):
         """Return the cost of each setting and depth, with its number of twirls."""
         return list(zip(self._costs, self.twirls, strict=True))
 
-    def write(self, index: int, circuit: QuantumCircuit, clbits: Sequence[Clbit]) -> dict[str, Any]:
-        """Append one circuit's instructions to a circuit on ``register``; return its metadata."""
-        point = self.point(index)
-        s, depth = self.points[point]
-        if (key := (point, clbits[0])) not in self._skeletons:
-            self._skeletons[key] = Skeleton(self._templates[s], depth, self._pulses, clbits)
-        twirl = self._twirlers[s].draw(depth, np.random.default_rng([*self._seed, index]))
-        _extend(circuit, self._skeletons[key].fill(twirl.cliffords))
-        return metadata.write(self._design_text, self._setting_texts[s], depth, index, twirl.flips)
+    def shape(self, index: int) -> tuple[Any, ...]:
+        """Return all that a circuit's instructions depend on, apart from their angles."""
+        s, depth = self.points[self.point(index)]
+        return *_kind(self.schedule[s].setting), depth
 
-    def build(self, index: int) -> QuantumCircuit:
-        """Build one circuit."""
-        circuit = _blank(self._blanks, self.register, self.cost(index).clbits, index)
-        circuit.metadata = self.write(index, circuit, circuit.cregs[0])
-        return circuit
+    def skeleton(self, index: int, clbits: Sequence[Clbit], first: int, keep: bool) -> Skeleton:
+        """Return a circuit's instructions on ``clbits`` from ``first`` on; ``keep`` saves them."""
+        if (skeleton := self._skeletons.get(key := (self.shape(index), clbits[first]))) is None:
+            s, depth = self.points[self.point(index)]
+            own = clbits[first : first + self.cost(index).clbits]
+            skeleton = Skeleton(self._templates[s], depth, self.gaps, own)
+            if keep:
+                self._skeletons[key] = skeleton
+        return skeleton
 
+    def draw(self, indices: list[int]) -> tuple[np.ndarray, dict[str, Any]]:
+        """Return the Cliffords of some circuits of one point, and their metadata."""
+        s, depth = self.points[self.point(indices[0])]
+        rngs = [np.random.default_rng([*self._seed, index]) for index in indices]
+        cliffords, flips = self._twirlers[s].draw(depth, rngs)
+        texts = self._design_text, self._setting_texts[s]
+        return cliffords, metadata.write(*texts, depth, indices, flips)
 
-def _blank(
-    cache: dict[int, QuantumCircuit], qubits: Sequence[Qubit], num_clbits: int, index: int
-) -> QuantumCircuit:
-    if num_clbits not in cache:
-        cache[num_clbits] = QuantumCircuit(len(qubits), num_clbits)
-    return cache[num_clbits].copy_empty_like(f"mcmcb_{index}")
+    def _locate(self, index: int) -> tuple[Sequence[Batch], int]:
+        return [self], index
+
+    def _describe(self, index: int, parts: list[dict[str, Any]]) -> dict[str, Any]:
+        return parts[0]
 
 
 def _side_by_side(costs: Sequence[Cost]) -> Cost:
-    weight, instructions, clbits, seconds = zip(*costs, strict=True)
-    return Cost(max(weight), sum(instructions), sum(clbits), max(seconds))
+    weight, instructions, clbits, seconds, angles = zip(*costs, strict=True)
+    return Cost(max(weight), sum(instructions), sum(clbits), max(seconds), sum(angles))
 
 
 class ParallelBatches(LazyCircuits):
@@ -177,14 +247,13 @@ class ParallelBatches(LazyCircuits):
     """
 
     def __init__(self, batches: list[Batch], groups: list[list[int]], experiment_type: str):
-        self.batches, self._groups, self._type = batches, groups, experiment_type
+        super().__init__(batches[0].register)
+        self.batches, self._groups, self._type = batches, list(map(sorted, groups)), experiment_type
         if any(batches[m].twirls != batches[group[0]].twirls for group in groups for m in group):
             raise ValueError(
                 "Experiments that run side by side need the same num_samples and number of "
                 "settings. Set options on the survey, not on one of its components."
             )
-        self._register = batches[0].register
-        self._blanks: dict[int, QuantumCircuit] = {}
         self._costs = [
             [_side_by_side(row) for row in zip(*(batches[m]._costs for m in group), strict=True)]
             for group in groups
@@ -203,9 +272,9 @@ class ParallelBatches(LazyCircuits):
             found += [(time, g, inner) for inner, time in enumerate(times)]
         return [(g, inner) for _, g, inner in sorted(found)]
 
-    def _locate(self, index: int) -> tuple[list[int], int]:
+    def _locate(self, index: int) -> tuple[Sequence[Batch], int]:
         group, inner = self._sequence[index]
-        return self._groups[group], inner
+        return [self.batches[m] for m in self._groups[group]], inner
 
     def cost(self, index: int) -> Cost:
         """Return one circuit's cost without building it."""
@@ -220,20 +289,13 @@ class ParallelBatches(LazyCircuits):
             for pair in zip(costs, self.batches[group[0]].twirls, strict=True)
         ]
 
-    def build(self, index: int) -> QuantumCircuit:
-        """Build one circuit."""
-        members, inner = self._locate(index)
-        edges = np.cumsum([0] + [self.batches[m].cost(inner).clbits for m in members]).tolist()
-        circuit = _blank(self._blanks, self._register, edges[-1], index)
-        clbits, spans = list(circuit.clbits), list(map(range, edges, edges[1:]))
-        circuit.metadata = {
+    def _describe(self, index: int, parts: list[dict[str, Any]]) -> dict[str, Any]:
+        batches, inner = self._locate(index)
+        edges = np.cumsum([0] + [batch.cost(inner).clbits for batch in batches]).tolist()
+        return {
             "experiment_type": self._type,
-            "composite_index": list(members),
-            "composite_metadata": [
-                self.batches[m].write(inner, circuit, clbits[span.start : span.stop])
-                for m, span in zip(members, spans, strict=True)
-            ],
-            "composite_qubits": [list(self.batches[m].places) for m in members],
-            "composite_clbits": [list(span) for span in spans],
+            "composite_index": list(self._groups[self._sequence[index][0]]),
+            "composite_metadata": parts,
+            "composite_qubits": [list(batch.places) for batch in batches],
+            "composite_clbits": [list(span) for span in map(range, edges, edges[1:])],
         }
-        return circuit

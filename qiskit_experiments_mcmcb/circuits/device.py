@@ -11,8 +11,15 @@ from itertools import combinations, pairwise
 from qiskit.circuit import Instruction, Measure
 from qiskit.transpiler import Target
 
-#: The two-qubit gates that other gates can be built from.
+from .pulses import SEQUENCES, PulseSequence
+
+#: The two-qubit gates of a device about which nothing is known.
 NATIVE_GATES = ("cx", "cz", "ecr")
+#: The rotations that count as native at the angle π/2, where they are Cliffords.
+ROTATIONS = ("rzz", "rxx", "ryy", "rzx")
+#: The two-qubit gates that other gates can be built from, and all that can be benchmarked.
+CARRIERS = (*NATIVE_GATES, "cy", *ROTATIONS)
+TWO_QUBIT_GATES = (*CARRIERS, "iswap", "dcx", "swap")
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +40,28 @@ class Device:
         """Tell whether an instruction can run on these qubits, in this order."""
         if self.target is None:
             return len(qubits) == 1 or name in NATIVE_GATES
-        return bool(self.target.instruction_supported(name, self.physical(qubits)))
+        angles = {"parameters": [math.pi / 2]} if name in ROTATIONS else {}
+        return bool(self.target.instruction_supported(name, self.physical(qubits), **angles))
+
+    @cached_property
+    def sequence(self) -> PulseSequence:
+        """The gates that make a layer of one-qubit gates; ``require`` checks them on each qubit."""
+        if self.target is None:
+            return SEQUENCES[0]
+        names = set(self.target.operation_names)
+        for sequence in SEQUENCES:
+            if {gate.name for gate in sequence.gates} <= names:
+                return sequence
+        missing = "'sx'" if "rz" in names else "'rz'" if "sx" in names else "'rz' and 'sx'"
+        raise ValueError(
+            f"The backend has no {missing}. Layers with equal pulses need 'rz' with one of 'sx', "
+            f"'rx', 'ry' and 'r', or else 'r' or 'u' alone, and it has {sorted(names)}."
+        )
+
+    @property
+    def one_qubit_instructions(self) -> list[str]:
+        """The instructions that every qubit needs."""
+        return list(dict.fromkeys([*(gate.name for gate in self.sequence.gates), "measure"]))
 
     def require(self, name: str, qubits: Sequence[int]) -> None:
         """Raise unless each of ``qubits`` has a one-qubit instruction."""
@@ -44,9 +72,12 @@ class Device:
             if not self.has(name, [q]):
                 raise ValueError(f"The backend has no {name!r} on qubit {self.qubits[q]}.")
 
-    def native_gate(self, a: int, b: int) -> tuple[str, tuple[int, int]] | None:
-        """Return a native gate between two qubits, from ``a`` to ``b`` if there is one."""
-        options = ((name, pair) for pair in ((a, b), (b, a)) for name in NATIVE_GATES)
+    def native_gate(
+        self, a: int, b: int, names: Sequence[str] = TWO_QUBIT_GATES
+    ) -> tuple[str, tuple[int, int]] | None:
+        """Return one of some gates between two qubits, from ``a`` to ``b`` if there is one."""
+        usual = [name for name in names if name in NATIVE_GATES]
+        options = ((n, pair) for some in (usual, names) for pair in ((a, b), (b, a)) for n in some)
         return next((option for option in options if self.has(*option)), None)
 
     @cached_property

@@ -2,32 +2,42 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable
 from typing import NamedTuple
-
-import psutil
 
 #: IBM's limits per job: circuits times shots, and weighted instructions on any one qubit.
 MAX_EXECUTIONS = 10_000_000
 MAX_QUBIT_WEIGHT = 26_800_000
-#: Our own limit, which keeps the circuits of one job near 600 MB while they are submitted.
-MAX_INSTRUCTIONS = 5_000_000
+#: IBM cancels a job after three hours, with no results. Ours aim to stay under one.
+MAX_SECONDS, _AIMED_SECONDS = 3 * 3600, 3600
+#: Our own limits, which keep a job's bound circuits or its templates' angles within about 600 MB.
+MAX_INSTRUCTIONS, MAX_ANGLES = 5_000_000, 25_000_000
+#: What IBM adds to the usage of each job.
+JOB_SECONDS = 2.0
 
 _START_WEIGHT = 50
 _WEIGHTS = {"barrier": 0, "rz": 1, "delay": 1, "sx": 2, "x": 2}
-_BYTES_PER_INSTRUCTION = 120
-_BYTES_PER_OUTCOME = 120
-_BYTES_PER_SHOT = 24
-_BYTES_PER_CIRCUIT = 2000
 
 
 class Cost(NamedTuple):
-    """One circuit's weight on its busiest qubit, instructions, clbits and seconds per shot."""
+    """One circuit's weight on its busiest qubit, its size, and its seconds per shot."""
 
     weight: int
     instructions: int
     clbits: int
     seconds: float
+    angles: int
+
+
+class JobLimits(NamedTuple):
+    """What a job may hold, beside the limits of IBM's service."""
+
+    circuits: float = math.inf
+    instructions: float = math.inf
+    angles: float = math.inf
+    #: The usage at which the job is cancelled.
+    seconds: float = MAX_SECONDS
 
 
 def instruction_weight(name: str, num_qubits: int) -> int:
@@ -35,40 +45,37 @@ def instruction_weight(name: str, num_qubits: int) -> int:
     return _WEIGHTS.get(name, 5 if num_qubits == 2 else 10)
 
 
-def split(
-    costs: Iterable[Cost], shots: int, max_circuits: int | None, max_instructions: int | None
-) -> list[slice]:
-    """Cut a list of circuits into jobs, keeping their order."""
+def split(costs: Iterable[Cost], shots: int, pause: float, limits: JobLimits) -> list[slice]:
+    """Cut a list of circuits into jobs, keeping their order; each shot ends with a ``pause``."""
     if shots > MAX_EXECUTIONS:
         raise ValueError(f"shots={shots} is over the {MAX_EXECUTIONS} that one job may hold.")
-    most = min(MAX_EXECUTIONS // shots, max_circuits or MAX_EXECUTIONS)
-    jobs, start, stop, weight, size = [], 0, 0, 0, 0
+    # The time of a job is only an estimate, so a tenth of its limit is left spare.
+    allowed = 0.9 * (min(limits.seconds, MAX_SECONDS) - JOB_SECONDS)
+    room = (
+        min(MAX_EXECUTIONS // shots, limits.circuits),
+        MAX_QUBIT_WEIGHT,
+        limits.instructions,
+        limits.angles,
+        min(allowed, _AIMED_SECONDS),
+    )
+    jobs, start, stop, held = [], 0, 0, [0.0] * len(room)
     for cost in costs:
-        own = cost.weight + _START_WEIGHT
-        if own > MAX_QUBIT_WEIGHT:
+        weight = cost.weight + _START_WEIGHT
+        seconds = shots * (pause + (0 if math.isnan(cost.seconds) else cost.seconds))
+        if weight > MAX_QUBIT_WEIGHT:
             raise ValueError(
-                f"One circuit counts as {own} instructions on a qubit, over the "
+                f"One circuit counts as {weight} instructions on a qubit, over the "
                 f"{MAX_QUBIT_WEIGHT} that a job may hold. Use smaller depths."
             )
-        too_large = max_instructions is not None and size + cost.instructions > max_instructions
-        if stop > start and (stop - start == most or weight + own > MAX_QUBIT_WEIGHT or too_large):
+        if seconds > allowed:
+            raise ValueError(
+                f"One circuit with shots={shots} makes a job of {seconds + JOB_SECONDS:,.1f} s, "
+                f"and a job is cancelled at max_execution_time={min(limits.seconds, MAX_SECONDS)}."
+            )
+        own = [1, weight, cost.instructions, cost.angles, seconds]
+        held = [a + b for a, b in zip(held, own, strict=True)]
+        if stop > start and any(a > b for a, b in zip(held, room, strict=True)):
             jobs.append(slice(start, stop))
-            start, weight, size = stop, 0, 0
-        stop, weight, size = stop + 1, weight + own, size + cost.instructions
+            start, held = stop, own
+        stop += 1
     return [*jobs, slice(start, stop)]
-
-
-def check_memory(tally: Iterable[tuple[Cost, int]], shots: int, keeps_circuits: bool) -> None:
-    """Refuse a run that cannot fit in this machine; ``tally`` pairs costs with circuit counts."""
-    size = circuits = 0
-    for cost, count in tally:
-        outcomes = min(shots, 2 ** min(cost.clbits, 64))
-        size += count * (_BYTES_PER_CIRCUIT + outcomes * (cost.clbits + _BYTES_PER_OUTCOME))
-        size += count * shots * _BYTES_PER_SHOT
-        size += (count if keeps_circuits else 1) * cost.instructions * _BYTES_PER_INSTRUCTION
-        circuits += count
-    if size > (available := psutil.virtual_memory().total):
-        raise MemoryError(
-            f"{circuits:,} circuits of {shots:,} shots need about {size / 1e9:,.0f} GB, and this "
-            f"machine has {available / 1e9:.0f} GB. Lower num_samples, depths or shots."
-        )

@@ -11,22 +11,63 @@ from ..design.settings import Setting
 
 #: The version of the format, stored under the key ``"mcmcb"``.
 VERSION = 1
+#: The same for a template's metadata, which describes a circuit for each row of its angles.
+TEMPLATE, TEMPLATE_VERSION = "mcmcb_template", 1
 
 
-def write(design: str, setting: str, depth: int, index: int, flips: np.ndarray) -> dict[str, Any]:
-    """Describe one circuit; ``index`` is its place in the order of execution.
+def write(
+    design: str, setting: str, depth: int, indices: list[int], flips: np.ndarray
+) -> dict[str, Any]:
+    """Describe some twirls of one circuit, with lists that :func:`row` takes one entry from.
 
-    With ``m`` measured qubits, clbit ``m * i + j`` is round ``i`` of the ``j``-th of them, and
-    the last readout of every qubit follows. ``flips`` marks the clbits that a twirl inverted.
+    A circuit's ``index`` is its place in the order of execution. With ``m`` measured qubits, clbit
+    ``m * i + j`` is round ``i`` of the ``j``-th of them, and the last readout of every qubit
+    follows. ``flips`` marks the clbits that a twirl inverted.
     """
     return {
         "mcmcb": VERSION,
         "design": design,
         "setting": setting,
         "xval": depth,
-        "index": index,
-        "flips": base64.b64encode(np.packbits(flips).tobytes()).decode(),
+        "index": indices,
+        "flips": [base64.b64encode(own).decode() for own in np.packbits(flips, axis=1).copy("C")],
     }
+
+
+def row(twirls: dict[str, Any], number: int) -> dict[str, Any]:
+    """Return the metadata of one of some ``twirls``, of one experiment or of several at once."""
+    if "composite_metadata" in twirls:
+        parts = [row(part, number) for part in twirls["composite_metadata"]]
+        return {**twirls, "composite_metadata": parts}
+    return {**twirls, "index": twirls["index"][number], "flips": twirls["flips"][number]}
+
+
+def of_template(twirls: dict[str, Any], order: list[int]) -> dict[str, Any]:
+    """Return a template's metadata; ``order`` has each row's place among the run's circuits.
+
+    ``average_params`` lets a plain ``ExperimentData`` take the result, with its rows in one memory.
+    """
+    return {TEMPLATE: TEMPLATE_VERSION, "average_params": True, "order": order, "twirls": twirls}
+
+
+def rows(template: dict[str, Any]) -> list[dict[str, Any]]:
+    """Return the metadata of each circuit that a template stands for."""
+    _require(template[TEMPLATE], TEMPLATE_VERSION, "template")
+    return [row(template["twirls"], number) for number in range(len(template["order"]))]
+
+
+def is_ours(metadata: Any) -> bool:
+    """Tell whether a backend has returned metadata of this package, or of a composite, intact."""
+    marks = ("mcmcb", TEMPLATE, "composite_metadata")
+    return isinstance(metadata, dict) and any(mark in metadata for mark in marks)
+
+
+def _require(version: Any, known: int, kind: str) -> None:
+    if version != known:
+        raise ValueError(
+            f"The {kind} metadata has version {version!r}, but this release reads version "
+            f"{known}. Upgrade qiskit-experiments-mcmcb."
+        )
 
 
 def check_version(metadata: dict[str, Any]) -> None:
@@ -37,11 +78,7 @@ def check_version(metadata: dict[str, Any]) -> None:
             "These data are not from an experiment of this package: a circuit's metadata has the "
             f"keys {sorted(metadata)} and no 'mcmcb'."
         )
-    if version != VERSION:
-        raise ValueError(
-            f"The circuit metadata has version {version!r}, but this release reads version "
-            f"{VERSION}. Upgrade qiskit-experiments-mcmcb."
-        )
+    _require(version, VERSION, "circuit")
 
 
 def num_clbits(metadata: dict[str, Any]) -> int:

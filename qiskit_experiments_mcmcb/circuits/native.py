@@ -17,7 +17,7 @@ from qiskit.synthesis import synth_clifford_full
 
 from ..design import local, paulis
 from ..design.gate import CliffordGate, Step
-from .device import Device
+from .device import CARRIERS, ROTATIONS, Device
 
 _STANDARD = get_standard_gate_name_mapping()
 
@@ -44,14 +44,15 @@ class NativeGate:
 
 
 def standard_gate(name: str) -> Gate:
-    """Return Qiskit's gate of this name."""
-    return _STANDARD[name]
+    """Return Qiskit's gate of this name; a two-qubit rotation has the angle π/2."""
+    return type(_STANDARD[name])(np.pi / 2) if name in ROTATIONS else _STANDARD[name]
 
 
 @cache
 def _standard_step(name: str) -> Step | None:
-    gate = _STANDARD.get(name)
-    return None if gate is None or gate.params else CliffordGate.parse(gate).steps[0]
+    if name not in _STANDARD or (_STANDARD[name].params and name not in ROTATIONS):
+        return None
+    return CliffordGate.parse(standard_gate(name)).steps[0]
 
 
 @cache
@@ -109,11 +110,14 @@ def _pair_steps(step: Step, device: Device) -> Iterator[Step]:
         if standard is not None and standard.images == step.images:
             yield step
             return
-    if (native := device.native_gate(*step.qubits)) is None:
+    # A rotation by another multiple of π/2, or the other way round, keeps its own pulse.
+    (a, b), own = step.qubits, [step.name] * (step.name in ROTATIONS)
+    if (native := device.native_gate(a, b, own) or device.native_gate(a, b, CARRIERS)) is None:
         a, b = device.physical(step.qubits)
         raise ValueError(
             f"The gate has a {step.name!r} on qubits {a} and {b}, which the backend does not "
-            "couple by cx, cz or ecr. Circuits are never routed; choose coupled qubits."
+            f"couple by it or by any of {', '.join(CARRIERS)}. Circuits are never routed; choose "
+            "coupled qubits."
         )
     name, pair = native
     carrier = _standard_step(name)
@@ -158,7 +162,7 @@ def _bridged(step: Step, device: Device) -> Iterator[Step]:
     Only a Clifford given without a circuit gets here, so no written gate is ever moved.
     """
     a, b = step.qubits
-    if device.native_gate(a, b):
+    if device.native_gate(a, b, CARRIERS):
         yield from _pair_steps(step, device)
     elif step.name != "cx":
         for part in _synthesised(step):
@@ -166,7 +170,7 @@ def _bridged(step: Step, device: Device) -> Iterator[Step]:
     else:
         graph = rx.PyGraph()
         graph.add_nodes_from(device.qubits)
-        graph.add_edges_from_no_data(device.edges)
+        graph.add_edges_from_no_data([e for e in device.edges if device.native_gate(*e, CARRIERS)])
         if b not in (routes := rx.dijkstra_shortest_paths(graph, a, b)):
             raise ValueError(
                 f"The gate entangles qubits {device.qubits[a]} and {device.qubits[b]}, which no "

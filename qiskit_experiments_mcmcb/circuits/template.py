@@ -3,41 +3,35 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
-from functools import cache
-from itertools import product
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-from qiskit.circuit import Barrier, CircuitInstruction, Clbit, Delay, Measure, Qubit
-from qiskit.circuit.library import RYGate, RZGate, SXGate, XGate
-from qiskit.synthesis import OneQubitEulerDecomposer
+from qiskit.circuit import (
+    Barrier,
+    CircuitInstruction,
+    Clbit,
+    Delay,
+    Gate,
+    Measure,
+    ParameterVector,
+    Qubit,
+)
+from qiskit.circuit.library import XGate
 
-from ..design import local
 from ..design.settings import Setting
 from .device import Device
 from .jobs import Cost, instruction_weight
 from .native import NativeGate, standard_gate
+from .pulses import VIRTUAL, PulseSequence
 
 
 class Operation(NamedTuple):
-    """An instruction on an experiment's qubits; an rz is ``None`` until a twirl is drawn."""
+    """An instruction on an experiment's qubits. If it is a ``gap``, a twirl decides its angle."""
 
     instruction: Any
     qubits: tuple[int, ...]
-
-
-@cache
-def _pulse_angles(rotation: float) -> np.ndarray:
-    """Return the angles of rz sx rz sx rz for each Clifford, then for each one rotated."""
-    angles = np.zeros((48, 3))
-    sx = SXGate().to_matrix()
-    for turns in product((np.pi, -np.pi / 2, np.pi / 2, 0.0), repeat=3):
-        a, b, c = (RZGate(angle).to_matrix() for angle in turns)
-        angles[local.from_unitary(c @ sx @ b @ sx @ a)] = turns
-    for index, unitary in enumerate(local.UNITARIES):
-        theta, phi, lam = OneQubitEulerDecomposer().angles(RYGate(rotation).to_matrix() @ unitary)
-        angles[24 + index] = lam, theta + np.pi, phi + np.pi
-    return angles
+    gap: bool = False
 
 
 class Template:
@@ -79,8 +73,12 @@ class Template:
         self._costs = [self._cost(part) for part in (self.cycle, self.ending)]
 
     def _layer(self, qubits: Iterable[int]) -> list[Operation]:
-        pulses = (None, SXGate(), None, SXGate(), None)
-        return [Operation(pulse, (q,)) for q in qubits for pulse in pulses] + [self._fence]
+        sequence = self._device.sequence
+        steps = [
+            (g, not isinstance(s, Gate))
+            for g, s in zip(sequence.gates, sequence.steps, strict=True)
+        ]
+        return [Operation(gate, (q,), gap) for q in qubits for gate, gap in steps] + [self._fence]
 
     def _decoupling(self, mcm_instruction: str) -> list[Operation]:
         device, measured = self._device, self._setting.measured
@@ -95,61 +93,100 @@ class Template:
 
     def _cost(self, operations: list[Operation]) -> Cost:
         weight, clock = np.zeros((2, self._setting.num_qubits))
-        for instruction, qubits in operations:
-            name, where = getattr(instruction, "name", "rz"), list(qubits)
+        for instruction, qubits, _ in operations:
+            name, where = instruction.name, list(qubits)
             weight[where] += instruction_weight(name, len(qubits))
             if name == "delay":
                 seconds = instruction.duration * getattr(self._device.target, "dt", 0)
-            elif name in ("rz", "barrier"):
+            elif name in (*VIRTUAL, "barrier"):
                 seconds = 0.0
             else:
                 seconds = self._device.reported("duration", name, qubits)
             clock[where] = clock[where].max() + (np.nan if seconds is None else seconds)
-        clbits = sum(getattr(op.instruction, "num_clbits", 0) for op in operations)
-        return Cost(int(weight.max()), len(operations), clbits, float(clock.max()))
+        clbits = sum(op.instruction.num_clbits for op in operations)
+        angles = sum(op.gap for op in operations)
+        return Cost(int(weight.max()), len(operations), clbits, float(clock.max()), angles)
 
     def cost(self, depth: int) -> Cost:
         """Return what a circuit of this depth asks of a job."""
         return Cost(*(depth * a + b for a, b in zip(*self._costs, strict=True)))
 
 
-class Pulses:
-    """The rz instructions of every Clifford on each of a circuit's ``qubits``."""
+class Gaps:
+    """The instructions that fill the gaps on a circuit's ``qubits``: with angles, or parameters.
 
-    def __init__(self, qubits: Sequence[Qubit], rotation: float):
-        self.qubits = qubits
-        angles, self._choice = np.unique(_pulse_angles(rotation), return_inverse=True)
-        self._choice = self._choice.reshape(-1, 3)
-        self._table = np.empty((len(qubits), len(angles)), dtype=object)
-        for (q, qubit), (k, angle) in product(enumerate(qubits), enumerate(angles)):
-            self._table[q, k] = CircuitInstruction(RZGate(float(angle)), (qubit,))
+    A Clifford has three gaps in a row. Instructions are made once, and shared between circuits.
+    """
 
-    def rotations(self, owners: np.ndarray, cliffords: np.ndarray) -> np.ndarray:
-        """Return three instructions for each Clifford; ``owners`` has the qubit of each."""
-        return self._table[owners, self._choice[cliffords].ravel()]
+    def __init__(
+        self,
+        qubits: Sequence[Qubit],
+        sequence: PulseSequence,
+        rotation: float,
+        name: str,
+        most: int,
+    ):
+        self.qubits, self._name, self._most = qubits, name, most
+        self._makers = [step for step in sequence.steps if not isinstance(step, Gate)]
+        #: Axes: Clifford, gap.
+        self.angles = sequence.table(rotation)
+        self._with_parameter: dict[int, CircuitInstruction] = {}
+
+    @cached_property
+    def _with_angle(self) -> np.ndarray:
+        """Axes: qubit, Clifford, gap."""
+        table = np.empty((len(self.qubits), *self.angles.shape), dtype=object)
+        for gap, make in enumerate(self._makers):
+            angles, choice = np.unique(self.angles[:, gap], return_inverse=True)
+            made, gates = np.empty(len(angles), dtype=object), list(map(make, angles.tolist()))
+            for q, qubit in enumerate(self.qubits):
+                for k, gate in enumerate(gates):
+                    made[k] = CircuitInstruction(gate, (qubit,))
+                table[q, :, gap] = made[choice]
+        return table
+
+    @cached_property
+    def _parameters(self) -> list[Any]:
+        return list(ParameterVector(self._name, self._most))
+
+    def bound(self, owners: np.ndarray, cliffords: np.ndarray) -> np.ndarray:
+        """Return the instructions of some Cliffords; ``owners`` has the qubit of each gap."""
+        return self._with_angle[owners[::3], cliffords].ravel()
+
+    def parametrised(self, owners: np.ndarray) -> np.ndarray:
+        """Return instructions in which gap k has the parameter k."""
+        keys, made = (owners * self._most + np.arange(len(owners))).tolist(), self._with_parameter
+        for key in set(keys) - made.keys():
+            q, k = divmod(key, self._most)
+            gate = self._makers[k % 3](self._parameters[k])
+            made[key] = CircuitInstruction(gate, (self.qubits[q],))
+        return np.fromiter(map(made.__getitem__, keys), dtype=object, count=len(keys))
 
 
 class Skeleton:
     """A template repeated to a depth, on a circuit's own qubits and clbits."""
 
-    def __init__(self, template: Template, depth: int, pulses: Pulses, clbits: Sequence[Clbit]):
-        self._pulses = pulses
+    def __init__(self, template: Template, depth: int, gaps: Gaps, clbits: Sequence[Clbit]):
+        self._gaps = gaps
         operations = template.cycle + template.ending
         built = np.empty(len(operations), dtype=object)
-        for k, (instruction, qubits) in enumerate(operations):
-            if instruction is not None:
-                built[k] = CircuitInstruction(instruction, [pulses.qubits[q] for q in qubits])
+        for k, (instruction, qubits, gap) in enumerate(operations):
+            if not gap:
+                built[k] = CircuitInstruction(instruction, [gaps.qubits[q] for q in qubits])
         cycle = np.arange(len(template.cycle))
         order = np.append(np.tile(cycle, depth), np.arange(len(cycle), len(operations)))
         self._instructions = built[order]
-        reads = np.array([getattr(op.instruction, "num_clbits", 0) for op in operations])
+        reads = np.array([op.instruction.num_clbits for op in operations])
         for position, clbit in zip(np.flatnonzero(reads[order]), clbits, strict=True):
             self._instructions[position] = self._instructions[position].replace(clbits=(clbit,))
-        self._gaps = np.flatnonzero(np.array([op.instruction is None for op in operations])[order])
-        self._owners = np.array([op.qubits[0] for op in operations])[order[self._gaps]]
+        self._places = np.flatnonzero(np.array([op.gap for op in operations])[order])
+        self._owners = np.array([op.qubits[0] for op in operations])[order[self._places]]
 
-    def fill(self, cliffords: np.ndarray) -> list[CircuitInstruction]:
-        """Return the instructions of one twirl."""
+    def fill(self, cliffords: np.ndarray | None) -> list[CircuitInstruction]:
+        """Return the instructions of one twirl, or without its ``cliffords`` those of any."""
         instructions = self._instructions.copy()
-        instructions[self._gaps] = self._pulses.rotations(self._owners, cliffords)
+        if cliffords is None:
+            instructions[self._places] = self._gaps.parametrised(self._owners)
+        else:
+            instructions[self._places] = self._gaps.bound(self._owners, cliffords)
         return list(instructions.tolist())

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -17,8 +18,8 @@ from .native import NativeGate, append_to, basis_layer, image_table
 ROTATED = 24
 
 
-class Twirl(NamedTuple):
-    """``cliffords`` lists every layer's entries in order; ``flips`` has one bit per outcome."""
+class Twirls(NamedTuple):
+    """For each of some circuits, every layer's ``cliffords`` in order, and each clbit's flip."""
 
     cliffords: np.ndarray
     flips: np.ndarray
@@ -64,39 +65,46 @@ class Twirler:
             simulator.postselect_z(q, desired_value=bool(ones[q]))
         return THEN[THEN[INVERSE[self._prepare], ones], self._prepare]
 
-    def draw(self, depth: int, rng: np.random.Generator) -> Twirl:
-        """Draw one circuit."""
+    def draw(self, depth: int, rngs: Sequence[np.random.Generator]) -> Twirls:
+        """Draw a circuit from each generator. Layers have the axes: circuit, cycle, qubit."""
+
+        def random(high: int, *shape: int) -> np.ndarray:
+            return np.array([rng.integers(high, size=shape, dtype=np.uint8) for rng in rngs])
+
         n, measured = self._design.num_qubits, self._measured
-        gate_twirl, mcm_twirl, phases = rng.integers(4, size=(3, depth, n), dtype=np.uint8)
+        gate_twirl, mcm_twirl, phases = random(4, 3, depth, n).swapaxes(0, 1)
         # Each layer is known up to what the operation before it leaves to be undone.
         layers: list[np.ndarray] = []
-        owed = np.zeros((depth, n), dtype=np.uint8)
+        owed = np.zeros_like(gate_twirl)
         if self._native is not None:
             slot = np.arange(depth) % len(self._before)
-            inner, frame = self._through_gate(self._native, gate_twirl.copy(), rng)
+            inner, frame = self._through_gate(self._native, gate_twirl.copy(), random)
             layers += [THEN[self._before[slot], gate_twirl], *inner]
             owed = THEN[frame, self._after[slot]]
         if self._bare:
             layers, owed = [gate_twirl], gate_twirl
         if measured:
             if not self._design.twirled:
-                mcm_twirl[:, measured] &= paulis.Z
+                mcm_twirl[..., measured] &= paulis.Z
             layers.append(THEN[owed, mcm_twirl])
             owed = mcm_twirl.copy()
-            owed[:, measured] ^= phases[:, measured] & paulis.Z
-        owed = np.vstack([self._prepare, owed])
-        last_flips = rng.integers(2, size=n, dtype=np.uint8)
-        last = THEN[THEN[owed[-1], INVERSE[self._prepare]], last_flips]
+            owed[..., measured] ^= phases[..., measured] & paulis.Z
+        owed = np.concatenate([np.tile(self._prepare, (len(rngs), 1, 1)), owed], axis=1)
+        last_flips = random(2, n)
+        last = THEN[THEN[owed[:, -1], INVERSE[self._prepare]], last_flips]
         if not layers:
-            return Twirl(last, last_flips)
-        layers[0] = THEN[owed[:-1], layers[0]]
+            return Twirls(last, last_flips)
+        layers[0] = THEN[owed[:, :-1], layers[0]]
         if measured and self._design.angle:
-            layers[-1][:, measured] += ROTATED
-        flips = mcm_twirl[:, measured] & paulis.X
-        return Twirl(np.append(np.hstack(layers), last), np.append(flips, last_flips))
+            layers[-1][..., measured] += ROTATED
+        cycles, flips = np.concatenate(layers, axis=2), mcm_twirl[..., measured] & paulis.X
+        return Twirls(
+            np.hstack([cycles.reshape(len(rngs), -1), last]),
+            np.hstack([flips.reshape(len(rngs), -1), last_flips]),
+        )
 
     def _through_gate(
-        self, native: NativeGate, frame: np.ndarray, rng: np.random.Generator
+        self, native: NativeGate, frame: np.ndarray, random: Callable[..., np.ndarray]
     ) -> tuple[list[np.ndarray], np.ndarray]:
         """Return the layers inside the gate, and what the twirl has become after it."""
         layers = []
@@ -104,13 +112,13 @@ class Twirler:
             if moment.layer:
                 qubits = list(moment.layer)
                 base = np.array(list(moment.layer.values()), dtype=np.uint8)
-                fresh = np.zeros((len(frame), len(qubits)), dtype=np.uint8)
+                fresh = np.zeros_like(frame[..., qubits])
                 if self._design.model_name == "local":  # each gate's noise is twirled apart
-                    fresh = rng.integers(4, size=fresh.shape, dtype=np.uint8)
+                    fresh = random(4, *fresh.shape[1:])
                 layers.append(THEN[base, fresh])
-                frame[:, qubits] = local.IMAGES[base // 4, frame[:, qubits]] ^ fresh
+                frame[..., qubits] = local.IMAGES[base // 4, frame[..., qubits]] ^ fresh
             a, b = np.array([step.qubits for step in moment.gates]).T
             tables = np.array([image_table(step.images) for step in moment.gates])
-            images = tables[np.arange(len(a)), frame[:, a] | frame[:, b] << 2]
-            frame[:, a], frame[:, b] = images & 3, images >> 2
+            images = tables[np.arange(len(a)), frame[..., a] | frame[..., b] << 2]
+            frame[..., a], frame[..., b] = images & 3, images >> 2
         return layers, frame

@@ -6,7 +6,7 @@ import base64
 import json
 import zlib
 from collections.abc import Iterable
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from functools import cached_property
 
 from . import paulis
@@ -50,10 +50,12 @@ class Design:
     twirled: bool = True
     angle: float = 0.0
     num_circuits: int = 0
+    #: How the MCMs differ from a plain ``measure``; runs that differ in it are not pooled.
+    mcm: str = field(default="", repr=False)
 
     def encode(self) -> str:
         """Write the design as compressed JSON, for circuit metadata."""
-        fields = asdict(self)
+        fields = {name: x for name, x in asdict(self).items() if name != "mcm" or x}
         if self.chosen is not None:
             fields["chosen"] = [paulis.to_label(p, self.num_qubits) for p in self.chosen]
         text = json.dumps(fields, separators=(",", ":"))

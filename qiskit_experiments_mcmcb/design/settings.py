@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import NamedTuple
 
 from . import paulis
@@ -50,6 +51,7 @@ class Setting:
         return " ".join([self.kind, "".join(letters), *(":".join(turn) for turn in self.turns)])
 
     @classmethod
+    @lru_cache(maxsize=1024)
     def decode(cls, text: str) -> Setting:
         """Read what :meth:`encode` wrote."""
         kind, letters, *turns = text.split()

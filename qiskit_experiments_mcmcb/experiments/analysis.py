@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import uuid
 from abc import abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from datetime import datetime
 from typing import Any
@@ -22,9 +23,17 @@ from qiskit_experiments.framework import (
 )
 
 from .. import checks
-from ..inference.records import Datum, Run
+from ..inference.records import Datum, Run, unfolded
 from ..inference.results import Result
 from ..storage import records
+from ..storage.shots import live_data, with_stored
+
+_KEPT_OPTIONS = ("assumption", "estimator", "significance", "plot")
+#: The experiments whose rows are ours even without a ``benchmark``, as earlier releases wrote them.
+_UNLABELLED = (
+    *("CliffordMCMCycleBenchmark", "MCMCycleBenchmark", "BinomialMarkovianityTest"),
+    *("DeviceSurvey", "CompositeExperiment", "ParallelExperiment", "BatchExperiment"),
+)
 
 
 @dataclass
@@ -77,27 +86,45 @@ def _table(rows: list[dict[str, Any]]) -> AnalysisResultTable:
     return AnalysisResultTable.from_dataframe(pd.DataFrame(cells, list(ids), columns, dtype=object))
 
 
-def results_in(data: ExperimentData) -> list[Result]:
-    """Return the results of a run and of its children."""
+def result_rows(data: ExperimentData) -> list[tuple[dict[str, Any], bool]]:
+    """Return a run's rows without their empty cells, and whether each is this package's."""
     found = []
-    for row in data.analysis_results(dataframe=True).to_dict("records"):
-        extra = {key: v for key, v in row.items() if isinstance(v, list) or not pd.isna(v)}
+    for row in data.analysis_results(columns="all", dataframe=True).to_dict("records"):
+        cells = {k: v for k, v in row.items() if not (pd.api.types.is_scalar(v) and pd.isna(v))}
+        ours = "benchmark" in cells or cells.get("experiment") in _UNLABELLED
+        found.append(({"value": row["value"], "experiment": None, **cells}, ours))
+    return found
+
+
+def own_results(data: ExperimentData) -> list[Result]:
+    """Return this package's results in a run and its children, each with its ``benchmark``."""
+    found: list[Result] = []
+    for row in (row for row, ours in result_rows(data) if ours):
         qubits = tuple(component.index for component in row["components"])
-        found.append(Result(row["name"], row["value"], qubits, extra.get("reason"), extra))
-    return found + [result for child in data.child_data() for result in results_in(child)]
+        result = Result(row["name"], row["value"], qubits, row.get("reason"), row)
+        if "benchmark" not in row:
+            new = not found or _starts_benchmark(result, found[-1])
+            row["benchmark"] = f"#{row['result_id'][:8]}" if new else found[-1].extra["benchmark"]
+        found.append(result)
+    return found + [result for child in data.child_data() for result in own_results(child)]
 
 
-def shots_of(data: ExperimentData) -> list[Datum]:
-    """Return one experiment's circuits: from its jobs, or else from its stored records."""
-    stored = data.metadata.get(records.KEY)
-    return data.data() or (stored.data if isinstance(stored, records.ShotRecords) else [])
+def _starts_benchmark(result: Result, previous: Result) -> bool:
+    """Tell where one experiment's rows end, in a run that was saved without their ``benchmark``."""
+
+    def leads(row: Result) -> bool:
+        return row.name == "pauli_fidelity" and "gate_index" not in row.extra
+
+    failed = result.name == "process_fidelity" and len(result.extra.get("reason", "")) > 0
+    failed = failed and result.extra["reason"].startswith("the analysis failed")
+    other_kind = result.extra["experiment"] != previous.extra["experiment"]
+    return failed or other_kind or (leads(result) and not leads(previous))
 
 
-def keep_shots(about: dict[str, Any], run: Run) -> None:
-    """Put an experiment's records in its metadata, with which they are saved."""
-    if not isinstance(about.get(records.KEY), records.ShotRecords):
-        about[records.KEY] = records.ShotRecords()
-    about[records.KEY].fill(run)
+def named_options(analysis: BaseAnalysis | None) -> dict[str, Any]:
+    """Return the options that were set on an analysis, of those that a run keeps."""
+    named = getattr(analysis, "_set_options", ())
+    return {name: getattr(analysis, "options", {})[name] for name in _KEPT_OPTIONS if name in named}
 
 
 class RecordAnalysis(BaseAnalysis):
@@ -141,7 +168,25 @@ class RecordAnalysis(BaseAnalysis):
     def _analyse(self, run: Run, plot: bool) -> Outcome:
         """Analyse one experiment's records."""
 
+    def _analyse_and_keep(
+        self, about: dict[str, Any], live: Sequence[Datum], plot: bool
+    ) -> Outcome:
+        """Analyse the ``live`` circuits with those stored in an experiment's metadata.
+
+        All of them are then kept there, to be saved with it.
+        """
+        if not isinstance(about.get(records.KEY), records.ShotRecords):
+            about[records.KEY] = records.ShotRecords()
+        stored = about[records.KEY]
+        stored.fill(run := Run(with_stored(list(unfolded(live)), stored)))
+        others = {name: x for name, x in stored.options.items() if name not in self.options}
+        stored.options = {**others, "plot": self.options.plot, **named_options(self)}
+        outcome, label = self._analyse(run, plot), run.label
+        for result in outcome.results:
+            result.extra["benchmark"] = label
+        return outcome
+
     def _run_analysis(self, experiment_data: ExperimentData) -> tuple[list[Any], list[FigureData]]:
-        keep_shots(experiment_data.metadata, run := Run(shots_of(experiment_data)))
         plot = self.options.plot and getattr(self, "_generate_figures", "always") != "never"
-        return self._analyse(run, plot).publish(experiment_data)
+        outcome = self._analyse_and_keep(experiment_data.metadata, live_data(experiment_data), plot)
+        return outcome.publish(experiment_data)

@@ -23,6 +23,7 @@ from ..design.gate import CliffordGate
 from ..design.settings import Setting
 from ..planning.calibration import TypicalDevice
 from ..storage import records
+from .analysis import named_options
 from .plan import settings_table
 from .submission import SubmittingExperiment
 
@@ -36,6 +37,8 @@ def _seed(value: Any) -> int:
 def _instruction(value: Any) -> str:
     if not isinstance(value, str) or not value.startswith("measure"):
         raise ValueError(f"mcm_instruction must be a name like 'measure_2', not {value!r}.")
+    if "reset" in value:
+        raise ValueError(f"mcm_instruction={value!r} resets its qubit; an MCM has to leave it.")
     return value
 
 
@@ -137,7 +140,11 @@ class RepeatedCycleExperiment(SubmittingExperiment):
     def _design(self, device: Device) -> Design:
         options = self.experiment_options
         angle = options.rotation_angle or 0.0
-        return replace(self._outline, twirled=options.twirl_measurements, angle=angle)
+        variant = [options.mcm_instruction] * (options.mcm_instruction != "measure")
+        variant += ["decoupled"] * options.dynamical_decoupling
+        return replace(
+            self._outline, twirled=options.twirl_measurements, angle=angle, mcm=", ".join(variant)
+        )
 
     @abstractmethod
     def _settings(self, design: Design) -> list[Setting]:
@@ -152,7 +159,7 @@ class RepeatedCycleExperiment(SubmittingExperiment):
 
     def _checked_design(self) -> Design:
         device = self._device()
-        for name in ("rz", "sx", "measure"):
+        for name in device.one_qubit_instructions:
             device.require(name, range(self.num_qubits))
         return self._design(device)
 
@@ -172,7 +179,9 @@ class RepeatedCycleExperiment(SubmittingExperiment):
             for s in settings
         ]
 
-    def _batch(self, layout: Sequence[int] | None, schedule: list[Scheduled]) -> Batch:
+    def _batch(
+        self, layout: Sequence[int] | None, schedule: list[Scheduled], number: int = 0
+    ) -> Batch:
         """Return the circuits, on the qubits ``layout`` or else on the whole device."""
         options = self.experiment_options
         return Batch(
@@ -183,6 +192,7 @@ class RepeatedCycleExperiment(SubmittingExperiment):
             mcm_instruction=options.mcm_instruction,
             decouple=options.dynamical_decoupling,
             layout=layout,
+            number=number,
         )
 
     def _settings_table(self, circuits: Batch) -> pd.DataFrame:
@@ -192,4 +202,7 @@ class RepeatedCycleExperiment(SubmittingExperiment):
         return {self.experiment_options.mcm_instruction}
 
     def _metadata(self) -> dict[str, Any]:
-        return {**super()._metadata(), records.KEY: records.ShotRecords()}
+        return {
+            **super()._metadata(),
+            records.KEY: records.ShotRecords(named_options(self.analysis)),
+        }

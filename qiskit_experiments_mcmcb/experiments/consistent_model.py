@@ -19,7 +19,7 @@ from ..inference.consistent import consistent_system, null_space, parameter_name
 from ..inference.estimators import ESTIMATORS
 from ..inference.observations import correlated
 from ..inference.records import Run
-from .reanalysis import experiments_in
+from .pooling import pooled, runs_of
 
 
 class ConsistentNoiseModel:
@@ -32,6 +32,7 @@ class ConsistentNoiseModel:
         data: A run of :class:`CliffordMCMCycleBenchmark` with twirled MCMs, live or loaded.
         qubits: The experiment's physical qubits, if ``data`` holds several experiments.
         estimator: As in :class:`CliffordMCMCycleAnalysis`.
+        gate: The gate's name, if several are on those qubits.
 
     >>> from qiskit.circuit.library import CXGate
     >>> from qiskit_experiments_mcmcb import CliffordMCMCycleBenchmark, DeviceNoise, MCMSimulator
@@ -45,17 +46,24 @@ class ConsistentNoiseModel:
     """
 
     def __init__(
-        self, data: ExperimentData, qubits: Sequence[int] | None = None, estimator: str = "auto"
+        self,
+        data: ExperimentData,
+        qubits: Sequence[int] | None = None,
+        estimator: str = "auto",
+        *,
+        gate: str | None = None,
     ):
-        found = [(d, part) for d, part in experiments_in(data) if d.experiment == "clifford"]
-        self._design, shots = found[checks.one_of([design.qubits for design, _ in found], qubits)]
+        found = [part for part in pooled(runs_of(data)) if part.design.experiment == "clifford"]
+        names = [(part.design.qubits, [part.design.model.gate.name]) for part in found]
+        chosen = found[checks.one_of(names, qubits, gate)]
+        self._design = chosen.design
         if self._design.protocol not in ("mcm", "monitored") or not self._design.twirled:
             raise ValueError(
                 "A consistent model needs protocol='mcm' or 'monitored' and "
                 "twirl_measurements=True; these data "
                 f"have {self._design.protocol!r} and {self._design.twirled}."
             )
-        run = Run(shots)
+        run = Run(chosen.circuits)
         self._system = consistent_system(run, checks.choice(estimator, "estimator", ESTIMATORS))
         self._units = [ufloat(0, 1) for _ in range(run.clusters)]
 

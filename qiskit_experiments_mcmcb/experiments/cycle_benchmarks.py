@@ -6,7 +6,7 @@ import math
 import statistics
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -27,7 +27,7 @@ from ..inference.postselection import suggest_rotation_angle
 from ..inference.solution import default_assumption
 from ..planning.calibration import Calibration
 from ..planning.forecast import Subject
-from ..planning.goals import Goal, allocate
+from ..planning.goals import Allocation, Goal, allocate
 from ..planning.ladders import cycle_losses, default_depths
 from ..planning.shares import Group
 from .base import RepeatedCycleExperiment
@@ -255,7 +255,7 @@ class CliffordMCMCycleBenchmark(CycleBenchmark):
         return options.rotation_angle or suggest_rotation_angle(shots, misread)
 
     def _settings(self, design: Design) -> list[Setting]:
-        anywhere = replace(design, qubits=tuple(range(self.num_qubits)), angle=0.0)
+        anywhere = replace(design, qubits=tuple(range(self.num_qubits)), angle=0.0, mcm="")
         return _gate_settings(anywhere, self.experiment_options.calibrate_all_bases)
 
     def _goal(self, usual_twirls: int | None = None) -> Goal | None:
@@ -281,10 +281,16 @@ class CliffordMCMCycleBenchmark(CycleBenchmark):
             )
         return Goal(options.precision, options.qpu_seconds)
 
+    def _allocation(self) -> Allocation | None:
+        if (goal := self._goal()) is None:
+            return None
+        planner = partial(allocate, (group_of([self], None, self._pause),), shots=self._shots)
+        return self._within_goal(goal, planner, lambda own: self._batch(None, own.schedules[0]))
+
     def _schedule(self, depths: Sequence[int] | None = None) -> list[Scheduled]:
-        if depths or (goal := self._goal()) is None:
+        if depths or (planned := self._allocation()) is None:
             return super()._schedule(depths)
-        return allocate((group_of([self], None, self._pause),), goal, self._shots).schedules[0]
+        return planned.schedules[0]
 
     @property
     def _foreseeable(self) -> bool:
@@ -294,9 +300,7 @@ class CliffordMCMCycleBenchmark(CycleBenchmark):
         if not self._foreseeable:
             return None
         group = group_of([self], [setting for setting, _ in circuits.schedule], self._pause)
-        goal = self._goal()
-        planned = goal and allocate((group_of([self], None, self._pause),), goal, self._shots)
-        return Outlook([group], [list(circuits.schedule)], self._shots, planned)
+        return Outlook([group], [list(circuits.schedule)], self._shots, self._allocation())
 
 
 def group_of(
@@ -306,7 +310,8 @@ def group_of(
 
     Without ``settings``, it gets all that it may choose from.
     """
-    subjects, seconds, guessed = [], [], set()
+    subjects: list[Subject] = []
+    seconds, guessed = [], set()
     for experiment in experiments:
         design, device = experiment._checked_design(), experiment._typical_device()
         options = experiment.experiment_options

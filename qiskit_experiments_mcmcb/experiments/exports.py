@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import warnings
+from collections import defaultdict
 from collections.abc import Sequence
 
 import numpy as np
@@ -16,11 +17,15 @@ from ..design import paulis
 from ..design.models import MAX_FULL_QUBITS
 from ..inference.observations import SIGNIFICANT
 from ..inference.results import Result
-from .analysis import results_in
+from .analysis import own_results
 
 
 def to_pauli_lindblad_map(
-    data: ExperimentData, qubits: Sequence[int] | None = None, *, nonnegative: bool = True
+    data: ExperimentData,
+    qubits: Sequence[int] | None = None,
+    *,
+    gate: str | None = None,
+    nonnegative: bool = True,
 ) -> PauliLindbladMap:
     r"""Return the noise that follows a gate as a map whose qubit i is ``physical_qubits[i]``.
 
@@ -32,6 +37,7 @@ def to_pauli_lindblad_map(
     Args:
         data: An analysed :class:`CliffordMCMCycleBenchmark` with all its model's Paulis.
         qubits: The experiment's physical qubits, if ``data`` holds several experiments.
+        gate: The gate's name or the results' ``benchmark``, if several are on those qubits.
         nonnegative: If false, a full model keeps its exact fidelities and may get negative rates.
 
     >>> from qiskit.circuit.library import CXGate
@@ -42,7 +48,7 @@ def to_pauli_lindblad_map(
     >>> [(letters, on, round(rate, 2)) for letters, on, rate in terms if rate > 0.005]
     [('X', [0], 0.02)]
     """
-    own, rows = _learned(data, qubits)
+    own, rows = _learned(data, qubits, gate)
     if rows[0].name == "pauli_lindblad_rate":
         return _sparse_map(own, rows)
     values, errors = _fidelities(rows)
@@ -53,7 +59,9 @@ def to_pauli_lindblad_map(
     return PauliLindbladMap.from_list(terms, num_qubits=len(own))
 
 
-def to_quantum_error(data: ExperimentData, qubits: Sequence[int] | None = None) -> QuantumError:
+def to_quantum_error(
+    data: ExperimentData, qubits: Sequence[int] | None = None, *, gate: str | None = None
+) -> QuantumError:
     """Return the noise that follows a gate of up to 4 qubits as a Pauli error for Aer.
 
     Its qubit i is ``physical_qubits[i]``, and Aer applies it after the gate that it is added to.
@@ -70,7 +78,7 @@ def to_quantum_error(data: ExperimentData, qubits: Sequence[int] | None = None) 
     >>> error.ideal()
     True
     """
-    own, rows = _learned(data, qubits)
+    own, rows = _learned(data, qubits, gate)
     if len(own) > MAX_FULL_QUBITS:
         raise ValueError(
             f"A channel on {len(own)} qubits is too large to list; use to_pauli_lindblad_map."
@@ -92,25 +100,25 @@ def to_quantum_error(data: ExperimentData, qubits: Sequence[int] | None = None) 
 
 
 def _learned(
-    data: ExperimentData, qubits: Sequence[int] | None
+    data: ExperimentData, qubits: Sequence[int] | None, gate: str | None
 ) -> tuple[tuple[int, ...], list[Result]]:
     """Return one experiment's qubits, and its rates or else all its fidelities."""
-    found, rows = [], []
-    for result in results_in(data.block_for_results()):
-        whole = "gate_index" not in result.extra
-        if result.name in ("pauli_fidelity", "pauli_lindblad_rate") and whole:
-            rows.append(result)
-        elif result.name == "process_fidelity" and "gate" in result.extra:  # an experiment's last
-            rates = [row for row in rows if row.name == "pauli_lindblad_rate"]
-            inside = [row for row in rates if set(row.qubits) <= set(result.qubits)]
-            found.append((result.qubits, inside or rows[1 - 4 ** len(result.qubits) :]))
-            rows = []
+    by_name: dict[tuple[str, str], list[Result]] = defaultdict(list)
+    for result in own_results(data.block_for_results()):
+        if "gate" in result.extra and "gate_index" not in result.extra:
+            by_name[result.extra["benchmark"], result.name].append(result)
+    found = [
+        (own[0], by_name.get((label, "pauli_lindblad_rate")) or by_name[label, "pauli_fidelity"])
+        for (label, name), own in by_name.items()
+        if name == "process_fidelity"
+    ]
     if not found:
         raise ValueError(
             "These data hold no whole channel. Analyse a CliffordMCMCycleBenchmark with "
             f"paulis=None, of up to {MAX_FULL_QUBITS} qubits or with model='sparse'."
         )
-    own, rows = found[checks.one_of([on for on, _ in found], qubits)]
+    names = [(whole.qubits, [whole.extra["gate"], whole.extra["benchmark"]]) for whole, _ in found]
+    whole, rows = found[checks.one_of(names, qubits, gate)]
     bad = [row for row in rows if row.reason]
     for row in bad:
         if np.isnan(row.value.n):
@@ -119,7 +127,7 @@ def _learned(
         warnings.warn(
             f"{len(bad)} of the values are bad; the first: {bad[0].reason}.", stacklevel=3
         )
-    return own, rows
+    return whole.qubits, rows
 
 
 def _sparse_map(qubits: tuple[int, ...], rows: list[Result]) -> PauliLindbladMap:

@@ -1,19 +1,20 @@
-"""Analysing a finished run without the experiment that made it."""
+"""Analysing finished runs without the experiments that made them."""
 
 from __future__ import annotations
 
+import copy
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 from qiskit_experiments.database_service import Qubit
 from qiskit_experiments.framework import ExperimentData
 
-from ..circuits import metadata
-from ..design.design import Design
-from ..inference.records import Datum, split_components
-from ..storage.records import stored_records
+from ..inference.solution import ASSUMPTIONS
+from ..storage import records
+from .analysis import RecordAnalysis, own_results, result_rows
 from .cycle_analysis import CliffordMCMCycleAnalysis, MCMCycleAnalysis
 from .markovianity import BinomialMarkovianityAnalysis
-from .submission import TolerantData
+from .pooling import Pooled, pooled, runs_of
 from .survey_analysis import SurveyAnalysis, as_component
 
 _KINDS = {
@@ -21,33 +22,27 @@ _KINDS = {
     "mcm": ("MCMCycleBenchmark", MCMCycleAnalysis),
     "markov": ("BinomialMarkovianityTest", BinomialMarkovianityAnalysis),
 }
-
-
-def experiments_in(data: ExperimentData) -> list[tuple[Design, list[Datum]]]:
-    """Return the design and the circuits of each of this package's experiments in a run."""
-    data.block_for_results()
-    stored = [] if len(data._result_data) else [r.data for r in stored_records(data.metadata)]
-    parts = stored or [part for _, part in sorted(split_components(data.data()).items())]
-    if not parts:
-        raise ValueError("There are no data from this package's experiments to analyse.")
-    for part in parts:
-        metadata.check_version(part[0]["metadata"])
-    return [(Design.decode(part[0]["metadata"]["design"]), part) for part in parts]
+#: The metadata that describe a run's make-up, which new data have their own of.
+_STRUCTURE = (records.KEY, "component_", "child_data_ids", "artifact_files", "_source")
 
 
 def analyze(source: Any, **options: Any) -> ExperimentData:
-    """Analyse a run afresh, from its jobs or from data that are live or loaded.
+    """Analyse one run afresh or pool several, from jobs or from data that are live or loaded.
 
     The circuits' metadata say which experiments they belong to, so this works in a new process and
-    for composite runs, whose results come flattened. Jobs that failed are left out, and the
-    results' ``note`` counts the missing circuits.
+    for composite runs, whose results come flattened. Experiments that differ only in their depths,
+    twirls and shots are pooled. The results' ``note`` counts circuits that are missing, and those
+    that were given twice.
 
     Args:
-        source: An ``ExperimentData``, a job, or a list of jobs. It is left as it is.
-        options: Analysis options, such as ``assumption`` and ``estimator``.
+        source: An ``ExperimentData``, a job, or a list of either, all from one device. They are
+            left as they are.
+        options: Analysis options, such as ``assumption`` and ``estimator``. Those that are not
+            named stay as they were last set for the run.
 
     Returns:
-        New data, with the analysis finished.
+        New data, with the analysis finished. They keep the job ids, dates, tags and notes, and the
+        results of other packages' experiments.
 
     >>> from qiskit_experiments_mcmcb import MCMCycleBenchmark, MCMSimulator
     >>> jobs = MCMCycleBenchmark([0], num_samples=5).run(MCMSimulator(), analysis=None).jobs()
@@ -55,35 +50,84 @@ def analyze(source: Any, **options: Any) -> ExperimentData:
     >>> data.analysis_results("mcm_fidelity", dataframe=True).value.item().n
     1.0
     """
-    if not isinstance(source, ExperimentData):
-        jobs = list(source) if isinstance(source, list | tuple) else [source]
-        if wrong := [job for job in jobs if not hasattr(job, "job_id")]:
-            raise TypeError(f"analyze takes an ExperimentData or jobs, not {wrong[0]!r}.")
-        source = TolerantData()
-        source.add_jobs(jobs)
-    designs, parts = zip(*experiments_in(source), strict=True)
-    names, classes = zip(*(_KINDS[design.experiment] for design in designs), strict=True)
-
-    data = ExperimentData(start_datetime=source.start_datetime)
-    data._db_data.backend = source.backend_name  # a loaded run knows only its backend's name
-    data.metadata.update(_where(tuple(dict.fromkeys(q for d in designs for q in d.qubits))))
+    runs = runs_of(source)
+    parts = pooled(runs)
+    analyses, data = [_analysis(part, runs) for part in parts], _blank(runs)
+    names = [_KINDS[part.design.experiment][0] for part in parts]
+    data.metadata.update(_where([q for part in parts for q in part.design.qubits]))
     if len(parts) == 1:
-        data.experiment_type, analysis = names[0], classes[0]()
-        data.add_data(list(parts[0]))
+        data.experiment_type, analysis = names[0], analyses[0]
+        data.add_data(parts[0].circuits)
     else:
-        data.experiment_type = source.experiment_type or "CompositeExperiment"
-        analysis = SurveyAnalysis([cls() for cls in classes])
-        data.metadata.update(
-            {k: v for k, v in source.metadata.items() if k in ("skipped", "couplers")}
-        )
-        data.metadata["component_types"] = list(names)
-        data.metadata["component_metadata"] = [_where(design.qubits) for design in designs]
-        data.add_data([d for index, part in enumerate(parts) for d in as_component(index, part)])
+        kinds = {run.experiment_type for run in runs} - {"", None, *names}
+        data.experiment_type = kinds.pop() if len(kinds) == 1 else "CompositeExperiment"
+        analysis = SurveyAnalysis(analyses)
+        analysis.set_options(plot=any(own.options.plot for own in analyses))
+        data.metadata["component_types"] = names
+        data.metadata["component_metadata"] = [_where(part.design.qubits) for part in parts]
+        data.add_data([d for k, part in enumerate(parts) for d in as_component(k, part.circuits)])
     data = analysis.run(data, **options).block_for_results()
     if errors := data.analysis_errors():
         raise RuntimeError(f"The analysis failed:{errors}")
+    for run in runs:
+        for member in _family(run):
+            _keep_foreign(member, data)
     return data
 
 
-def _where(qubits: tuple[int, ...]) -> dict[str, Any]:
-    return {"physical_qubits": list(qubits), "device_components": [Qubit(q) for q in qubits]}
+def _analysis(part: Pooled, runs: Sequence[ExperimentData]) -> RecordAnalysis:
+    """Return an experiment's analysis, with the options that it last had."""
+    analysis = _KINDS[part.design.experiment][1]()
+    named = {name: value for name, value in part.options.items() if name in analysis.options}
+    if not part.options and part.design.protocol == "mcm" and part.design.twirled:
+        # Runs of earlier releases kept no options, but their rows name the assumption.
+        rows = (row for run in runs for row in own_results(run) if row.qubits == part.design.qubits)
+        if len(used := {row.extra.get("assumption") for row in rows} & {*ASSUMPTIONS}) == 1:
+            named = {"assumption": used.pop()} if "assumption" in analysis.options else {}
+    analysis.set_options(**named)
+    return analysis
+
+
+def _blank(runs: Sequence[ExperimentData]) -> ExperimentData:
+    """Return data without circuits or results that are described as these runs are."""
+    starts = [run.start_datetime.astimezone() for run in runs if run.start_datetime]
+    ends = [run.end_datetime.astimezone() for run in runs if run.end_datetime]
+    jobs = {job_id: run._jobs.get(job_id) for run in runs for job_id in run.job_ids}
+    data = ExperimentData(start_datetime=min(starts, default=None), job_ids=list(jobs))
+    for job_id, job in jobs.items():
+        data._jobs[job_id] = job
+    data.end_datetime = max(ends, default=None)
+    # A loaded run knows only its backend's name.
+    data._db_data.backend = next((run.backend_name for run in runs if run.backend_name), None)
+    data.tags = [tag for run in runs for tag in run.tags]
+    data.notes = "\n".join(dict.fromkeys(run.notes for run in runs if run.notes)) or None
+    for run in reversed(runs):
+        kept = {k: v for k, v in run.metadata.items() if not str(k).startswith(_STRUCTURE)}
+        data.metadata.update(copy.deepcopy(kept))
+    return data
+
+
+def _where(qubits: Sequence[int]) -> dict[str, Any]:
+    distinct = list(dict.fromkeys(qubits))
+    return {"physical_qubits": distinct, "device_components": [Qubit(q) for q in distinct]}
+
+
+def _family(run: ExperimentData) -> Iterator[ExperimentData]:
+    yield run
+    for child in run.child_data():
+        yield from _family(child)
+
+
+def _keep_foreign(run: ExperimentData, data: ExperimentData) -> None:
+    """Copy the results, figures and artifacts of experiments that are not this package's."""
+    rows = [row for row, ours in result_rows(run) if not ours]
+    for row in rows:
+        data.add_analysis_results(**{**row, "result_id": None, "experiment_id": data.experiment_id})
+    kinds = {row["experiment"] for row in rows} - {run.experiment_type, None}
+    alone = bool(rows) and all(not ours for _, ours in result_rows(run))
+    for name in run.figure_names:
+        if alone or name.startswith(tuple(f"{kind}_" for kind in kinds)):
+            data.add_figures(run.figure(name), name, overwrite=True)
+    data.add_artifacts(
+        [a for a in run.artifacts() if alone or a.experiment in kinds], overwrite=True
+    )

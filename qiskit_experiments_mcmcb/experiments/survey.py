@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import statistics
 from collections.abc import Iterable, Sequence
+from functools import partial
 from itertools import combinations
 from typing import Any
 
@@ -14,7 +15,7 @@ from qiskit_experiments.framework.composite.composite_experiment import Composit
 
 from .. import checks
 from ..circuits.batch import ParallelBatches, Scheduled
-from ..circuits.device import Device
+from ..circuits.device import TWO_QUBIT_GATES, Device
 from ..circuits.native import standard_gate
 from ..planning.goals import Allocation, Goal, allocate
 from ..planning.ladders import default_depths, with_shallow_depths
@@ -69,19 +70,22 @@ class DeviceSurvey(SubmittingExperiment, CompositeExperiment):
     def _allocation(self) -> Allocation | None:
         if (goal := self._goal()) is None:
             return None
-        groups = (group_of(self._members(group), None, self._pause) for group in self.groups)
-        return allocate(tuple(groups), goal, self._shots)
+        groups = tuple(group_of(self._members(group), None, self._pause) for group in self.groups)
+        planner = partial(allocate, groups, shots=self._shots)
+        return self._within_goal(goal, planner, lambda planned: self._batches(None, planned))
 
     def _lazy_circuits(self, on_device: bool) -> ParallelBatches:
+        return self._batches(None if on_device else self.physical_qubits, self._allocation())
+
+    def _batches(self, layout: Sequence[int] | None, planned: Allocation | None) -> ParallelBatches:
         schedules: dict[int, list[Scheduled]] = {}
-        if planned := self._allocation():
+        if planned:
             for group, schedule in zip(self.groups, planned.schedules, strict=True):
                 schedules |= dict.fromkeys(group, schedule)
         else:
             for group, depths in zip(self.groups, self._group_depths(), strict=True):
                 schedules |= {index: self._experiments[index]._schedule(depths) for index in group}
-        layout = None if on_device else self.physical_qubits
-        batches = [e._batch(layout, schedules[index]) for index, e in enumerate(self._experiments)]
+        batches = [e._batch(layout, schedules[k], k) for k, e in enumerate(self._experiments)]
         return ParallelBatches(batches, self.groups, self.experiment_type)
 
     def _group_depths(self) -> list[Sequence[int]]:
@@ -191,6 +195,7 @@ def device_survey(
     known = {frozenset(edge) for edge in edges}
     pairs = _pairs(sorted(map(sorted, known)) if couplers is None else couplers, known, device)
 
+    _require_gates(device)
     usable, skipped = [], []
     for a, b in pairs:
         native = device.native_gate(a, b)
@@ -227,10 +232,22 @@ def _pairs(couplers: Any, known: set[frozenset[int]], device: Device) -> list[tu
     return list(pairs.values())
 
 
+def _require_gates(device: Device) -> None:
+    """Raise if the whole device lacks an instruction, which is no fault of any one qubit."""
+    names = set(getattr(device.target, "operation_names", ()))
+    if missing := [name for name in device.one_qubit_instructions if name not in names]:
+        raise ValueError(f"The backend has no {missing[0]!r}.")
+    if not names & set(TWO_QUBIT_GATES):
+        raise ValueError(
+            f"The backend has none of the two-qubit Cliffords {list(TWO_QUBIT_GATES)}; it has "
+            f"{sorted(names)}."
+        )
+
+
 def _works(device: Device, qubit: int) -> bool:
     return all(
         device.has(name, [qubit]) and (device.reported("error", name, [qubit]) or 0) < _FAULTY
-        for name in ("rz", "sx", "measure")
+        for name in device.one_qubit_instructions
     )
 
 

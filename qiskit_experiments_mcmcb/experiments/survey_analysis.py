@@ -12,12 +12,13 @@ from qiskit_experiments.database_service import Qubit
 from qiskit_experiments.framework import CompositeAnalysis, ExperimentData, FigureData
 from uncertainties import ufloat
 
-from ..inference.records import Run, split_components
 from ..inference.results import Result
+from ..outcomes import with_fields
 from ..plotting.device_map import device_map
 from ..progress import progress
-from ..storage.records import stored_records
-from .analysis import Outcome, RecordAnalysis, keep_shots, results_in
+from ..storage import records
+from ..storage.shots import benchmarks_in, live_data
+from .analysis import Outcome, RecordAnalysis, own_results
 
 
 class SurveyAnalysis(CompositeAnalysis):
@@ -46,25 +47,33 @@ class SurveyAnalysis(CompositeAnalysis):
     ) -> ExperimentData:
         """Analyse data, also those loaded from a database; see ``BaseAnalysis.run``."""
         if experiment_data.provider is None and not len(experiment_data._result_data):
-            for index, about in enumerate(experiment_data.metadata.get("component_metadata", ())):
-                for records in stored_records(about):
-                    experiment_data.add_data(as_component(index, records.data))
+            for benchmark in benchmarks_in(experiment_data.metadata, []):
+                experiment_data.add_data(as_component(benchmark.place[0], benchmark.circuits))
         return super().run(experiment_data, replace_results, **options)
 
     def _run_analysis(self, experiment_data: ExperimentData) -> tuple[list[Any], list[FigureData]]:
         about, total = experiment_data.metadata, Outcome()
-        shots = {key[0]: part for key, part in split_components(experiment_data.data()).items()}
+        shots: dict[tuple[int, ...], list[dict[str, Any]]] = defaultdict(list)
+        for benchmark in benchmarks_in(about, live_data(experiment_data)):
+            shots[benchmark.place[:1]] += benchmark.live
+        if stray := shots.pop((), None):
+            raise ValueError(
+                f"{len(stray)} circuits belong to none of the components; analyze() takes them too."
+            )
         plot = self.options.plot and self._generate_figures != "never"
         for index in progress(range(len(self._analyses)), "Analysing"):
             own = about["component_metadata"][index]
             qubits = tuple(own["physical_qubits"])
             try:
-                keep_shots(own, run := Run(shots.pop(index, [])))
-                outcome = self._analyses[index]._analyse(run, plot and self.options.plot_components)
+                outcome = self._analyses[index]._analyse_and_keep(
+                    own, shots.pop((index,), []), plot and self.options.plot_components
+                )
+                own[records.KEY].options["plot"] = self.options.plot
             except (ValueError, ArithmeticError, RuntimeError) as error:
                 reason = f"the analysis failed: {error}"
+                label = {"benchmark": f"component {index}"}
                 outcome = Outcome(
-                    [Result("process_fidelity", ufloat(np.nan, np.nan), qubits, reason)]
+                    [Result("process_fidelity", ufloat(np.nan, np.nan), qubits, reason, label)]
                 )
             for artifact in outcome.artifacts:
                 artifact.device_components = [Qubit(q) for q in qubits]
@@ -80,10 +89,9 @@ class SurveyAnalysis(CompositeAnalysis):
 def as_component(index: int, data: Sequence[dict[str, Any]]) -> list[dict[str, Any]]:
     """Mark one experiment's circuits as those of a batch's component."""
     return [
-        {
-            **datum,
-            "metadata": {"composite_index": [index], "composite_metadata": [datum["metadata"]]},
-        }
+        with_fields(
+            datum, metadata={"composite_index": [index], "composite_metadata": [datum["metadata"]]}
+        )
         for datum in data
     ]
 
@@ -94,7 +102,8 @@ def survey_table(data: ExperimentData) -> pd.DataFrame:
     ``pair_asymmetry`` is the most significant difference within a pair of unlearnable fidelities,
     and ``pair`` names it. ``statistical_error`` and ``systematic_error`` are the largest among the
     row's fidelities. ``readout_error_0`` and ``leakage_rate_0`` are those of the row's first qubit.
-    Couplers that a survey skipped have the quality ``"skipped"``.
+    ``benchmark`` is the label that its results have. Couplers that a survey skipped
+    have the quality ``"skipped"``.
 
     >>> from qiskit_experiments_mcmcb import MCMSimulator, device_survey
     >>> simulator = MCMSimulator(num_qubits=3, two_qubit_gate="cz", coupling_map=[(0, 1), (1, 2)])
@@ -103,25 +112,22 @@ def survey_table(data: ExperimentData) -> pd.DataFrame:
     >>> table.qubits.tolist(), table.quality.tolist()
     ([(0, 1), (1, 2)], ['good', 'good'])
     """
-    return _table(results_in(data), data.metadata)
+    return _table(own_results(data.block_for_results()), data.metadata)
 
 
 def _table(results: Sequence[Result], about: dict[str, Any]) -> pd.DataFrame:
-    # A qubit's own rows, such as its readout error, follow those of the gate that they came with.
-    by_pair: dict[tuple[int, ...], list[Result]] = defaultdict(list)
-    current: tuple[int, ...] = ()
+    by_benchmark = defaultdict(list)
     for result in results:
-        current = (
-            current if result.qubits[0] in current and len(result.qubits) == 1 else result.qubits
-        )
-        by_pair[current].append(result)
-    rows = [
-        _summary(qubits, own)
-        for qubits, own in by_pair.items()
-        if len(qubits) == 2 and any("gate" in r.extra or r.reason for r in own)
-    ]
-    for *qubits, reason in about.get("skipped", ()):
-        rows.append({"qubits": tuple(qubits), "quality": "skipped", "reason": reason})
+        by_benchmark[result.extra["benchmark"]].append(result)
+    rows = []
+    for own in by_benchmark.values():
+        qubits = max((result.qubits for result in own), key=len)
+        failed = len(own) == 1 and own[0].reason
+        if len(qubits) == 2 and (failed or any(r.name == "pauli_fidelity" for r in own)):
+            whole = next((r.qubits for r in own if r.name == "process_fidelity"), qubits)
+            rows.append(_summary(whole, own))
+    for *pair, reason in about.get("skipped", ()):
+        rows.append({"qubits": tuple(pair), "quality": "skipped", "reason": reason})
     return pd.DataFrame(rows, columns=list(_summary((0, 1), [])))
 
 
@@ -164,4 +170,5 @@ def _summary(qubits: tuple[int, ...], results: list[Result]) -> dict[str, Any]:
         "statistical_error": pd.Series([value.s for value in fidelity.values()], dtype=float).max(),
         "systematic_error": pd.Series(list(systematic.values()), dtype=float).max(),
         **{f"leakage_rate_{k}": first("leakage_rate", (q,)).n for k, q in enumerate(qubits)},
+        "benchmark": next((result.extra["benchmark"] for result in results), None),
     }

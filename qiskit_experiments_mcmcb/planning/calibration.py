@@ -80,6 +80,7 @@ class Calibration:
             return max(error(name, [q]) - relaxation[q] / 4, error(name, [q]) / 2)
 
         everyone, gate = range(design.num_qubits), design.model.gate
+        pulses = device.sequence.pulses
         steps = [step for moment in compile_gate(gate, device).moments for step in moment.gates]
         met = {hop.beta for s in settings for path in design.paths(s) for hop in path.hops}
         betas = sorted(met.union(design.model.wanted) - {0})
@@ -91,13 +92,13 @@ class Calibration:
                 )
                 for s in steps
             },
-            one_qubit_error={device.qubits[q]: 1.5 * error("sx", [q]) for q in everyone},
+            one_qubit_error={device.qubits[q]: 1.5 * error(pulses[0], [q]) for q in everyone},
         )
         losses = [-math.log(f) for f in truth.gate_fidelities(noise, device, gate, betas)]
         relaxation = [min(device.relaxation(q, mcm_instruction), _MOST_ERROR) for q in everyone]
         return cls(
             tuple(zip(betas, losses, strict=True)),
-            tuple(-2 * math.log(1 - 2 * error("sx", [q])) for q in everyone),
+            tuple(-len(pulses) * math.log(1 - 2 * error(pulses[0], [q])) for q in everyone),
             tuple(relaxation),
             tuple(misread(mcm_instruction, q) for q in everyone),
             tuple(error("measure", [q]) for q in everyone),

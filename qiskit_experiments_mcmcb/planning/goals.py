@@ -25,7 +25,7 @@ _MAX_CIRCUITS = 1_000_000
 
 
 class Goal(NamedTuple):
-    """What decides a run's size. One of these is set."""
+    """What decides a run's size. One of the first four is set."""
 
     precision: float | None = None
     qpu_seconds: float | None = None
@@ -33,6 +33,8 @@ class Goal(NamedTuple):
     circuits: int | None = None
     #: The twirls of each setting and depth.
     twirls: int | None = None
+    #: The part of ``qpu_seconds`` that the service takes for the jobs themselves.
+    overhead: float = 0.0
 
 
 class Allocation(NamedTuple):
@@ -45,10 +47,7 @@ class Allocation(NamedTuple):
 @lru_cache(maxsize=8)
 def allocate(groups: tuple[Group, ...], goal: Goal, shots: int) -> Allocation:
     """Choose the settings, depths and twirls of groups that run one after the other."""
-    candidates = [Points.to_choose_from(group) for group in groups]
-    tolerances, outliers = _tolerances(candidates, absolute=bool(goal.precision))
-    pairs = zip(candidates, tolerances, strict=True)
-    chosen = [points.chosen(points.best_shots(own), bool(goal.twirls)) for points, own in pairs]
+    chosen, best, tolerances, outliers = _shares(groups, bool(goal.precision), bool(goal.twirls))
 
     def worst(group: int, twirls: np.ndarray) -> float:
         each = zip(chosen[group].forecasts, tolerances[group], strict=True)
@@ -57,11 +56,23 @@ def allocate(groups: tuple[Group, ...], goal: Goal, shots: int) -> Allocation:
     if goal.twirls:
         twirls = [goal.twirls * points.used for points in chosen]
     else:
-        best = [p.with_shape(p.best_shots(own)) for p, own in zip(chosen, tolerances, strict=True)]
         # With these twirls over σ², every group has the worst error σ.
         units = [own / shots * worst(k, own / shots) ** 2 for k, own in enumerate(best)]
         twirls = _scaled(chosen, units, goal, shots, worst)
     return Allocation(list(map(_schedule, chosen, twirls)), outliers)
+
+
+@lru_cache(maxsize=2)
+def _shares(
+    groups: tuple[Group, ...], absolute: bool, equal_twirls: bool
+) -> tuple[list[Points], list[np.ndarray], list[list[np.ndarray]], list[tuple[int, ...]]]:
+    """Return each group's points, their shots up to a factor, and what ``_tolerances`` returns."""
+    candidates = [Points.to_choose_from(group) for group in groups]
+    tolerances, outliers = _tolerances(candidates, absolute)
+    pairs = zip(candidates, tolerances, strict=True)
+    chosen = [points.chosen(points.best_shots(own), equal_twirls) for points, own in pairs]
+    best = [p.with_shape(p.best_shots(own)) for p, own in zip(chosen, tolerances, strict=True)]
+    return chosen, best, tolerances, outliers
 
 
 def _scaled(
@@ -96,12 +107,14 @@ def _scaled(
                 twirls[-1] = _twirls(points, unit / aim**2)
     elif goal.qpu_seconds:
         named = f"qpu_seconds={goal.qpu_seconds:g}"
-        if (least := seconds(at(np.inf))) > goal.qpu_seconds:
+        if (least := seconds(at(np.inf)) + goal.overhead) > goal.qpu_seconds:
             raise ValueError(
                 f"{named} cannot be met: with enough twirls for honest error bars, {shots:,} shots "
                 f"of each take {least:,.1f} s. Allow more time, or lower shots."
             )
-        twirls = at(_least_error(lambda error: seconds(at(error)), goal.qpu_seconds))
+        twirls = at(
+            _least_error(lambda error: seconds(at(error)), goal.qpu_seconds - goal.overhead)
+        )
     else:
         return at(
             _least_error(lambda error: circuits(at(error)), len(chosen) * (goal.circuits or 0))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -56,7 +56,7 @@ class Points:
     Shorter lists of depths are padded, where ``used`` is false.
     """
 
-    def __init__(self, group: Group, depths: dict[int, Sequence[int]]):
+    def __init__(self, group: Group, depths: Mapping[int, Sequence[int]]):
         self.group, self.settings = group, [group.settings[s] for s in depths]
         lengths = np.array([len(own) for own in depths.values()])
         self.used = np.arange(lengths.max()) < lengths[:, None]

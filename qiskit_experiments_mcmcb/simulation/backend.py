@@ -3,30 +3,31 @@
 from __future__ import annotations
 
 import copy
-import uuid
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
-from itertools import permutations
+from itertools import chain, permutations, repeat
 from typing import Any
 
 import numpy as np
 from qiskit import QuantumCircuit
-from qiskit.providers import BackendV2, JobStatus, JobV1
-from qiskit.result import Counts, Result
-from qiskit.result.models import ExperimentResult, ExperimentResultData
+from qiskit.providers import BackendV2, JobV1
 from qiskit.transpiler import Target
 from qiskit_aer import AerSimulator
 
 from .. import checks
+from ..circuits import metadata
+from ..circuits.batch import Pub
 from ..circuits.device import NATIVE_GATES, Device
+from ..circuits.usage import ShotLimits
 from ..design import paulis as pauli_tools
 from ..design.design import Design
 from ..design.gate import CliffordGate, GateLike
 from . import truth
 from .calibration import noise_from_backend, target_for
+from .job import FinishedJob
 from .noise import DeviceNoise
-from .sampling import Sampled, Sampler
+from .sampling import Bindings, Sampler
 from .schedule import Drift, Schedule
 
 
@@ -78,7 +79,7 @@ class MCMSimulator(AerSimulator):
             _check_against(described, target)
         super().__init__(target=target)
         self.name = "mcm_simulator"
-        self._noise = noise
+        self._noise, self._shot_limits = noise, ShotLimits()
         self._sampler = Sampler(schedule, target)
         seed = None if seed is None else checks.integer(seed, "seed")
         self._seed = int(np.random.default_rng(seed).integers(2**63))
@@ -120,6 +121,7 @@ class MCMSimulator(AerSimulator):
             execution_order=execution_order,
         )
         simulator.name = f"mcm_simulator({backend.name})"
+        simulator._shot_limits = ShotLimits.of(backend)._replace(shots=ShotLimits().shots)
         return simulator
 
     @property
@@ -135,7 +137,7 @@ class MCMSimulator(AerSimulator):
         return twin
 
     def run(self, circuits: QuantumCircuit | Iterable[QuantumCircuit], **options: Any) -> JobV1:
-        """Simulate circuits, with the options ``shots``, ``memory`` and ``seed_simulator``.
+        """Simulate circuits with ``shots``, ``memory``, ``seed_simulator`` and ``parameter_binds``.
 
         The job is finished when it is returned, and a circuit that cannot be simulated exactly
         raises ``ValueError`` here.
@@ -145,8 +147,8 @@ class MCMSimulator(AerSimulator):
             value = options.get(name)
             return self.options.get(name) if value is None else value
 
-        if option("noise_model") is not None or any(options.get("parameter_binds") or ()):
-            raise ValueError("MCMSimulator takes no noise_model and no parameter_binds.")
+        if option("noise_model") is not None:
+            raise ValueError("MCMSimulator takes no noise_model; its noise is a DeviceNoise.")
         if int(options.get("meas_level", 2)) != 2:
             raise ValueError(f"MCMSimulator has only meas_level=2, not {options['meas_level']}.")
         shots = checks.integer(option("shots"), "shots", 1)
@@ -155,8 +157,9 @@ class MCMSimulator(AerSimulator):
             seed = checks.integer(option("seed_simulator"), "seed_simulator")
             repeats = Counter() if self._seeded_repeats is None else self._seeded_repeats
         batch = [circuits] if isinstance(circuits, QuantumCircuit) else circuits
-        sampled = self._sampler.run(batch, shots, bool(option("memory")), seed, repeats)
-        return _FinishedJob(self, sampled, shots)
+        binds: Iterable[dict[Any, Any]] = chain(options.get("parameter_binds") or (), repeat({}))
+        sampled = self._sampler.run(map(_bindings, batch, binds), shots, seed, repeats)
+        return FinishedJob(self, sampled, shots, bool(option("memory")))
 
     def _mean(self, value: Callable[[DeviceNoise], Any]) -> Any:
         """Average a number, or a list of them, over the stretches of drift."""
@@ -192,7 +195,9 @@ class MCMSimulator(AerSimulator):
 
         def fidelities(noise: DeviceNoise) -> list[float]:
             noise = noise.of_instruction(instruction)
-            return [truth.mcm_fidelity(noise, qubits, measured, p) for p in held]
+            return [
+                truth.mcm_fidelity(noise, Device(self.target, qubits), measured, p) for p in held
+            ]
 
         labels = [pauli_tools.to_label(p, len(qubits)) for p in held]
         return dict(zip(labels, self._mean(fidelities), strict=True))
@@ -205,6 +210,20 @@ class MCMSimulator(AerSimulator):
             return (noise.at("misread_0", qubit) + noise.at("misread_1", qubit)) / 2
 
         return float(self._mean(error))
+
+
+def _bindings(circuit: Any, binds: dict[Any, Any]) -> Bindings:
+    """Join a circuit with its values, which ``binds`` lists for each parameter as for Aer."""
+    if isinstance(circuit, Pub):
+        about = circuit.metadata
+        return Bindings(circuit.circuit, circuit.angles, metadata.rows(about), about["order"])
+    if not isinstance(circuit, QuantumCircuit):
+        raise TypeError(f"MCMSimulator runs circuits, not {circuit!r}.")
+    if unbound := [p.name for p in circuit.parameters if p not in binds]:
+        raise ValueError(f"Circuit {circuit.name!r} has unbound parameters, such as {unbound[0]}.")
+    columns = [np.ravel(binds[p]) for p in circuit.parameters]
+    values = np.array(columns, dtype=float).T if columns else np.zeros((1, 0))
+    return Bindings(circuit, values, [circuit.metadata] * len(values))
 
 
 def _plain_target(
@@ -232,53 +251,6 @@ def _check_against(noise: DeviceNoise, target: Target) -> None:
     if (highest := max(noise.named_qubits(), default=0)) >= target.num_qubits:
         raise ValueError(f"The noise names qubit {highest}, but there are {target.num_qubits}.")
     for name, pair in noise.gate_errors:
-        orders = (pair, pair[::-1]) if name == "cz" else (pair,)
+        orders = (pair, pair[::-1]) if name in ("cz", "rzz") else (pair,)
         if not any(target.instruction_supported(name, order) for order in orders):
             raise ValueError(f"gate_errors names {name!r} on {pair}, which the target lacks.")
-
-
-class _Result(Result):
-    """Holds counts as strings of bits: going through hexadecimal costs more than sampling."""
-
-    def get_counts(self, experiment: Any = None) -> Counts | list[Counts]:
-        if experiment is None and len(self.results) != 1:
-            return [self.get_counts(i) for i in range(len(self.results))]
-        entry = self._get_experiment(experiment)
-        counts = Counts({})
-        sizes = [size for _, size in entry.header["creg_sizes"]]
-        if len(sizes) < 2 or sum(sizes) != entry.header["memory_slots"]:
-            counts.update(entry.data.counts)
-        else:
-            edges = np.cumsum([0, *sizes[::-1]]).tolist()
-            parts = list(map(slice, edges, edges[1:]))
-            counts.update({" ".join(k[p] for p in parts): n for k, n in entry.data.counts.items()})
-        counts.int_raw = counts.hex_raw = None
-        return counts
-
-
-class _FinishedJob(JobV1):
-    def __init__(self, backend: MCMSimulator, sampled: list[Sampled], shots: int):
-        super().__init__(backend, str(uuid.uuid4()))
-        results = []
-        for circuit in sampled:
-            data = ExperimentResultData(counts=circuit.counts, memory=circuit.memory or None)
-            results.append(
-                ExperimentResult(shots, True, data, status="DONE", header=circuit.header)
-            )
-        self._result = _Result(
-            backend_name=backend.name,
-            backend_version=backend.backend_version,
-            job_id=self.job_id(),
-            success=True,
-            results=results,
-            metadata={},
-        )
-
-    def submit(self) -> None:
-        raise RuntimeError("This job has already run.")
-
-    def result(self) -> Result:
-        return self._result
-
-    def status(self) -> JobStatus:
-        return JobStatus.DONE

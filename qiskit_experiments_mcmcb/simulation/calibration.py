@@ -10,7 +10,7 @@ from qiskit.circuit import Delay, Instruction, Measure, Parameter, Reset
 from qiskit.providers import BackendV2, QubitProperties
 from qiskit.transpiler import InstructionProperties, Target
 
-from ..circuits.device import NATIVE_GATES, Device
+from ..circuits.device import TWO_QUBIT_GATES, Device
 from ..circuits.native import standard_gate
 from ..design import paulis
 from .noise import DeviceNoise
@@ -31,7 +31,7 @@ def noise_from_backend(backend: BackendV2) -> DeviceNoise:
     qubits = device.qubits
     gates = {
         (name, pair): _gate_channel(device, name, pair)
-        for name in NATIVE_GATES
+        for name in TWO_QUBIT_GATES
         if name in target
         for pair in target[name]
         if pair is not None
@@ -42,7 +42,8 @@ def noise_from_backend(backend: BackendV2) -> DeviceNoise:
     return DeviceNoise(
         gate_errors=gates,
         one_qubit_error={
-            q: min(1.5 * (device.reported("error", "sx", [q]) or 0), 0.75) for q in qubits
+            q: min(1.5 * (device.reported("error", device.sequence.pulses[0], [q]) or 0), 0.75)
+            for q in qubits
         },
         final_misread_0={q: readout[q][0] for q in qubits},
         final_misread_1={q: readout[q][1] for q in qubits},

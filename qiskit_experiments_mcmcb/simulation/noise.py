@@ -143,7 +143,7 @@ class DeviceNoise:
 
     def of_gate(self, name: str, qubits: tuple[int, ...]) -> tuple[tuple[int, ...], PauliChannel]:
         """Return the qubits and the channel after a gate; a CZ is the same both ways round."""
-        for order in (qubits, qubits[::-1]) if name == "cz" else (qubits,):
+        for order in (qubits, qubits[::-1]) if name in ("cz", "rzz") else (qubits,):
             if (name, order) in self.gate_errors:
                 return order, self.gate_errors[name, (order[0], order[1])]
         return qubits, {}

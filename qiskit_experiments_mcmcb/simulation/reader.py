@@ -14,6 +14,7 @@ from qiskit.circuit import CircuitInstruction, QuantumCircuit
 from qiskit.circuit.library import get_standard_gate_name_mapping
 from qiskit.transpiler import Target
 
+from ..circuits.device import ROTATIONS, TWO_QUBIT_GATES
 from ..design import local
 
 #: Stands for a run of one-qubit gates that is no Clifford.
@@ -26,7 +27,8 @@ _SIGMAS = np.array([[[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
 
 def _bloch(unitary: np.ndarray) -> np.ndarray:
     """Return the rotation of the Bloch sphere that a unitary makes."""
-    return np.einsum("iab,bc,jcd,ad->ij", _SIGMAS, unitary, _SIGMAS, unitary.conj()).real / 2
+    images = unitary[..., None, :, :] @ _SIGMAS @ unitary.conj().swapaxes(-1, -2)[..., None, :, :]
+    return np.einsum("iab,...jba->...ij", _SIGMAS, images).real / 2
 
 
 def _codes(rounded: np.ndarray) -> np.ndarray:
@@ -35,6 +37,17 @@ def _codes(rounded: np.ndarray) -> np.ndarray:
 
 _CLIFFORD_OF_CODE = np.full(3**9, NOT_CLIFFORD, dtype=np.uint8)
 _CLIFFORD_OF_CODE[_codes(np.rint([_bloch(u) for u in local.UNITARIES]))] = range(24)
+
+
+def _clifford_of(rotations: np.ndarray) -> np.ndarray:
+    rounded = np.rint(rotations)
+    cliffords = _CLIFFORD_OF_CODE[_codes(rounded)]
+    cliffords[np.abs(rotations - rounded).reshape(-1, 9) @ np.ones(9) > 1e-6] = NOT_CLIFFORD
+    return cliffords
+
+
+_OF_QUARTER_TURNS = _clifford_of(_bloch(np.array([np.diag([1, 1j**k]) for k in range(4)])))
+_THEN = np.pad(local.THEN, (0, 1), constant_values=NOT_CLIFFORD)
 
 
 @cache
@@ -120,6 +133,7 @@ class Structure:
         self._unfenced: dict[int, list[Event]] = defaultdict(list)
         runs: list[list[int]] = []
         open_runs: dict[int, list[int]] = {}
+        self._rotations = [k for k, name in enumerate(outline.names) if name in ROTATIONS]
         checked = set()
         for k, (name, on) in enumerate(zip(outline.names, qubits, strict=True)):
             if (name, on) not in checked:
@@ -171,31 +185,67 @@ class Structure:
         lengths = np.array([len(run) for run in runs], dtype=int)
         self._firsts = np.cumsum(lengths) - lengths
         self._longer = [np.flatnonzero(lengths > step) for step in range(1, lengths.max(initial=0))]
-        kinds = {name: i for i, name in enumerate(dict.fromkeys(names[k] for k in gates))}
-        fixed = {name: _fixed_rotation(name) for name in kinds}
-        self._matrices = np.array([np.eye(3) if m is None else m for m in fixed.values()])
+        self._gates = np.array(gates, dtype=int)
+        kinds = {name: i for i, name in enumerate(dict.fromkeys(map(names.__getitem__, gates)))}
+        fixed = [_fixed_rotation(name) for name in kinds]
+        self._matrices = np.array([np.eye(3) if m is None else m for m in fixed]).reshape(-1, 3, 3)
         self._kinds = np.array([kinds[names[k]] for k in gates], dtype=np.uint16)
         is_rz = self._kinds == kinds.get("rz", len(kinds))
-        self._rz_slots, self._rz = np.flatnonzero(is_rz), np.array(gates, dtype=int)[is_rz]
-        self._others = [
-            (i, k) for i, k in enumerate(gates) if fixed[names[k]] is None and names[k] != "rz"
+        self._rz = np.flatnonzero(is_rz)
+        self._others = np.flatnonzero(
+            np.array([m is None for m in fixed], bool)[self._kinds] & ~is_rz
+        )
+        self._cliffords = _clifford_of(self._matrices)[self._kinds]
+        self._cliffords[self._others] = NOT_CLIFFORD
+
+    def rz_angles(self, instructions: Sequence[CircuitInstruction]) -> list[Any]:
+        """Return the angle of each rz of a circuit with this structure."""
+        return [instructions[k].params[0] for k in self._gates[self._rz].tolist()]
+
+    def binds_only_rz(self, instructions: Sequence[CircuitInstruction]) -> bool:
+        """Tell whether no other gate than rz has a parameter."""
+        others = [*self._gates[self._others].tolist(), *self._rotations]
+        return not any(instructions[k].is_parameterized() for k in others)
+
+    def rotations(
+        self, instructions: Sequence[CircuitInstruction], angles: np.ndarray
+    ) -> list[Rotations]:
+        """Multiply up the runs of circuits that differ by the ``angles`` of their rz gates."""
+        for k in self._rotations:
+            if abs(float(instructions[k].params[0]) - np.pi / 2) > 1e-9:
+                raise ValueError(
+                    f"MCMSimulator has {instructions[k].name!r} only at the angle π/2, not "
+                    f"{instructions[k].params[0]}; use AerSimulator."
+                )
+        quarters = np.rint(turns := angles * (2 / np.pi))
+        of_rz = _OF_QUARTER_TURNS[quarters.astype(np.int64) & 3]
+        of_rz[np.abs(turns - quarters) > 1e-7] = NOT_CLIFFORD
+        gates = np.tile(self._cliffords, (len(angles), 1))
+        gates[:, self._rz] = of_rz
+        total = gates[:, self._firsts]
+        for step, longer in enumerate(self._longer, start=1):
+            total[:, longer] = _THEN[total[:, longer], gates[:, self._firsts[longer] + step]]
+        return [
+            self._from_matrices(instructions, own)
+            if cliffords.max(initial=0) == NOT_CLIFFORD
+            else Rotations(cliffords, np.zeros((0, 3)))
+            for cliffords, own in zip(total, angles, strict=True)
         ]
 
-    def rotations(self, instructions: Sequence[CircuitInstruction]) -> Rotations:
-        """Multiply up the runs of one circuit with this structure."""
-        gates = self._matrices.reshape(-1, 3, 3)[self._kinds]
-        angles = np.array([instructions[k].params[0] for k in self._rz.tolist()], dtype=float)
-        cos, sin, slots = np.cos(angles), np.sin(angles), self._rz_slots
-        gates[slots, 0, 0] = gates[slots, 1, 1] = cos
-        gates[slots, 0, 1], gates[slots, 1, 0] = -sin, sin
-        for slot, k in self._others:
-            gates[slot] = _bloch(instructions[k].matrix)
+    def _from_matrices(
+        self, instructions: Sequence[CircuitInstruction], angles: np.ndarray
+    ) -> Rotations:
+        """Multiply up the runs of a circuit in which some gate is no Clifford."""
+        gates, cos, sin = self._matrices[self._kinds], np.cos(angles), np.sin(angles)
+        gates[self._rz, 0, 0] = gates[self._rz, 1, 1] = cos
+        gates[self._rz, 0, 1], gates[self._rz, 1, 0] = -sin, sin
+        if len(self._others):
+            others = self._gates[self._others].tolist()
+            gates[self._others] = _bloch(np.array([instructions[k].matrix for k in others]))
         total = gates[self._firsts]
         for step, longer in enumerate(self._longer, start=1):
             total[longer] = gates[self._firsts[longer] + step] @ total[longer]
-        rounded = np.rint(total)
-        cliffords = _CLIFFORD_OF_CODE[_codes(rounded)]
-        cliffords[np.abs(total - rounded).reshape(-1, 9) @ np.ones(9) > 1e-6] = NOT_CLIFFORD
+        cliffords = _clifford_of(total)
         return Rotations(cliffords, total[cliffords == NOT_CLIFFORD, 2])
 
 
@@ -207,9 +257,13 @@ def _check(instruction: CircuitInstruction, qubits: tuple[int, ...], target: Tar
     if max(qubits, default=0) >= target.num_qubits:
         raise ValueError(f"The simulator has no qubit {max(qubits)}; it has {target.num_qubits}.")
     if len(qubits) == 1 and not instruction.clbits:
-        if name in ("reset", "delay") or instruction.matrix is not None:
+        if name in ("reset", "delay", "rz") or instruction.is_parameterized():
             return
-    elif name.startswith("measure") or (len(qubits) == 2 and _is_clifford(name)):
+        if instruction.matrix is not None:
+            return
+    elif (name.startswith("measure") and "reset" not in name) or (
+        len(qubits) == 2 and name in TWO_QUBIT_GATES
+    ):
         if target.instruction_supported(name, qubits):
             return
         raise ValueError(f"The simulator's target has no {name!r} on qubit(s) {list(qubits)}.")
@@ -217,7 +271,3 @@ def _check(instruction: CircuitInstruction, qubits: tuple[int, ...], target: Tar
         f"MCMSimulator cannot simulate {name!r} on qubit(s) {list(qubits)} exactly. It takes "
         "Clifford gates on one or two qubits, measurements and resets; use AerSimulator for more."
     )
-
-
-def _is_clifford(name: str) -> bool:
-    return name in ("cx", "cy", "cz", "ecr", "swap", "iswap", "dcx")

@@ -6,23 +6,24 @@ import gc
 import hashlib
 import threading
 from collections import Counter, OrderedDict, defaultdict
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass, field
-from typing import Any, TypeVar
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from functools import partial
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from qiskit import QuantumCircuit
 from qiskit.transpiler import Target
 
+from ..outcomes import Outcomes
 from ..progress import progress
 from .program import Program
 from .reader import Outline, Rotations, Structure
 from .schedule import Schedule
 
 T = TypeVar("T")
-#: One structure under each noise of the schedule.
-Programs = tuple[Program, ...]
+#: What the twirls of one circuit share: a structure, its runs up to Paulis, and their tilts.
+Twirls = tuple[Structure, bytes, bytes]
 
 #: The shots that are simulated at once, and their clbits; both bound the memory in use.
 _BATCH_SHOTS = 2**17
@@ -31,20 +32,21 @@ _BATCH_BITS = 2**26
 _CACHED_INSTRUCTIONS = 1_000_000
 
 
-@dataclass
-class Sampled:
-    """A circuit's header, and its outcomes: counts of strings of bits, and hexadecimal memory."""
+class Bindings(NamedTuple):
+    """A circuit, and values of its parameters in the order of ``circuit.parameters``, by row."""
+
+    circuit: QuantumCircuit
+    values: np.ndarray
+    #: Each row's metadata, and its place in the order of execution if that is not the order given.
+    metadata: list[dict[str, Any]]
+    order: list[int] | None = None
+
+
+class Sampled(NamedTuple):
+    """A circuit's header, and its shots in their order."""
 
     header: dict[str, Any]
-    counts: Counter[str] = field(default_factory=Counter)
-    memory: list[str] = field(default_factory=list)
-
-    def add(self, outcomes: list[str], memory: bool) -> None:
-        """Count some more shots, and with ``memory`` list them too."""
-        self.counts.update(outcomes)
-        if memory:
-            codes = {key: hex(int(key or "0", 2)) for key in self.counts}
-            self.memory += map(codes.__getitem__, outcomes)
+    outcomes: Outcomes
 
 
 class Sampler:
@@ -68,100 +70,123 @@ class Sampler:
         return self._cache[key][0]
 
     def run(
-        self,
-        circuits: Iterable[QuantumCircuit],
-        shots: int,
-        memory: bool,
-        seed: int,
-        repeats: Counter[bytes],
+        self, circuits: Iterable[Bindings], shots: int, seed: int, repeats: Counter[bytes]
     ) -> list[Sampled]:
-        """Sample each circuit, keeping none of them.
+        """Sample each row of each circuit, keeping none of them.
 
         The noise follows from ``seed``, the circuits themselves and how often ``repeats`` has seen
         them. It is thus fresh for every circuit, and the same however threads are scheduled.
         """
-        with self._lock:
-            with _without_collector():
-                results, groups = self._read(circuits)
-            noise_of_shot = self.schedule.advance(len(results), shots)
-            for programs, members in progress(groups.items(), "Simulating"):
-                width = results[members[0][0]].header["memory_slots"]
-                digest = _digest(programs[0], [rotations for _, rotations in members])
-                repeats[digest] += 1
-                rng = np.random.default_rng([seed, int.from_bytes(digest, "big"), repeats[digest]])
-                for k, program in enumerate(programs):
-                    by_number = defaultdict(list)
-                    for member in members:
-                        by_number[int((noise_of_shot[member[0]] == k).sum())].append(member)
-                    for number, alike in by_number.items():
-                        for index, strings in _sample(program, alike, number, width, rng):
-                            results[index].add(strings, memory)
-            # The shots were sampled noise by noise; put them in the order in which they ran.
-            for result, noises in zip(results, noise_of_shot, strict=True):
-                if memory and len(self.schedule.noises) > 1:
-                    places = np.argsort(np.argsort(noises, kind="stable"))
-                    result.memory = [result.memory[place] for place in places.tolist()]
-        return results
+        with self._lock, _without_collector():
+            headers, times, groups = self._read(circuits)
+            in_time = np.argsort(times, kind="stable")
+            noise_of_shot, places = self.schedule.advance(len(headers), shots), np.argsort(in_time)
+            outcomes = {}
+            for key in progress(list(groups), "Simulating"):
+                members = groups.pop(key)
+                members.sort(key=lambda member: times[member[0]])
+                rows, rotations = zip(*members, strict=True)
+                width = headers[rows[0]]["memory_slots"]
+                noises = noise_of_shot[places[list(rows)]]
+                packed = self._sample(key, rotations, noises, seed, repeats)
+                outcomes.update(
+                    {r: Outcomes(own, width) for r, own in zip(rows, packed, strict=True)}
+                )
+        return [Sampled(headers[row], outcomes[row]) for row in in_time.tolist()]
+
+    def _sample(
+        self,
+        key: Twirls,
+        rotations: Sequence[Rotations],
+        noises: np.ndarray,
+        seed: int,
+        repeats: Counter[bytes],
+    ) -> np.ndarray:
+        """Return the packed clbits of twirls of one circuit. Axes: circuit, shot, byte."""
+        structure = key[0]
+        programs = [
+            self._cached((key, k), structure.size, Program, structure, rotations[0], noise)
+            for k, noise in enumerate(self.schedule.noises)
+        ]
+        digest = _digest(programs[0], rotations)
+        repeats[digest] += 1
+        rng = np.random.default_rng([seed, int.from_bytes(digest, "big"), repeats[digest]])
+        packed = np.zeros((*noises.shape, -(-structure.num_clbits // 8)), dtype=np.uint8)
+        most = max(min(_BATCH_SHOTS, _BATCH_BITS // max(structure.num_clbits, 1)), 1)
+        for k, program in enumerate(programs):
+            by_number = defaultdict(list)
+            for row, own in enumerate(noises):
+                by_number[int((own == k).sum())].append(row)
+            for shots, rows in by_number.items():
+                together = max(most // max(shots, 1), 1)
+                for some in (rows[i : i + together] for i in range(0, len(rows), together)):
+                    for done in range(0, shots, most):
+                        part = min(most, shots - done)
+                        record = program.sample([rotations[row] for row in some], part, rng)
+                        found = np.packbits(record, axis=0, bitorder="little").T
+                        for j, row in enumerate(some):
+                            places = np.flatnonzero(noises[row] == k)[done : done + part]
+                            packed[row, places] = found[j * part : (j + 1) * part]
+        return packed
 
     def _read(
-        self, circuits: Iterable[QuantumCircuit]
-    ) -> tuple[list[Sampled], dict[Programs, list[tuple[int, Rotations]]]]:
-        results: list[Sampled] = []
-        structures: dict[Any, Structure] = {}
-        programs: dict[Any, Programs] = {}
-        groups: dict[Programs, list[tuple[int, Rotations]]] = {}
-        for circuit in circuits:
-            if not isinstance(circuit, QuantumCircuit):
-                raise TypeError(f"MCMSimulator runs circuits, not {circuit!r}.")
-            if circuit.num_parameters:
-                raise ValueError(
-                    f"Circuit {circuit.name!r} has unbound parameters, such as "
-                    f"{circuit.parameters[0].name}."
-                )
-            instructions = list(circuit.data)
-            outline, size = Outline.of(circuit, instructions), len(instructions)
-            if (structure := structures.get(outline)) is None:
-                outline = outline.compacted()
-                structure = self._cached(
-                    outline, size, Structure, outline, instructions, self._target
-                )
-                structures[outline] = structure
-            rotations = structure.rotations(instructions)
-            tilts = np.abs(rotations.axes).round(9).tobytes()
-            key = structure, (rotations.cliffords // 4).tobytes(), tilts
-            if key not in programs:
-                programs[key] = tuple(
-                    self._cached((key, k), size, Program, structure, rotations, noise)
-                    for k, noise in enumerate(self.schedule.noises)
-                )
-            groups.setdefault(programs[key], []).append((len(results), rotations))
-            header = {
-                "name": circuit.name,
-                "metadata": circuit.metadata,
-                "memory_slots": circuit.num_clbits,
-                "creg_sizes": [[register.name, register.size] for register in circuit.cregs],
-            }
-            results.append(Sampled(header))
-        return results, groups
+        self, circuits: Iterable[Bindings]
+    ) -> tuple[list[dict[str, Any]], list[int], dict[Twirls, list[tuple[int, Rotations]]]]:
+        """Return each row's header and time, and the rows that differ only by Paulis."""
+        headers: list[dict[str, Any]] = []
+        times: list[int] = []
+        groups: dict[Twirls, list[tuple[int, Rotations]]] = defaultdict(list)
+        structures: dict[Outline, Structure] = {}
+        reading = None
+        for circuit, values, metadata, order in circuits:
+            if reading is None or circuit is not reading.circuit or not circuit.num_parameters:
+                reading = _Reading(circuit, partial(self._structure, structures))
+            times += order or range(len(headers), len(headers) + len(values))
+            for rotations, own in zip(reading.rotations(values), metadata, strict=True):
+                tilts = np.abs(rotations.axes).round(9).tobytes()
+                key = reading.structure, (rotations.cliffords // 4).tobytes(), tilts
+                groups[key].append((len(headers), rotations))
+                headers.append({**reading.header, "metadata": own})
+        return headers, times, groups
+
+    def _structure(
+        self, known: dict[Outline, Structure], circuit: QuantumCircuit, instructions: list[Any]
+    ) -> Structure:
+        outline = Outline.of(circuit, instructions)
+        if (structure := known.get(outline)) is None:
+            outline, size = outline.compacted(), len(instructions)
+            structure = self._cached(outline, size, Structure, outline, instructions, self._target)
+            known[outline] = structure
+        return structure
 
 
-def _sample(
-    program: Program,
-    circuits: list[tuple[int, Rotations]],
-    shots: int,
-    width: int,
-    rng: np.random.Generator,
-) -> Iterator[tuple[int, list[str]]]:
-    """Yield a circuit's index and the outcomes of some of its shots, until all are sampled."""
-    most = max(min(_BATCH_SHOTS, _BATCH_BITS // max(width, 1)), 1)
-    together = max(most // max(shots, 1), 1)
-    for first in range(0, len(circuits), together):
-        indices, rotations = zip(*circuits[first : first + together], strict=True)
-        for done in range(0, shots, most):
-            part = min(most, shots - done)
-            strings = _strings(program.sample(list(rotations), part, rng))
-            for k, index in enumerate(indices):
-                yield index, strings[k * part : (k + 1) * part]
+class _Reading:
+    """A circuit that has been read, and can be given any values of its parameters."""
+
+    def __init__(self, circuit: QuantumCircuit, structure_of: Callable[..., Structure]):
+        self.circuit, self._instructions = circuit, list(circuit.data)
+        self.structure = structure_of(circuit, self._instructions)
+        self.header = {
+            "name": circuit.name,
+            "memory_slots": circuit.num_clbits,
+            "creg_sizes": [[register.name, register.size] for register in circuit.cregs],
+        }
+        #: The parameter of each rz, if every rz has a parameter and nothing else does.
+        self._columns: list[int] | None = None
+        if circuit.num_parameters and self.structure.binds_only_rz(self._instructions):
+            column = {parameter: k for k, parameter in enumerate(circuit.parameters)}
+            with suppress(KeyError):
+                self._columns = [column[p] for p in self.structure.rz_angles(self._instructions)]
+
+    def rotations(self, values: np.ndarray) -> list[Rotations]:
+        """Return the runs of each row."""
+        structure, found = self.structure, []
+        if self._columns is not None:
+            return structure.rotations(self._instructions, values[:, self._columns])
+        for row in values:
+            own = list(self.circuit.assign_parameters(row).data) if len(row) else self._instructions
+            found += structure.rotations(own, np.array([structure.rz_angles(own)], dtype=float))
+        return found
 
 
 @contextmanager
@@ -176,16 +201,8 @@ def _without_collector() -> Iterator[None]:
             gc.enable()
 
 
-def _digest(program: Program, circuits: list[Rotations]) -> bytes:
+def _digest(program: Program, circuits: Sequence[Rotations]) -> bytes:
     digest = hashlib.blake2b(program.fingerprint, digest_size=16)
     for rotations in circuits:
         digest.update(rotations.cliffords.tobytes())
     return digest.digest()
-
-
-def _strings(record: np.ndarray) -> list[str]:
-    """Write each shot as a string with clbit 0 rightmost."""
-    text = np.full((record.shape[1], len(record) + 1), ord("\n"), dtype=np.uint8)
-    for first in range(0, len(text), 1024):  # in blocks, the transpose stays in the cache
-        np.add(record[::-1, first : first + 1024].T, ord("0"), out=text[first : first + 1024, :-1])
-    return str(text.data, "ascii").split("\n")[:-1]

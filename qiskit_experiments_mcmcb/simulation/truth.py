@@ -35,7 +35,7 @@ def gate_fidelities(
             for q in cliffords.keys() & paulis.qubits_of(pauli):
                 old = paulis.letter(pauli, q)
                 pauli ^= (old ^ int(local.IMAGES[cliffords[q] // 4, old])) << 2 * q
-                fidelity *= _layer_fidelity(noise, device.qubits[q])
+                fidelity *= _layer_fidelity(noise, device, q)
             for step in native.moments[index].gates if native.moments else ():
                 if old := paulis.restrict(pauli, step.qubits):
                     pauli ^= paulis.embed(old ^ int(image_table(step.images)[old]), step.qubits)
@@ -47,14 +47,12 @@ def gate_fidelities(
     return found
 
 
-def mcm_fidelity(
-    noise: DeviceNoise, qubits: Sequence[int], measured: Sequence[int], pauli: int
-) -> float:
+def mcm_fidelity(noise: DeviceNoise, device: Device, measured: Sequence[int], pauli: int) -> float:
     """Return δ_P of the twirled, dressed MCM of the physical qubits ``measured``."""
-    place = {q: i for i, q in enumerate(qubits)}
+    place = {q: i for i, q in enumerate(device.qubits)}
     fidelity = 1.0
-    for q in (qubits[i] for i in paulis.qubits_of(pauli)):
-        fidelity *= _layer_fidelity(noise, q)
+    for q in device.physical(paulis.qubits_of(pauli)):
+        fidelity *= _layer_fidelity(noise, device, place[q])
         if q not in measured:
             fidelity *= _eigenvalue(noise.idle_errors.get(q, {}), (q,), place, pauli)
             continue
@@ -67,8 +65,9 @@ def mcm_fidelity(
     return fidelity
 
 
-def _layer_fidelity(noise: DeviceNoise, qubit: int) -> float:
-    return (1 - 4 / 3 * noise.at("one_qubit_error", qubit)) ** 2
+def _layer_fidelity(noise: DeviceNoise, device: Device, place: int) -> float:
+    error = noise.at("one_qubit_error", device.qubits[place])
+    return (1 - 4 / 3 * error) ** len(device.sequence.pulses)
 
 
 def _placed(letters: str, qubits: Sequence[int], place: dict[int, int]) -> int:

@@ -12,11 +12,16 @@ from __future__ import annotations
 import inspect
 import threading
 from dataclasses import dataclass
+from importlib.metadata import version
 from weakref import WeakSet
 
 from qiskit_experiments.framework import AnalysisStatus, ExperimentData
 
 _SAVE_OPTIONS = ("save_figures", "save_artifacts", "save_children")
+_METHODS = (
+    *("save", "save_metadata", "copy", "add_analysis_results", "delete_analysis_result"),
+    "_retrieve_analysis_results",
+)
 _awaiting_save: WeakSet[ExperimentData] = WeakSet()
 _thread = threading.local()
 
@@ -43,17 +48,45 @@ class Caller:
             self.data.add_analysis_callback(_finish_saving, **self.save_options)
 
 
-def find_caller(*methods: str) -> Caller | None:
-    """Return the innermost run that is executing one of these methods on this thread."""
-    frame = inspect.currentframe()
+def require_framework() -> None:
+    """Raise unless ``ExperimentData`` has the methods and arguments that we recognise it by."""
+    missing = [name for name in _METHODS if not callable(getattr(ExperimentData, name, None))]
+    if not missing:
+        arguments = inspect.signature(ExperimentData.save).parameters
+        missing = [f"save({name}=...)" for name in _SAVE_OPTIONS if name not in arguments]
+    if missing:
+        raise _unsupported(f"has no {missing[0]}")
+
+
+def find_caller(*methods: str, no_other: bool = False) -> Caller | None:
+    """Return the innermost run that is executing one of these methods on this thread.
+
+    With ``no_other``, raise if a run is calling from some other method.
+    """
+    require_framework()
+    codes = {inspect.unwrap(getattr(ExperimentData, name)).__code__ for name in methods}
+    frame, stranger = inspect.currentframe(), None
     while frame is not None:
-        if frame.f_code.co_name in methods:
+        code = frame.f_code
+        known = code in codes or code.co_name in methods
+        if known or frame.f_globals.get("__name__") == ExperimentData.__module__:
             names = frame.f_locals
             if isinstance(names.get("self"), ExperimentData):
-                options = {key: names[key] for key in _SAVE_OPTIONS if key in names}
-                return Caller(names["self"], options)
+                if known:
+                    options = {key: names[key] for key in _SAVE_OPTIONS if key in names}
+                    return Caller(names["self"], options)
+                stranger = stranger or code.co_name
         frame = frame.f_back
+    if no_other and stranger:
+        raise _unsupported(f"saves from {stranger}, outside {' and '.join(methods)}")
     return None
+
+
+def _unsupported(difference: str) -> RuntimeError:
+    return RuntimeError(
+        f"ExperimentData of qiskit-experiments {version('qiskit-experiments')} {difference}, so "
+        "its runs cannot be saved or loaded whole. Install a version that this package allows."
+    )
 
 
 def _finish_saving(data: ExperimentData, **save_options: bool) -> None:

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from ..circuits import metadata
+from ..design.design import Design
 from ..inference.records import Datum, PackedRecord, Run
 
 VERSION = 2
@@ -28,7 +29,9 @@ class ShotRecords:
     its parent's, so filling this object fills the parent's too.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, options: dict[str, Any] | None = None) -> None:
+        #: The analysis options that were last named, which a new analysis starts from.
+        self.options = options or {}
         self._run: Run | None = None
         self._saved: dict[str, Any] = {"version": VERSION, "packed": None}
 
@@ -45,21 +48,37 @@ class ShotRecords:
         """Keep these records."""
         self._run, self._saved = run, {"version": VERSION, "packed": None}
 
-    @property
-    def data(self) -> list[Datum]:
-        """The circuits, in the form of ``ExperimentData.data()``."""
+    def _opened(self) -> Run | None:
         if self._run is None and self._saved["packed"]:
             raw = io.BytesIO(base64.b64decode(self._saved["packed"]))
             with np.load(raw, allow_pickle=False) as archive:
-                if self._saved["version"] == 1:
-                    return list(_read_version_1(archive))
-                self._run = _read(archive)
-        return self._run.data() if self._run else []
+                old = self._saved["version"] == 1
+                self._run = Run(_read_version_1(archive)) if old else _read(archive)
+        return self._run
+
+    @property
+    def design(self) -> Design:
+        """What records that are filled are of."""
+        run = self._opened()
+        assert run is not None
+        return run.design
+
+    @property
+    def circuits(self) -> list[dict[str, Any]]:
+        """The ``metadata`` and ``job_id`` of each circuit."""
+        run = self._opened()
+        return [circuit for part in run.packed for circuit in part.circuits] if run else []
+
+    @property
+    def data(self) -> list[Datum]:
+        """The circuits, in the form of ``ExperimentData.data()``."""
+        run = self._opened()
+        return run.data() if run else []
 
     def __json_encode__(self) -> dict[str, Any]:
         if self._saved["packed"] is None and self._run:
             self._saved = {"version": VERSION, "packed": _write(self._run)}
-        return dict(self._saved)
+        return {**self._saved, "options": self.options}
 
     @classmethod
     def __json_decode__(cls, value: dict[str, Any]) -> ShotRecords:
@@ -68,17 +87,9 @@ class ShotRecords:
                 f"The shot records have version {value['version']!r}, but this release reads "
                 f"up to version {VERSION}. Upgrade qiskit-experiments-mcmcb."
             )
-        records = cls()
+        records = cls(value.get("options"))
         records._saved = dict(value)
         return records
-
-
-def stored_records(about: dict[str, Any]) -> Iterator[ShotRecords]:
-    """Yield the filled records in a run's metadata, and in that of its components."""
-    if isinstance(records := about.get(KEY), ShotRecords) and records:
-        yield records
-    for component in about.get("component_metadata", ()):
-        yield from stored_records(component)
 
 
 def _write(run: Run) -> str:

@@ -12,6 +12,7 @@ from pathlib import Path
 from string import Template
 from typing import Any
 
+from .. import checks
 from . import queries
 from .service import SQLiteExperimentService
 
@@ -19,6 +20,8 @@ _RESULT_FIELDS = (
     "experiment_type backend qubits name pauli gate assumption value std_dev quality reason unit"
 )
 _LONGEST_VALUE = 200
+#: What the head of a report of any release holds.
+_MARKS = (b"<!DOCTYPE html>", b"script-src 'sha256-", b"<title>Experiment results</title>")
 
 
 def write_report(
@@ -30,7 +33,7 @@ def write_report(
 
     Args:
         service_or_path: The database, which must exist.
-        output_path: The HTML file to write.
+        output_path: The HTML file to write. Only an earlier report is replaced.
         **filters: Those of :meth:`SQLiteExperimentService.runs`, to report on some runs only.
 
     Returns:
@@ -52,6 +55,7 @@ def write_report(
     output = Path(output_path).expanduser().resolve()
     if output.exists() and output.samefile(service.path):
         raise ValueError(f"The report '{output}' would overwrite the database.")
+    checks.replaceable(output, "a report", _MARKS)
 
     content = {"title": service.path.name, "runs": _collect(service, queries.Filters.of(filters))}
     script = _asset("report.js")

@@ -23,10 +23,11 @@ from qiskit_experiments.database_service import (
 )
 
 from . import encoding, queries, tables
-from .caller import Caller, find_caller
+from .caller import Caller, find_caller, require_framework
 from .database import Database
 from .encoding import Decoder, Encoder
 from .queries import Filters
+from .shots import store_live_shots
 
 _METADATA_FILE = "metadata.json"
 _thread = threading.local()
@@ -73,6 +74,7 @@ class SQLiteExperimentService:
     """
 
     def __init__(self, path: str | os.PathLike[str], *, create: bool = True, timeout: float = 60):
+        require_framework()
         self._database = Database(path, create, timeout)
 
     def __repr__(self) -> str:
@@ -141,7 +143,7 @@ class SQLiteExperimentService:
         **kwargs: Any,
     ) -> DbExperimentData:
         """Store a run's description and metadata."""
-        caller = find_caller("save", "save_metadata")
+        caller = find_caller("save", "save_metadata", no_other=True)
         if caller and not data.metadata:
             # Large metadata follows in file_upload, where both are written together.
             _thread.run = data
@@ -192,7 +194,7 @@ class SQLiteExperimentService:
     ) -> None:
         """Store all of these results or none. Those of a ``save()`` replace all the run had."""
         rows = [encoding.result_to_row(result, json_encoder) for result in data]
-        caller = find_caller("save")
+        caller = find_caller("save", no_other=True)
         if caller is None:
             with self._database.transaction(write=True) as db:
                 for run_id in {row["run_id"] for row in rows}:
@@ -357,6 +359,8 @@ class SQLiteExperimentService:
             self._delete("files", experiment_id, file_name, must_exist=caller is None)
 
     def _write_run(self, run: DbExperimentData, encoder: Encoder, caller: Caller | None) -> None:
+        if caller and run.metadata:
+            store_live_shots(run.metadata, caller.data._result_data.copy())
         chunks = encoding.split_metadata(run.metadata or {}, encoder)
         with self._database.transaction(write=True) as db:
             is_new = not tables.has_run(db, run.experiment_id)

@@ -1,8 +1,20 @@
-"""The shots of an experiment as arrays: built once from counts, and used by every analysis."""
+"""The shots of an experiment as arrays: built once from its data, and used by every analysis."""
 
-from .components import split_components
-from .outcomes import Datum
+from ...outcomes import Datum
+from .components import Place, identity, split_components, unfolded
 from .record import Record, total_cycles
+from .repeats import execution_name
 from .run import PackedRecord, Run
 
-__all__ = ["Datum", "PackedRecord", "Record", "Run", "split_components", "total_cycles"]
+__all__ = [
+    "Datum",
+    "PackedRecord",
+    "Place",
+    "Record",
+    "Run",
+    "execution_name",
+    "identity",
+    "split_components",
+    "total_cycles",
+    "unfolded",
+]

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
+import zlib
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator
-from dataclasses import replace
 from itertools import chain, pairwise
 from typing import Any, NamedTuple
 
@@ -13,8 +13,11 @@ import numpy as np
 from ...circuits import metadata
 from ...design.design import Design
 from ...design.settings import Setting
-from .outcomes import Datum, looks_sorted, outcome_bits, shot_order
+from ...outcomes import Datum, Outcomes, PackedDatum
+from .components import identity, unfolded
+from .reading import looks_sorted, number_alike, outcomes_of
 from .record import Record
+from .repeats import twirl_name, without_copies
 
 
 class PackedRecord(NamedTuple):
@@ -37,34 +40,38 @@ class PackedRecord(NamedTuple):
             {"metadata": datum["metadata"], "job_id": datum.get("job_id"), "arrival": arrival}
             for arrival, datum in arrivals
         ]
-        counts = [datum["counts"] for _, datum in arrivals]
-        sizes, twirls = np.array([len(own) for own in counts]), _twirls(circuits)
-        bits = outcome_bits(counts, twirls.shape[1]) ^ np.repeat(twirls, sizes, axis=0)
-        numbers = np.array(list(chain.from_iterable(own.values() for own in counts)))
-        orders = [own for _, d in arrivals if d["counts"] and (own := shot_order(d)) is not None]
-        order = np.zeros(0, dtype=np.int32)
-        if orders and len(orders) == np.count_nonzero(sizes):
-            firsts = (np.cumsum(sizes) - sizes)[sizes > 0].tolist()
-            order = np.concatenate([own + first for own, first in zip(orders, firsts, strict=True)])
-            order = order[:0] if looks_sorted(order, numbers, sizes) else order
-        return cls(circuits, sizes, np.packbits(bits, axis=1), numbers, order)
+        twirls = _twirls(circuits)
+        outcomes = [outcomes_of(datum, twirls.shape[1]) for _, datum in arrivals]
+        circuit = np.repeat(np.arange(len(circuits)), [len(own.packed) for own in outcomes])
+        bits = np.packbits(np.concatenate([own.bits for own in outcomes]), axis=1)
+        order, firsts = number_alike(bits, circuit)
+        sizes = np.bincount(circuit[firsts], minlength=len(circuits))
+        bits = bits[firsts] ^ np.packbits(twirls, axis=1)[circuit[firsts]]
+        if all(own.counts is None or not len(own.counts) for own in outcomes):
+            counts = np.bincount(order)
+            order = order[:0] if looks_sorted(order, counts, sizes) else order
+        else:
+            each = [np.ones(len(o.packed), int) if o.counts is None else o.counts for o in outcomes]
+            shots = np.concatenate([own for own in each if len(own)])
+            counts, order = np.bincount(order, shots).astype(shots.dtype), order[:0]
+        return cls(circuits, sizes, bits, counts, order.astype(np.int32))
 
     def data(self) -> Iterator[tuple[int, Datum]]:
         """Undo :meth:`of`."""
         twirls = _twirls(self.circuits)
-        bits = np.unpackbits(self.bits, axis=1, count=(width := twirls.shape[1]))
-        bits ^= np.repeat(twirls, self.sizes, axis=0)
-        text = (bits[:, ::-1] + ord("0")).tobytes().decode()
-        keys = [text[first : first + width] for first in range(0, len(text), width)]
-        counts, shots = self.counts.tolist(), iter(self.order.tolist())
-        edges = pairwise([0, *np.cumsum(self.sizes).tolist()])
-        for circuit, (first, last) in zip(self.circuits, edges, strict=True):
-            datum = {"metadata": circuit["metadata"], "job_id": circuit["job_id"]}
-            datum["counts"] = dict(zip(keys[first:last], counts[first:last], strict=True))
+        bits = self.bits ^ np.repeat(np.packbits(twirls, axis=1), self.sizes, axis=0)
+        packed, width, _, _ = Outcomes.of_bits(np.unpackbits(bits, axis=1, count=twirls.shape[1]))
+        edges, shots_before = (
+            np.cumsum([0, *self.sizes]).tolist(),
+            np.append(0, np.cumsum(self.counts)),
+        )
+        for circuit, (first, last) in zip(self.circuits, pairwise(edges), strict=True):
+            own = Outcomes(packed[first:last], width, self.counts[first:last])
             if len(self.order) and last > first:
-                number = round(sum(counts[first:last]))
-                datum["memory"] = [keys[next(shots)] for _ in range(number)]
-            yield circuit["arrival"], datum
+                shots = slice(int(shots_before[first]), int(shots_before[last]))
+                own = Outcomes(packed[self.order[shots]], width)
+            fields = {"metadata": circuit["metadata"], "job_id": circuit["job_id"]}
+            yield circuit["arrival"], PackedDatum(own, **fields)
 
 
 def _twirls(circuits: list[dict[str, Any]]) -> np.ndarray:
@@ -75,15 +82,19 @@ def _twirls(circuits: list[dict[str, Any]]) -> np.ndarray:
 class Run:
     """The records of one experiment, by setting and depth."""
 
+    #: The circuits that were left out because their shots had been given before.
+    copies = 0
+
     def __init__(self, data: Iterable[Datum]):
-        alike = defaultdict(list)
-        for arrival, datum in enumerate(data):
-            about = datum.get("metadata") or {}
-            metadata.check_version(about)
+        given, alike = list(unfolded(data)), defaultdict(list)
+        for datum in given:
+            metadata.check_version(datum.get("metadata") or {})
             if "counts" not in datum:
                 raise ValueError("The data hold no counts; run with meas_level=2.")
-            if min(datum["counts"].values(), default=1) <= 0:
-                datum = {**datum, "counts": {k: n for k, n in datum["counts"].items() if n > 0}}
+        distinct = without_copies(given)
+        self.copies = len(given) - len(distinct)
+        for arrival, datum in enumerate(distinct):
+            about = datum["metadata"]
             alike[about["setting"], int(about["xval"])].append((arrival, datum))
         for arrivals in alike.values():
             arrivals.sort(key=lambda pair: pair[1]["metadata"]["index"])
@@ -102,13 +113,14 @@ class Run:
         if not done:
             raise ValueError("There are no data to analyse. Did every job fail?")
         texts = {circuit["metadata"]["design"] for part in packed for circuit in part.circuits}
-        designs = sorted(map(Design.decode, texts), key=lambda design: design.num_circuits)
-        if len({replace(design, num_circuits=0) for design in designs}) > 1:
+        if len(designs := set(map(identity, texts))) > 1:
             raise ValueError(
                 f"The data mix {len(designs)} different experiments; analyze() tells them apart."
             )
-        self.design = designs[-1]
-        self.missing = self.design.num_circuits - len({c["metadata"]["index"] for c in done})
+        self.design = designs.pop()
+        self._planned = sum(Design.decode(text).num_circuits for text in texts)
+        indices = {(c["metadata"]["design"], c["metadata"]["index"]) for c in done}
+        self.missing = self._planned - len(indices)
         self.clusters = 512 if self.design.num_qubits <= 8 else 128
         self._times = _order_of_execution(done)
         self._by_setting: dict[Setting, list[tuple[PackedRecord, int]]] = defaultdict(list)
@@ -131,10 +143,25 @@ class Run:
 
     @property
     def gaps(self) -> str | None:
-        """A sentence on the circuits that are missing, if any are."""
-        if self.missing <= 0:
-            return None
-        return f"{self.missing} of {self.design.num_circuits} circuits are missing"
+        """A sentence on the circuits that are missing or were given twice, if any are."""
+        missing = f"{self.missing} of {self._planned} circuits are missing"
+        copies = f"the shots of {self.copies} circuits were given twice, and count once"
+        return "; ".join([missing] * (self.missing > 0) + [copies] * (self.copies > 0)) or None
+
+    @property
+    def label(self) -> str:
+        """A name for the experiment, which its shots tell from any other on the same qubits."""
+        design, checksum = self.design, 0
+        for part in self.packed:
+            checksum += zlib.crc32(part.circuits[0]["metadata"]["design"].encode())
+            checksum += int(part.counts @ part.bits.sum(axis=1, dtype=np.int64))
+        what = (
+            design.gate.name
+            if design.experiment == "clifford" and design.gate
+            else design.experiment
+        )
+        where = ",".join(map(str, design.qubits[:4])) + ",…" * (design.num_qubits > 4)
+        return f"{what} on {where} #{zlib.crc32(str(checksum).encode()):08x}"
 
     def shots(self, setting: Setting) -> list[Record]:
         """Return one setting's records, by increasing depth."""
@@ -153,8 +180,8 @@ class Run:
         twirl, final_twirl = by_qubit(twirls)
         time, job = np.array([self._times[circuit["arrival"]] for circuit in circuits]).T
         # A twirl that was run twice is still one twirl, and so stays in one cluster.
-        twirls_seen: dict[tuple[int, str], int] = {}
-        names = ((c["metadata"]["index"], c["metadata"]["flips"]) for c in circuits)
+        twirls_seen: dict[tuple[Any, ...], int] = {}
+        names = map(twirl_name, circuits)
         numbers = np.array([twirls_seen.setdefault(name, len(twirls_seen)) for name in names])
         return Record(
             setting,
@@ -175,16 +202,19 @@ class Run:
 def _order_of_execution(circuits: list[dict[str, Any]]) -> dict[int, tuple[int, int]]:
     """Return the place in time of each circuit and of its job, by the circuit's arrival.
 
-    Circuits are submitted by their index. Those that repeat an index were added afterwards.
+    Circuits are submitted by their index. Those that repeat an index, or are of a run of another
+    size, were added afterwards.
     """
-    repeats: Counter[int] = Counter()
+    repeats: Counter[tuple[str, int]] = Counter()
+    runs: dict[tuple[str, int], int] = {}
     places = []
     for circuit in sorted(circuits, key=lambda circuit: circuit["arrival"]):
-        index = circuit["metadata"]["index"]
-        places.append((repeats[index], index, circuit["arrival"], circuit["job_id"]))
-        repeats[index] += 1
+        design, index = name = circuit["metadata"]["design"], circuit["metadata"]["index"]
+        run = runs.setdefault((design, repeats[name]), len(runs))
+        places.append((run, index, circuit["arrival"], circuit["job_id"]))
+        repeats[name] += 1
     jobs: dict[Any, int] = {}
     return {
-        arrival: (time, jobs.setdefault((repeat, job_id), len(jobs)))
-        for time, (repeat, _, arrival, job_id) in enumerate(sorted(places))
+        arrival: (time, jobs.setdefault((run, job_id), len(jobs)))
+        for time, (run, _, arrival, job_id) in enumerate(sorted(places))
     }

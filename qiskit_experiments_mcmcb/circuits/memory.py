@@ -1,0 +1,69 @@
+"""Refusing a run that would exhaust the memory, before anything is built or paid for."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Sequence
+from contextlib import suppress
+from pathlib import Path
+
+import psutil
+
+from .jobs import MAX_INSTRUCTIONS, Cost
+
+#: Measured sizes. A template's instruction counts with its parameter, and as a simulator reads it.
+_BYTES_PER_INSTRUCTION, _BYTES_PER_TEMPLATE_INSTRUCTION = 120, 700
+_BYTES_PER_OUTCOME, _BYTES_PER_SHOT, _BYTES_PER_CIRCUIT = 120, 24, 2000
+#: Where Linux shows the limit of a container, in cgroup versions 2 and 1.
+_CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+#: A process can reuse so much of what it already holds, even at its limit.
+_REUSABLE = 1e8
+
+
+def available_bytes() -> tuple[float, str]:
+    """Return the most memory that a run can have, and what sets that limit."""
+    limits = [(float(psutil.virtual_memory().total), "this machine has")]
+    for path in _CGROUP_LIMITS:
+        with suppress(OSError, ValueError):
+            limits.append((float(Path(path).read_text()), "this container has"))
+    if sys.platform != "win32":
+        import resource
+
+        used = psutil.Process().memory_info()
+        for kind, size in (
+            (resource.RLIMIT_AS, used.vms),
+            (resource.RLIMIT_DATA, getattr(used, "data", 0)),
+        ):
+            if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
+                limits.append((max(limit - size, _REUSABLE), "this process's limit leaves"))
+    return min(limits)
+
+
+def check_memory(tally: Sequence[tuple[Cost, int]], shots: int, form: str) -> None:
+    """Raise if a run cannot fit; ``tally`` pairs costs with numbers of circuits.
+
+    The circuits' ``form`` is ``"templates"``, whose outcomes come packed, or else they are bound
+    and either ``"kept"`` all at once or built ``"by job"``.
+    """
+    circuits = sum(count for _, count in tally)
+    instructions = sum(count * cost.instructions for cost, count in tally)
+    largest = max(cost.instructions for cost, _ in tally)
+    size = circuits * (_BYTES_PER_CIRCUIT + shots * _BYTES_PER_SHOT)
+    if form == "templates":
+        # Each bit is held packed, and unpacked while its setting is fitted.
+        size += sum(count * shots * cost.clbits for cost, count in tally) // 2
+        size += largest * _BYTES_PER_TEMPLATE_INSTRUCTION + instructions // 2
+        size += max(count * cost.angles for cost, count in tally) * 32
+    else:
+        held = instructions if form == "kept" else max(min(instructions, MAX_INSTRUCTIONS), largest)
+        size += held * _BYTES_PER_INSTRUCTION
+        for cost, count in tally:
+            size += (
+                count * min(shots, 2 ** min(cost.clbits, 64)) * (cost.clbits + _BYTES_PER_OUTCOME)
+            )
+    available, whose = available_bytes()
+    if size > available:
+        raise MemoryError(
+            f"{circuits:,} circuits of {shots:,} shots need about {-(-size // 10**9):,} GB, and "
+            f"{whose} {available / 1e9:.1f} GB. Lower num_samples, depths or shots."
+        )

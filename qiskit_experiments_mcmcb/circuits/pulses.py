@@ -1,0 +1,89 @@
+"""A one-qubit Clifford in a backend's own gates, with the same pulses whichever Clifford it is."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cache
+from itertools import product
+from typing import Any, NamedTuple
+
+import numpy as np
+from qiskit.circuit import Gate
+from qiskit.circuit import library as gates
+from qiskit.synthesis import OneQubitEulerDecomposer
+
+from ..design import local
+
+#: Gates that only change the frame, and so take no time and make no error.
+VIRTUAL = ("rz", "p", "u1")
+_QUARTER = np.pi / 2
+
+
+class PulseSequence(NamedTuple):
+    """Fixed gates, and three functions that make a gate of an angle.
+
+    ``angles`` gives those three for the rotation rz(γ) sx rz(β) sx rz(α), from α, β and γ.
+    """
+
+    steps: tuple[Gate | Callable[[Any], Gate], ...]
+    angles: Callable[[Any, Any, Any], tuple[Any, Any, Any]]
+
+    @property
+    def gates(self) -> list[Gate]:
+        """The steps, with 0 for each angle."""
+        return [step if isinstance(step, Gate) else step(0.0) for step in self.steps]
+
+    @property
+    def pulses(self) -> list[str]:
+        """The names of the steps that drive the qubit."""
+        return [gate.name for gate in self.gates if gate.name not in VIRTUAL]
+
+    def table(self, rotation: float) -> np.ndarray:
+        """Return the three angles of each Clifford, then of each followed by a Y ``rotation``."""
+        return np.transpose(self.angles(*_euler_angles(rotation).T))
+
+
+def _between_frames(frame: Callable[[Any], Gate], pulse: Gate, axis: float = 0) -> PulseSequence:
+    """Return two pulses of π/2 about an ``axis`` of the equator, between changes of frame."""
+    return PulseSequence(
+        (frame, pulse, frame, pulse, frame), lambda a, b, c: (a + axis, b, c - axis)
+    )
+
+
+def _of_u(u: Callable[[Any, Any, Any], Gate]) -> PulseSequence:
+    """Return the same about Y, with each change of frame merged into the gate after it."""
+    steps = tuple(
+        (lambda angle, theta=theta: u(theta, 0, angle)) for theta in (_QUARTER, _QUARTER, 0)
+    )
+    return PulseSequence(steps, lambda a, b, c: (a + _QUARTER, b, c - _QUARTER))
+
+
+#: The ways to make a layer, the best first. Without changes of frame it takes three pulses.
+SEQUENCES = (
+    _between_frames(gates.RZGate, gates.SXGate()),
+    _between_frames(gates.RZGate, gates.RXGate(_QUARTER)),
+    _between_frames(gates.RZGate, gates.RGate(_QUARTER, 0)),
+    _between_frames(gates.RZGate, gates.RYGate(_QUARTER), _QUARTER),
+    _between_frames(gates.PhaseGate, gates.SXGate()),
+    PulseSequence(
+        tuple((lambda axis, t=t: gates.RGate(t, axis)) for t in (_QUARTER, np.pi, _QUARTER)),
+        lambda a, b, c: (np.pi - a, (b - a + c) / 2, c),
+    ),
+    _of_u(gates.UGate),
+    _of_u(gates.U3Gate),
+)
+
+
+@cache
+def _euler_angles(rotation: float) -> np.ndarray:
+    """Return the angles of rz sx rz sx rz for each Clifford, then for each one rotated."""
+    angles = np.zeros((48, 3))
+    sx = gates.SXGate().to_matrix()
+    for turns in product((np.pi, -np.pi / 2, np.pi / 2, 0.0), repeat=3):
+        a, b, c = (gates.RZGate(angle).to_matrix() for angle in turns)
+        angles[local.from_unitary(c @ sx @ b @ sx @ a)] = turns
+    for index, unitary in enumerate(local.UNITARIES):
+        rotated = gates.RYGate(rotation).to_matrix() @ unitary
+        theta, phi, lam = OneQubitEulerDecomposer().angles(rotated)
+        angles[24 + index] = lam, theta + np.pi, phi + np.pi
+    return angles

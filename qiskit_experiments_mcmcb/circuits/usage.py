@@ -1,0 +1,51 @@
+"""The shots and delays that a backend allows, and the time between two shots."""
+
+from __future__ import annotations
+
+import math
+from typing import Any, NamedTuple
+
+from qiskit.providers import Backend
+from qiskit_aer import AerSimulator
+
+from .. import checks
+
+
+class ShotLimits(NamedTuple):
+    """The ranges of a backend's ``shots`` and ``rep_delay``, and the delay that it uses unasked."""
+
+    shots: tuple[float, float] = (1, math.inf)
+    rep_delay: tuple[float, float] = (0, math.inf)
+    default_rep_delay: float = 250e-6
+
+    @classmethod
+    def of(cls, backend: Backend | None) -> ShotLimits:
+        """Read a backend's configuration and the validators of its options, where it has them."""
+        if isinstance(backend, AerSimulator):  # a simulator made from a device has its delays
+            return getattr(backend, "_shot_limits", cls())
+        configuration, usual = getattr(backend, "configuration", lambda: None)(), cls()
+        validators = getattr(getattr(backend, "options", None), "validator", {})
+        shots = (1, getattr(configuration, "max_shots", None) or math.inf)
+        if isinstance(validators.get("shots"), tuple):
+            shots = (validators["shots"][0], min(validators["shots"][1], shots[1]))
+        default = getattr(configuration, "default_rep_delay", None)
+        default = usual.default_rep_delay if default is None else default
+        delays = getattr(configuration, "rep_delay_range", None) or usual.rep_delay
+        if getattr(configuration, "dynamic_reprate_enabled", True) is False:
+            delays = (default, default)
+        return cls(shots, (delays[0], delays[1]), default)
+
+    def check_shots(self, shots: int) -> None:
+        """Raise unless the backend takes so many shots of a circuit."""
+        if not self.shots[0] <= shots <= self.shots[1]:
+            raise ValueError(
+                f"shots={shots} is outside the backend's range, from {self.shots[0]:,} to "
+                f"{self.shots[1]:,}."
+            )
+
+    def delay(self, rep_delay: Any) -> float:
+        """Return the repetition delay that a run will have, given its option."""
+        if rep_delay is None:
+            return self.default_rep_delay
+        low, high = self.rep_delay[0] * (1 - 1e-9), self.rep_delay[1] * (1 + 1e-9)
+        return checks.number(rep_delay, "rep_delay, in seconds on this backend,", low, high)

@@ -1,0 +1,68 @@
+"""Telling IBM's devices, simulators and other vendors' devices apart."""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+from typing import Any
+
+from qiskit.providers import Backend
+from qiskit.providers.basic_provider import BasicSimulator
+from qiskit.providers.fake_provider import GenericBackendV2
+from qiskit_aer import AerSimulator
+
+from ..simulation import MCMSimulator
+
+
+def is_ibm(backend: Backend | None) -> bool:
+    """Tell whether a backend is a device of IBM's service, which only a Sampler can reach."""
+    from qiskit_ibm_runtime import IBMBackend  # slow to import
+
+    return isinstance(backend, IBMBackend)
+
+
+def is_fake_ibm(backend: Backend | None) -> bool:
+    """Tell whether a backend is a snapshot of one of IBM's devices."""
+    from qiskit_ibm_runtime.fake_provider.fake_backend import FakeBackendV2  # slow to import
+
+    return isinstance(backend, FakeBackendV2) and type(backend).run is FakeBackendV2.run
+
+
+def runs_on_aer(backend: Backend | None) -> bool:
+    """Tell whether a backend's own ``run`` is a simulation by Aer."""
+    if isinstance(backend, AerSimulator):
+        return not isinstance(backend, MCMSimulator)
+    return getattr(type(backend), "run", None) is GenericBackendV2.run or is_fake_ibm(backend)
+
+
+def is_simulator(backend: Backend | None) -> bool:
+    """Tell whether a backend is one of the simulators that we know."""
+    return isinstance(backend, AerSimulator | BasicSimulator) or runs_on_aer(backend)
+
+
+def is_runtime_sampler(sampler: Any) -> bool:
+    """Tell whether a Sampler is Qiskit Runtime's, by the options that only it has."""
+    return hasattr(getattr(sampler, "options", None), "execution")
+
+
+def backend_of(sampler: Any) -> Backend | None:
+    """Return the backend that a Sampler runs on, if it says."""
+    found = getattr(sampler, "backend", None) or getattr(sampler, "_backend", None)
+    return found() if callable(found) else found
+
+
+def require_reachable(backend: Backend, remedy: str) -> None:
+    """Raise if Qiskit Runtime's Sampler would simulate a device in place of calling it."""
+    if not (is_simulator(backend) or is_ibm(backend)):
+        raise ValueError(
+            f"Qiskit Runtime's Sampler would simulate {backend.name!r} on Aer, and never call the "
+            f"device. {remedy}"
+        )
+
+
+def require_simulable(backend: Backend, mcm_instructions: Collection[str]) -> None:
+    """Raise if Aer would be given an MCM that it does not know."""
+    if (special := sorted(set(mcm_instructions) - {"measure"})) and runs_on_aer(backend):
+        raise ValueError(
+            f"Aer, which simulates {backend.name}, cannot run mcm_instruction={special[0]!r}. Use "
+            "MCMSimulator.from_backend(backend), or 'measure'."
+        )

@@ -1,0 +1,173 @@
+"""The two ways to a device: its own ``run``, and a Sampler."""
+
+from __future__ import annotations
+
+import inspect
+import math
+import warnings
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import reduce
+from typing import Any
+
+from qiskit.primitives import BackendSamplerV2
+from qiskit.providers import Backend, Job
+
+from ..circuits import jobs
+from ..circuits.batch import LazyCircuits
+from ..progress import progress
+from ..simulation import MCMSimulator
+from . import devices, options
+
+#: Where Qiskit Runtime's Sampler keeps each run option.
+_SAMPLER_OPTIONS = {
+    "rep_delay": "execution.rep_delay",
+    "max_execution_time": "max_execution_time",
+    "job_tags": "environment.job_tags",
+    "seed_simulator": "simulator.seed_simulator",
+}
+#: A Sampler that runs one template's twirls in a row gets so many jobs, to spread them in time.
+_INTERLEAVED_JOBS = 10
+
+#: A job, and the metadata of what it holds in the order sent, in case the results lack it.
+Sent = tuple[Job, list[dict[str, Any]] | None]
+
+
+class Route(ABC):
+    """A way to submit jobs, with the run options that have been checked for it."""
+
+    #: The ``form`` of the circuits, as ``check_memory`` takes it.
+    form = "templates"
+
+    def __init__(self, backend: Backend, run_options: dict[str, Any]):
+        self.backend, self.options = backend, run_options
+
+    def limits(self, circuits: int) -> jobs.JobLimits:
+        """Return what a job may hold, in a run of so many circuits."""
+        return usual_limits(self.backend, self.form)
+
+    @abstractmethod
+    def submit(self, circuits: LazyCircuits, job: slice, tag: str) -> Sent:
+        """Submit some of the circuits as one job, with the run's ``tag`` where jobs have tags."""
+
+
+def usual_form(backend: Backend | None) -> str:
+    """Return the circuits' form for a backend, or for the device that a fake one stands for."""
+    ibm = backend is None or devices.is_ibm(backend) or devices.is_fake_ibm(backend)
+    return "templates" if ibm or isinstance(backend, MCMSimulator) else "by job"
+
+
+def usual_limits(backend: Backend | None, form: str) -> jobs.JobLimits:
+    """Return the limits that bound a job's memory; ``MCMSimulator`` takes a template at a time."""
+    if form != "templates":
+        return jobs.JobLimits(instructions=jobs.MAX_INSTRUCTIONS)
+    return jobs.JobLimits(angles=math.inf if isinstance(backend, MCMSimulator) else jobs.MAX_ANGLES)
+
+
+def choose(backend: Backend, sampler: Any, run_options: dict[str, Any]) -> Route:
+    """Return the route to a backend: its own ``run``, unless it is IBM's or a Sampler is given."""
+    if sampler is None and devices.is_ibm(backend):
+        from qiskit_ibm_runtime import SamplerV2  # slow to import
+
+        sampler = SamplerV2(backend)
+    if sampler is None:
+        return _BackendRoute(backend, run_options)
+    return _SamplerRoute(backend, run_options, sampler)
+
+
+class _BackendRoute(Route):
+    def __init__(self, backend: Backend, run_options: dict[str, Any]):
+        super().__init__(backend, options.checked(run_options, backend))
+        self._arguments = options.for_backend(self.options, backend)
+        self._declared = options.declared_by(backend)
+        configuration = getattr(backend, "configuration", lambda: None)()
+        if "memory" in self._declared and getattr(configuration, "memory", True):
+            self._arguments.setdefault("memory", True)  # the test for drift needs each shot
+        self.form = "templates" if isinstance(backend, MCMSimulator) else "by job"
+
+    def submit(self, circuits: LazyCircuits, job: slice, tag: str) -> Sent:
+        arguments = dict(self._arguments)
+        if "job_tags" in self._declared:
+            arguments["job_tags"] = [*arguments.get("job_tags", ()), tag]
+        if self.form == "templates":
+            return self.backend.run(circuits.pubs(job), **arguments), None
+        batch = list(map(circuits.build, progress(range(len(circuits))[job], "Building circuits")))
+        if devices.runs_on_aer(self.backend):
+            # Aer's automatic method can return only zeros for circuits without MCMs when a job
+            # starts with one that has them.
+            batch.sort(key=lambda circuit: circuit.num_clbits)
+        return self.backend.run(batch, **arguments), [circuit.metadata for circuit in batch]
+
+
+class _SamplerRoute(Route):
+    def __init__(self, backend: Backend, run_options: dict[str, Any], sampler: Any):
+        options.check_sampler(sampler)
+        self._sampler, self._runtime = sampler, devices.is_runtime_sampler(sampler)
+        taken = {"shots", "memory", *options.IMPLIED}  # a Sampler always returns each shot
+        own = {}
+        if self._runtime:
+            devices.require_reachable(backend, "Leave the Sampler out.")
+            own = {name: _option(sampler, _SAMPLER_OPTIONS[name]) for name in options.OF_SERVICE}
+            taken |= {*options.OF_SERVICE, *["seed_simulator"] * devices.is_simulator(backend)}
+            if devices.is_ibm(backend) and _takes(sampler.run, "dry_run"):
+                taken.add("dry_run")
+        given = options.checked(run_options, backend)
+        options.refuse_others(given, taken, "The Sampler", _advice(backend))
+        tags = [*(own.get("job_tags") or ()), *given.get("job_tags", ())]
+        super().__init__(backend, options.checked({**own, **given, "job_tags": tags}, backend))
+        if "seed_simulator" in given and devices.runs_on_aer(backend):
+            warnings.warn(
+                "The Sampler gives every circuit the same seed_simulator, which correlates their "
+                "noise and spoils the error bars. Leave the Sampler out.",
+                stacklevel=2,
+            )
+
+    def limits(self, circuits: int) -> jobs.JobLimits:
+        limits = jobs.JobLimits(angles=jobs.MAX_ANGLES)
+        if isinstance(self._sampler, BackendSamplerV2) and not devices.runs_on_aer(self.backend):
+            return limits._replace(circuits=-(-circuits // _INTERLEAVED_JOBS))
+        return limits
+
+    def submit(self, circuits: LazyCircuits, job: slice, tag: str) -> Sent:
+        pubs = []
+        for circuit, angles, metadata in circuits.pubs(job):
+            pubs.append((circuit.copy(), angles))
+            pubs[-1][0].metadata = metadata
+        if devices.runs_on_aer(self.backend):  # as in the route without a Sampler
+            pubs.sort(key=lambda pub: pub[0].num_clbits)
+        arguments = {
+            name: self.options[name] for name in ("shots", "dry_run") if name in self.options
+        }
+        with self._applied({**self.options, "job_tags": [*self.options["job_tags"], tag]}):
+            return self._sampler.run(pubs, **arguments), [circuit.metadata for circuit, _ in pubs]
+
+    @contextmanager
+    def _applied(self, run_options: dict[str, Any]) -> Iterator[None]:
+        """Set the run options on the Sampler, and give it back as its owner left it."""
+        before = []
+        try:
+            for name in run_options.keys() & _SAMPLER_OPTIONS.keys() if self._runtime else ():
+                *path, field = _SAMPLER_OPTIONS[name].split(".")
+                group = reduce(getattr, path, self._sampler.options)
+                before.append((group, field, getattr(group, field)))
+                setattr(group, field, run_options[name])
+            yield
+        finally:
+            for group, field, value in before:
+                setattr(group, field, value)
+
+
+def _option(sampler: Any, path: str) -> Any:
+    """Return a Sampler's option; ``None`` if it is not set, which older releases call ``Unset``."""
+    value = reduce(getattr, path.split("."), sampler.options)
+    return value if isinstance(value, int | float | list) else None
+
+
+def _takes(function: Any, name: str) -> bool:
+    parameters = inspect.signature(function).parameters.values()
+    return any(p.name == name or p.kind is p.VAR_KEYWORD for p in parameters)
+
+
+def _advice(backend: Backend) -> str:
+    return "" if devices.is_ibm(backend) else "Leave the Sampler out, or pass backend_run=True."

@@ -1,0 +1,92 @@
+"""Joining the shots that a run has stored with those that it holds from jobs or from a user."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+from qiskit_experiments.framework import ExperimentData
+
+from ..design.design import Design
+from ..inference.records import Datum, Place, Run, execution_name, split_components
+from .records import KEY, ShotRecords
+
+
+class Benchmark(NamedTuple):
+    """One of this package's experiments in a run."""
+
+    place: Place
+    design: Design
+    #: The circuits that the run holds outside its ``records``, or there as well.
+    live: list[Datum]
+    #: Where the run's metadata keep its shots, if they have a place for them.
+    records: ShotRecords | None
+
+    @property
+    def circuits(self) -> list[Datum]:
+        """All its circuits."""
+        return with_stored(self.live, self.records)
+
+    @property
+    def options(self) -> dict[str, Any]:
+        """The analysis options that were last named for it."""
+        return {} if self.records is None else self.records.options
+
+
+def live_data(data: ExperimentData) -> list[Datum]:
+    """Return a run's circuits. A loaded run has none, and asking for them would log a warning."""
+    return data.data() if data.provider is not None or len(data._result_data) else []
+
+
+def with_stored(live: Sequence[Datum], records: Any) -> list[Datum]:
+    """Return the stored circuits that are not among the ``live`` ones, and then those."""
+    if not isinstance(records, ShotRecords) or not records:
+        return list(live)
+    held = set(map(execution_name, live))
+    if held.issuperset(map(execution_name, records.circuits)):
+        return list(live)
+    return [*(datum for datum in records.data if execution_name(datum) not in held), *live]
+
+
+def benchmarks_in(about: dict[str, Any], live: Sequence[Datum]) -> list[Benchmark]:
+    """List the experiments in a run's metadata and in its ``live`` data.
+
+    Circuits join the stored ones of the same design, at their own place if that has them.
+    """
+    slots = dict(_slots(about, ()))
+    found = [Benchmark(place, own.design, [], own) for place, own in slots.items() if own]
+    by_place = {benchmark.place: benchmark for benchmark in found}
+    stored = list(found)
+    for (place, design), part in split_components(live).items():
+        candidates = (
+            [by_place[place], *stored] if place in by_place else stored * (place not in slots)
+        )
+        if alike := next((b for b in candidates if b.design == design), None):
+            alike.live.extend(part)
+        else:
+            by_place.setdefault(place, own := Benchmark(place, design, part, slots.get(place)))
+            found.append(own if by_place[place] is own else own._replace(records=None))
+    return sorted(found, key=lambda benchmark: benchmark.place)
+
+
+def store_live_shots(about: dict[str, Any], live: Sequence[Datum]) -> None:
+    """Add to a run's records the circuits that no analysis has put there yet."""
+    for benchmark in benchmarks_in(about, live) if live and any(_slots(about, ())) else ():
+        if (records := benchmark.records) is None:
+            warnings.warn(
+                f"The added circuits on qubits {list(benchmark.design.qubits)} are of another "
+                "experiment, and are not saved with this run. analyze([a, b]) joins two runs.",
+                stacklevel=2,
+            )
+        elif not set(map(execution_name, records.circuits)).issuperset(
+            map(execution_name, benchmark.live)
+        ):
+            records.fill(Run(benchmark.circuits))
+
+
+def _slots(about: dict[str, Any], place: Place) -> Iterator[tuple[Place, ShotRecords]]:
+    if isinstance(records := about.get(KEY), ShotRecords):
+        yield place, records
+    for index, component in enumerate(about.get("component_metadata", ())):
+        yield from _slots(component, (*place, index))
