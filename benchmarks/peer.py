@@ -24,6 +24,7 @@ from samplomatic import InjectNoise, Twirl
 from samplomatic.quantum_program import QuantumProgramItemResult, QuantumProgramResult
 
 from qiskit_experiments_mcmcb import CliffordMCMCycleBenchmark, MCMSimulator, analyze
+from test.vendor import Recorder
 
 from .common import device_noise, fidelities, in_workers, print_table, timed
 from .layers import crosstalk, layer_on
@@ -154,7 +155,9 @@ def classical_times(width):
             seed=1,
             backend=simulator,
         )
-        return experiment, sum(1 for _ in experiment._transpiled_circuits())
+        recorder = Recorder(simulator)
+        experiment.run(sampler=recorder, analysis=None, shots=SHOTS)
+        return experiment, sum(len(angles) for pubs, _ in recorder.jobs for _, angles in pubs)
 
     preparing, (experiment, count) = timed(prepare)
     data = experiment.run(analysis=None, shots=SHOTS).block_for_results()

@@ -64,6 +64,14 @@ def collect_cx(device, shots=300, options=None, seed=1, **arguments):
     return collect(experiment, MCMSimulator(device, seed=seed), shots)
 
 
+def z_pair(qubits=(0, 1), **arguments):
+    experiment = CliffordMCMCycleBenchmark(
+        qubits, CXGate(), paulis=Z_PAIR, **{"seed": 1, **SMALL, **arguments}
+    )
+    experiment.analysis.set_options(plot=False)
+    return experiment
+
+
 def analysed(circuits, **options):
     """Analyse circuits in the form of ``ExperimentData.data()``."""
     data = ExperimentData()

@@ -261,6 +261,5 @@ def test_the_layers_flips_are_taken_out_of_the_range(both_pairs):
 
 
 def test_mcms_that_are_not_twirled():
-    """Without a gate such MCMs cannot tell the two sides of the projection apart."""
     data = analysed(cz(twirl_measurements=False).run([REFERENCE], 300, 1))
     assert_recovered(rows(data), REFERENCE.fidelities, 1.5e-4)

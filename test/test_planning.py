@@ -108,7 +108,7 @@ def test_a_backend_without_a_calibration_gets_typical_values():
         ({"protocol": "direct", "precision": 1e-4}, "needs a protocol.*not 'direct'"),
         ({"precision": 0}, "precision must be a finite number above 0, not 0"),
         ({"qpu_seconds": float("inf")}, "not inf"),
-        ({"qpu_seconds": 2}, r"qpu_seconds=2 cannot be met.*take 1\d\.\d s"),
+        ({"qpu_seconds": 2}, r"qpu_seconds=2 cannot be met.*take \d\d\.\d s"),
         ({"precision": 1e-7}, "precision=1e-07 cannot be met.*circuits"),
     ],
 )

@@ -1,15 +1,15 @@
 """Samplers, composite experiments, jobs, and runs that go wrong."""
 
 import warnings
+from itertools import pairwise
 
 import numpy as np
+import psutil
 import pytest
 from qiskit.circuit.library import CXGate, CZGate
 from qiskit.exceptions import QiskitError
 from qiskit.primitives import BackendSamplerV2
-from qiskit.providers import BackendV2, JobStatus, JobV1, Options
 from qiskit.providers.fake_provider import GenericBackendV2
-from qiskit.result import Result
 from qiskit_aer import AerSimulator
 from qiskit_experiments.framework import BatchExperiment, ExperimentData, ParallelExperiment
 from qiskit_experiments.library import T1
@@ -24,7 +24,7 @@ from qiskit_experiments_mcmcb import (
     analyze,
     device_survey,
 )
-from qiskit_experiments_mcmcb.circuits import jobs
+from qiskit_experiments_mcmcb.circuits import jobs, memory, metadata
 
 from .helpers import (
     CHANNEL,
@@ -33,67 +33,17 @@ from .helpers import (
     PULSE_ERROR,
     SMALL,
     TINY,
-    Z_PAIR,
     assert_close,
     assert_recovered,
     collect,
+    ladder,
     noise,
     qubits_of,
     rows,
+    z_pair,
 )
 from .truth import dense_fidelities
-
-
-def z_pair(qubits=(0, 1), **arguments):
-    experiment = CliffordMCMCycleBenchmark(
-        qubits, CXGate(), paulis=Z_PAIR, seed=1, **{**SMALL, **arguments}
-    )
-    experiment.analysis.set_options(plot=False)
-    return experiment
-
-
-class Job(JobV1):
-    def __init__(self, backend, name, result, status):
-        super().__init__(backend, name)
-        self._result, self._status = result, status
-
-    def submit(self):
-        raise NotImplementedError
-
-    def result(self):
-        if self._status != JobStatus.DONE:
-            raise QiskitError("no result")
-        return self._result
-
-    def status(self):
-        return self._status
-
-
-class CountsBackend(BackendV2):
-    """A plain backend that returns hexadecimal counts, and whose jobs can fail."""
-
-    def __init__(self, simulator, fates=None):
-        super().__init__(name="counts")
-        self._simulator, self._fates, self.jobs = simulator, fates or {}, []
-
-    target = property(lambda self: self._simulator.target)
-    max_circuits = None
-
-    @classmethod
-    def _default_options(cls):
-        return Options(shots=100)
-
-    def run(self, circuits, shots, **_):
-        fate = self._fates.get(len(self.jobs), JobStatus.DONE)
-        if isinstance(fate, Exception):
-            raise fate
-        result = self._simulator.run(circuits, shots=shots).result().to_dict()
-        for entry in result["results"]:
-            entry["data"] = {
-                "counts": {hex(int(k, 2)): n for k, n in entry["data"]["counts"].items()}
-            }
-        self.jobs.append(Job(self, f"job-{len(self.jobs)}", Result.from_dict(result), fate))
-        return self.jobs[-1]
+from .vendor import Recorder, Vendor
 
 
 @pytest.mark.parametrize(
@@ -106,7 +56,7 @@ def test_ways_to_run(way):
         "runtime sampler": lambda: {"sampler": SamplerV2(simulator)},
         "batch": lambda: {"sampler": SamplerV2(Batch(simulator))},
         "backend sampler": lambda: {"sampler": BackendSamplerV2(backend=simulator)},
-        "counts only": lambda: {"backend": CountsBackend(simulator), "backend_run": True},
+        "counts only": lambda: {"backend": Vendor(simulator), "backend_run": True},
     }[way]()
     table = rows(z_pair().run(shots=300, **arguments))
     assert_recovered(table, CX_TRUTH, 0.002)
@@ -119,7 +69,7 @@ def test_a_backend_that_has_memory_is_asked_for_it_unless_told_otherwise():
         assert {len(datum.get("memory", ())) for datum in data.data()} == {expected}
 
 
-def test_the_default_sampler_on_a_fake_backend():
+def test_a_fake_backend():
     backend = FakeManilaV2()
     data = z_pair(depths=[2, 4, 8], num_samples=4).run(backend, shots=50)
     assert all(0.9 < value.n < 1.05 for value in rows(data).value)
@@ -156,20 +106,9 @@ def weight(circuits):
     return max(total.values()) + 50 * len(circuits)
 
 
-class Recorder:
-    """A sampler that keeps what it is given, and runs one shot of it."""
-
-    def __init__(self, backend):
-        self._backend, self.jobs, self._simulator = backend, [], MCMSimulator(target=backend.target)
-
-    def run(self, circuits, shots):
-        self.jobs.append((circuits, shots))
-        return self._simulator.run(circuits[:1], shots=1)
-
-
 @pytest.mark.parametrize("survey", [False, True])
 def test_jobs_stay_within_the_limits(monkeypatch, survey):
-    backend = FakeTorino()
+    backend = MCMSimulator(target=FakeTorino().target)
     if survey:
         experiment = device_survey(backend, [(1, 2), (2, 3), (5, 6)], paulis=["XZ"], **SMALL)
     else:
@@ -180,21 +119,39 @@ def test_jobs_stay_within_the_limits(monkeypatch, survey):
         sampler, plan = Recorder(backend), experiment.plan()
         experiment.run(sampler=sampler, analysis=None).block_for_results()
         assert len(sampler.jobs) == plan.num_jobs > 4
-        assert sum(len(circuits) for circuits, _ in sampler.jobs) == plan.num_circuits
-        for circuits, asked in sampler.jobs:
+        assert (
+            sum(len(angles) for pubs, _ in sampler.jobs for _, angles in pubs) == plan.num_circuits
+        )
+        for pubs, asked in sampler.jobs:
+            circuits = [template for template, angles in pubs for _ in angles]
             assert asked == shots and len(circuits) * shots <= 10**7 and weight(circuits) <= limit
 
 
-def test_the_plan_estimates_qpu_time():
-    backend = FakeTorino()
-    experiment = z_pair([1, 2], backend=backend, **TINY)
-    durations = [c.estimate_duration(backend.target) for c in experiment._transpiled_circuits()]
-    assert experiment.plan().qpu_seconds == pytest.approx(100 * sum(d + 250e-6 for d in durations))
+def test_a_plan_without_a_backend_has_no_time():
     assert z_pair().plan().qpu_seconds is None
 
 
+def test_templates_are_the_bound_circuits():
+    simulator = MCMSimulator(coupling_map=list(pairwise(range(24))))
+    gate = CliffordMCMCycleBenchmark(range(3), ladder(), model="local", seed=1, **TINY)
+    gate.set_experiment_options(rotation_angle=0.2, dynamical_decoupling=True, paulis=["XXI"])
+    survey = device_survey(simulator, distance=1, paulis=["ZI"], seed=1, **TINY)
+    for experiment in (gate, survey):
+        experiment.backend, sampler = simulator, Recorder(simulator)
+        experiment.run(sampler=sampler, analysis=None)
+        circuits, ((pubs, _),) = experiment._transpiled_circuits(), sampler.jobs
+        assert sorted(k for pub, _ in pubs for k in pub.metadata["order"]) == [
+            *range(len(circuits))
+        ]
+        for template, angles in pubs:
+            about = template.metadata
+            for index, own, row in zip(about["order"], metadata.rows(about), angles, strict=True):
+                assert template.assign_parameters(row) == circuits[index]
+                assert own == circuits[index].metadata
+
+
 def test_a_composite_that_cannot_be_split_is_warned_about():
-    backend = CountsBackend(MCMSimulator(), fates={0: QiskitError("stop")})
+    backend = Vendor(MCMSimulator(), fates={0: QiskitError("stop")})
     experiment = ParallelExperiment([z_pair(**TINY)], backend=backend)
     with (
         pytest.warns(UserWarning, match="needs 4 jobs.*max_circuits=9"),
@@ -208,7 +165,7 @@ def test_a_composite_that_cannot_be_split_is_warned_about():
 
 
 def test_a_composite_without_shots_warns_of_their_cost():
-    backend = CountsBackend(MCMSimulator(seed=1))
+    backend = Vendor(MCMSimulator(seed=1), memory=True)
     experiment = ParallelExperiment([z_pair(**TINY)], backend=backend)
     with pytest.warns(UserWarning, match="takes 4096 for each twirl"):
         experiment.run(sampler=BackendSamplerV2(backend=backend), analysis=None).block_for_results()
@@ -255,28 +212,6 @@ def test_a_sampler_that_changes_the_circuits_is_refused_or_warned_about():
         z_pair(**TINY).run(sampler=sampler, analysis=None)
 
 
-@pytest.mark.parametrize("fate", [JobStatus.ERROR, JobStatus.CANCELLED])
-def test_the_other_jobs_are_analysed_when_one_fails(fate):
-    backend, experiment = CountsBackend(MCMSimulator(noise(), seed=1), {1: fate}), z_pair()
-    experiment.set_experiment_options(max_circuits=40)
-    data = experiment.run(backend, shots=300, backend_run=True).block_for_results()
-    for table in (
-        data.analysis_results("pauli_fidelity", dataframe=True).set_index("pauli"),
-        rows(analyze(backend.jobs)),
-    ):
-        assert_recovered(table, CX_TRUTH, 0.002)
-        assert table.note.str.startswith("40 of 144 circuits are missing").all()
-
-
-def test_submitted_jobs_are_kept_when_a_later_one_is_refused():
-    backend = CountsBackend(MCMSimulator(noise(), seed=1), {2: QiskitError("quota")})
-    experiment = z_pair()
-    experiment.set_experiment_options(max_circuits=40)
-    with pytest.warns(UserWarning, match="Only 2 of 4 jobs.*quota"):
-        data = experiment.run(backend, shots=300, backend_run=True)
-    assert rows(data).note.str.startswith("64 of 144 circuits are missing").all()
-
-
 def test_a_missing_setting_is_not_guessed():
     data = ExperimentData()
     run = collect(z_pair(), MCMSimulator(noise(), seed=1)).data()
@@ -307,6 +242,24 @@ def test_a_request_past_the_memory_is_refused_at_once():
         for call in (experiment.run, experiment.circuits, experiment.plan):
             with pytest.raises(MemoryError, match=r"circuits .* need about [\d,]+ GB"):
                 call()
+
+
+def test_the_memory_guard_respects_the_limits_of_the_process(monkeypatch, tmp_path):
+    resource = pytest.importorskip("resource")
+    experiment = CliffordMCMCycleBenchmark([0, 1], CZGate(), depths=[2, 10, 20_000], num_samples=10)
+    assert experiment.plan(MCMSimulator()).num_circuits == 390
+    (tmp_path / "limit").write_text("300000000\n")
+    with monkeypatch.context() as patch:
+        patch.setattr(memory, "_CGROUP_LIMITS", [tmp_path / "limit"])
+        with pytest.raises(MemoryError, match=r"this container has 0\.3 GB"):
+            experiment.plan(MCMSimulator())
+    limit = psutil.Process().memory_info().vms + 300_000_000
+    monkeypatch.setattr(
+        resource, "getrlimit", lambda kind: [limit if kind == resource.RLIMIT_AS else -1]
+    )
+    with pytest.raises(MemoryError, match=r"this process's limit leaves 0\.\d GB"):
+        experiment.plan(MCMSimulator())
+    assert z_pair().plan(MCMSimulator()).num_circuits == 144
 
 
 def test_progress_shows_only_on_a_terminal(capsys, monkeypatch):

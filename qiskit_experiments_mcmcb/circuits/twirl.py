@@ -36,6 +36,7 @@ class Twirler:
     def __init__(self, design: Design, setting: Setting, native: NativeGate | None):
         self._design = design
         self._measured, self._bare = list(setting.measured), setting.kind == "layer"
+        self._twirled = design.twirls_mcms(setting)
         self._native = native if setting.turns else None
         self._prepare = basis_layer(setting.basis, design.num_qubits)
         if self._native is not None:
@@ -84,7 +85,7 @@ class Twirler:
         if self._bare:
             layers, owed = [gate_twirl], gate_twirl
         if measured:
-            if not self._design.twirled:
+            if not self._twirled:
                 mcm_twirl[..., measured] &= paulis.Z
             layers.append(THEN[owed, mcm_twirl])
             owed = mcm_twirl.copy()

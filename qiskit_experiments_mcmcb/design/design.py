@@ -79,6 +79,13 @@ class Design:
         """The width of the experiment."""
         return len(self.qubits)
 
+    def twirls_mcms(self, setting: Setting) -> bool:
+        """Tell whether a setting's MCMs are twirled.
+
+        When monitored, the MCMs alone always are: without a gate no qubit would ever be in 1.
+        """
+        return self.twirled or (self.protocol == "monitored" and not setting.turns)
+
     @cached_property
     def model(self) -> FullModel:
         """The noise model of the gate; without a gate, that of an identity."""

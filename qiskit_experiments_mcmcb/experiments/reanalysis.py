@@ -92,7 +92,7 @@ def _blank(runs: Sequence[ExperimentData]) -> ExperimentData:
     """Return data without circuits or results that are described as these runs are."""
     starts = [run.start_datetime.astimezone() for run in runs if run.start_datetime]
     ends = [run.end_datetime.astimezone() for run in runs if run.end_datetime]
-    jobs = {job_id: run._jobs.get(job_id) for run in runs for job_id in run.job_ids}
+    jobs = {job_id: run._jobs.get(job_id, None) for run in runs for job_id in run.job_ids}
     data = ExperimentData(start_datetime=min(starts, default=None), job_ids=list(jobs))
     for job_id, job in jobs.items():
         data._jobs[job_id] = job

@@ -29,7 +29,7 @@ def memory_left(
     """
     if record.depth < _MIN_DEPTH:
         return None
-    findings = Surprises(record, qubit, fit).findings()
+    findings = Surprises(record if fit else record.on([qubit]), qubit, fit).findings()
     followed = max(window_lengths(design, [record]), default=record.depth)
     shifts = {"burst": 2, "long_range": followed, "round_drift": 1}
     seen = {

@@ -63,10 +63,11 @@ def fit_region(
         images=(0, *(region.parity(hop.held) for hop in region.hops)),
     )
     guess = dict.fromkeys(model.names, _FIRST_GUESS)
-    whole, unseen = fit_with_leakage(model, records, guess)
-    setting, fits = records[0].setting, [whole]
+    whole, unseen = fit_with_leakage(model, [record.on(region.qubits) for record in records], guess)
+    setting, fits = region.setting, [whole]
     if stretches is not None:
-        fits = [fit_chain(whole.model, own, whole.parameters) for own in stretches.records(setting)]
+        each = ([record.on(region.qubits) for record in own] for own in stretches.records(setting))
+        fits = [fit_chain(whole.model, own, whole.parameters) for own in each]
     parts = [_rows(design, region, fit) for fit in fits]
     rows = parts[0] if stretches is None else stretches.mean(parts)
     if not (all(fit.converged for fit in fits) and np.isfinite(rows.values).all()):
@@ -88,7 +89,7 @@ def fit_region(
         for q in region.qubits[: region.num_measured]
         if design.protocol != "monitored" or keeps_value(setting, design.gate, q)
     ]
-    if design.twirled:
+    if design.twirls_mcms(setting):
         twirls = min(record.num_circuits for record in records)
         problems.append(disagreement(rows, decays, allowance, twirls))
     return RegionRows(rows, leakage, lifetimes, excess, next(filter(None, problems), None))
@@ -139,7 +140,7 @@ def _measured(
     a leak gives to a partner, for a Pauli that is on the partner alone.
     """
     assert isinstance(fit.model, GateCycle)
-    setting, qubits = fit.records[0].setting, fit.model.transmons(parameters)
+    setting, qubits = region.setting, fit.model.transmons(parameters)
     leaky = [region.qubits[q.index] for q in qubits[: region.num_measured] if q.levels == 3]
     hops = sorted(region.hops, key=lambda hop: region.parity(hop.held))
     found = []

@@ -20,6 +20,7 @@ class Region:
     ``hops[x - 1]`` carries the parity ``x`` of them through a cycle and back to itself.
     """
 
+    setting: Setting
     qubits: tuple[int, ...]
     num_measured: int
     hops: tuple[Hop, ...]
@@ -45,7 +46,7 @@ def regions(design: Design, setting: Setting, paths: Sequence[Path]) -> list[Reg
         patterns = paulis.subpatterns(qubits)[1:]
         if not all(x in steady and paulis.support(steady[x].held) in patterns for x in patterns):
             return []
-        return [Region(qubits, len(measured), tuple(steady[x] for x in patterns))]
+        return [Region(setting, qubits, len(measured), tuple(steady[x] for x in patterns))]
 
     found = []
     for block in design.model.blocks:

@@ -51,7 +51,7 @@ def fit_relaxation(
     setting, problem = groups[0].setting, too_few_twirls(groups)
     groups = [group for group in groups if group.depth >= 3]
     kept = [setting.measured.index(q) for q in qubits]
-    if not (groups and kept and design.twirled):
+    if not (groups and kept and design.twirls_mcms(setting)):
         return None
     windows = np.array([group.counts.sum() * (group.depth - 2) for group in groups])
     moments, influence = np.zeros((5, len(kept))), np.zeros((5, len(kept), groups[0].clusters))

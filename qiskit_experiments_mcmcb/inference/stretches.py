@@ -20,13 +20,15 @@ from ..design.design import Design
 from ..design.planner import keeps_value
 from ..design.settings import Setting
 from .decays import MIN_FREEDOM
-from .markov.drift import Timeline
+from .markov.drift import MAX_SLOTS, Timeline
 from .markov.memory import FALSE_ALARM
 from .observations import Observations
 from .records import Record
 
 #: A stretch with a smaller share of the shots is not fitted alone.
 _MIN_SHARE = 0.04
+#: A layer of many blocks has a search for each, and so follows a job's shots in fewer slots.
+_FEW_BLOCKS, _SLOTS_OF_A_LAYER = 8, 32
 
 
 @dataclass(frozen=True)
@@ -69,7 +71,9 @@ class Stretches:
 def find_stretches(design: Design, records: Mapping[Setting, Sequence[Record]]) -> list[Stretches]:
     """Return the stretches of each block whose noise drifts in some settings."""
     everything = [record for own in records.values() for record in own]
-    timeline, firsts = Timeline(everything), np.cumsum([0, *map(len, records.values())])[:-1]
+    wide = len(design.model.blocks) > _FEW_BLOCKS
+    timeline = Timeline(everything, _SLOTS_OF_A_LAYER if wide else MAX_SLOTS)
+    firsts = np.cumsum([0, *map(len, records.values())])[:-1]
 
     def enough(chosen: np.ndarray) -> bool:
         circuits = timeline.circuits(chosen)

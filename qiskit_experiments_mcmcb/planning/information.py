@@ -71,7 +71,9 @@ class SettingInformation:
         self.chains += [
             self._moments(q)
             for q in setting.measured
-            if q not in in_chains and design.twirled and keeps_value(setting, design.gate, q)
+            if q not in in_chains
+            and design.twirls_mcms(setting)
+            and keeps_value(setting, design.gate, q)
         ]
         losses = np.array([self._path_loss(path) for path in paths])
         self.reach = 1 / losses.max()
@@ -144,7 +146,7 @@ class SettingInformation:
         base[[2**k - 1 for k in range(len(read))]] += math.sin(design.angle / 2) ** 2
         pulls = np.array([noise.relaxation[q] / 2 for q in read])
         rates = events.rates(np.maximum(base, _LEAST_RATE), pulls)
-        occupation = events.occupation(rates, self._depths, design.twirled)
+        occupation = events.occupation(rates, self._depths, design.twirls_mcms(self._setting))
         unread = paulis.subpatterns(region.qubits[region.num_measured :])[1:]
         size, count = len(terms) + len(unread), len(hops) + 2 * len(read)
         matrices = np.zeros((len(self._depths), size, size))

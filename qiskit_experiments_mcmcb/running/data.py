@@ -51,7 +51,7 @@ class TolerantData(ExperimentData):
         return job.job_id(), True
 
     def _add_result_data(self, result: Any, job_id: str | None = None) -> None:
-        job, sent = self._jobs.get(job_id), []
+        job, sent = self._jobs.get(job_id, None), []
         with suppress(TypeError):
             sent = _sent.get(job, [])
         if hasattr(result, "results") and job is not None:

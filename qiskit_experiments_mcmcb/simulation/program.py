@@ -50,17 +50,21 @@ class Program:
         self._noise, self._structure = noise, structure
         self._index = {q: i for i, q in enumerate(structure.active)}
         self._texts: dict[object, str] = {}
+        self._projections: dict[object, Projection] = {}
         self._variants: dict[str, DeviceNoise] = {}
         self._gates_since_readout = dict.fromkeys(structure.active, 0)
-        self._cliffords = sample.cliffords.copy()
+        self._cliffords = sample.cliffords.tolist()
+        self._tokens = np.array(
+            [[f"{_NAMES[c]} {i}\n" for c in range(24)] for i in self._index.values()], dtype=object
+        ).reshape(-1, 24)
         tilted = np.flatnonzero(sample.cliffords == NOT_CLIFFORD)
         self._tilts = dict(zip(tilted.tolist(), sample.axes, strict=True))
         self._axes = dict.fromkeys(self._tilts, 2)
         self._awaiting_readout: set[int] = set()
         self._state = stim.TableauSimulator(seed=0)
         self._ideal: list[str] = []
-        self._run_places = np.zeros((2, len(sample.cliffords)), dtype=int)
-        self._steps: list[tuple[stim.Circuit, list[Projection]]] = []
+        self._runs: list[tuple[int, int]] = [(0, 0)] * len(sample.cliffords)
+        self._steps: list[tuple[stim.Circuit, list[tuple[int, Projection]]]] = []
 
         pending = [self._flip("preparation_error", noise, q) for q in structure.active]
         for level in sorted(structure.levels):
@@ -74,9 +78,8 @@ class Program:
                 self._steps.append((circuit, [self._projection(e) for e in reads]))
                 pending = list(after)
         self._check_untilted(structure.active)
-        self._tokens = np.array(
-            [[f"{_NAMES[c]} {i}\n" for c in range(24)] for i in self._index.values()], dtype=object
-        ).reshape(-1, 24)
+        #: For each run, its place among the ideal operations, and its qubit.
+        self._run_places = np.array(self._runs, dtype=int).reshape(-1, 2).T
         self._ideal_tokens = np.array(self._ideal, dtype=object)
         #: Tells this program from others, the same way in every process.
         self.fingerprint = hashlib.blake2b(f"{structure.active}{self._ideal}".encode()).digest()
@@ -156,15 +159,15 @@ class Program:
             self._cliffords[run] = _TO_Z[axis - 1]
             tilt = f"X_ERROR({max(1 - abs(self._tilts[run][axis - 1]), 0) / 2}) {i}\n"
             self._awaiting_readout.add(qubit)
-        self._run_places[:, run] = len(self._ideal), i
-        text = self._ideally(f"{_NAMES[self._cliffords[run] & ~np.uint8(3)]} {i}\n") + tilt
+        self._runs[run] = len(self._ideal), i
+        text = self._ideally(self._tokens[i, self._cliffords[run] // 4 * 4]) + tilt
         if (key := (qubit, self._structure.pulses[run])) not in self._texts:
             fidelity = (1 - 4 / 3 * self._noise.at("one_qubit_error", qubit)) ** key[1]
             self._texts[key] = f"DEPOLARIZE1({0.75 * (1 - fidelity)}) {i}\n" * (fidelity < 1)
         return text + self._texts[key]
 
     def _check_untilted(self, qubits: tuple[int, ...] | list[int]) -> None:
-        if stray := self._awaiting_readout.intersection(qubits):
+        if self._awaiting_readout and (stray := self._awaiting_readout.intersection(qubits)):
             raise _inexact(min(stray), "is not measured next")
 
     def _around_readout(self, event: Event) -> tuple[str, str]:
@@ -174,16 +177,20 @@ class Program:
         if event.kind == "readout":
             return "", ""
         noise = self._of(event.name)
-        if (key := (event.name, qubit)) not in self._texts:
-            channels = noise.mcm_errors.get(qubit, {}).items()
-            self._texts[key] = "".join(self._channel(*item) for item in channels)
-        before = self._texts[key] + self._flip("flip_before", noise, qubit)
-        return before, self._flip("flip_after", noise, qubit)
+        before, after = (event.name, qubit, "before"), (event.name, qubit, "after")
+        if before not in self._texts:
+            channels = [self._channel(*item) for item in noise.mcm_errors.get(qubit, {}).items()]
+            self._texts[before] = "".join([*channels, self._flip("flip_before", noise, qubit)])
+            self._texts[after] = self._flip("flip_after", noise, qubit)
+        return self._texts[before], self._texts[after]
 
-    def _projection(self, event: Event) -> Projection:
+    def _projection(self, event: Event) -> tuple[int, Projection]:
+        """Return a measurement's clbit and its noise."""
         (qubit,), noise, middle = event.qubits, self._of(event.name), event.kind == "mcm"
         gates, self._gates_since_readout[qubit] = self._gates_since_readout[qubit], 0
-        return Projection.of(noise, qubit, self._index[qubit], event.number, middle, gates)
+        if (key := (event.name, qubit, middle, gates)) not in self._projections:
+            self._projections[key] = Projection.of(noise, qubit, self._index[qubit], middle, gates)
+        return event.number, self._projections[key]
 
     def _reference(self, rotations: Rotations) -> np.ndarray:
         cliffords = rotations.cliffords
@@ -206,14 +213,14 @@ class Program:
         leaked = [np.zeros(0, dtype=int) for _ in self._index]
         for circuit, projections in self._steps:
             frames.do(circuit)
-            for back, projection in enumerate(projections, start=-len(projections)):
+            for back, (clbit, projection) in enumerate(projections, start=-len(projections)):
                 packed = frames.get_measurement_flips(record_index=back, bit_packed=True)
                 reference, qubit = next(references), projection.qubit
                 bits = np.unpackbits(packed, count=size, bitorder="little")
                 bits.reshape(-1, shots)[:] ^= reference[:, None]
-                record[projection.clbit], changed, leaked[qubit] = projection.read(
-                    bits, leaked[qubit], rng
-                )
+                record[clbit], changed, leaked[qubit] = projection.read(bits, leaked[qubit], rng)
+                if not len(changed):
+                    continue
                 # stim counts I, X, Y, Z as 0 to 3; a measured qubit's Z frame must stay random.
                 phases = 3 * rng.integers(2, size=len(changed))
                 codes = bits[changed] ^ reference[changed // shots] ^ phases

@@ -10,13 +10,13 @@ from .noise import DeviceNoise
 
 #: The probabilities of something for a qubit in 0 and for one in 1.
 ByState = tuple[float, float]
+_NONE = np.zeros(0, dtype=int)
 
 
 class Projection(NamedTuple):
     """One measurement of the simulator's qubit ``qubit``."""
 
     qubit: int
-    clbit: int
     misread: ByState
     flip_before: ByState
     flip_after: ByState
@@ -27,7 +27,7 @@ class Projection(NamedTuple):
 
     @classmethod
     def of(
-        cls, noise: DeviceNoise, physical: int, qubit: int, clbit: int, middle: bool, gates: int
+        cls, noise: DeviceNoise, physical: int, qubit: int, middle: bool, gates: int
     ) -> Projection:
         """Describe an MCM or a last readout, ``gates`` two-qubit gates after the one before."""
 
@@ -42,7 +42,6 @@ class Projection(NamedTuple):
         prefix = "" if middle else "final_"
         return cls(
             qubit,
-            clbit,
             misread=(at(prefix + "misread_0"), at(prefix + "misread_1")),
             flip_before=in_mcm("excitation_before", "relaxation_before"),
             flip_after=in_mcm("excitation_after", "relaxation_after"),
@@ -62,22 +61,27 @@ class Projection(NamedTuple):
         """
         before = _picked(bits, self.flip_before, rng)
         bits[before] ^= 1
-        stays = rng.random(len(leaked)) < self.stay
-        returned = leaked[~stays]
-        bits[returned] = rng.random(len(returned)) < self.returns_to_1
-        leaked = np.union1d(leaked[stays], _picked(bits, self.leak, rng))
+        returned = _NONE
+        if len(leaked):
+            stays = rng.random(len(leaked)) < self.stay
+            leaked, returned = leaked[stays], leaked[~stays]
+            bits[returned] = rng.random(len(returned)) < self.returns_to_1
+        if len(leaking := _picked(bits, self.leak, rng)):
+            leaked = np.union1d(leaked, leaking)
         readings = bits.copy()
         readings[_picked(bits, self.misread, rng)] ^= 1
-        readings[leaked] = rng.random(len(leaked)) < self.leaked_reads_1
+        if len(leaked):
+            readings[leaked] = rng.random(len(leaked)) < self.leaked_reads_1
         after = _picked(bits, self.flip_after, rng)
         bits[after] ^= 1
-        bits[leaked] = rng.integers(2, size=len(leaked))  # to the others, it is a random bit
+        if len(leaked):
+            bits[leaked] = rng.integers(2, size=len(leaked))  # to the others, it is a random bit
         return readings, np.concatenate([before, returned, after, leaked]), leaked
 
 
 def _picked(bits: np.ndarray, probability: ByState, rng: np.random.Generator) -> np.ndarray:
     """Pick each shot with the probability for its bit, in time that goes with the number picked."""
-    if not (highest := max(probability)):
-        return np.zeros(0, dtype=int)
-    chosen = rng.choice(len(bits), rng.binomial(len(bits), highest), replace=False, shuffle=False)
-    return chosen[highest * rng.random(len(chosen)) < np.take(probability, bits[chosen])]
+    if not (highest := max(probability)) or not (number := rng.binomial(len(bits), highest)):
+        return _NONE
+    chosen = rng.choice(len(bits), number, replace=False, shuffle=False)
+    return chosen[highest * rng.random(number) < np.array(probability)[bits[chosen]]]

@@ -29,7 +29,7 @@ Twirls = tuple[Structure, bytes, bytes]
 _BATCH_SHOTS = 2**17
 _BATCH_BITS = 2**26
 #: The instructions whose structures and programs are kept for later runs.
-_CACHED_INSTRUCTIONS = 1_000_000
+_CACHED_INSTRUCTIONS = 500_000
 
 
 class Bindings(NamedTuple):
@@ -47,6 +47,11 @@ class Sampled(NamedTuple):
 
     header: dict[str, Any]
     outcomes: Outcomes
+
+
+class _Row(NamedTuple):
+    header: dict[str, Any]
+    time: int
 
 
 class Sampler:
@@ -77,22 +82,22 @@ class Sampler:
         The noise follows from ``seed``, the circuits themselves and how often ``repeats`` has seen
         them. It is thus fresh for every circuit, and the same however threads are scheduled.
         """
+        rows: list[_Row] = []
+        outcomes: dict[int, Outcomes] = {}
         with self._lock, _without_collector():
-            headers, times, groups = self._read(circuits)
-            in_time = np.argsort(times, kind="stable")
-            noise_of_shot, places = self.schedule.advance(len(headers), shots), np.argsort(in_time)
-            outcomes = {}
-            for key in progress(list(groups), "Simulating"):
-                members = groups.pop(key)
-                members.sort(key=lambda member: times[member[0]])
-                rows, rotations = zip(*members, strict=True)
-                width = headers[rows[0]]["memory_slots"]
-                noises = noise_of_shot[places[list(rows)]]
-                packed = self._sample(key, rotations, noises, seed, repeats)
-                outcomes.update(
-                    {r: Outcomes(own, width) for r, own in zip(rows, packed, strict=True)}
-                )
-        return [Sampled(headers[row], outcomes[row]) for row in in_time.tolist()]
+            for groups in self._read(circuits, rows):
+                # With drift there is one set of groups, so that every row's time is known by now.
+                places = np.argsort(np.argsort([row.time for row in rows], kind="stable"))
+                noise_of_shot = self.schedule.advance(len(rows), shots)
+                for key, members in groups.items():
+                    members.sort(key=lambda member: rows[member[0]].time)
+                    numbers, rotations = zip(*members, strict=True)
+                    noises = noise_of_shot[places[list(numbers)]]
+                    packed = self._sample(key, rotations, noises, seed, repeats)
+                    for number, own in zip(numbers, packed, strict=True):
+                        outcomes[number] = Outcomes(own, key[0].num_clbits)
+        in_time = sorted(outcomes, key=lambda number: (rows[number].time, number))
+        return [Sampled(rows[number].header, outcomes[number]) for number in in_time]
 
     def _sample(
         self,
@@ -130,24 +135,30 @@ class Sampler:
         return packed
 
     def _read(
-        self, circuits: Iterable[Bindings]
-    ) -> tuple[list[dict[str, Any]], list[int], dict[Twirls, list[tuple[int, Rotations]]]]:
-        """Return each row's header and time, and the rows that differ only by Paulis."""
-        headers: list[dict[str, Any]] = []
-        times: list[int] = []
+        self, circuits: Iterable[Bindings], rows: list[_Row]
+    ) -> Iterator[dict[Twirls, list[tuple[int, Rotations]]]]:
+        """Add to ``rows``, and yield their numbers in groups that differ only by Paulis.
+
+        A template's groups are yielded as soon as they are whole, so that its memory is freed.
+        """
         groups: dict[Twirls, list[tuple[int, Rotations]]] = defaultdict(list)
         structures: dict[Outline, Structure] = {}
-        reading = None
-        for circuit, values, metadata, order in circuits:
+        reading, steady = None, len(self.schedule.noises) == 1
+        for circuit, values, metadata, order in progress(circuits, "Simulating"):
             if reading is None or circuit is not reading.circuit or not circuit.num_parameters:
+                if order and steady and groups:
+                    yield groups
+                    groups, structures = defaultdict(list), {}
                 reading = _Reading(circuit, partial(self._structure, structures))
-            times += order or range(len(headers), len(headers) + len(values))
-            for rotations, own in zip(reading.rotations(values), metadata, strict=True):
+            times = order or range(len(rows), len(rows) + len(values))
+            for rotations, own, time in zip(
+                reading.rotations(values), metadata, times, strict=True
+            ):
                 tilts = np.abs(rotations.axes).round(9).tobytes()
                 key = reading.structure, (rotations.cliffords // 4).tobytes(), tilts
-                groups[key].append((len(headers), rotations))
-                headers.append({**reading.header, "metadata": own})
-        return headers, times, groups
+                groups[key].append((len(rows), rotations))
+                rows.append(_Row({**reading.header, "metadata": own}, time))
+        yield groups
 
     def _structure(
         self, known: dict[Outline, Structure], circuit: QuantumCircuit, instructions: list[Any]

@@ -21,7 +21,7 @@ _MODES, _MOST_MODES = (2, 8, 32), 128
 #: A clock has at most about this many ticks.
 _MAX_TICKS = 512
 #: A circuit's shots fill at most this many slots.
-_MAX_SLOTS = 128
+MAX_SLOTS = 128
 _MAX_STRETCHES = 6
 #: The median square of a standard normal variable.
 _MEDIAN_SQUARE = 0.455
@@ -43,11 +43,11 @@ class Timeline:
     If the order within the circuits is not known, each outcome is a slot.
     """
 
-    def __init__(self, records: Sequence[Record]):
+    def __init__(self, records: Sequence[Record], most_slots: int = MAX_SLOTS):
         self._records = records
         self.ordered = all(record.order is not None for record in records)
         jobs, job = np.unique(np.concatenate([r.job for r in records]), return_inverse=True)
-        per_job = int(np.clip(_MAX_TICKS // len(jobs), 4, _MAX_SLOTS))
+        per_job = int(np.clip(_MAX_TICKS // len(jobs), 4, most_slots))
         self._slots, circuits, times, phases, self._firsts = [], [], [], [], [0]
         for record in records:
             slots, phase = _slots(record, per_job if self.ordered else 0)

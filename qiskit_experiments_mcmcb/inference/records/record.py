@@ -11,6 +11,7 @@ from scipy import sparse
 
 from ...design import paulis
 from ...design.settings import Path, Setting
+from .reading import number_alike
 
 
 @dataclass(frozen=True, eq=False)
@@ -131,6 +132,30 @@ class Record:
             self.job[circuits],
             self.cluster[circuits],
             self.clusters,
+        )
+
+    def on(self, qubits: Sequence[int]) -> Record:
+        """Return the record for the use of some qubits, with the outcomes that they share merged.
+
+        The other qubits count as unmeasured, and their last readouts mean nothing.
+        """
+        if len(qubits) == len(self.final):
+            return self
+        measured = tuple(q for q in self.setting.measured if q in qubits)
+        slots = [self.setting.measured.index(q) for q in measured]
+        bits = np.hstack([*self.readings[slots], self.final[list(qubits)].T])
+        numbers, firsts = number_alike(np.packbits(bits, axis=1), self.circuit)
+        final = np.zeros((len(self.final), len(firsts)), dtype=np.uint8)
+        final[list(qubits)] = self.final[np.ix_(qubits, firsts)]
+        return replace(
+            self,
+            setting=replace(self.setting, measured=measured),
+            readings=self.readings[np.ix_(slots, firsts)],
+            final=final,
+            counts=np.bincount(numbers, self.counts),
+            circuit=self.circuit[firsts],
+            twirl=self.twirl[slots],
+            order=None,
         )
 
     @cached_property
