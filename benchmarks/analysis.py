@@ -3,13 +3,8 @@
 python -m benchmarks.analysis [commit]
 """
 
-import io
-import os
 import pickle
-import subprocess
 import sys
-import tarfile
-import tempfile
 from pathlib import Path
 
 import numpy as np
@@ -18,9 +13,16 @@ from qiskit.circuit.library import CZGate
 from qiskit_experiments_mcmcb import CliffordMCMCycleBenchmark, MCMSimulator
 from qiskit_experiments_mcmcb.inference.markov import engine
 
-from .common import device_noise, print_table, timed
+from .common import (
+    FIRST_RELEASE,
+    PROJECT,
+    checkout,
+    device_noise,
+    print_table,
+    printed_numbers,
+    timed,
+)
 
-FIRST_RELEASE = "a1b97f8"
 #: Run in a new process, in the folder of the version to time. Prints the least CPU seconds.
 TIMER = """
 import pickle, sys, time
@@ -36,24 +38,14 @@ print(*(min(seconds(plot) for _ in range(6)) for plot in (True, False)))
 """
 
 
-def seconds(folder, data_file):
-    environment = {**os.environ, "PYTHONPATH": str(folder), "OMP_NUM_THREADS": "1"}
-    command = [sys.executable, "-c", TIMER, data_file]
-    return np.array(subprocess.check_output(command, cwd=folder, env=environment).split(), float)
-
-
 def against(commit):
     leaks = {"leakage_from_1": 0.0006, "leakage_stay": 0.94, "leaked_reads_1": 0.8}
-    here = Path(__file__).parents[1]
-    with tempfile.TemporaryDirectory() as folder:
-        archive = subprocess.check_output(["git", "archive", commit], cwd=here)
-        with tarfile.open(fileobj=io.BytesIO(archive)) as files:
-            files.extractall(folder, filter="data")
+    with checkout(commit) as folder:
         for name, fields in (("without leakage", {}), ("with leakage", leaks)):
             simulator = MCMSimulator(device_noise("cz", **fields), seed=1)
             run = CliffordMCMCycleBenchmark([0, 1], CZGate(), seed=1).run(simulator, analysis=None)
             (data_file := Path(folder, "data")).write_bytes(pickle.dumps(run.data()))
-            now, then = seconds(here, data_file), seconds(folder, data_file)
+            now, then = (printed_numbers(own, TIMER, data_file) for own in (PROJECT, folder))
             yield [name, f"{now[0]:.2f}", *(f"{ratio:.2f}" for ratio in now / then)]
 
 

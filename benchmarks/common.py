@@ -1,16 +1,24 @@
 """Noise, runs and tables that several benchmarks share."""
 
+import io
 import multiprocessing
 import os
 import resource
+import subprocess
+import sys
+import tarfile
+import tempfile
 import time
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import contextmanager
+from pathlib import Path
 
 import numpy as np
 from qiskit.circuit.library import CXGate
 
 from qiskit_experiments_mcmcb import CliffordMCMCycleBenchmark, DeviceNoise, MCMSimulator, analyze
 
+PROJECT, FIRST_RELEASE = Path(__file__).parents[1], "a1b97f8"
 #: The Pauli errors of the test gate. Its pairs of unlearnable fidelities are unequal.
 CHANNEL = {"IX": 0.002, "XI": 0.0007, "XX": 0.0005, "IZ": 0.001, "ZZ": 0.0004, "YZ": 0.0008}
 CX_PAIRS = [("ZI", "ZZ"), ("YI", "YZ"), ("IX", "XX"), ("IY", "XY")]
@@ -79,6 +87,25 @@ def in_workers(function, *arguments, workers=None, fresh=False):
             return pool.starmap(function, zip(*arguments, strict=True), chunksize=1)
     with ProcessPoolExecutor(workers, mp_context=context) as pool:
         return list(pool.map(function, *arguments))
+
+
+@contextmanager
+def checkout(commit):
+    """Give a folder that holds the project as it was at a commit."""
+    archive = subprocess.check_output(["git", "archive", commit], cwd=PROJECT)
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        tarfile.open(fileobj=io.BytesIO(archive)) as files,
+    ):
+        files.extractall(folder, filter="data")
+        yield folder
+
+
+def printed_numbers(folder, script, *arguments):
+    """Run a script in a new process, on the package in a folder."""
+    environment = {**os.environ, "PYTHONPATH": str(folder), "OMP_NUM_THREADS": "1"}
+    command = [sys.executable, "-c", script, *arguments]
+    return np.array(subprocess.check_output(command, cwd=folder, env=environment).split(), float)
 
 
 def print_table(title, header, rows):

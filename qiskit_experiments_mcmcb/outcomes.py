@@ -7,7 +7,8 @@ they are written only for whoever asks for them.
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from itertools import groupby
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -31,17 +32,22 @@ class Outcomes(NamedTuple):
         """Pack an array with the axes: outcome, clbit."""
         return cls(np.packbits(bits, axis=1, bitorder="little"), bits.shape[1], counts)
 
-    @property
-    def bits(self) -> np.ndarray:
-        """The clbits. Axes: outcome, clbit."""
-        skipped, offset = divmod(self.first, 8)
-        own = self.packed[:, skipped : -(-(self.first + self.width) // 8)]
-        return np.unpackbits(own, axis=1, count=offset + self.width, bitorder="little")[:, offset:]
+    @staticmethod
+    def joined(parts: Sequence[Outcomes]) -> np.ndarray:
+        """Return the clbits of outcomes of one width, part after part. Axes: outcome, clbit."""
+        found = []
+        for (first, width), alike in groupby(parts, key=lambda part: (part.first, part.width)):
+            own, offset = slice(first // 8, -(-(first + width) // 8)), first % 8
+            packed = np.concatenate([part.packed[:, own] for part in alike])
+            found.append(
+                np.unpackbits(packed, axis=1, bitorder="little")[:, offset : offset + width]
+            )
+        return np.concatenate(found)
 
     def strings(self) -> list[str]:
         """Write each outcome with clbit 0 rightmost."""
         text = np.full((len(self.packed), self.width + 1), ord("\n"), dtype=np.uint8)
-        text[:, :-1] = self.bits[:, ::-1] + ord("0")
+        text[:, :-1] = self.joined([self])[:, ::-1] + ord("0")
         return str(text.data, "ascii").split("\n")[:-1]
 
     def written(self, hexadecimal: bool = False) -> dict[str, Any]:

@@ -29,18 +29,18 @@ def cz(protocol="monitored", device=REFERENCE, **arguments):
 
 @pytest.mark.parametrize(
     ("protocol", "precision", "seconds"),
-    [("monitored", 1e-4, 95), ("mcm", 2e-4, 95), ("standard", 1.5e-4, 20)],
+    [("monitored", 1e-4, 95), ("mcm", 2e-4, 95), ("standard", 1.5e-4, 25)],
 )
 def test_a_planned_precision_is_reached(protocol, precision, seconds):
     experiment = cz(protocol, precision=precision)
     plan = experiment.plan()
     assert plan.qpu_seconds < seconds and not plan.notes
-    assert 0.8 * precision < plan.expected_errors.max() <= precision
+    assert 0.7 * precision < plan.expected_errors.max() <= precision
     table = rows(analysed(Circuits(experiment.circuits()).run([REFERENCE], 100, 1)))
     ratios = [table.value[label].s / error for label, error in plan.expected_errors.items()]
     assert min(ratios) > 0.7 and max(ratios) < 1.3
     measured = table[~table.convention.astype(bool)]
-    assert_recovered(measured, REFERENCE.fidelities, 1.1 * precision)
+    assert_recovered(measured, REFERENCE.fidelities, precision)
 
 
 @pytest.mark.parametrize("protocol", ["monitored", "mcm", "standard"])
@@ -138,7 +138,7 @@ def test_a_planned_survey_with_one_noisy_coupler():
     survey = device_survey(simulator, protocol="monitored", paulis=["XI", "XZ"], distance=1, seed=1)
     survey.set_experiment_options(precision=2e-4)
     plan = survey.plan()
-    assert "(3, 4)" in plan.notes[0] and plan.qpu_seconds < 30
+    assert "(3, 4)" in plan.notes[0] and plan.qpu_seconds < 40
     table = rows(survey.run())
     for pair, expected in plan.expected_errors.groupby("qubits"):
         own = table[[qubits_of(row) == pair for row in table.itertuples()]]

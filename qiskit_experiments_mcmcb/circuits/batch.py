@@ -9,7 +9,7 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property, lru_cache
-from typing import Any, NamedTuple, overload
+from typing import Any, NamedTuple, cast, overload
 
 import numpy as np
 from qiskit.circuit import Clbit, QuantumCircuit, QuantumRegister
@@ -34,6 +34,7 @@ class Scheduled(NamedTuple):
 class Pub(NamedTuple):
     """The twirls of one setting and depth: a parametrised circuit, and a row of angles for each.
 
+    Angle k is that of the circuit's k-th gate with a parameter, and of its k-th parameter.
     Settings with the same instructions share the ``circuit``, so its ``metadata`` is kept apart.
     """
 
@@ -86,11 +87,14 @@ class LazyCircuits(Sequence[QuantumCircuit]):
         for index in range(len(self))[job]:
             (first, *_), inner = self._locate(index)
             alike[first.places, first.shape(inner), first.point(inner)].append(index)
-        last_key = None
+        last_key, in_use = None, cast(Sequence[Batch], ())
         for _, indices in sorted(alike.items()):
             batches, inners = self._locate(indices[0])[0], [self._locate(i)[1] for i in indices]
             key = id(batches[0]), [batch.shape(inners[0]) for batch in batches]
             if key != last_key:
+                for batch in in_use if in_use and in_use[0] is not batches[0] else ():
+                    batch.gaps.forget_parameters()
+                in_use = batches
                 circuit, last_key = self._assemble(indices[0], [None] * len(batches)), key
             cliffords, parts = zip(*(batch.draw(inners) for batch in batches), strict=True)
             each = (batch.gaps.angles[own] for batch, own in zip(batches, cliffords, strict=True))

@@ -149,6 +149,11 @@ class Gaps:
     def _parameters(self) -> list[Any]:
         return list(ParameterVector(self._name, self._most))
 
+    def forget_parameters(self) -> None:
+        """Free the parametrised instructions, of which a survey would hold hundreds of MB."""
+        self._with_parameter.clear()
+        vars(self).pop("_parameters", None)
+
     def bound(self, owners: np.ndarray, cliffords: np.ndarray) -> np.ndarray:
         """Return the instructions of some Cliffords; ``owners`` has the qubit of each gap."""
         return self._with_angle[owners[::3], cliffords].ravel()

@@ -122,6 +122,15 @@ class Design:
 
     def paths(self, setting: Setting) -> list[Path]:
         """List the observables that are read from a setting."""
+        if setting not in self._paths:
+            self._paths[setting] = self._find_paths(setting)
+        return list(self._paths[setting])
+
+    @cached_property
+    def _paths(self) -> dict[Setting, list[Path]]:
+        return {}
+
+    def _find_paths(self, setting: Setting) -> list[Path]:
         starts = self._patterns
         if setting.kind == "layer":
             starts = [paulis.pattern([q]) for q in range(self.num_qubits)]

@@ -23,6 +23,7 @@ from qiskit_experiments.framework import (
 )
 
 from .. import checks
+from ..collector import collecting_by_hand
 from ..inference.records import Datum, Run, unfolded
 from ..inference.results import Result
 from ..storage import records
@@ -188,5 +189,7 @@ class RecordAnalysis(BaseAnalysis):
 
     def _run_analysis(self, experiment_data: ExperimentData) -> tuple[list[Any], list[FigureData]]:
         plot = self.options.plot and getattr(self, "_generate_figures", "always") != "never"
-        outcome = self._analyse_and_keep(experiment_data.metadata, live_data(experiment_data), plot)
-        return outcome.publish(experiment_data)
+        with collecting_by_hand():
+            live = live_data(experiment_data)
+            outcome = self._analyse_and_keep(experiment_data.metadata, live, plot)
+            return outcome.publish(experiment_data)

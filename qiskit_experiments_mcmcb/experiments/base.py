@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import math
 from abc import abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -163,8 +163,11 @@ class RepeatedCycleExperiment(SubmittingExperiment):
             device.require(name, range(self.num_qubits))
         return self._design(device)
 
-    def _schedule(self, depths: Sequence[int] | None = None) -> list[Scheduled]:
-        """Return the settings with their twirls, at these ``depths`` if a survey sets them."""
+    def _schedule(self, depths: Mapping[bool, Sequence[int]] | None = None) -> list[Scheduled]:
+        """Return the settings with their twirls.
+
+        A survey gives the ``depths``, by whether a setting is one without MCMs.
+        """
         design = self._checked_design()
         settings = self._settings(design)
         # Circuits without an MCM keep their signal for longer, so a single gate's go deeper.
@@ -172,7 +175,7 @@ class RepeatedCycleExperiment(SubmittingExperiment):
         kinds: dict[bool, list[Setting]] = {}
         for setting in settings:
             kinds.setdefault(apart and not setting.measured, []).append(setting)
-        ladders = {key: depths or self._depths(design, kinds[key]) for key in kinds}
+        ladders = depths or {key: self._depths(design, kinds[key]) for key in kinds}
         twirls = self.experiment_options.num_samples
         return [
             Scheduled(s, dict.fromkeys(s.depths(ladders[apart and not s.measured]), twirls))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import statistics
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import lru_cache, partial
 from typing import Any
@@ -287,7 +287,7 @@ class CliffordMCMCycleBenchmark(CycleBenchmark):
         planner = partial(allocate, (group_of([self], None, self._pause),), shots=self._shots)
         return self._within_goal(goal, planner, lambda own: self._batch(None, own.schedules[0]))
 
-    def _schedule(self, depths: Sequence[int] | None = None) -> list[Scheduled]:
+    def _schedule(self, depths: Mapping[bool, Sequence[int]] | None = None) -> list[Scheduled]:
         if depths or (planned := self._allocation()) is None:
             return super()._schedule(depths)
         return planned.schedules[0]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import statistics
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from functools import partial
 from itertools import combinations
 from typing import Any
@@ -88,16 +89,26 @@ class DeviceSurvey(SubmittingExperiment, CompositeExperiment):
         batches = [e._batch(layout, schedules[k], k) for k, e in enumerate(self._experiments)]
         return ParallelBatches(batches, self.groups, self.experiment_type)
 
-    def _group_depths(self) -> list[Sequence[int]]:
-        """Return the median pair's depths, and shallower ones too for a group with a noisy pair."""
+    def _group_depths(self) -> list[dict[bool, Sequence[int]]]:
+        """Return each group's depths, by whether a setting is one without MCMs.
+
+        They are the median pair's, with shallower ones where a noisy pair needs them.
+        """
         if depths := self._experiments[0].experiment_options.depths:
-            return [depths] * len(self.groups)
-        losses = []
+            return [dict.fromkeys((False, True), depths)] * len(self.groups)
+        of_cycle, of_gate = [], []
         for experiment in self._experiments:
-            design = experiment._design(experiment._device())
-            losses.append(experiment._loss(design, experiment._settings(design)))
-        depths = default_depths(statistics.median(losses))
-        return [with_shallow_depths(depths, max(losses[k] for k in g)) for g in self.groups]
+            settings = experiment._settings(design := experiment._design(experiment._device()))
+            of_cycle.append(experiment._loss(design, settings))
+            of_gate.append(experiment._loss(design, [replace(settings[0], measured=())]))
+        depths = default_depths(statistics.median(of_cycle))
+        return [
+            {
+                False: with_shallow_depths(depths, max(of_cycle[k] for k in group), least=1),
+                True: with_shallow_depths(depths, max(of_gate[k] for k in group), least=2),
+            }
+            for group in self.groups
+        ]
 
     def _outlook(self, circuits: ParallelBatches) -> Outlook | None:
         outlines = {

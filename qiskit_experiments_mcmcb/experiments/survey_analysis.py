@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ from qiskit_experiments.database_service import Qubit
 from qiskit_experiments.framework import CompositeAnalysis, ExperimentData, FigureData
 from uncertainties import ufloat
 
+from ..collector import collecting_by_hand
 from ..inference.results import Result
 from ..outcomes import with_fields
 from ..plotting.device_map import device_map
@@ -52,6 +53,10 @@ class SurveyAnalysis(CompositeAnalysis):
         return super().run(experiment_data, replace_results, **options)
 
     def _run_analysis(self, experiment_data: ExperimentData) -> tuple[list[Any], list[FigureData]]:
+        with collecting_by_hand() as collect:
+            return self._analyse(experiment_data, collect).publish(experiment_data)
+
+    def _analyse(self, experiment_data: ExperimentData, collect: Callable[[], object]) -> Outcome:
         about, total = experiment_data.metadata, Outcome()
         shots: dict[tuple[int, ...], list[dict[str, Any]]] = defaultdict(list)
         for benchmark in benchmarks_in(about, live_data(experiment_data)):
@@ -80,10 +85,11 @@ class SurveyAnalysis(CompositeAnalysis):
             total.results += outcome.results
             total.artifacts += outcome.artifacts
             total.figures.update({f"{name}_{index}": f for name, f in outcome.figures.items()})
+            collect()
         table = _table(total.results, about)
         if plot and len(table):
             total.figures["device_map"] = device_map(table, about.get("couplers", []))
-        return total.publish(experiment_data)
+        return total
 
 
 def as_component(index: int, data: Sequence[dict[str, Any]]) -> list[dict[str, Any]]:

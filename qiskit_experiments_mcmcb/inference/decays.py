@@ -13,7 +13,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import stats
+from scipy import special
 
 from ..design import paulis
 from ..design.design import Design
@@ -26,6 +26,8 @@ from .windows import window_lengths, window_means
 SIGNAL = 4.0
 #: A decay with a lower p-value does not fit. A run has dozens of decays, and a layer thousands.
 _MISFIT = 1e-6
+#: A fit ends once no log rate moves by this much, which is far below any standard error.
+_CONVERGED = 1e-8
 #: Fewer degrees of freedom between twirls than this leave the error bars themselves uncertain.
 MIN_FREEDOM = 8
 
@@ -169,6 +171,8 @@ def fit_decays(
         gain = _gain(shapes, model * depths, weights) * usable[:, None]
         step = (gain * (y - model)).sum(axis=1)
         log_rates = np.minimum(log_rates + np.clip(step, -0.1, 0.1), 1 / depths[-1])
+        if np.abs(step).max() < _CONVERGED:
+            break
     influence = at_least_one_error(np.einsum("pd,pdk->pk", gain, points.influence), groups)
 
     # The misfit that is left once the parameters have adapted to the points' real errors.
@@ -180,7 +184,7 @@ def fit_decays(
     chisq = (weights * residual**2).sum(axis=1)
     freedom = len(depths) - 1 - classes.any(axis=2).sum(axis=1)
     least = np.maximum(freedom, 1)
-    misfit = stats.f.sf(chisq / least, least, 2 * max(points.circuits.min() - 1, 1)) < _MISFIT
+    misfit = special.fdtrc(least, 2 * max(points.circuits.min() - 1, 1), chisq / least) < _MISFIT
 
     sources = []
     for k, path in enumerate(paths):
@@ -237,7 +241,7 @@ def widened(
 
 def too_few_twirls(groups: Sequence[Record]) -> str | None:
     """Return the problem if there are too few circuits to estimate an error."""
-    count = sum(len(np.unique(group.cluster)) for group in groups)
+    count = sum(group.num_twirls for group in groups)
     if count - len(groups) < MIN_FREEDOM:
         return f"{count} circuits in a setting are too few for an error bar; raise num_samples"
     return None

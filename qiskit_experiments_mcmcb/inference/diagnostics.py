@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy import stats
+from scipy import special
 
 from ..design.design import Design
 from .markov.fitting import Fit
@@ -60,7 +60,7 @@ def disagreement(
     absent = columns_of(decays.terms).keys() - columns_of(chain.terms).keys()
     implied = System([chain], chain.influence.shape[1], absent).evaluate(decays.terms)
     spread = np.linalg.norm(implied.influence - decays.influence, axis=1)
-    sigmas = stats.t.isf(FALSE_ALARM / 2, 2 * (twirls - 1))
+    sigmas = -special.stdtrit(2 * (twirls - 1), FALSE_ALARM / 2)
     margin = sigmas * np.maximum(spread, np.sqrt(decays.covariance))
     apart = implied.determined & (np.abs(implied.values - decays.values) > allowance + margin)
     for source, differs in zip(decays.sources, apart, strict=True):

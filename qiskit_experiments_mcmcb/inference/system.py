@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Collection, Sequence
 from functools import cached_property
+from itertools import chain, repeat
 
 import numpy as np
 from scipy import sparse
@@ -22,16 +23,16 @@ _MAX_TAINTS = 64
 
 def to_matrix(rows: Sequence[Terms], columns: dict[Key, int]) -> sparse.csr_array:
     """Write linear combinations as a matrix, leaving out the keys that have no column."""
-    kept = [[(columns[key], value) for key, value in row.items() if key in columns] for row in rows]
-    entries = np.array([entry for row in kept for entry in row], dtype=float).reshape(-1, 2)
-    ends = np.cumsum([0] + [len(row) for row in kept])
-    shape = len(rows), len(columns)
-    return sparse.csr_array((entries[:, 1], entries[:, 0].astype(int), ends), shape=shape)
+    places = np.fromiter(map(columns.get, chain.from_iterable(rows), repeat(-1)), int)
+    values = np.fromiter(chain.from_iterable(row.values() for row in rows), float)
+    kept = places >= 0
+    ends = np.append(0, np.cumsum(kept))[np.cumsum([0, *map(len, rows)])]
+    return sparse.csr_array((values[kept], places[kept], ends), shape=(len(rows), len(columns)))
 
 
 def columns_of(rows: Sequence[Terms]) -> dict[Key, int]:
     """Number the keys of some linear combinations."""
-    return {key: i for i, key in enumerate(dict.fromkeys(key for row in rows for key in row))}
+    return {key: i for i, key in enumerate(dict.fromkeys(chain.from_iterable(rows)))}
 
 
 class _Normal:
@@ -77,8 +78,8 @@ class System:
         self._data = np.vstack(
             [np.zeros((0, 1 + clusters))] + [np.c_[b.values, b.influence] for b in batches]
         )
-        self._weights = _weights(batches)
-        self._normal = self.matrix.T @ self._weights @ self.matrix
+        self._weighted_transpose = self.matrix.T @ _weights(batches)
+        self._normal = self._weighted_transpose @ self.matrix
         self._solver = _Normal(self._normal) if keys else None
         self._solution = self._fit(self._data)
         self._flag_contradictions()
@@ -91,7 +92,7 @@ class System:
     def _fit(self, data: np.ndarray) -> np.ndarray:
         if self._solver is None or not data.size:
             return np.zeros((len(self.columns), data.shape[1]))
-        return self._solver.solve(self.matrix.T @ (self._weights @ data))
+        return self._solver.solve(self._weighted_transpose @ data)
 
     def _flag_contradictions(self) -> None:
         residual = self._data - self.matrix @ self._solution
@@ -118,8 +119,10 @@ class System:
         """Estimate linear combinations of the parameters."""
         matrix = to_matrix(rows, self.columns)
         unseen = [k for k in columns_of(rows) if k not in self.columns and k not in self._assumed]
-        free = np.random.default_rng(1).standard_normal((len(unseen), self._probes))
-        unknown = matrix @ self._null + to_matrix(rows, {k: i for i, k in enumerate(unseen)}) @ free
+        unknown = matrix @ self._null
+        if unseen:
+            free = np.random.default_rng(1).standard_normal((len(unseen), self._probes))
+            unknown += to_matrix(rows, {key: i for i, key in enumerate(unseen)}) @ free
         solved = matrix @ self._solution
         return Quantities(solved[:, 0], solved[:, 1:], unknown, matrix @ self._taint)
 
@@ -136,20 +139,24 @@ class System:
         """Return the parameters ``keys`` in the best fit in which none of them is negative."""
         places = np.array([self.columns.get(key, -1) for key in keys])
         bounded = np.isin(np.arange(len(self.columns)), places)
-        rhs = self.matrix.T @ (self._weights @ self._data[:, 0])
+        rhs = self._weighted_transpose @ self._data[:, 0]
         return np.append(_bounded_minimum(sparse.csr_array(self._normal), rhs, bounded), 0)[places]
 
 
 def _weights(batches: Sequence[Observations]) -> sparse.csr_array:
     variances = [b.covariance if b.covariance.ndim == 1 else np.diag(b.covariance) for b in batches]
     floor = max([v.max() for v in variances] + [1e-24]) / _WEIGHT_RANGE**2
-    blocks = [
-        sparse.diags_array(1 / (b.covariance + floor))
-        if b.covariance.ndim == 1
-        else np.linalg.inv(b.covariance + floor * np.eye(len(b)))
-        for b in batches
-    ]
-    return sparse.csr_array(sparse.block_diag(blocks) if blocks else (0, 0))
+    entries, first = [(np.zeros(0), np.zeros(0, int), np.zeros(0, int))], 0
+    for batch in batches:
+        if batch.covariance.ndim == 1:
+            weights, (rows, columns) = 1 / (batch.covariance + floor), [np.arange(len(batch))] * 2
+        else:
+            weights = np.linalg.inv(batch.covariance + floor * np.eye(len(batch))).ravel()
+            rows, columns = np.divmod(np.arange(len(weights)), len(batch))
+        entries.append((weights, first + rows, first + columns))
+        first += len(batch)
+    weights, rows, columns = map(np.concatenate, zip(*entries, strict=True))
+    return sparse.csr_array((weights, (rows, columns)), shape=(first, first))
 
 
 def _bounded_minimum(normal: sparse.csr_array, rhs: np.ndarray, bounded: np.ndarray) -> np.ndarray:

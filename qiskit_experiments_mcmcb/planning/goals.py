@@ -17,8 +17,8 @@ from .shares import Group, Points
 #: The fewest twirls of a setting's deepest circuits, where coherent error scatters them most, and
 #: of its others, which is enough to fit two stretches of drift apart.
 _LEAST_DEEP_TWIRLS, _LEAST_TWIRLS = 20, 10
-#: A plan aims below ``precision``, since error bars are estimates and scatter by about a tenth.
-_AIM = 0.85
+#: A plan aims below ``precision``, so that errors 30% over those expected still meet it.
+_AIM = 1 / 1.3
 #: A pair whose errors are more than this many times the median pair's does not set the time.
 _OUTLIER = 3.0
 _MAX_CIRCUITS = 1_000_000

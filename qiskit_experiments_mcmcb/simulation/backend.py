@@ -216,7 +216,7 @@ def _bindings(circuit: Any, binds: dict[Any, Any]) -> Bindings:
     """Join a circuit with its values, which ``binds`` lists for each parameter as for Aer."""
     if isinstance(circuit, Pub):
         about = circuit.metadata
-        return Bindings(circuit.circuit, circuit.angles, metadata.rows(about), about["order"])
+        return Bindings(circuit.circuit, circuit.angles, metadata.rows(about), about["order"], True)
     if not isinstance(circuit, QuantumCircuit):
         raise TypeError(f"MCMSimulator runs circuits, not {circuit!r}.")
     if unbound := [p.name for p in circuit.parameters if p not in binds]:

@@ -29,7 +29,13 @@ _NAMES = {
 #: For the X, Y and Z axis, the Clifford that turns it into Z.
 _TO_Z = local.INVERSE[local.FROM_Z[[1, 3, 2]]]
 
-_parsed = lru_cache(maxsize=4096)(stim.Circuit)
+#: The text of a round recurs, and is parsed once. That of a whole circuit would only fill memory.
+_LONGEST_RECURRING = 100_000
+_recurring = lru_cache(maxsize=1024)(stim.Circuit)
+
+
+def _parsed(text: str) -> stim.Circuit:
+    return stim.Circuit(text) if len(text) > _LONGEST_RECURRING else _recurring(text)
 
 
 @cache

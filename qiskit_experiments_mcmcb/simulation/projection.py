@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -80,8 +81,15 @@ class Projection(NamedTuple):
 
 
 def _picked(bits: np.ndarray, probability: ByState, rng: np.random.Generator) -> np.ndarray:
-    """Pick each shot with the probability for its bit, in time that goes with the number picked."""
-    if not (highest := max(probability)) or not (number := rng.binomial(len(bits), highest)):
+    """Pick each shot with the probability for its bit, in time that goes with the number picked.
+
+    A shot is hit a Poisson number of times, with the mean −log(1 − p). It may be listed repeatedly.
+    """
+    if (highest := max(probability)) > 0.5:
+        return np.flatnonzero(rng.random(len(bits)) < np.array(probability)[bits])
+    means = [-math.log1p(-p) for p in probability]
+    if not highest or not (hits := rng.poisson(len(bits) * max(means))):
         return _NONE
-    chosen = rng.choice(len(bits), number, replace=False, shuffle=False)
-    return chosen[highest * rng.random(number) < np.array(probability)[bits[chosen]]]
+    where, chance = rng.random((2, hits))
+    chosen = (where * len(bits)).astype(np.intp)
+    return chosen[chance * max(means) < np.array(means)[bits[chosen]]]

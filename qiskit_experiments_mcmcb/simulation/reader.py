@@ -105,7 +105,7 @@ class Outline:
         """Return an equal outline that holds each distinct entry once, to keep as a key."""
         once: dict[Any, Any] = {}
         names, qubits = (
-            tuple(once.setdefault(x, x) for x in part) for part in (self.names, self.qubits)
+            tuple(map(once.setdefault, part, part)) for part in (self.names, self.qubits)
         )
         return replace(self, names=names, qubits=qubits)
 
@@ -157,7 +157,7 @@ class Structure:
         self._index_runs(runs, outline.names)
 
     def _add(self, event: Event) -> None:
-        level = max(self._clock[q] for q in event.qubits)
+        level = max(map(self._clock.__getitem__, event.qubits))
         self.levels[level].append(event)
         for q in event.qubits:
             self._clock[q] = level + 1
@@ -166,21 +166,18 @@ class Structure:
 
     def _fence(self, qubits: list[int]) -> None:
         closed = [event for q in qubits for event in self._unfenced.pop(q, ())]
-        level = max((self._clock[q] for q in qubits), default=0)
-        events = []
-        if measured := {e.qubits[0]: e.name for e in closed if e.kind == "mcm"}:
+        level = max(map(self._clock.__getitem__, qubits), default=0)
+        events = self.levels[level]
+        if measured := closed and {e.qubits[0]: e.name for e in closed if e.kind == "mcm"}:
             waiting = tuple(q for q in qubits if q not in measured)
             events.append(Event("idle", waiting, next(iter(measured.values()))))
-        if pairs := tuple(e.qubits for e in closed if e.kind == "gate"):
+        if pairs := closed and tuple(e.qubits for e in closed if e.kind == "gate"):
             events.append(Event("layer", tuple(qubits), pairs=pairs))
-        self.levels[level] += events
         for q in qubits:
-            self._clock[q] = level + bool(events)
+            self._clock[q] = level + bool(closed)
 
     def _index_runs(self, runs: list[list[int]], names: tuple[str, ...]) -> None:
         """Lay the one-qubit gates out so that all runs can be multiplied up together."""
-        #: The number of noisy pulses in each run.
-        self.pulses = [sum(names[k] not in _VIRTUAL for k in run) for run in runs]
         gates = [k for run in runs for k in run]
         lengths = np.array([len(run) for run in runs], dtype=int)
         self._firsts = np.cumsum(lengths) - lengths
@@ -190,6 +187,9 @@ class Structure:
         fixed = [_fixed_rotation(name) for name in kinds]
         self._matrices = np.array([np.eye(3) if m is None else m for m in fixed]).reshape(-1, 3, 3)
         self._kinds = np.array([kinds[names[k]] for k in gates], dtype=np.uint16)
+        noisy = np.array([name not in _VIRTUAL for name in kinds], dtype=int)[self._kinds]
+        #: The number of noisy pulses in each run.
+        self.pulses = np.add.reduceat(noisy, self._firsts).tolist()
         is_rz = self._kinds == kinds.get("rz", len(kinds))
         self._rz = np.flatnonzero(is_rz)
         self._others = np.flatnonzero(
@@ -197,6 +197,11 @@ class Structure:
         )
         self._cliffords = _clifford_of(self._matrices)[self._kinds]
         self._cliffords[self._others] = NOT_CLIFFORD
+
+    @property
+    def num_rz(self) -> int:
+        """The number of rz gates."""
+        return len(self._rz)
 
     def rz_angles(self, instructions: Sequence[CircuitInstruction]) -> list[Any]:
         """Return the angle of each rz of a circuit with this structure."""

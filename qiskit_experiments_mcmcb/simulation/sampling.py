@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-import gc
 import hashlib
 import threading
 from collections import Counter, OrderedDict, defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
@@ -15,6 +14,7 @@ import numpy as np
 from qiskit import QuantumCircuit
 from qiskit.transpiler import Target
 
+from ..collector import collecting_by_hand
 from ..outcomes import Outcomes
 from ..progress import progress
 from .program import Program
@@ -40,6 +40,8 @@ class Bindings(NamedTuple):
     #: Each row's metadata, and its place in the order of execution if that is not the order given.
     metadata: list[dict[str, Any]]
     order: list[int] | None = None
+    #: Whether each parameter is known to be the angle of one gate, and to follow the gates' order.
+    one_to_one: bool = False
 
 
 class Sampled(NamedTuple):
@@ -84,7 +86,7 @@ class Sampler:
         """
         rows: list[_Row] = []
         outcomes: dict[int, Outcomes] = {}
-        with self._lock, _without_collector():
+        with self._lock, collecting_by_hand() as collect:
             for groups in self._read(circuits, rows):
                 # With drift there is one set of groups, so that every row's time is known by now.
                 places = np.argsort(np.argsort([row.time for row in rows], kind="stable"))
@@ -96,6 +98,7 @@ class Sampler:
                     packed = self._sample(key, rotations, noises, seed, repeats)
                     for number, own in zip(numbers, packed, strict=True):
                         outcomes[number] = Outcomes(own, key[0].num_clbits)
+                collect()
         in_time = sorted(outcomes, key=lambda number: (rows[number].time, number))
         return [Sampled(rows[number].header, outcomes[number]) for number in in_time]
 
@@ -144,12 +147,12 @@ class Sampler:
         groups: dict[Twirls, list[tuple[int, Rotations]]] = defaultdict(list)
         structures: dict[Outline, Structure] = {}
         reading, steady = None, len(self.schedule.noises) == 1
-        for circuit, values, metadata, order in progress(circuits, "Simulating"):
+        for circuit, values, metadata, order, one_to_one in progress(circuits, "Simulating"):
             if reading is None or circuit is not reading.circuit or not circuit.num_parameters:
                 if order and steady and groups:
                     yield groups
                     groups, structures = defaultdict(list), {}
-                reading = _Reading(circuit, partial(self._structure, structures))
+                reading = _Reading(circuit, partial(self._structure, structures), one_to_one)
             times = order or range(len(rows), len(rows) + len(values))
             for rotations, own, time in zip(
                 reading.rotations(values), metadata, times, strict=True
@@ -174,7 +177,9 @@ class Sampler:
 class _Reading:
     """A circuit that has been read, and can be given any values of its parameters."""
 
-    def __init__(self, circuit: QuantumCircuit, structure_of: Callable[..., Structure]):
+    def __init__(
+        self, circuit: QuantumCircuit, structure_of: Callable[..., Structure], one_to_one: bool
+    ):
         self.circuit, self._instructions = circuit, list(circuit.data)
         self.structure = structure_of(circuit, self._instructions)
         self.header = {
@@ -183,8 +188,12 @@ class _Reading:
             "creg_sizes": [[register.name, register.size] for register in circuit.cregs],
         }
         #: The parameter of each rz, if every rz has a parameter and nothing else does.
-        self._columns: list[int] | None = None
-        if circuit.num_parameters and self.structure.binds_only_rz(self._instructions):
+        self._columns: list[int] | slice | None = None
+        if not (circuit.num_parameters and self.structure.binds_only_rz(self._instructions)):
+            return
+        if one_to_one and circuit.num_parameters == self.structure.num_rz:
+            self._columns = slice(None)
+        else:
             column = {parameter: k for k, parameter in enumerate(circuit.parameters)}
             with suppress(KeyError):
                 self._columns = [column[p] for p in self.structure.rz_angles(self._instructions)]
@@ -198,18 +207,6 @@ class _Reading:
             own = list(self.circuit.assign_parameters(row).data) if len(row) else self._instructions
             found += structure.rotations(own, np.array([structure.rz_angles(own)], dtype=float))
         return found
-
-
-@contextmanager
-def _without_collector() -> Iterator[None]:
-    """Pause the garbage collector, which the many short-lived instructions would keep busy."""
-    enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if enabled:
-            gc.enable()
 
 
 def _digest(program: Program, circuits: Sequence[Rotations]) -> bytes:

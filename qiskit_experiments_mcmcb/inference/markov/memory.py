@@ -10,7 +10,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import stats
+from scipy import special
 
 from ..records import Record
 from . import engine
@@ -114,7 +114,7 @@ class Surprises:
         if error < 1e-6:
             return Finding()
         pairs = counts.sum() * (past_chances @ self._chances[first:])
-        return Finding(2 * stats.norm.sf(abs(total) / error), total / pairs, error / pairs)
+        return Finding(2 * special.ndtr(-abs(total) / error), total / pairs, error / pairs)
 
     def _round_drift(self) -> Finding:
         """Test for a linear or quadratic trend of the surprise along the rounds."""
@@ -127,7 +127,7 @@ class Surprises:
         sizes, errors = terms @ record.counts, np.sqrt(np.diag(record.covariance(terms)))
         if not errors.all():
             return Finding()
-        freedom = (len(np.unique(record.cluster)) - 1) or record.counts.sum() - 1
-        p_value = min(2 * orders * stats.t.sf(np.abs(sizes / errors).max(), freedom), 1)
+        freedom = (record.num_twirls - 1) or record.counts.sum() - 1
+        p_value = min(2 * orders * special.stdtr(freedom, -np.abs(sizes / errors).max()), 1)
         size = np.sqrt(max(sizes @ sizes - errors @ errors, 0))
         return Finding(p_value, size, errors[np.abs(sizes).argmax()])

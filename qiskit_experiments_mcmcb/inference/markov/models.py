@@ -25,7 +25,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, reduce
+from functools import cache, cached_property, reduce
 from itertools import product
 from typing import Any, TypeVar
 
@@ -48,11 +48,16 @@ def _jumps(levels: int, probabilities: dict[tuple[int, int], Any]) -> np.ndarray
     """Return the matrix in which each jump (from, to) has its probability."""
     matrix = np.eye(levels)
     for (start, end), probability in probabilities.items():
-        if max(start, end) < levels:
-            change = np.zeros((levels, levels))
-            change[end, start], change[start, start] = 1, -1
-            matrix = matrix + np.multiply.outer(probability, change)
+        if max(start, end) < levels and not (isinstance(probability, float) and probability == 0):
+            matrix = matrix + np.multiply.outer(probability, _jump(levels, start, end))
     return matrix
+
+
+@cache
+def _jump(levels: int, start: int, end: int) -> np.ndarray:
+    change = np.zeros((levels, levels))
+    change[end, start], change[start, start] = 1, -1
+    return change
 
 
 def _side_by_side(matrices: Sequence[np.ndarray]) -> np.ndarray:
@@ -63,6 +68,12 @@ def _side_by_side(matrices: Sequence[np.ndarray]) -> np.ndarray:
         return joint.reshape(*joint.shape[:-4], high.shape[-2] * low.shape[-2], -1)
 
     return reduce(join, matrices)
+
+
+@cache
+def _inversions(levels: tuple[int, ...]) -> np.ndarray:
+    pairs = [(np.eye(n), np.eye(3)[[1, 0, 2]][:n, :n]) for n in levels]
+    return np.array([_side_by_side(choice[::-1]) for choice in product(*pairs[::-1])])
 
 
 def _rounds(leaving: np.ndarray, entering: np.ndarray) -> np.ndarray:
@@ -192,8 +203,7 @@ class Model(ABC):
     @cached_property
     def _inversions(self) -> np.ndarray:
         """The matrix of an X on each set of qubits, by the number whose bits they are."""
-        pairs = [(np.eye(n), np.eye(3)[[1, 0, 2]][:n, :n]) for n in self.levels]
-        return np.array([_side_by_side(choice[::-1]) for choice in product(*pairs[::-1])])
+        return _inversions(self.levels)
 
     def _around_projection(self, qubits: list[Transmon]) -> tuple[np.ndarray, np.ndarray]:
         """Return, for each twirl, the way into the projection and the way out of it.

@@ -17,7 +17,7 @@ def outcomes_of(datum: Datum, width: int, exactly: bool = True) -> Outcomes:
     """
     if isinstance(datum, PackedDatum) and (packed := datum.outcomes) is not None:
         if packed.width == width or (packed.width > width and not exactly):
-            return packed._replace(width=width)
+            return packed if packed.width == width else packed._replace(width=width)
         raise ValueError(
             f"Outcomes of {packed.width} bits do not fit a circuit with {width} clbits."
         )
@@ -67,14 +67,14 @@ def number_alike(rows: np.ndarray, circuit: np.ndarray) -> tuple[np.ndarray, np.
 
     Returns each row's number, and the first row with each number.
     """
-    words = np.zeros((len(rows), -(-rows.shape[1] // 8) * 8), dtype=np.uint8)
-    words[:, : rows.shape[1]] = rows
-    numbers = circuit
-    for column in words.view(np.uint64).T:
-        values, distinct = pd.factorize(column)
-        numbers, distinct = pd.factorize(numbers * len(distinct) + values)
-        if len(distinct) == len(rows):
-            break
+    words = np.zeros((len(rows), -(-(rows.shape[1] + 4) // 8) * 8), dtype=np.uint8)
+    words.view(np.uint32)[:, 0], words[:, 4 : 4 + rows.shape[1]] = circuit, rows
+    first, *others = words.view(np.uint64).T
+    numbers, distinct = pd.factorize(first)
+    for column in others:
+        if len(distinct) < len(rows):
+            values, distinct = pd.factorize(column)
+            numbers, distinct = pd.factorize(numbers * len(distinct) + values)
     return numbers, np.flatnonzero(np.diff(np.maximum.accumulate(numbers), prepend=-1))
 
 

@@ -7,7 +7,6 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy import sparse
 
 from ...design import paulis
 from ...design.settings import Path, Setting
@@ -80,6 +79,19 @@ class Record:
         """Add up a value of each outcome (the last axis) over each circuit's shots."""
         return np.add.reduceat(values * self.counts, self.starts, axis=-1)
 
+    @cached_property
+    def _clustering(self) -> tuple[np.ndarray, ...]:
+        """The clusters in use, the circuits sorted by them, where each begins, and its share."""
+        by_cluster = np.argsort(self.cluster, kind="stable")
+        firsts = np.flatnonzero(np.diff(self.cluster[by_cluster], prepend=-1))
+        share = np.add.reduceat(self.shots[by_cluster], firsts) / self.shots.sum()
+        return self.cluster[by_cluster[firsts]], by_cluster, firsts, share
+
+    @property
+    def num_twirls(self) -> int:
+        """The number of clusters that have circuits."""
+        return len(self._clustering[0])
+
     def influence(self, totals: np.ndarray) -> np.ndarray:
         r"""Turn the circuits' ``totals`` (the last axis) into independent errors of their sum.
 
@@ -91,11 +103,8 @@ class Record:
         The dot product of two influences estimates the covariance of the two sums, variation
         between twirls included.
         """
-        used, place = np.unique(self.cluster, return_inverse=True)
-        by_cluster = np.argsort(place, kind="stable")
-        firsts = np.searchsorted(place[by_cluster], np.arange(len(used)))
+        used, by_cluster, firsts, share = self._clustering
         pooled = np.add.reduceat(totals[..., by_cluster], firsts, axis=-1)
-        share = np.bincount(place, self.shots) / self.shots.sum()
         centred = pooled - share * pooled.sum(axis=-1, keepdims=True)
         influence = np.zeros((*totals.shape[:-1], self.clusters))
         influence[..., used] = centred / np.sqrt(np.maximum(1 - share, 1e-12))
@@ -179,18 +188,16 @@ class Record:
         """
         measured, n = self.setting.measured, len(self.final)
         slot = {q: n + j for j, q in enumerate(measured)}
-        columns: list[int] = []
-        ends = [0]
-        for k, path in enumerate(paths):
-            columns += paulis.qubits_of(path.end(self.depth))
+        found = np.zeros((len(paths), len(self.counts)), dtype=np.uint8)
+        for k, (path, parity) in enumerate(zip(paths, found, strict=True)):
+            rows = paulis.qubits_of(path.end(self.depth))
             if measured:
                 toggles = path.hops[0].toggle, path.hops[-1].toggle, leads[k] if leads else 0
                 for part, toggle in enumerate(toggles):
-                    columns += [slot[q] + part * len(measured) for q in paulis.qubits_of(toggle)]
-            ends.append(len(columns))
-        ones = np.ones(len(columns), dtype=np.uint8)
-        shape = len(paths), len(self._features)
-        return (sparse.csr_array((ones, columns, ends), shape=shape) @ self._features) & 1
+                    rows += [slot[q] + part * len(measured) for q in paulis.qubits_of(toggle)]
+            for row in rows:
+                parity ^= self._features[row]
+        return found
 
 
 def total_cycles(records: Sequence[Record]) -> float:

@@ -43,7 +43,7 @@ class PackedRecord(NamedTuple):
         twirls = _twirls(circuits)
         outcomes = [outcomes_of(datum, twirls.shape[1]) for _, datum in arrivals]
         circuit = np.repeat(np.arange(len(circuits)), [len(own.packed) for own in outcomes])
-        bits = np.packbits(np.concatenate([own.bits for own in outcomes]), axis=1)
+        bits = np.packbits(Outcomes.joined(outcomes), axis=1)
         order, firsts = number_alike(bits, circuit)
         sizes = np.bincount(circuit[firsts], minlength=len(circuits))
         bits = bits[firsts] ^ np.packbits(twirls, axis=1)[circuit[firsts]]
