@@ -130,7 +130,7 @@ def test_an_assumption_that_is_named_is_kept(cx_data):
 @pytest.mark.parametrize("depths", [[2, 16, 64], [2, 4, 8]], ids=["windows", "whole shots"])
 def test_decays_give_the_same_fidelities(depths):
     data = collect_cx(
-        device(), 8000 if max(depths) < 12 else 300, **{**SIZE, "depths": depths, "paulis": Z_PAIR}
+        device(), 1000, **{**SIZE, "depths": depths, "paulis": Z_PAIR, "num_samples": 60}
     )
     assert_recovered(rows(analyze(data, estimator="decay", plot=False)), CX_TRUTH, 2e-3)
 

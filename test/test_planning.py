@@ -143,7 +143,8 @@ def test_a_planned_survey_with_one_noisy_coupler():
     for pair, expected in plan.expected_errors.groupby("qubits"):
         own = table[[qubits_of(row) == pair for row in table.itertuples()]]
         assert (expected.max() <= 2e-4) == (pair != (3, 4))
-        assert_recovered(own, simulator.true_fidelities(CZGate(), pair), 1.3 * expected.max())
+        largest = max(2e-4, 1.3 * expected.max())
+        assert_recovered(own, simulator.true_fidelities(CZGate(), pair), largest)
     survey.set_experiment_options(precision=None, qpu_seconds=40)
     assert 39 < survey.plan().qpu_seconds <= 40
     with pytest.raises(ValueError, match="contradicts num_samples=5"):

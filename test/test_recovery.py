@@ -106,6 +106,7 @@ def test_chosen_paulis_of_a_wide_gate():
     simulator = MCMSimulator(noise(gate_errors=errors), seed=1)
     chosen = ["IIIIZZ", "IIXXII", "ZIIIIY"]
     experiment = CliffordMCMCycleBenchmark(range(6), gate, paulis=chosen, seed=1, **SMALL)
+    experiment.set_experiment_options(num_samples=20)
     table = rows(analyze(collect(experiment, simulator, 1000)))
     assert list(table.index) == chosen and not table.learnable.any()
     assert_recovered(table, simulator.true_fidelities(gate, range(6), chosen), 0.002)

@@ -24,8 +24,8 @@ experiment.set_experiment_options(mcm_instruction="measure_2", max_circuits=200)
 print(experiment.plan(device))
 
 # %% [markdown]
-# A batch keeps the jobs close together in time. Leave the Sampler's own twirling off, and keep the
-# job ids.
+# A batch keeps the jobs close together in time. Leave the Sampler's own twirling off. Each job is
+# tagged with the run's id.
 
 # %%
 with Batch(backend) as batch:
@@ -43,3 +43,11 @@ data.analysis_results(dataframe=True)[columns]
 # %%
 jobs = data.jobs()[:-1]
 mcmcb.analyze(jobs).analysis_results("pauli_fidelity", dataframe=True)[columns]
+
+# %% [markdown]
+# If the errors are too large, pay only for the difference: run some more twirls, and pool the runs.
+
+# %%
+experiment.set_experiment_options(num_samples=60, seed=2)
+pooled = mcmcb.analyze([data, experiment.run(backend)])
+pooled.analysis_results("pauli_fidelity", dataframe=True)[columns]

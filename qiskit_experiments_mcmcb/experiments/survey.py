@@ -104,8 +104,8 @@ class DeviceSurvey(SubmittingExperiment, CompositeExperiment):
         depths = default_depths(statistics.median(of_cycle))
         return [
             {
-                False: with_shallow_depths(depths, max(of_cycle[k] for k in group), least=1),
-                True: with_shallow_depths(depths, max(of_gate[k] for k in group), least=2),
+                False: with_shallow_depths(depths, max(of_cycle[k] for k in group), step=1),
+                True: with_shallow_depths(depths, max(of_gate[k] for k in group), step=2),
             }
             for group in self.groups
         ]

@@ -58,9 +58,9 @@ def default_depths(loss: float) -> tuple[int, ...]:
     return min(_LADDERS, key=lambda ladder: abs(math.log(ladder[-1] * max(loss, 1e-6))))
 
 
-def with_shallow_depths(depths: tuple[int, ...], loss: float, least: int) -> tuple[int, ...]:
-    """Add depths for a pair so noisy that the second one would leave under 1/e² of its signal."""
-    found, depth = set(depths), depths[1]
-    while depths[1] * loss > 2 and depth * loss > 0.5 and depth // 2 >= least:
-        found.add(depth := depth // 2)
-    return tuple(sorted(found))
+def with_shallow_depths(depths: tuple[int, ...], loss: float, step: int) -> tuple[int, ...]:
+    """Add depths around 1/``loss``, in multiples of ``step``, if the second is well beyond that."""
+    if depths[1] * loss < 1.5:
+        return depths
+    shallow = (step * max(round(part / loss / step), 1) for part in (0.4, 0.8, 1.2))
+    return tuple(sorted({*depths, *shallow}))

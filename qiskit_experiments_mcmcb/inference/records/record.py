@@ -155,11 +155,11 @@ class Record:
         bits = np.hstack([*self.readings[slots], self.final[list(qubits)].T])
         numbers, firsts = number_alike(np.packbits(bits, axis=1), self.circuit)
         final = np.zeros((len(self.final), len(firsts)), dtype=np.uint8)
-        final[list(qubits)] = self.final[np.ix_(qubits, firsts)]
+        final[list(qubits)] = self.final[list(qubits)][:, firsts]
         return replace(
             self,
             setting=replace(self.setting, measured=measured),
-            readings=self.readings[np.ix_(slots, firsts)],
+            readings=self.readings[slots][:, firsts],
             final=final,
             counts=np.bincount(numbers, self.counts),
             circuit=self.circuit[firsts],
