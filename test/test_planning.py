@@ -11,12 +11,13 @@ from qiskit_ibm_runtime.fake_provider import FakePittsburgh
 
 from qiskit_experiments_mcmcb import (
     CliffordMCMCycleBenchmark,
+    DeviceNoise,
     MCMSimulator,
     device_survey,
     survey_table,
 )
 
-from .helpers import analysed, assert_recovered, calibrated, noise, qubits_of, rows
+from .helpers import analysed, assert_recovered, calibrated, qubits_of, rows
 from .transmons import REFERENCE, Circuits, Transmons
 from .truth import labels
 
@@ -133,7 +134,12 @@ def test_a_planned_survey_with_one_noisy_coupler():
         ("cz", pair): dict.fromkeys(labels(2)[1:], total / 15)
         for pair, total in zip(pairwise(range(6)), [0.004, 0.006, 0.004, 0.12, 0.005], strict=True)
     }
-    device = noise(gate_errors=errors, flip_before=0.0, relaxation_after=0.006)
+    misreads = dict.fromkeys(
+        ["misread_0", "misread_1", "final_misread_0", "final_misread_1"], 0.005
+    )
+    device = DeviceNoise(
+        gate_errors=errors, relaxation_before=0.006, relaxation_after=0.006, **misreads
+    )
     simulator = MCMSimulator(device, coupling_map=list(pairwise(range(6))), seed=1)
     survey = device_survey(simulator, protocol="monitored", paulis=["XI", "XZ"], distance=1, seed=1)
     survey.set_experiment_options(precision=2e-4)

@@ -49,6 +49,7 @@ class Outlook:
             for (design, *_), errors in zip(group.subjects, points.errors(shots), strict=True):
                 for beta, error in zip(design.model.wanted, errors, strict=True):
                     found[design.qubits, design.label(beta)] = error
+        found = dict(sorted(found.items(), key=lambda item: item[0][0]))
         index = pd.MultiIndex.from_tuples(list(found), names=["qubits", "pauli"])
         index = index if self.by_qubits else index.droplevel("qubits")
         return pd.Series(list(found.values()), index, name="expected_error")

@@ -18,6 +18,7 @@ from .. import checks
 from ..circuits.batch import ParallelBatches, Scheduled
 from ..circuits.device import TWO_QUBIT_GATES, Device
 from ..circuits.native import standard_gate
+from ..design.planner import with_pairs
 from ..planning.goals import Allocation, Goal, allocate
 from ..planning.ladders import default_depths, with_shallow_depths
 from .cycle_benchmarks import CliffordMCMCycleBenchmark, group_of
@@ -84,31 +85,35 @@ class DeviceSurvey(SubmittingExperiment, CompositeExperiment):
             for group, schedule in zip(self.groups, planned.schedules, strict=True):
                 schedules |= dict.fromkeys(group, schedule)
         else:
-            for group, depths in zip(self.groups, self._group_depths(), strict=True):
-                schedules |= {index: self._experiments[index]._schedule(depths) for index in group}
+            for group, (depths, noisy) in zip(self.groups, self._group_depths(), strict=True):
+                for index in group:
+                    own = self._experiments[index]._schedule(depths)
+                    schedules[index] = _with_pairs(own) if noisy else own
         batches = [e._batch(layout, schedules[k], k) for k, e in enumerate(self._experiments)]
         return ParallelBatches(batches, self.groups, self.experiment_type)
 
-    def _group_depths(self) -> list[dict[bool, Sequence[int]]]:
+    def _group_depths(self) -> list[tuple[dict[bool, Sequence[int]], bool]]:
         """Return each group's depths, by whether a setting is one without MCMs.
 
-        They are the median pair's, with shallower ones where a noisy pair needs them.
+        They are the median pair's, with shallower ones where a noisy pair needs them. The flag
+        tells whether it is a gate that needs them.
         """
         if depths := self._experiments[0].experiment_options.depths:
-            return [dict.fromkeys((False, True), depths)] * len(self.groups)
+            return [(dict.fromkeys((False, True), depths), False)] * len(self.groups)
         of_cycle, of_gate = [], []
         for experiment in self._experiments:
             settings = experiment._settings(design := experiment._design(experiment._device()))
             of_cycle.append(experiment._loss(design, settings))
             of_gate.append(experiment._loss(design, [replace(settings[0], measured=())]))
         depths = default_depths(statistics.median(of_cycle))
-        return [
+        found: list[dict[bool, Sequence[int]]] = [
             {
                 False: with_shallow_depths(depths, max(of_cycle[k] for k in group), step=1),
                 True: with_shallow_depths(depths, max(of_gate[k] for k in group), step=2),
             }
             for group in self.groups
         ]
+        return [(own, own[True] != depths) for own in found]
 
     def _outlook(self, circuits: ParallelBatches) -> Outlook | None:
         outlines = {
@@ -154,6 +159,15 @@ class DeviceSurvey(SubmittingExperiment, CompositeExperiment):
             "skipped": [[*pair, reason] for pair, reason in self.skipped.items()],
             "couplers": sorted({(min(edge), max(edge)) for edge in coupling or ()}),
         }
+
+
+def _with_pairs(schedule: list[Scheduled]) -> list[Scheduled]:
+    """Read more observables from the same shots, without which a bad gate's errors add up."""
+    paired = {with_pairs([setting])[0]: twirls for setting, twirls in schedule}
+    return [
+        Scheduled(s, dict(zip(s.depths(own), own.values(), strict=True)))
+        for s, own in paired.items()
+    ]
 
 
 def device_survey(

@@ -59,8 +59,8 @@ def default_depths(loss: float) -> tuple[int, ...]:
 
 
 def with_shallow_depths(depths: tuple[int, ...], loss: float, step: int) -> tuple[int, ...]:
-    """Add depths around 1/``loss``, in multiples of ``step``, if the second is well beyond that."""
-    if depths[1] * loss < 1.5:
+    """Add depths around 1/``loss``, in multiples of ``step``, if the second is beyond that."""
+    if depths[1] * loss < 1.25:
         return depths
     shallow = (step * max(round(part / loss / step), 1) for part in (0.4, 0.8, 1.2))
     return tuple(sorted({*depths, *shallow}))
