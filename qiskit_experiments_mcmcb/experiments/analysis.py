@@ -30,11 +30,9 @@ from ..storage import records
 from ..storage.shots import live_data, with_stored
 
 _KEPT_OPTIONS = ("assumption", "estimator", "significance", "plot")
-#: The experiments whose rows are ours even without a ``benchmark``, as earlier releases wrote them.
-_UNLABELLED = (
-    *("CliffordMCMCycleBenchmark", "MCMCycleBenchmark", "BinomialMarkovianityTest"),
-    *("DeviceSurvey", "CompositeExperiment", "ParallelExperiment", "BatchExperiment"),
-)
+#: Earlier releases wrote no ``benchmark``. Their rows have one of these sets of columns instead.
+_OWN_COLUMNS = ({"benchmark"}, {"estimator"}, {"depth", "setting"}, {"depth", "measured_qubits"})
+FAILED = "the analysis failed"
 
 
 @dataclass
@@ -92,7 +90,8 @@ def result_rows(data: ExperimentData) -> list[tuple[dict[str, Any], bool]]:
     found = []
     for row in data.analysis_results(columns="all", dataframe=True).to_dict("records"):
         cells = {k: v for k, v in row.items() if not (pd.api.types.is_scalar(v) and pd.isna(v))}
-        ours = "benchmark" in cells or cells.get("experiment") in _UNLABELLED
+        ours = any(columns <= cells.keys() for columns in _OWN_COLUMNS)
+        ours = ours or str(cells.get("reason")).startswith(FAILED)
         found.append(({"value": row["value"], "experiment": None, **cells}, ours))
     return found
 
@@ -116,8 +115,7 @@ def _starts_benchmark(result: Result, previous: Result) -> bool:
     def leads(row: Result) -> bool:
         return row.name == "pauli_fidelity" and "gate_index" not in row.extra
 
-    failed = result.name == "process_fidelity" and len(result.extra.get("reason", "")) > 0
-    failed = failed and result.extra["reason"].startswith("the analysis failed")
+    failed = (result.reason or "").startswith(FAILED)
     other_kind = result.extra["experiment"] != previous.extra["experiment"]
     return failed or other_kind or (leads(result) and not leads(previous))
 

@@ -55,10 +55,8 @@ def _circuits(run: ExperimentData) -> list[Datum]:
     """Return a run's live circuits, with those of any job whose download had failed."""
     live = live_data(run)
     arrived = {datum.get("job_id") for datum in live}
-    if isinstance(run, TolerantData) or live:
-        lacking = [job for job in run.jobs() if job is not None and job.job_id() not in arrived]
-        live = live + live_data(_fetched(lacking)) if lacking else live
-    return live
+    lacking = [job for job in run.jobs() if job is not None and job.job_id() not in arrived]
+    return live + live_data(_fetched(lacking)) if lacking else live
 
 
 def pooled(runs: Sequence[ExperimentData]) -> list[Pooled]:

@@ -164,8 +164,8 @@ class SubmittingExperiment(BaseExperiment):
         experiment = self.copy()
         direct = self._backend_run if backend_run is None else backend_run
         of_sampler = None if sampler is None else devices.backend_of(sampler)
-        if backend and of_sampler and not direct and backend.name != of_sampler.name:
-            raise ValueError(f"The Sampler runs on {of_sampler.name!r}, not on {backend.name!r}.")
+        if backend and of_sampler and not direct:
+            devices.require_same(backend, of_sampler)
         if named := (backend or of_sampler) if direct else (of_sampler or backend):
             experiment.backend = named
         if experiment.backend is None:

@@ -19,7 +19,7 @@ from ..plotting.device_map import device_map
 from ..progress import progress
 from ..storage import records
 from ..storage.shots import benchmarks_in, live_data
-from .analysis import Outcome, RecordAnalysis, own_results
+from .analysis import FAILED, Outcome, RecordAnalysis, own_results
 
 
 class SurveyAnalysis(CompositeAnalysis):
@@ -75,7 +75,7 @@ class SurveyAnalysis(CompositeAnalysis):
                 )
                 own[records.KEY].options["plot"] = self.options.plot
             except (ValueError, ArithmeticError, RuntimeError) as error:
-                reason = f"the analysis failed: {error}"
+                reason = f"{FAILED}: {error}"
                 label = {"benchmark": f"component {index}"}
                 outcome = Outcome(
                     [Result("process_fidelity", ufloat(np.nan, np.nan), qubits, reason, label)]

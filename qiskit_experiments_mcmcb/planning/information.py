@@ -13,6 +13,8 @@ Leakage and coherent error are not in a calibration, and so are left out.
 from __future__ import annotations
 
 import math
+from collections import defaultdict
+from itertools import permutations
 from typing import NamedTuple
 
 import numpy as np
@@ -76,6 +78,8 @@ class SettingInformation:
             and keeps_value(setting, design.gate, q)
         ]
         losses = np.array([self._path_loss(path) for path in paths])
+        #: Without MCMs, the loss per cycle of the observable on each pattern.
+        self._losses = {path.start: loss for path, loss in zip(paths, losses, strict=True)}
         self.reach = 1 / losses.max()
         left = [
             k
@@ -120,9 +124,21 @@ class SettingInformation:
             return DecayInformation(
                 terms, np.maximum(depths - length, 0) / variance / depths**2, False
             )
-        amplitudes = [self._contrast(path.start, self._noise.final_misread) for path in paths]
-        squares = (np.array(amplitudes)[:, None] * np.exp(-losses * depths)) ** 2
-        return DecayInformation(terms, squares / (1 - squares), True)
+        if not paths:
+            return DecayInformation([], np.zeros((0, len(depths))), True)
+        means = np.array([self._mean(p.start, loss) for p, loss in zip(paths, losses, strict=True)])
+        variances = 1 - means**2
+        # Two observables of the same product share their errors, and count for less than two.
+        alike = defaultdict(list)
+        for k, row in enumerate(terms if not measured else ()):
+            alike[frozenset(row.items())].append(k)
+        for j, k in (pair for own in alike.values() for pair in permutations(own, 2)):
+            if (product := paths[j].start ^ paths[k].start) in self._losses:
+                variances[j] += self._mean(product, self._losses[product]) - means[j] * means[k]
+        return DecayInformation(terms, means**2 / variances, True)
+
+    def _mean(self, start: int, loss: float) -> np.ndarray:
+        return self._contrast(start, self._noise.final_misread) * np.exp(-loss * self._depths)
 
     def _moments(self, q: int) -> ChainInformation:
         """Return what the moments tell of relaxation: each takes every misread for a flip."""

@@ -59,6 +59,12 @@ def require_reachable(backend: Backend, remedy: str) -> None:
         )
 
 
+def require_same(named: Backend, of_sampler: Backend) -> None:
+    """Raise if a Sampler runs elsewhere than on the backend named, unless both are simulators."""
+    if named.name != of_sampler.name and not (is_simulator(named) and is_simulator(of_sampler)):
+        raise ValueError(f"The Sampler runs on {of_sampler.name!r}, not on {named.name!r}.")
+
+
 def require_simulable(backend: Backend, mcm_instructions: Collection[str]) -> None:
     """Raise if Aer would be given an MCM that it does not know."""
     if (special := sorted(set(mcm_instructions) - {"measure"})) and runs_on_aer(backend):

@@ -40,7 +40,7 @@ def send(
             raise
         message = (
             f"Only {len(data.job_ids)} of {len(jobs)} jobs were submitted: {error!r}. Their ids "
-            f"are {data.job_ids}, and analyze() takes those jobs."
+            f"are {data.job_ids}, in the run {data.experiment_id}; analyze() takes those jobs."
         )
         if isinstance(error, Exception):
             warnings.warn(message, stacklevel=3)

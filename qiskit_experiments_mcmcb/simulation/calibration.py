@@ -12,6 +12,7 @@ from qiskit.transpiler import InstructionProperties, Target
 
 from ..circuits.device import TWO_QUBIT_GATES, Device
 from ..circuits.native import standard_gate
+from ..circuits.pulses import SEQUENCES
 from ..design import paulis
 from .noise import DeviceNoise
 
@@ -38,12 +39,13 @@ def noise_from_backend(backend: BackendV2) -> DeviceNoise:
     }
     properties = backend.properties() if hasattr(backend, "properties") else None
     readout = {q: _readout_errors(properties, device, q) for q in qubits}
+    pulses = (name for sequence in SEQUENCES for name in sequence.pulses if name in target)
+    pulse = next(pulses, "sx")
     others = [n for n in target.operation_names if n.startswith("measure") and n != "measure"]
     return DeviceNoise(
         gate_errors=gates,
         one_qubit_error={
-            q: min(1.5 * (device.reported("error", device.sequence.pulses[0], [q]) or 0), 0.75)
-            for q in qubits
+            q: min(1.5 * (device.reported("error", pulse, [q]) or 0), 0.75) for q in qubits
         },
         final_misread_0={q: readout[q][0] for q in qubits},
         final_misread_1={q: readout[q][1] for q in qubits},
