@@ -33,6 +33,7 @@ from .helpers import (
     PULSE_ERROR,
     SMALL,
     TINY,
+    Z_PAIR,
     assert_close,
     assert_recovered,
     collect,
@@ -125,6 +126,17 @@ def test_jobs_stay_within_the_limits(monkeypatch, survey):
         for pubs, asked in sampler.jobs:
             circuits = [template for template, angles in pubs for _ in angles]
             assert asked == shots and len(circuits) * shots <= 10**7 and weight(circuits) <= limit
+
+
+@pytest.mark.parametrize(("limit", "groups_in_jobs"), [(10**6, [2]), (100, [1, 1])])
+def test_groups_with_large_templates_get_jobs_of_their_own(monkeypatch, limit, groups_in_jobs):
+    monkeypatch.setattr(jobs, "MAX_TEMPLATE_INSTRUCTIONS", limit)
+    errors = {("cx", (0, 1)): CHANNEL, ("cx", (1, 2)): OTHER_CHANNEL}
+    simulator = MCMSimulator(noise(gate_errors=errors), coupling_map=[(0, 1), (1, 2)], seed=1)
+    data = device_survey(simulator, paulis=Z_PAIR, seed=1, **SMALL).run(shots=300)
+    assert_recovered(rows(data)[:2], CX_TRUTH, 0.002)
+    held = [{d["metadata"]["composite_index"][0] for d in data.data(job)} for job in data.job_ids]
+    assert list(map(len, held)) == groups_in_jobs
 
 
 def test_a_plan_without_a_backend_has_no_time():

@@ -16,7 +16,7 @@ from qiskit.circuit import Clbit, QuantumCircuit, QuantumRegister
 
 from ..design.design import Design
 from ..design.settings import Setting
-from . import metadata
+from . import jobs, metadata
 from .device import Device
 from .jobs import Cost
 from .native import compile_gate
@@ -43,6 +43,13 @@ class Pub(NamedTuple):
     metadata: dict[str, Any]
 
 
+class Section(NamedTuple):
+    """Some successive circuits, and the instructions of all their templates."""
+
+    indices: range
+    instructions: int
+
+
 class LazyCircuits(Sequence[QuantumCircuit]):
     """A list of circuits that holds none of them: a large run's would fill the memory."""
 
@@ -57,6 +64,11 @@ class LazyCircuits(Sequence[QuantumCircuit]):
     @abstractmethod
     def _describe(self, index: int, parts: list[dict[str, Any]]) -> dict[str, Any]:
         """Return the metadata of twirls of a circuit, given that of each batch in it."""
+
+    @property
+    def sections(self) -> list[Section]:
+        """The parts of the run that share no job."""
+        return [Section(range(len(self)), sum(cost.instructions for cost, _ in self.tally()))]
 
     def _assemble(self, index: int, cliffords: Sequence[np.ndarray | None]) -> QuantumCircuit:
         """Build a circuit from each batch's Cliffords, or with parameters in their place."""
@@ -246,6 +258,8 @@ def _side_by_side(costs: Sequence[Cost]) -> Cost:
 class ParallelBatches(LazyCircuits):
     """Groups of batches: those in a group share circuits, and the groups take turns.
 
+    Groups whose templates are too large for one job together run one after the other instead.
+
     The batches of a group must have the same settings and depths, apart from their bases. The
     metadata has the form that Qiskit Experiments' composite analysis reads.
     """
@@ -267,13 +281,38 @@ class ParallelBatches(LazyCircuits):
         return sum(len(self.batches[group[0]]) for group in self._groups)
 
     @cached_property
+    def _taking_turns(self) -> list[list[int]]:
+        """The groups of each section."""
+        sizes = [sum(cost.instructions for cost in costs) for costs in self._costs]
+        found: list[list[int]] = [[]]
+        for g, size in enumerate(sizes):
+            if (
+                found[-1]
+                and size + sum(sizes[k] for k in found[-1]) > jobs.MAX_TEMPLATE_INSTRUCTIONS
+            ):
+                found.append([])
+            found[-1].append(g)
+        return found
+
+    @property
+    def sections(self) -> list[Section]:
+        """The parts of the run that share no job."""
+        found, first = [], 0
+        for groups in self._taking_turns:
+            count = sum(len(self.batches[self._groups[g][0]]) for g in groups)
+            size = sum(cost.instructions for g in groups for cost in self._costs[g])
+            found.append(Section(range(first, first := first + count), size))
+        return found
+
+    @cached_property
     def _sequence(self) -> list[tuple[int, int]]:
         """Each circuit's group, and its index in that group's batches."""
         found = []
-        for g, group in enumerate(self._groups):
-            passes = self.batches[group[0]].passes
-            times = [(k + 0.5) / len(passes) for k, points in enumerate(passes) for _ in points]
-            found += [(time, g, inner) for inner, time in enumerate(times)]
+        for section, groups in enumerate(self._taking_turns):
+            for g in groups:
+                passes = self.batches[self._groups[g][0]].passes
+                times = [(k + 0.5) / len(passes) for k, points in enumerate(passes) for _ in points]
+                found += [(section + time, g, inner) for inner, time in enumerate(times)]
         return [(g, inner) for _, g, inner in sorted(found)]
 
     def _locate(self, index: int) -> tuple[Sequence[Batch], int]:

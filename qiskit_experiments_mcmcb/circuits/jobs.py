@@ -13,6 +13,9 @@ MAX_QUBIT_WEIGHT = 26_800_000
 MAX_SECONDS, _AIMED_SECONDS = 3 * 3600, 3600
 #: Our own limits, which keep a job's bound circuits or its templates' angles within about 600 MB.
 MAX_INSTRUCTIONS, MAX_ANGLES = 5_000_000, 25_000_000
+#: A Sampler holds about 1 kB for each instruction of a job's templates. Groups of a survey share
+#: jobs up to so many.
+MAX_TEMPLATE_INSTRUCTIONS = 1_500_000
 #: What IBM adds to the usage of each job.
 JOB_SECONDS = 2.0
 
@@ -45,8 +48,10 @@ def instruction_weight(name: str, num_qubits: int) -> int:
     return _WEIGHTS.get(name, 5 if num_qubits == 2 else 10)
 
 
-def split(costs: Iterable[Cost], shots: int, pause: float, limits: JobLimits) -> list[slice]:
-    """Cut a list of circuits into jobs, keeping their order; each shot ends with a ``pause``."""
+def split(
+    costs: Iterable[Cost], shots: int, pause: float, limits: JobLimits, first: int = 0
+) -> list[slice]:
+    """Cut the circuits from the ``first`` on into jobs; each shot ends with a ``pause``."""
     if shots > MAX_EXECUTIONS:
         raise ValueError(f"shots={shots} is over the {MAX_EXECUTIONS} that one job may hold.")
     # The time of a job is only an estimate, so a tenth of its limit is left spare.
@@ -58,7 +63,7 @@ def split(costs: Iterable[Cost], shots: int, pause: float, limits: JobLimits) ->
         limits.angles,
         min(allowed, _AIMED_SECONDS),
     )
-    jobs, start, stop, held = [], 0, 0, [0.0] * len(room)
+    jobs, start, stop, held = [], first, first, [0.0] * len(room)
     for cost in costs:
         weight = cost.weight + _START_WEIGHT
         seconds = shots * (pause + (0 if math.isnan(cost.seconds) else cost.seconds))

@@ -3,16 +3,16 @@
 from __future__ import annotations
 
 import sys
-from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 
 import psutil
 
-from .jobs import MAX_INSTRUCTIONS, Cost
+from .batch import LazyCircuits
+from .jobs import MAX_INSTRUCTIONS
 
-#: Measured sizes. A template's instruction counts with its parameter, and as a simulator reads it.
-_BYTES_PER_INSTRUCTION, _BYTES_PER_TEMPLATE_INSTRUCTION = 120, 700
+#: Measured sizes. A template's instruction counts with its parameter, and with its copies.
+_BYTES_PER_INSTRUCTION, _BYTES_PER_TEMPLATE_INSTRUCTION = 120, 900
 _BYTES_PER_OUTCOME, _BYTES_PER_SHOT, _BYTES_PER_CIRCUIT = 120, 24, 2000
 #: Where Linux shows the limit of a container, in cgroup versions 2 and 1.
 _CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
@@ -39,20 +39,22 @@ def available_bytes() -> tuple[float, str]:
     return min(limits)
 
 
-def check_memory(tally: Sequence[tuple[Cost, int]], shots: int, form: str) -> None:
-    """Raise if a run cannot fit; ``tally`` pairs costs with numbers of circuits.
+def check_memory(run: LazyCircuits, shots: int, form: str) -> None:
+    """Raise if a run cannot fit.
 
-    The circuits' ``form`` is ``"templates"``, whose outcomes come packed, or else they are bound
-    and either ``"kept"`` all at once or built ``"by job"``.
+    The circuits' ``form`` is ``"templates"`` for a Sampler, or ``"streamed"`` templates, one at a
+    time. Otherwise they are bound, and either ``"kept"`` all at once or built ``"by job"``.
     """
+    tally = run.tally()
     circuits = sum(count for _, count in tally)
     instructions = sum(count * cost.instructions for cost, count in tally)
     largest = max(cost.instructions for cost, _ in tally)
     size = circuits * (_BYTES_PER_CIRCUIT + shots * _BYTES_PER_SHOT)
-    if form == "templates":
+    if form in ("templates", "streamed"):
         # Each bit is held packed, and unpacked while its setting is fitted.
         size += sum(count * shots * cost.clbits for cost, count in tally) // 2
-        size += largest * _BYTES_PER_TEMPLATE_INSTRUCTION + instructions // 2
+        held = largest if form == "streamed" else max(part.instructions for part in run.sections)
+        size += held * _BYTES_PER_TEMPLATE_INSTRUCTION + instructions // 2
         size += max(count * cost.angles for cost, count in tally) * 32
     else:
         held = instructions if form == "kept" else max(min(instructions, MAX_INSTRUCTIONS), largest)

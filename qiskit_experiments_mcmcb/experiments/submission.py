@@ -84,24 +84,29 @@ class SubmittingExperiment(BaseExperiment):
     def circuits(self) -> list[QuantumCircuit]:
         """Return the circuits in the backend's gates, with qubit i for ``physical_qubits[i]``."""
         circuits = self._lazy_circuits(on_device=False)
-        check_memory(circuits.tally(), 0, "kept")
+        check_memory(circuits, 0, "kept")
         return list(progress(circuits, "Building circuits"))
 
     def _transpiled_circuits(self) -> LazyCircuits:
         circuits = self._lazy_circuits(on_device=True)
-        check_memory(circuits.tally(), self._shots, "kept")
+        check_memory(circuits, self._shots, "kept")
         return circuits
 
     def _split(self, circuits: LazyCircuits, limits: jobs.JobLimits | None = None) -> list[slice]:
         """Cut the circuits into jobs, by default as for the usual route to the backend."""
-        limits = limits or routes.usual_limits(self.backend, routes.usual_form(self.backend))
+        limits = limits or routes.LIMITS[routes.usual_form(self.backend)]
         most = self._max_circuits() if self.backend else self.experiment_options.max_circuits
         limits = limits._replace(
             circuits=min(limits.circuits, most or math.inf),
             seconds=self.run_options.get("max_execution_time") or limits.seconds,
         )
-        costs = map(circuits.cost, range(len(circuits)))
-        return jobs.split(costs, self._shots, self._pause, limits)
+        return [
+            job
+            for own, _ in circuits.sections
+            for job in jobs.split(
+                map(circuits.cost, own), self._shots, self._pause, limits, own.start
+            )
+        ]
 
     def _within_goal(
         self, goal: Goal, allocate: Callable[[Goal], T], circuits: Callable[[T], LazyCircuits]
@@ -124,7 +129,7 @@ class SubmittingExperiment(BaseExperiment):
             experiment.backend = backend
         options.checked(vars(self.run_options), experiment.backend)
         circuits = experiment._lazy_circuits(on_device=True)
-        check_memory(circuits.tally(), self._shots, routes.usual_form(experiment.backend))
+        check_memory(circuits, self._shots, routes.usual_form(experiment.backend))
         pause, outlook = experiment._pause, experiment._outlook(circuits)
         seconds = self._shots * sum(n * (cost.seconds + pause) for cost, n in circuits.tally())
         if math.isnan(seconds) and outlook and outlook.planned:
@@ -190,7 +195,7 @@ class SubmittingExperiment(BaseExperiment):
         if sampler is None or type(sampler).__module__.startswith(("qiskit.", "qiskit_")):
             devices.require_simulable(self.backend, self._mcm_instructions())
         circuits = self._lazy_circuits(on_device=True)
-        check_memory(circuits.tally(), self._shots, route.form)
+        check_memory(circuits, self._shots, route.form)
         parts = self._split(circuits, route.limits(len(circuits)))
         send(route, circuits, parts, data := self._initialize_experiment_data(), timeout)
         return data

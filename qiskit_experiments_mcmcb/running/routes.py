@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import inspect
-import math
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
@@ -30,6 +29,13 @@ _SAMPLER_OPTIONS = {
 #: A Sampler that runs one template's twirls in a row gets so many jobs, to spread them in time.
 _INTERLEAVED_JOBS = 10
 
+#: What bounds the memory of a job, for each form of the circuits.
+LIMITS = {
+    "templates": jobs.JobLimits(angles=jobs.MAX_ANGLES),
+    "streamed": jobs.JobLimits(),
+    "by job": jobs.JobLimits(instructions=jobs.MAX_INSTRUCTIONS),
+}
+
 #: A job, and the metadata of what it holds in the order sent, in case the results lack it.
 Sent = tuple[Job, list[dict[str, Any]] | None]
 
@@ -45,7 +51,7 @@ class Route(ABC):
 
     def limits(self, circuits: int) -> jobs.JobLimits:
         """Return what a job may hold, in a run of so many circuits."""
-        return usual_limits(self.backend, self.form)
+        return LIMITS[self.form]
 
     @abstractmethod
     def submit(self, circuits: LazyCircuits, job: slice, tag: str) -> Sent:
@@ -54,15 +60,10 @@ class Route(ABC):
 
 def usual_form(backend: Backend | None) -> str:
     """Return the circuits' form for a backend, or for the device that a fake one stands for."""
+    if isinstance(backend, MCMSimulator):
+        return "streamed"
     ibm = backend is None or devices.is_ibm(backend) or devices.is_fake_ibm(backend)
-    return "templates" if ibm or isinstance(backend, MCMSimulator) else "by job"
-
-
-def usual_limits(backend: Backend | None, form: str) -> jobs.JobLimits:
-    """Return the limits that bound a job's memory; ``MCMSimulator`` takes a template at a time."""
-    if form != "templates":
-        return jobs.JobLimits(instructions=jobs.MAX_INSTRUCTIONS)
-    return jobs.JobLimits(angles=math.inf if isinstance(backend, MCMSimulator) else jobs.MAX_ANGLES)
+    return "templates" if ibm else "by job"
 
 
 def choose(backend: Backend, sampler: Any, run_options: dict[str, Any]) -> Route:
@@ -84,13 +85,13 @@ class _BackendRoute(Route):
         configuration = getattr(backend, "configuration", lambda: None)()
         if "memory" in self._declared and getattr(configuration, "memory", True):
             self._arguments.setdefault("memory", True)  # the test for drift needs each shot
-        self.form = "templates" if isinstance(backend, MCMSimulator) else "by job"
+        self.form = "streamed" if isinstance(backend, MCMSimulator) else "by job"
 
     def submit(self, circuits: LazyCircuits, job: slice, tag: str) -> Sent:
         arguments = dict(self._arguments)
         if "job_tags" in self._declared:
             arguments["job_tags"] = [*arguments.get("job_tags", ()), tag]
-        if self.form == "templates":
+        if self.form == "streamed":
             return self.backend.run(circuits.pubs(job), **arguments), None
         batch = list(map(circuits.build, progress(range(len(circuits))[job], "Building circuits")))
         if devices.runs_on_aer(self.backend):
@@ -124,7 +125,7 @@ class _SamplerRoute(Route):
             )
 
     def limits(self, circuits: int) -> jobs.JobLimits:
-        limits = jobs.JobLimits(angles=jobs.MAX_ANGLES)
+        limits = super().limits(circuits)
         if isinstance(self._sampler, BackendSamplerV2) and not devices.runs_on_aer(self.backend):
             return limits._replace(circuits=-(-circuits // _INTERLEAVED_JOBS))
         return limits
