@@ -8,6 +8,7 @@ import lmfit
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.figure import Figure
+from matplotlib.ticker import ScalarFormatter
 from qiskit_experiments.visualization import CurvePlotter, PlotStyle
 
 from ..inference.decays import Decays
@@ -64,9 +65,20 @@ def decay_figure(template: CurvePlotter, model: lmfit.Model, evidence: Evidence)
     figure.subplots_adjust(
         left=0.08, right=0.64, top=1 - 0.15 / len(panels), bottom=0.2 / len(panels)
     )
-    for axes, curves in zip(
-        figure.axes[0].child_axes or figure.axes, panels.values(), strict=False
+    frame = figure.axes[0]
+    for row, (axes, curves) in enumerate(
+        zip(frame.child_axes or [frame], panels.values(), strict=False)
     ):
+        if row < len(panels) - 1:  # each panel has its own depths, and needs room to label them
+            left, bottom, width, height = frame.get_position().bounds
+            height /= len(panels)
+            axes.set_axes_locator(None)
+            axes.set_position(
+                (left, bottom + (len(panels) - row - 0.88) * height, width, 0.88 * height)
+            )
+            axes.xaxis.set_major_formatter(ScalarFormatter())
+            axes.tick_params(labelbottom=True)
+            axes.set_xlabel("")
         columns = 1 + (len(curves) > 14)
         axes.legend(
             loc="upper left", bbox_to_anchor=(1, 1), fontsize=7, ncols=columns, frameon=False
