@@ -5,12 +5,13 @@ errors give pulls of mean 0 and standard deviation 1.
 """
 
 import argparse
+import tracemalloc
 from dataclasses import replace
 
 import numpy as np
 
 from qiskit_experiments_mcmcb.inference.flips import flip_statistics
-from test.flip_records import Device
+from test.flip_records import Device, as_iq, in_turn, thresholded, trace
 
 from .common import print_table, timed
 
@@ -127,6 +128,83 @@ def drift(seeds):
     )
 
 
+def steps(seeds):
+    def rows():
+        for stream, (name, device) in enumerate({**MEMORYLESS, **DRIFT}.items(), 300):
+            runs = [device.run([stream, seed], rounds=20) for seed in range(seeds)]
+            yield name, count([bool(flip_statistics(**run).change_points) for run in runs]), ""
+        for stream, factor in enumerate((1.1, 1.3, 2), 400):
+            higher = replace(
+                RELAXING,
+                before=(0.004 * factor, 0.01 * factor),
+                after=(0.001 * factor, 0.009 * factor),
+            )
+            runs = [
+                in_turn([(RELAXING, 100), (higher, 150)], 1000 * stream + s)
+                for s in range(seeds // 4)
+            ]
+            found = [flip_statistics(**run).change_points for run in runs]
+            misses = [abs(points[0] - 10_000) for points in found if len(points) == 1]
+            yield (
+                f"flips step by {factor - 1:.0%}",
+                count(list(map(bool, found))),
+                f"{np.median(misses):.0f}",
+            )
+
+    print_table(
+        "Steps; depth 20 where there are none", ["case", "with steps", "median miss, shots"], rows()
+    )
+
+
+def iq(seeds):
+    """Find the shots with which 80% of records show leakage, from IQ points and from their bits."""
+    sizes, seeds = 50 * 2 ** np.arange(9), seeds // 4
+
+    def needed(device, form):
+        shares = []
+        for shots in sizes:
+            runs = (as_iq(device.run([shots, s], shots // 10, 10), s) for s in range(seeds))
+            verdicts = [flip_statistics(**form(run)).estimates["markovian"] for run in runs]
+            shares.append(
+                np.mean(
+                    [not (v.value or v.reason) and "leakage" in v.extra["memory"] for v in verdicts]
+                )
+            )
+            if shares[-1] >= 0.8:
+                return 2 ** np.interp(0.8, shares[-2:], np.log2(sizes[: len(shares)][-2:]))
+        return np.inf
+
+    def rows():
+        for twirled in (True, False):
+            device = replace(RELAXING, leak=0.0003, reads_two=(0, 0, 1), twirled=twirled)
+            points, bits = needed(device, dict), needed(device, thresholded)
+            healthy = (as_iq(replace(device, leak=0).run(s, 50, 10), s) for s in range(4 * seeds))
+            alarms = count([not flip_statistics(**run).markovian for run in healthy])
+            yield twirled, f"{points:.0f}", f"{bits:.0f}", f"{bits / points:.1f}", alarms
+
+    header = ["twirled", "IQ", "bits", "bits / IQ", "IQ false alarms, 500 shots"]
+    print_table(f"Shots to detect leakage of 0.0003 in 80% of {seeds} records", header, rows())
+
+
+def long_records(_seeds):
+    def rows():
+        flip_statistics(RELAXING.run(0, circuits=5)["record"])
+        for shape in [(60, 10_000), (60, 100_000), (1, 600_000), (1, 6_000_000)]:
+            record = trace(0, np.prod(shape), [[0, 0.004], [0.02, 0]], [0.003, 0.99]).reshape(shape)
+            seconds, _ = timed(flip_statistics, record)
+            tracemalloc.start()
+            flip_statistics(record)
+            peak = tracemalloc.get_traced_memory()[1]
+            tracemalloc.stop()
+            yield (
+                "{:,} × {:,}".format(*shape),
+                f"{seconds / record.size * 1e6:.2f}",
+                f"{peak / record.size:.0f}",
+            )
+
+    print_table("Long records", ["shots × rounds", "CPU µs a reading", "bytes a reading"], rows())
+
+
 def speed(_seeds):
     def rows():
         for name, device in [("memoryless", RELAXING), ("leaky", LEAKY)]:
@@ -143,7 +221,10 @@ def speed(_seeds):
 
 
 def main():
-    parts = {part.__name__: part for part in (false_alarms, leakage, drift, speed)}
+    parts = {
+        part.__name__: part
+        for part in (false_alarms, leakage, drift, steps, iq, long_records, speed)
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=200, help="for each memoryless case")
     parser.add_argument("--only", choices=parts, help="print one table")

@@ -184,6 +184,8 @@ def _list(options: argparse.Namespace) -> None:
         qubits=[f"{len(q)} qubits" if len(q) > 4 else ",".join(map(str, q)) for q in runs.qubits],
         tags=[",".join(tags) for tags in runs.tags],
     )
+    if runs.verdict.any():
+        table["verdict"] = runs.verdict
     table.insert(0, "started (UTC)", runs.started.dt.strftime("%Y-%m-%d %H:%M"))
     print(table.to_string(index=False))
 

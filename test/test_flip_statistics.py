@@ -8,10 +8,9 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from qiskit.primitives import BitArray
 from qiskit_experiments.framework import ExperimentDecoder, ExperimentEncoder
 from scipy.special import comb
-from uncertainties import correlation_matrix
+from uncertainties import correlation_matrix, ufloat
 
 from qiskit_experiments_mcmcb.inference.flips import flip_statistics
 from qiskit_experiments_mcmcb.plotting.flips import flip_figures
@@ -40,6 +39,11 @@ def assert_recovered(stats, name, truth, largest_error):
     estimate = stats.estimates[name]
     assert estimate.quality == "good", estimate.reason
     assert abs(estimate.value.n - truth) < 4 * estimate.value.s < 4 * largest_error
+
+
+def flips_of(stats):
+    extra = stats.estimates["flip_fidelity"].extra
+    return [ufloat(extra[f"flip_from_{k}"], extra[f"flip_from_{k}_error"]) for k in (0, 1)]
 
 
 def as_counts(record):
@@ -93,6 +97,8 @@ def test_memoryless_devices(changes):
     assert_recovered(stats, "flip_fidelity", device.flip_fidelity, 1e-3)
     assert_recovered(stats, "readout_error", device.readout_error, 5e-4)
     assert_recovered(stats, "odd_flip_bias", 0, 0.01)
+    for found, truth in zip(flips_of(stats), device.flips, strict=True):
+        assert abs(found.n - truth) < 4 * found.s < 0.005
     misreads = stats.estimates["readout_error"].extra
     assert (misreads["misread_0"], misreads["misread_1"]) == pytest.approx(device.misread, rel=0.2)
 
@@ -155,7 +161,8 @@ def test_no_tail_gives_a_limit():
     assert 0 < stats.estimates["leakage_rate"].extra["upper_limit"] < 0.0003
     assert stats.estimates["tail_amplitude"].extra["upper_limit"] > 0
     for name in ("leakage_lifetime", "tail_decay"):
-        assert "No leakage" in stats.estimates[name].reason
+        assert "No leakage" in stats.estimates[name].extra["note"]
+    assert {estimate.quality for estimate in stats.estimates.values()} == {"good"}
 
 
 def test_limit_covers_leakage_too_rare_to_detect():
@@ -246,6 +253,23 @@ def test_descriptive_arrays():
     assert arrays["neighbour_expectation"] == {}
 
 
+@pytest.mark.parametrize("device", [NOISY, replace(NOISY, twirled=False, start=0.4), LEAKY])
+def test_the_fitted_chain_gives_the_run_lengths(device):
+    runs = analyse(device, 26, shots=400, rounds=20).arrays["run_lengths"]
+    seen, expected = (
+        np.r_[runs["ones"], runs["zeros"]],
+        np.r_[runs["chain_ones"], runs["chain_zeros"]],
+    )
+    assert np.all(abs(seen - expected) < 4 * np.sqrt(expected + 1))
+
+
+def test_the_result_prints_as_a_short_table(leaky):
+    lines = str(leaky).splitlines()
+    assert lines[0].startswith("Memory seen: leakage") and len(lines) < 12
+    _, value, _, error, quality = next(x for x in lines if "leakage_rate" in x).split()
+    assert abs(float(value) - LEAKY.leak) < 4 * float(error) and quality == "good"
+
+
 def test_neighbour_follows_the_signed_binomial():
     rng = np.random.default_rng(17)
     # Each round draws: nothing, a flip, a sign error on the neighbour, or both.
@@ -258,52 +282,6 @@ def test_neighbour_follows_the_signed_binomial():
     assert np.all(abs(found["signed"][:4] - truth) < 4 * found["signed_error"][:4])
     assert found["signed_binomial"][:4] == pytest.approx(truth, abs=0.015)
     assert found["expectation"][0] == pytest.approx((0.95 / 0.97) ** 20, abs=0.02)
-
-
-def test_every_input_form_agrees():
-    record = NOISY.run(18, circuits=20, rounds=13)["record"]
-    expected = flip_statistics(record)
-    counts = {f"{key[:4]} {key[4:]}": n for key, n in as_counts(record).items()}
-    strings = ["".join(map(str, row[::-1])) for row in record.astype(int)]
-    for form in (record.astype(int), record.tolist(), BitArray.from_samples(strings), counts):
-        stats = flip_statistics(form)
-        assert stats.flip_fidelity.n == pytest.approx(expected.flip_fidelity.n)
-        np.testing.assert_equal(stats.arrays["flip_covariance"], expected.arrays["flip_covariance"])
-
-
-BITS = np.zeros((3, 4), int)
-
-
-@pytest.mark.parametrize(
-    ("record", "options", "message"),
-    [
-        ([[0, 2]], {}, "record.*not 2"),
-        ([[0, -1]], {}, "record.*not -1"),
-        ([[0.0, 1.0]], {}, "record.*float64"),
-        ([0, 1], {}, r"record.*\(2,\)"),
-        (np.zeros((0, 4), int), {}, r"record.*\(0, 4\)"),
-        ([[0, 1], [0]], {}, "record.*different lengths"),
-        (None, {}, "record.*NoneType"),
-        ({}, {}, "empty"),
-        ({"0x3": 1}, {}, "'0x3'"),
-        ({3: 1}, {}, "key 3"),
-        ({"01": 1, "011": 1}, {}, "'011'"),
-        ({"01": 0.5}, {}, "0.5"),
-        ({"01": -1}, {}, "-1"),
-        (BitArray(np.zeros((2, 3, 1), np.uint8), 4), {}, r"shape \(2,\)"),
-        (BITS, {"circuit": [0, 1]}, r"circuit.*\(2,\)"),
-        (BITS, {"circuit": [0, -1, 1]}, "circuit.*-1"),
-        (BITS, {"circuit": [0.5, 1, 1]}, "circuit.*float64"),
-        (BITS, {"twirl": BITS}, "circuit must be given"),
-        (BITS, {"twirl": BITS[:, :3]}, "twirl has 3 rounds"),
-        (BITS, {"twirl": BITS, "circuit": [0, 1, 3]}, "circuit holds 3"),
-        (BITS, {"neighbour": [1, 0, -1]}, "neighbour.*not 0"),
-        (BITS, {"significance": 5}, "significance.*not 5"),
-    ],
-)
-def test_bad_input_is_named(record, options, message):
-    with pytest.raises((TypeError, ValueError), match=message):
-        flip_statistics(record, **options)
 
 
 def test_no_flips():

@@ -1,6 +1,7 @@
 """The Markovianity experiment on the simulator; its statistics are tested on their own too."""
 
 import math
+from collections import Counter
 
 import numpy as np
 import pytest
@@ -11,10 +12,21 @@ from qiskit_experiments_mcmcb import (
     BinomialMarkovianityTest,
     DeviceNoise,
     MCMSimulator,
+    SQLiteExperimentService,
     analyze,
 )
 
-from .helpers import CHANNEL, Z_PAIR, assert_close, collect, collect_cx, noise, qubits_of, rows
+from .helpers import (
+    CHANNEL,
+    Z_PAIR,
+    analysed,
+    assert_close,
+    collect,
+    collect_cx,
+    noise,
+    qubits_of,
+    rows,
+)
 from .truth import eigenvalue
 
 
@@ -106,6 +118,43 @@ def test_cycle_benchmark_data_can_be_tested_without_new_circuits():
     data = BinomialMarkovianityAnalysis().run(collect_cx(device, 1000, paulis=Z_PAIR), plot=False)
     table = rows(data, "markovian")
     assert table.gate.tolist() == ["cx", None] and table.value.tolist() == [False, False]
+
+
+@pytest.mark.parametrize("order", ["circuit", "shot"])
+def test_a_step_is_found_in_either_order_of_execution(order):
+    experiment, step = BinomialMarkovianityTest([0], depth=30, num_samples=60, seed=1), 7100
+    devices = [DeviceNoise(relaxation_after=rate, misread_1=0.01) for rate in (0.01, 0.05)]
+    early, late = (collect(experiment, MCMSimulator(d, seed=1), 200).data() for d in devices)
+    time = (
+        np.arange(12_000).reshape(60, 200)
+        if order == "circuit"
+        else np.arange(12_000).reshape(200, 60).T
+    )
+    circuits = []
+    for first, second, when in zip(early, late, time, strict=True):
+        memory = np.where(when < step, first["memory"], second["memory"]).tolist()
+        circuits.append({**first, "job_id": "job", "memory": memory, "counts": Counter(memory)})
+    data = analysed(circuits, plot=True)
+    found = by_name(data)
+    assert found.value.change_points == pytest.approx([step], abs=60)
+    assert found.memory.markovian == "drift" and "step" in found.reason.flip_fidelity
+    stretches = data.artifacts("stretches").data
+    assert np.all(abs(stretches["flip_from_1"] - [0.01, 0.05]) < 4 * stretches["flip_from_1_error"])
+    assert any(name.startswith("rates_Q0") for name in data.figure_names)
+
+
+def test_the_table_of_runs_gives_the_verdict(tmp_path):
+    service = SQLiteExperimentService(tmp_path / "runs.db")
+    for leak, shots in ((0, 200), (0.001, 200), (0, 2)):
+        device = DeviceNoise(flip_before=0.004, leakage_per_mcm=leak, leakage_stay=0.9)
+        experiment = BinomialMarkovianityTest([3], num_samples=10, seed=1)
+        experiment.analysis.set_options(plot=False)
+        data = experiment.run(MCMSimulator(device, seed=1), shots=shots).block_for_results()
+        data.service = service
+        data.save(suppress_errors=False)
+    runs = service.runs()
+    assert runs.verdict.tolist() == ["Markovian", "leakage on Q3", "no verdict on Q3"]
+    assert runs.bad[0] == 0
 
 
 def test_degenerate_data():

@@ -30,10 +30,17 @@ examine().figure(0)
 examine(leakage_per_mcm=0.0003, leakage_stay=0.94).figure(0)
 
 # %% [markdown]
-# The same statistics work on any array of shots × rounds.
+# The same statistics work on your own shots × rounds, as bits or as IQ points. In these made-up IQ
+# points the flips double at shot 3,000.
 
 # %%
 rng = np.random.default_rng(1)
-record = np.cumsum(rng.random((5000, 50)) < 0.01, axis=1) % 2
-statistics = mcmcb.flip_statistics(record)
-print(statistics.flip_fidelity, statistics.markovian)
+flips = np.where(np.arange(5000) < 3000, 0.01, 0.02)[:, None]
+state = np.cumsum(rng.random((5000, 50)) < flips, axis=1) % 2
+statistics = mcmcb.flip_statistics(4 * state + rng.normal(size=(5000, 50, 2)) @ [1, 1j])
+print(statistics)
+figures = statistics.figures()
+figures["rates"]
+
+# %%
+figures["clouds"]

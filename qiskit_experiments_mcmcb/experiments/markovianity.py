@@ -14,7 +14,7 @@ from ..design.design import Design
 from ..design.gate import GateLike
 from ..design.planner import keeps_value, plan_markov
 from ..design.settings import Setting
-from ..inference.flips import FlipStatistics, of_qubit, statistics_of
+from ..inference.flips import Estimate, FlipStatistics, of_qubit, statistics_of
 from ..inference.records import Record, Run
 from ..inference.results import Result
 from ..plotting.flips import flip_figures
@@ -135,7 +135,8 @@ class BinomialMarkovianityAnalysis(RecordAnalysis):
                 stats, qubit = self._statistics(design, deepest, q), design.qubits[q]
                 gate = design.model.gate.name if setting.turns else None
                 columns = {"gate": gate, "depth": deepest.depth, "setting": number}
-                for name, estimate in stats.estimates.items():
+                steps = Estimate(list(stats.change_points), stats.estimates["drift_p_value"].reason)
+                for name, estimate in {**stats.estimates, "change_points": steps}.items():
                     extra = {**columns, **estimate.extra}
                     extra["note"] = "; ".join(filter(None, [run.gaps, extra.get("note")])) or None
                     outcome.results.append(
@@ -163,5 +164,4 @@ class BinomialMarkovianityAnalysis(RecordAnalysis):
         paths = [p for p in steady if not paulis.support(p.hops[0].held) & mask]
         paths.sort(key=lambda path: path.hops[0].toggle != paulis.pattern([qubit]))
         signs = 1.0 - 2 * record.parities(paths[:1])[0, record.outcome_of_shot] if paths else None
-        timed = record.order is not None
-        return statistics_of(of_qubit(record, qubit), signs, self.options.significance, timed)
+        return statistics_of(of_qubit(record, qubit, signs), self.options.significance)

@@ -26,7 +26,7 @@ RESULT_COLUMNS = (
 )
 RUN_COLUMNS = (
     "experiment_id started experiment_type backend qubits results bad tags notes complete missing "
-    "parent_id"
+    "parent_id verdict"
 )
 
 # The runs that satisfy a condition, with all their descendants.
@@ -34,6 +34,11 @@ _WITH_DESCENDANTS = """WITH RECURSIVE family (id) AS (
     SELECT id FROM runs WHERE {}
     UNION SELECT child_id FROM children JOIN family ON run_id = family.id
 ) SELECT id FROM family"""
+# The same, each with the run that it descends from.
+_FAMILIES = """WITH RECURSIVE family (root, member) AS (
+    SELECT id, id FROM runs WHERE {}
+    UNION SELECT root, child_id FROM children JOIN family ON run_id = member
+)"""
 _HAS_TAG = "EXISTS (SELECT 1 FROM json_each({}.tags) WHERE json_each.value = ?)"
 
 Names = str | Iterable[str] | None
@@ -138,10 +143,7 @@ def find_runs(db: sqlite3.Connection, filters: Filters, children: bool) -> list[
     if not children:
         where += " AND id NOT IN (SELECT child_id FROM children)"
     rows = db.execute(
-        f"""WITH RECURSIVE family (root, member) AS (
-            SELECT id, id FROM runs WHERE {where}
-            UNION SELECT root, child_id FROM children JOIN family ON run_id = member
-        ), counts AS (
+        f"""{_FAMILIES.format(where)}, counts AS (
             SELECT root, count(quality) AS results, count(nullif(quality = 'bad', 0)) AS bad
             FROM family LEFT JOIN results ON run_id = member GROUP BY root
         )
@@ -150,10 +152,11 @@ def find_runs(db: sqlite3.Connection, filters: Filters, children: bool) -> list[
         FROM runs JOIN counts ON root = id ORDER BY started, runs.rowid""",
         parameters,
     )
-    missing = missing_parts(db)
+    missing, verdicts = missing_parts(db), _verdicts(db, where, parameters)
     return [
         {
             **row,
+            "verdict": verdicts.get(row["experiment_id"], ""),
             "qubits": _qubits(row["qubits"]),
             "tags": _tags(row["tags"]),
             "complete": row["experiment_id"] not in missing,
@@ -161,6 +164,26 @@ def find_runs(db: sqlite3.Connection, filters: Filters, children: bool) -> list[
         }
         for row in rows
     ]
+
+
+def _verdicts(db: sqlite3.Connection, where: str, parameters: list[Any]) -> dict[str, str]:
+    """Return, by run, what its Markovianity tests found: ``"leakage on Q3; no verdict on Q5"``."""
+    rows = db.execute(
+        f"""{_FAMILIES.format(where)}
+        SELECT root, components, quality, value, extra FROM results JOIN family ON run_id = member
+        WHERE name = 'markovian' ORDER BY results.rowid""",
+        parameters,
+    )
+    found: dict[str, dict[str, dict[str, None]]] = {}
+    for root, components, quality, value, extra in rows:
+        kinds = found.setdefault(root, {})
+        if quality == "bad" or not json.loads(value):
+            kind = "no verdict" if quality == "bad" else json.loads(extra).get("memory", "memory")
+            kinds.setdefault(kind, {}).update(dict.fromkeys(json.loads(components)))
+    return {
+        root: "; ".join(f"{kind} on {' '.join(on)}" for kind, on in kinds.items()) or "Markovian"
+        for root, kinds in found.items()
+    }
 
 
 def to_frame(rows: list[dict[str, Any]], columns: str) -> pd.DataFrame:

@@ -118,6 +118,7 @@ function sortableTable(id, columns, order = {}) {
 let selected;
 function statusOf(run) {
   if (!run.complete) return "incomplete";
+  if (run.rows.some((row) => row.name === "markovian" && row.value === false && row.quality === "good")) return "not Markovian";
   if (run.bad) return run.bad < run.results ? "partly bad" : "bad";
   return run.rows.some((row) => row.quality === "good") ? "good" : "unknown";
 }
@@ -132,6 +133,7 @@ const drawRuns = sortableTable("run-table", [
   { label: "Results", key: (run) => run.results, className: "number" },
   { label: "Bad", key: (run) => run.bad, className: "number" },
   { label: "Status", key: statusOf, show: (run) => pill(statusOf(run), statusOf(run)) },
+  { label: "Verdict", key: (run) => run.verdict, className: "text", optional: true },
   { label: "Tags", key: (run) => run.tags.join(" "), show: (run) => run.tags.map((tag) => pill(tag)), className: "text" },
   { label: "Notes", key: (run) => run.notes, className: "text",
     show: ({ notes }) => (notes?.length > 120 ? `${notes.slice(0, 120)}…` : notes) },
@@ -142,7 +144,7 @@ function filterRuns() {
   drawRuns(runs.filter((run) =>
     run.types.some((type) => chosen("run-type", type)) && chosen("run-backend", run.backend) &&
     chosen("run-status", statusOf(run)) &&
-    matches(run.experiment_id, timeText(run.time), run.types, run.backend, qubitText(run.qubits), run.tags, run.notes)));
+    matches(run.experiment_id, timeText(run.time), run.types, run.backend, qubitText(run.qubits), run.tags, run.notes, run.verdict)));
 }
 
 // The selected run
@@ -214,7 +216,7 @@ function selectRun(run) {
   byId("run-title").textContent = `${run.experiment_type || "Run"}, ${timeText(run.time)}`;
   const facts = [
     ["Id", run.experiment_id], ["Backend", run.backend], ["Qubits", qubitText(run.qubits)],
-    ["Tags", run.tags.map((tag) => pill(tag))], ["Notes", run.notes],
+    ["Tags", run.tags.map((tag) => pill(tag))], ["Notes", run.notes], ["Verdict", run.verdict],
     ...run.children.map((child) =>
       [`${child.experiment_type} ${qubitText(child.qubits)}`, [...child.tags.map((tag) => pill(tag)), child.notes]]),
   ].filter(([, value]) => value?.length);

@@ -128,7 +128,8 @@ class SQLiteExperimentService:
         Returns:
             The columns ``experiment_id``, ``started`` (UTC), ``experiment_type``, ``backend``,
             ``qubits``, ``results`` and ``bad`` (counts, with those of the children), ``tags``,
-            ``notes``, ``complete``, ``missing`` (what an incomplete run lacks) and ``parent_id``.
+            ``notes``, ``complete``, ``missing`` (what an incomplete run lacks), ``parent_id`` and
+            ``verdict`` (what its Markovianity tests found, if it has any).
         """
         with self._database.transaction() as db:
             rows = queries.find_runs(db, Filters.of(filters), children)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable
 from dataclasses import replace
 from numbers import Real
 from typing import Any
@@ -12,24 +12,26 @@ from scipy import stats
 from uncertainties import ufloat
 
 from ..markov.drift import UNORDERED
-from ..markov.fitting import Fit
-from ..markov.memory import Finding
-from ..records import Record
-from .counting import count_distribution
+from ..markov.memory import FALSE_ALARM
+from ..records import LoneRecord
+from . import doubts
+from .counting import count_distribution, run_distribution
 from .estimates import leak_rate, measure, without_leaks
+from .floor import accuracy_floor
 from .histogram import LIMIT_LIFETIME, binomial_p_value, fit_tail, leakage_limits
-from .readouts import read_input
+from .history import History, fit_history
+from .readouts import Readouts, of_arguments
 from .results import Estimate, FlipStatistics
-from .selection import agreement, choose_chain, level_of_each
+from .selection import CLUSTERING, DRIFTS, WITHIN_SHOTS, Description, Stretch
 from .summaries import summarise
 
 _RATES = ("flip_fidelity", "readout_error")
+_VERDICT = ("markov_p_value", "markovian")
 _TESTS = ("binomial_p_value", "markov_p_value", "drift_p_value", "markovian")
 _LEAKAGE = ("tail_amplitude", "tail_decay", "leakage_rate", "leakage_lifetime")
 _NAMES = (*_RATES, *_TESTS, *_LEAKAGE, "odd_flip_bias", "accuracy_floor")
-_DRIFTS = ("time_drift", "round_drift")
-_LEAST_SHOTS, _LEAST_ROUNDS, _LEAST_FLIPS = 50, 4, 50
-_LARGEST_ERROR = 0.02
+_FITTED = (*_RATES, "odd_flip_bias")
+Arrays = dict[str, dict[str, Any]]
 
 
 def flip_statistics(
@@ -46,16 +48,20 @@ def flip_statistics(
     hidden Markov chain whose flips and misreads depend on the physical state.
 
     Args:
-        record: Shots by rounds, round 0 first, with any twirl undone: a bool or integer array, a
-            ``BitArray`` or a counts dictionary (the rightmost bit is round 0).
+        record: Shots by rounds with round 0 first, or a single trace. It holds the levels 0, 1 and
+            perhaps 2; or +1 for level 0 and -1 for level 1; or IQ points, as complex numbers or
+            along a last axis of I and Q. NaN, ``None`` and masked entries are missing. In bit
+            strings, counts and a ``BitArray``, the rightmost bit is round 0.
         circuit: For each shot, the index of its circuit, which increases with time. Without it,
             rows are taken to be in time order, and counts to have no order.
-        twirl: Circuits by rounds. The physical readout is ``record ^ twirl[circuit]``.
+        twirl: Circuits by rounds, 1 where the qubit was inverted for its readout. Levels 0 and 1 in
+            ``record`` have that undone; level 2 and IQ points are as they were measured.
         neighbour: For each shot, the neighbour's Pauli at the end: +1 (ideal) or -1.
         significance: The false-alarm rate of ``markovian``. Limits have confidence one minus it.
 
     Returns:
-        Every result, with bad quality and a reason where the data cannot support it.
+        Every result, with bad quality and a reason where the data cannot support it. It prints as
+        a table, and its ``figures()`` draws the data.
 
     Raises:
         TypeError: If an array holds the wrong kind of element.
@@ -67,34 +73,37 @@ def flip_statistics(
     >>> stats = flip_statistics(state ^ (rng.random(state.shape) < 0.02))
     >>> print(f"{stats.flip_fidelity.n:.2f} {stats.readout_error.n:.2f}")
     0.98 0.02
-    >>> stats.binomial_p_value < 0.01, stats.markovian
-    (True, True)
+    >>> stats.binomial_p_value < 0.01, stats.markovian, stats.change_points
+    (True, True, ())
     """
     if not (isinstance(significance, Real) and 0 < significance < 0.5):
         raise ValueError(f"significance must lie between 0 and 0.5, not {significance!r}.")
-    timed = circuit is not None or not isinstance(record, Mapping)
-    return statistics_of(*read_input(record, circuit, twirl, neighbour), float(significance), timed)
+    return statistics_of(of_arguments(record, circuit, twirl, neighbour), float(significance))
 
 
-def statistics_of(
-    record: Record, neighbour: np.ndarray | None, significance: float, timed: bool
-) -> FlipStatistics:
-    """Analyse a record of ``readouts.py``; if ``timed``, its shots' order in time is known."""
-    arrays, reason = summarise(record, neighbour), _unusable(record)
+def statistics_of(readouts: Readouts, significance: float) -> FlipStatistics:
+    """Analyse one qubit's readouts."""
+    record = readouts.in_pieces()
+    arrays, reason = summarise(readouts, record), doubts.unusable(readouts, record)
     found: dict[str, Estimate] = {}
-    if reason is None and record.flip_counts.any():
-        found, curves = _analyse(record, significance, timed)
-        arrays["flip_histogram"].update(curves)
+    change_points: tuple[int, ...] = ()
+    if reason is None and (record.flip_counts.any() or record.result_counts[2:].any()):
+        history = fit_history(record, significance)
+        found = _analyse(history, arrays, significance, readouts.timed)
+        change_points = history.change_points
     elif reason is None:
         reason = "No readout flipped, so there is nothing to test or fit."
         found = _without_flips(record, significance, reason)
     estimates = {name: found.get(name) or _missing(name, reason) for name in _NAMES}
-    if not timed:
+    if not readouts.timed:
         for name in ("markov_p_value", "drift_p_value", "markovian", "accuracy_floor"):
             estimates[name].extra["note"] = UNORDERED
         if (drift := estimates["drift_p_value"]).reason is None and drift.value >= significance:
             estimates["drift_p_value"] = replace(drift, reason=f"{UNORDERED.capitalize()}.")
-    return FlipStatistics(estimates, arrays)
+    if record.pieces > 1:
+        for name in ("binomial_p_value", "tail_amplitude", "tail_decay", "odd_flip_bias"):
+            estimates[name].extra["rounds_per_piece"] = record.depth
+    return FlipStatistics(estimates, arrays, change_points)
 
 
 def _missing(name: str, reason: str | None) -> Estimate:
@@ -103,27 +112,14 @@ def _missing(name: str, reason: str | None) -> Estimate:
     return Estimate(np.nan if name in _TESTS else ufloat(np.nan, np.nan), reason)
 
 
-def _unusable(record: Record) -> str | None:
-    if len(record.counts) < _LEAST_SHOTS:
-        return f"Too few shots: {len(record.counts)}, where at least {_LEAST_SHOTS} are needed."
-    if record.depth < _LEAST_ROUNDS:
-        return f"Too few rounds: {record.depth}, where at least {_LEAST_ROUNDS} are needed."
-    ones = np.mean(record.readings != record.twirl[:, record.circuit])
-    if ones == 1 or (0.2 < record.twirl.mean() < 0.8 and min(ones, 1 - ones) < 0.02):
-        return f"The qubit is stuck: {max(ones, 1 - ones):.1%} of its readouts are {round(ones)}."
-    if agreement(record, 2) < 0.1:
-        return "The readouts are close to coin tosses, so flips cannot be told from misreads."
-    return None
-
-
 def _zero(limit: float, significance: float, **extra: float) -> Estimate:
     """Report zero, with the error that puts the upper limit at its one-sided confidence."""
     value = ufloat(0, limit / stats.norm.isf(significance))
     return Estimate(value, extra={"upper_limit": float(limit), **extra})
 
 
-def _without_flips(record: Record, significance: float, reason: str) -> dict[str, Estimate]:
-    limit = float(-np.log(significance) / (len(record.counts) * (record.depth - 1)))
+def _without_flips(record: LoneRecord, significance: float, reason: str) -> dict[str, Estimate]:
+    limit = float(-np.log(significance) / record.counted.sum())
     rate = _zero(limit, significance)
     return {
         "flip_fidelity": Estimate(1 - 2 * rate.value, extra={"lower_limit": 1 - 2 * limit}),
@@ -132,135 +128,146 @@ def _without_flips(record: Record, significance: float, reason: str) -> dict[str
     }
 
 
-def _combined(findings: list[Finding]) -> float:
-    """Return the Bonferroni p-value of the tests that could be made."""
-    p_values = [finding.p_value for finding in findings if finding.tested]
-    return float(min(len(p_values) * min(p_values), 1)) if p_values else 1.0
+def _mean(description: Description, of_stretch: Callable[[Stretch], np.ndarray]) -> np.ndarray:
+    return np.average([of_stretch(s) for s in description.stretches], 0, description.shares)
+
+
+def _histogram(stretch: Stretch) -> np.ndarray:
+    return count_distribution(stretch.model.chain_of_bits(stretch.fit.parameters), stretch.record)
+
+
+def _histogram_without_a_leak(stretch: Stretch) -> np.ndarray:
+    record, parameters = stretch.record, stretch.fit.parameters
+    (qubit,) = stretch.model.transmons(parameters)
+    unleaked = (1 - qubit["start_leaked"]) * (1 - leak_rate(record, qubit)) ** record.depth
+    return unleaked * count_distribution(without_leaks(stretch, parameters), record)
+
+
+def _runs(stretch: Stretch) -> np.ndarray:
+    return run_distribution(stretch.model.chain_of_bits(stretch.fit.parameters), stretch.record)
 
 
 def _analyse(
-    record: Record, significance: float, timed: bool
-) -> tuple[dict[str, Estimate], dict[str, Any]]:
-    """Return the estimates and the histogram's fitted curves."""
-    (null, findings), (fit, left) = choose_chain(record, significance)
-    markov_p, level = _combined(list(findings.values())), level_of_each(findings, significance)
-    # Leakage builds up along the rounds, so drift is judged by what the chosen chain leaves.
-    seen = {name for name, finding in left.items() if finding.p_value < level}
-    memory = {"leakage": fit is not null, "drift": seen & {*_DRIFTS}, "other": seen - {*_DRIFTS}}
-
-    curves = {"markov": count_distribution(null.model.chain(null.parameters), record)}
-    (qubit,), tail = fit.model.transmons(fit.parameters), None
-    if memory["leakage"]:
-        body = count_distribution(without_leaks(fit, fit.parameters), record)
-        body *= (1 - leak_rate(record, qubit)) ** record.depth
-        tail = fit_tail(record, body)
-        curves["leakage"] = count_distribution(fit.model.chain(fit.parameters), record)
-        if tail is not None:
-            curves["tail"] = body + tail[0][0] * tail[0][1] ** np.arange(record.depth)
-    found = {name: Estimate(value) for name, value in measure(fit, tail).items()}
-    found["readout_error"].extra.update({name: qubit[name] for name in ("misread_0", "misread_1")})
-    if memory["leakage"]:
-        found["leakage_rate"].extra.update(
-            leaked_reads_one=qubit["leaked_reads_1"], fit_p_value=_combined(list(left.values()))
+    history: History, arrays: Arrays, significance: float, timed: bool
+) -> dict[str, Estimate]:
+    """Return the estimates, and put the fitted curves and the stretches into ``arrays``."""
+    record, chosen, curves, tail = history.record, history.chosen, arrays["flip_histogram"], None
+    curves["markov"] = _mean(history.memoryless, _histogram)
+    arrays["run_lengths"]["chain_ones"], arrays["run_lengths"]["chain_zeros"] = (
+        _mean(chosen, _runs) * arrays["run_lengths"]["shots"]
+    )
+    if chosen.leaky:
+        curves["leakage"], body = (
+            _mean(chosen, _histogram),
+            _mean(chosen, _histogram_without_a_leak),
         )
-        if tail is not None:
-            found["tail_decay"].extra["first_flip_count"] = tail[2]
-        absent = "Too few shots form a decaying tail clear of the memoryless histogram."
+        if tail := fit_tail(record, body):
+            curves["tail"] = body + tail.amplitude * tail.decay ** np.arange(record.depth)
+    values, of_stretches = measure(chosen, tail)
+    found = {name: Estimate(values[name]) for name in _NAMES if name in values}
+    for name, parts in zip(_RATES, ("flip_from", "misread"), strict=True):
+        for part in (f"{parts}_0", f"{parts}_1"):
+            found[name].extra.update({part: values[part].n, f"{part}_error": values[part].s})
+    if not chosen.leaky:
+        found |= _no_leakage(history, curves["markov"], significance)
     else:
-        limits = leakage_limits(record, null, curves["markov"], significance)
-        absent = "No leakage-like tail was seen."
-        if limits is None:
-            absent += " The data are too few or too noisy to set a limit on one."
-        for name, limit in zip(("leakage_rate", "tail_amplitude"), limits or (), strict=False):
-            found[name] = _zero(limit, significance, shortest_lifetime=LIMIT_LIFETIME)
-    found |= {name: _missing(name, absent) for name in _LEAKAGE if name not in found}
-    found["accuracy_floor"] = _floor(found, left, seen, significance, timed)
+        found["leakage_rate"].extra["leaked_reads_one"] = values["leaked_reads_one"].n
+        found["leakage_rate"].extra["fit_p_value"] = chosen.p_value(WITHIN_SHOTS)
+        faint = "Too few shots form a decaying tail clear of the memoryless histogram."
+        found |= {name: _missing(name, faint) for name in _LEAKAGE if name not in found}
+        if tail:
+            found["tail_decay"].extra["first_flip_count"] = tail.first
+    found["accuracy_floor"] = accuracy_floor(found, chosen, significance, timed)
+    found |= _tests(history, significance)
 
-    binomial_p = binomial_p_value(record)
-    narrow = "The histogram has too few well-filled bins to test."
-    found["binomial_p_value"] = Estimate(binomial_p, narrow if np.isnan(binomial_p) else None)
-    tested = findings["burst"].tested
-    alike = None if tested else "The shots are too much alike to be tested for memory."
-    found["markov_p_value"] = Estimate(markov_p, alike, _by_test(findings))
-    drifts = {name: left[name] for name in _DRIFTS}
-    found["drift_p_value"] = Estimate(_combined(list(drifts.values())), extra=_by_test(drifts))
-    markovian = markov_p >= significance
-    kinds = ", ".join(kind for kind in memory if memory[kind]) or "none"
-    found["markovian"] = Estimate(markovian, alike, {"memory": kinds})
-
-    for names, reason in _doubts(record, fit, found, kinds):
+    flaws = list(map(doubts.flaw_of, chosen.stretches, of_stretches))
+    for names, reason in _doubts(history, found, flaws, significance):
         found |= {n: replace(found[n], reason=reason) for n in names if found[n].reason is None}
-    return found, curves
+    arrays["rates_over_time"] = history.rates_over_time()
+    reasons = [
+        doubts.too_few_flips(stretch.record)
+        or doubts.misfit(Description([stretch], stretch.findings), significance / len(flaws))
+        or (flaw.reason if flaw else None)
+        for stretch, flaw in zip(chosen.stretches, flaws, strict=True)
+    ]
+    only = [found["flip_fidelity"].reason]
+    arrays["stretches"] = history.stretches(of_stretches, reasons if len(flaws) > 1 else only)
+    return found
 
 
-def _by_test(findings: dict[str, Finding]) -> dict[str, float]:
-    return {f"{name}_p_value": float(f.p_value) for name, f in findings.items() if f.tested}
+def _no_leakage(history: History, body: np.ndarray, significance: float) -> dict[str, Estimate]:
+    """Return the limits on leakage. Without a leak there is no lifetime, and that is no fault."""
+    absent = "No leakage-like tail was seen."
+    limits = leakage_limits(history.record, history.memoryless, body, significance)
+    if limits is None:
+        reason = f"{absent} The data are too few or too noisy to set a limit on one."
+        return {name: _missing(name, reason) for name in _LEAKAGE}
+    found = {name: Estimate(ufloat(np.nan, np.nan), extra={"note": absent}) for name in _LEAKAGE}
+    for name, limit in zip(("leakage_rate", "tail_amplitude"), limits, strict=True):
+        found[name] = _zero(limit, significance, shortest_lifetime=LIMIT_LIFETIME)
+    return found
 
 
-def _floor(
-    found: dict[str, Estimate],
-    findings: dict[str, Finding],
-    seen: set[str],
-    significance: float,
-    timed: bool,
-) -> Estimate:
-    """Add the fidelity lost to leakage in a round and the r.m.s. variation of the fidelity.
+def _tests(history: History, significance: float) -> dict[str, Estimate]:
+    """Return the p-values and the verdict."""
 
-    A flip rate that varies by σ moves the fidelity by 2σ/(1 − 2q)². Its variance has a part from
-    each drift, and one between shots: the covariance of a shot's blocks. The value has the parts
-    that were ``seen``, and the upper limit all the drift that the data allow. Unless the shots are
-    ``timed``, only that covariance limits the drift, and the value too has it at its limit.
-    """
-    leakage, sigmas = found["leakage_rate"], stats.norm.isf(significance)
-    lost = abs(found["flip_fidelity"].value.n) * leakage.value
-    variance, most = 0.0, 0.0
-    clustering = "burst" if seen & {"burst", "long_range"} == {"burst"} else "long_range"
-    for name, power in ((clustering, 1), *((drift, 2) for drift in _DRIFTS)):
-        finding = findings[name]
-        if not finding.tested or (name == clustering and timed and name not in seen):
-            continue
-        highest = max(finding.size, 0) + sigmas * finding.error
-        most += highest**power
-        if name == clustering and not timed:
-            variance += ufloat(highest, finding.error)
-        elif name in seen and finding.size > 0:
-            variance += ufloat(finding.size, finding.error) ** power
-    factor = 2 / (1 - 2 * found["readout_error"].value.n) ** 2
-    floor = lost + factor * variance**0.5
-    if not (timed or findings[clustering].tested):
-        return Estimate(floor, "Without the order of the shots, the data set no limit on drift.")
-    if leakage.reason is not None:
-        return Estimate(floor, leakage.reason)
-    limit = lost.n + sigmas * lost.s + factor * most**0.5
-    return Estimate(floor, extra={"upper_limit": float(limit)})
+    def by_test(description: Description, names: Any) -> dict[str, float]:
+        made = [name for name in names if description.findings[name].tested]
+        return {f"{name}_p_value": float(description.findings[name].p_value) for name in made}
+
+    steady, chosen = history.steady, history.chosen
+    # Leakage builds up along the rounds, so drift is judged by what the chosen chain leaves.
+    # A leaked state that is never read as such, in a chain that clearly fails, may be anything.
+    refuted = chosen.p_value(WITHIN_SHOTS) < min(FALSE_ALARM, significance)
+    leaks = chosen.leaky and (chosen.stretches[0].model.sees_2 or not refuted)
+    memory = {
+        "leakage": leaks,
+        "drift": history.drifts or chosen.p_value(DRIFTS) < significance,
+        "other": chosen.p_value(CLUSTERING) < significance or leaks != chosen.leaky,
+    }
+    kinds = ", ".join(kind for kind in memory if memory[kind]) or "none"
+    binomial_p, drifts = binomial_p_value(history.record), by_test(chosen, DRIFTS)
+    narrow = "The histogram has too few well-filled bins to test."
+    tested = steady.findings["burst"].tested or chosen.leaky
+    alike = None if tested else "The shots are too much alike to be tested for memory."
+    drift_p = min(max(len(drifts), 1) * min(drifts.values(), default=1.0), 1.0)
+    return {
+        "binomial_p_value": Estimate(binomial_p, narrow if np.isnan(binomial_p) else None),
+        "markov_p_value": Estimate(steady.p_value(), alike, by_test(steady, steady.findings)),
+        "drift_p_value": Estimate(drift_p, extra=drifts),
+        "markovian": Estimate(steady.p_value() >= significance, alike, {"memory": kinds}),
+    }
 
 
 def _doubts(
-    record: Record, fit: Fit, found: dict[str, Estimate], kinds: str
+    history: History,
+    found: dict[str, Estimate],
+    flaws: list[doubts.Flaw | None],
+    significance: float,
 ) -> list[tuple[tuple[str, ...], str]]:
     """List the results that are not to be trusted, and why; the first reason takes precedence."""
-    doubts: list[tuple[tuple[str, ...], str]] = []
-    (qubit,) = fit.model.transmons(fit.parameters)
-    fitted = (*_RATES, "odd_flip_bias", "accuracy_floor")
-    if not fit.converged:
-        doubts.append(((*fitted, *_LEAKAGE, *_TESTS[1:]), "The fit did not converge."))
-    flips = int(record.flip_counts[0].sum())
-    if flips < _LEAST_FLIPS:
-        reason = f"Too few flips: {flips}, where at least {_LEAST_FLIPS} are needed."
-        doubts.append(((*fitted, *_TESTS), reason))
-    if "other" in kinds and "leakage" not in kinds:
-        reason = "The readouts have memory that neither leakage nor drift explains."
-        doubts.append(((*_RATES, "odd_flip_bias"), reason))
-    if not record.twirl.any() and abs(qubit["misread_1"] - qubit["misread_0"]) > 0.15:
-        reason = "One state reads so erratically that it may be a leaked one; twirl the MCMs."
-        verdicts = ("markovian", "markov_p_value") if found["markovian"].value else ()
-        doubts.append(((*fitted, *_LEAKAGE, *verdicts), reason))
-    # A state that is left at once cannot be told from a misread of the other state.
-    pull = sum(qubit[f"decay_{side}"] - qubit[f"excitation_{side}"] for side in ("before", "after"))
-    if abs(pull) > 0.3 or max(found[name].value.s for name in _RATES) > _LARGEST_ERROR:
-        reason = "One state is held too rarely to measure its flips and misreads; twirl the MCMs."
-        doubts.append((_RATES, reason))
+    chosen, listed = history.chosen, []
+    resting_on_the_fit = (*_FITTED, *_LEAKAGE, "accuracy_floor")
+    if few := doubts.too_few_flips(history.record):
+        # Level 2 needs no flips to be seen.
+        tests = _TESTS[:1] if chosen.leaky and chosen.stretches[0].model.sees_2 else _TESTS
+        listed.append(((*_FITTED, "accuracy_floor", *tests), few))
+    causes = []
+    if history.drifts:
+        causes.append(doubts.unsteady(history.change_points, history.unit))
+        listed.append((_FITTED, causes[0]))
+    if misfit := doubts.misfit(chosen, significance):
+        causes.append(misfit)
+        # A limit on leakage blames it for every long burst, so a drift leaves that limit valid.
+        holds = not chosen.leaky and chosen.p_value(CLUSTERING) >= significance
+        listed.append((_FITTED if holds else (*_FITTED, *_LEAKAGE), misfit))
+        listed += [(("accuracy_floor",), misfit)] * chosen.leaky
+    for flaw in filter(None, flaws):
+        # A chain that is rejected gets strange rates, and the cause is what rejected it.
+        reason = causes[-1] if causes and not history.change_points else flaw.reason
+        verdict = () if history.change_points else _VERDICT
+        listed.append(((*resting_on_the_fit, *verdict) if flaw.nonsense else _RATES, reason))
     lifetime = found["leakage_lifetime"].value
     if lifetime.s > lifetime.n / 2:
-        doubts.append((("leakage_lifetime",), "Too few leaks were seen to end."))
-    return doubts
+        listed.append((("leakage_lifetime",), "Too few leaks were seen to end."))
+    return listed

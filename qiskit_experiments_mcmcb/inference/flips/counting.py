@@ -1,4 +1,4 @@
-"""The distribution of the number of flips in a shot, under a lone qubit's chain."""
+"""The flips that a lone qubit's chain implies for a shot: how many, and how far apart."""
 
 from __future__ import annotations
 
@@ -6,44 +6,86 @@ import numpy as np
 
 from ..markov.engine import Chain
 from ..markov.models import round_kinds
-from ..records import Record
+from ..records import LoneRecord
 
-_TWIRLS_AVERAGED = 32
+_SHOTS_AVERAGED = 32
 
 
-def histogram_of(record: Record) -> np.ndarray:
+def histogram_of(record: LoneRecord) -> np.ndarray:
     """Return the number of shots with each flip count."""
     return np.bincount(record.flip_counts[0], minlength=record.depth)
 
 
-def sample_twirls(record: Record) -> np.ndarray:
+def sample_twirls(record: LoneRecord) -> np.ndarray:
     """Return a few twirls spread over the run."""
     twirls = record.twirl[0]
-    return twirls[:: -(-len(twirls) // _TWIRLS_AVERAGED)] if twirls.any() else twirls[:1]
+    return twirls[:: -(-len(twirls) // _SHOTS_AVERAGED)] if twirls.any() else twirls[:1]
 
 
-def count_distribution(chain: Chain, record: Record) -> np.ndarray:
-    """Return the probability of each flip count, averaged over a sample of the twirls."""
+def count_distribution(chain: Chain, record: LoneRecord) -> np.ndarray:
+    """Return the probability of each flip count, averaged over a sample of twirls and gaps."""
+    twirls = sample_twirls(record)
+    counted = np.ones((len(twirls), record.depth - 1), bool)
+    if record.present is not None:
+        shots = np.linspace(0, len(record.counts) - 1, 4 * _SHOTS_AVERAGED).astype(int)
+        twirls, counted = record.twirl[0, record.circuit[shots]], record.counted[shots]
     points = np.exp(-2j * np.pi * np.fft.rfftfreq(record.depth))
-    transform = _generating_function(chain, sample_twirls(record), points).mean(axis=0)
+    transform = _generating_function(chain, twirls, counted, points).mean(axis=0)
     return np.maximum(np.fft.irfft(transform, record.depth), 0)
 
 
-def odd_probability(chain: Chain, twirls: np.ndarray) -> np.ndarray:
-    """Return the probability of an odd flip count under each twirl (the last axis)."""
-    return (1 - _generating_function(chain, twirls, np.array([-1.0]))[..., 0]) / 2
-
-
-def _generating_function(chain: Chain, twirls: np.ndarray, points: np.ndarray) -> np.ndarray:
-    """Return the mean of z ** (flip count), for each twirl and each z in ``points``."""
-    kinds, reads = round_kinds(twirls, 1), chain.emissions[..., :1, None, :, :]
-    # Axes: twirl, point, last physical reading, state.
-    weight = chain.transitions[..., 0][..., kinds[:, 0], None, None, :] * reads
+def _generating_function(
+    chain: Chain, twirls: np.ndarray, counted: np.ndarray, points: np.ndarray
+) -> np.ndarray:
+    """Return the mean of z ** (flips where ``counted``), for each twirl and z in ``points``."""
+    kinds, reads = round_kinds(twirls, 1), chain.emissions[0]
+    # Axes: twirl, state, last physical reading, point.
+    weight = chain.transitions[kinds[:, 0], :, :1, None] * reads.T[..., None] + 0 * points
     for t in range(1, twirls.shape[1]):
-        moved = weight @ chain.transitions[..., kinds[:, t], None, :, :].swapaxes(-1, -2)
+        flat = weight.reshape(*weight.shape[:2], -1).view(float)
+        moved = (chain.transitions[kinds[:, t]] @ flat).view(complex).reshape(weight.shape)
         # A change of twirl turns an equal physical reading into a flip.
         changed = (twirls[:, t] != twirls[:, t - 1])[:, None, None, None]
-        z = points[:, None, None]
-        weight = np.where(changed, z, 1) * moved + np.where(changed, 1, z) * moved[..., ::-1, :]
-        weight = weight * reads
-    return weight.sum(axis=(-2, -1)) * np.ones(len(points))
+        z = np.where(counted[:, t - 1, None, None, None], points, 1)
+        weight = np.where(changed, z, 1) * moved + np.where(changed, 1, z) * moved[:, :, ::-1]
+        weight *= reads.T[..., None]
+    return weight.sum(axis=(1, 2))
+
+
+def odd_probability(chain: Chain, twirls: np.ndarray) -> np.ndarray:
+    """Return the chance that the first and last readings differ, under each twirl (the last axis).
+
+    With z each state's mean physical reading (±1) and x the twirls (±1), their mean product is
+    x_0 x_N zᵀ T_N … T_1 diag(z) T_0 |0⟩.
+    """
+    kinds, z = (
+        round_kinds(twirls, 1),
+        chain.emissions[..., :1, 0, :] - chain.emissions[..., :1, 1, :],
+    )
+    weight = z * chain.transitions[..., 0][..., kinds[:, 0], :]
+    for t in range(1, twirls.shape[1]):
+        weight = np.einsum("...ts,...s->...t", chain.transitions[..., kinds[:, t], :, :], weight)
+    return (1 - (1.0 - 2 * (twirls[:, 0] ^ twirls[:, -1])) * (z * weight).sum(axis=-1)) / 2
+
+
+def run_distribution(chain: Chain, record: LoneRecord) -> np.ndarray:
+    """Return the probability of exactly two flips. Axes: first reading, rounds between them − 1."""
+    twirls, rounds = sample_twirls(record), record.depth
+    kinds, states = round_kinds(twirls, 1), chain.emissions.shape[-1]
+    found = np.zeros((2, rounds - 2))
+    for outer in (0, 1):
+        # Each round's matrix diag(e) T, for reading the value outside the run and that inside it.
+        outside, inside = (
+            (chain.emissions[0][twirls ^ bit][..., None] * chain.transitions[kinds]).swapaxes(0, 1)
+            for bit in (outer, 1 - outer)
+        )
+        rest = np.ones((rounds + 1, len(twirls), 1, states))  # of staying outside from each round
+        for t in range(rounds - 1, 0, -1):
+            rest[t] = rest[t + 1] @ outside[t]
+        before = outside[0][..., :1]
+        running = np.zeros((len(twirls), states, 0))  # the last axis is the run's length so far
+        for t in range(1, rounds - 1):
+            running = inside[t] @ np.concatenate([before, running], axis=-1)
+            before = outside[t] @ before
+            found[outer, :t] += (rest[t + 1] @ running).mean(axis=(0, 1))
+    return found

@@ -1,4 +1,4 @@
-"""Turn a fitted chain into measured values with correlated errors."""
+"""Turn fitted chains into measured values with correlated errors."""
 
 from __future__ import annotations
 
@@ -9,79 +9,112 @@ import numpy as np
 from uncertainties import correlated_values
 
 from ..markov.engine import Chain
-from ..markov.fitting import Fit
 from ..markov.models import Parameters, Transmon
-from ..records import Record
+from ..records import LoneRecord
 from .counting import odd_probability, sample_twirls
+from .histogram import Tail
+from .selection import Description, Stretch
 
 _FLIPS = ("excitation_before_0", "decay_before_0", "excitation_after_0", "decay_after_0")
 
 
-def without_leaks(fit: Fit, parameters: Parameters) -> Chain:
-    """Return the two-state chain with the same flips and misreads."""
-    return replace(fit.model, levels=(2,)).chain(parameters)
+def without_leaks(stretch: Stretch, parameters: Parameters) -> Chain:
+    """Return the two-state chain of bits with the same flips and misreads."""
+    return replace(stretch.model, levels=(2,)).chain_of_bits(parameters)
 
 
-def leak_rate(record: Record, qubit: Transmon) -> Any:
+def leak_rate(record: LoneRecord, qubit: Transmon) -> Any:
     """Return the leaks per round, with each state weighted by the time that the qubit is in it."""
-    in_1 = 0.5 if record.twirl.any() else record.readings.mean()
-    return (1 - in_1) * qubit["leak_from_0"] + in_1 * qubit["leak_from_1"]
+    in_0, in_1 = (1, 1) if record.twirl.any() else record.result_counts[:2] + 1e-9
+    return (in_0 * qubit["leak_from_0"] + in_1 * qubit["leak_from_1"]) / (in_0 + in_1)
 
 
-def measure(fit: Fit, tail: tuple[np.ndarray, np.ndarray, int] | None) -> dict[str, Any]:
-    """Return a ``ufloat`` by result name for all that ``fit`` and ``tail`` determine."""
-    (record,), shots = fit.records, len(fit.records[0].counts)
-    twirled, twirls = record.twirl.any(), sample_twirls(record)
+def measure(chosen: Description, tail: Tail | None) -> tuple[dict[str, Any], list[dict[str, Any]]]:
+    """Return ``ufloat`` values by name: the means over the record, and those of each stretch."""
+    own = [
+        _measure(s, tail, share) for s, share in zip(chosen.stretches, chosen.shares, strict=True)
+    ]
+    means = {}
+    for name in own[0]:
+        weights = chosen.shares
+        if name in ("leakage_lifetime", "leaked_reads_one"):  # these are means over the leaks
+            weights = weights * [values["leakage_rate"].n for values in own]
+        pairs = zip(weights / weights.sum(), own, strict=True)
+        means[name] = sum(float(weight) * values[name] for weight, values in pairs)
+    return means, own
+
+
+def _measure(stretch: Stretch, tail: Tail | None, share: float) -> dict[str, Any]:
+    """Measure one stretch. The tail is the whole record's, with this part of its error."""
+    record, model, fit = stretch.record, stretch.model, stretch.fit
+    twirls, confusion = sample_twirls(record), record.symbols.confusion
 
     def functions(parameters: Parameters) -> dict[str, Any]:
-        (qubit,) = fit.model.transmons(parameters)
+        (qubit,) = model.transmons(parameters)
+        flips = qubit.thermal("before") @ qubit.thermal("after")
+        assigned = confusion @ model.readout(qubit)  # axes: assigned level, level
         found = {
-            "odd_flip_bias": -odd_probability(without_leaks(fit, parameters), twirls).mean(axis=-1),
+            "odd_flip_bias": -odd_probability(without_leaks(stretch, parameters), twirls).mean(-1),
             "flip_fidelity": qubit.fidelity("before") * qubit.fidelity("after"),
-            "readout_error": (qubit["misread_0"] + qubit["misread_1"]) / 2,
+            "flip_from_0": flips[..., 1, 0],
+            "flip_from_1": flips[..., 0, 1],
+            "misread_0": 1 - assigned[..., 0, 0],
+            "misread_1": 1 - assigned[..., 1, 1],
         }
         if qubit.levels == 3:
             found["leakage_rate"] = leak_rate(record, qubit)
             found["leakage_lifetime"] = 1 / qubit["return"]
+            found["leaked_reads_one"] = assigned[..., 1, 2]
         return found
 
     names = list(functions(fit.parameters))
     values, slopes = fit.derived(lambda parameters: functions(parameters).values())
     response = slopes @ fit.covariance
     pulls, allowance = response @ fit.scores[0], response @ fit.prior_information @ response.T
+    bias, fidelity = names.index("odd_flip_bias"), names.index("flip_fidelity")
+    # IQ clouds overlap by about as uncertain a share as if it were counted, the same way for both.
+    misreads = [names.index("misread_0"), names.index("misread_1")]
+    overlaps = 1 - np.diag(confusion)[:2]
+    allowance[np.ix_(misreads, misreads)] += overlaps @ (1 / (1 + record.result_counts[:2]))
 
     # The bias also depends on the data directly, and its value needs every twirl.
-    odd = odd_probability(without_leaks(fit, fit.parameters), record.twirl[0])
-    excess = record.flip_counts[0] % 2 - odd[record.circuit]
+    odd = odd_probability(without_leaks(stretch, fit.parameters), record.twirl[0])
+    excess = (record.readings[0, :, 0] != record.readings[0, :, -1]) - odd[record.circuit]
     # The odd fraction is concave in the flip rate, so unequal circuits lower it without memory.
-    spread = _rate_spread(fit)
-    shift = _odd_curvature(fit, twirls) * spread
-    if twirled:
+    spread = _rate_spread(stretch)
+    shift = _odd_curvature(stretch, twirls) * spread
+    if model.twirled:
         excess -= shift
-        allowance[0, 0] += (shift.mean() / 4) ** 2  # For the terms beyond second order.
+        allowance[bias, bias] += (shift.mean() / 4) ** 2  # For the terms beyond second order.
     else:
         # Fast circuits spend longer in 1 and weigh more in its fitted rate. That absorbs an
         # unknown part of the shift and biases the fidelity, so both errors are widened.
-        allowance[0, 0] += shift.mean() ** 2
-        allowance[1, 1] += (spread.mean() * (1 - values[1]) / 2) ** 2
-    values[0] = excess.mean()
-    pulls[0] += excess / shots
-    allowance[0, 0] += shots**-2.0  # It cannot be resolved more finely than one shot.
+        allowance[bias, bias] += shift.mean() ** 2
+        allowance[fidelity, fidelity] += (spread.mean() * (1 - values[fidelity]) / 2) ** 2
+    both_ends = np.ones(len(excess), bool)
+    if record.present is not None:
+        both_ends = record.present[:, 0] & record.present[:, -1]
+    shots = max(int(both_ends.sum()), 1)
+    values[bias] = excess @ both_ends / shots
+    pulls[bias] += (excess - values[bias]) * both_ends / shots
+    allowance[bias, bias] += shots**-2.0  # It cannot be resolved more finely than one shot.
     if tail is not None:
         names += ["tail_amplitude", "tail_decay"]
-        values, pulls = np.append(values, tail[0]), np.vstack([pulls, tail[1].T])
+        values = np.append(values, [tail.amplitude, tail.decay])
+        pulls = np.vstack([pulls, tail.pulls[record.flip_counts[0]].T / share])
         allowance = np.pad(allowance, (0, 2))
-    covariance = record.covariance(pulls) + allowance
-    return dict(zip(names, correlated_values(values, covariance), strict=True))
+    covariance = record.covariance(pulls) + allowance + 1e-30 * np.eye(len(names))
+    found = dict(zip(names, correlated_values(values, covariance), strict=True))
+    return {**found, "readout_error": (found["misread_0"] + found["misread_1"]) / 2}
 
 
-def _rate_spread(fit: Fit) -> np.ndarray:
+def _rate_spread(stretch: Stretch) -> np.ndarray:
     """Return each shot's estimate of the relative variance of the flip rate between groups.
 
     It is the covariance of the scores of different shots in one group, over the squared
     information in a shot.
     """
-    group = fit.records[0].time[fit.records[0].circuit]
+    fit, group = stretch.fit, stretch.record.group
     scores = np.array([p * (name in _FLIPS) for name, p in fit.parameters.items()]) @ fit.scores[0]
     scores -= scores.mean()
     others = np.maximum(np.bincount(group) - 1, 1)[group]
@@ -92,10 +125,10 @@ def _rate_spread(fit: Fit) -> np.ndarray:
     return shared / information**2
 
 
-def _odd_curvature(fit: Fit, twirls: np.ndarray) -> float:
+def _odd_curvature(stretch: Stretch, twirls: np.ndarray) -> float:
     """Return half the second derivative of the odd fraction by the scale of the flip rates."""
     step = 0.01
     scales = 1 + step * np.array([-1, 0, 1])
-    scaled = {name: p * scales ** (name in _FLIPS) for name, p in fit.parameters.items()}
-    low, middle, high = odd_probability(without_leaks(fit, scaled), twirls).mean(axis=-1)
+    scaled = {name: p * scales ** (name in _FLIPS) for name, p in stretch.fit.parameters.items()}
+    low, middle, high = odd_probability(without_leaks(stretch, scaled), twirls).mean(axis=-1)
     return (low - 2 * middle + high) / (2 * step**2)

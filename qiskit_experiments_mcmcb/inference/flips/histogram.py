@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy import optimize, stats
 
-from ..markov.fitting import Fit
-from ..records import Record
+from ..records import LoneRecord
 from .counting import count_distribution, histogram_of
+from .selection import Description
 
 LIMIT_LIFETIME = 5.0
 """Upper limits hold for leakage that lasts at least this many rounds."""
@@ -15,18 +17,31 @@ _LEAST_EXPECTED = 10
 _LEAST_TAIL_SHOTS = 10
 
 
-def binomial_p_value(record: Record) -> float:
+class Tail(NamedTuple):
+    """The term ``amplitude * decay**flips`` of a histogram, fitted from the count ``first`` on."""
+
+    amplitude: float
+    decay: float
+    first: int
+    #: How far a shot moves the two. Axes: its flip count, which of them.
+    pulls: np.ndarray
+
+
+def binomial_p_value(record: LoneRecord) -> float:
     """Test the histogram against a binomial with each group's own rate; NaN if it is too narrow.
 
     Given a group's total, binomial flip counts are hypergeometric, so no rate has to be fitted.
     """
-    slots = record.depth - 1
-    group = record.time[record.circuit]
-    totals = np.rint(np.bincount(group, record.flip_counts[0])).astype(int)
-    pairs, repeats = np.unique([np.bincount(group), totals], axis=1, return_counts=True)
-    sizes, totals = pairs[:, :, None]
-    logs = stats.hypergeom.logpmf(np.arange(slots + 1), sizes * slots, totals, slots)
-    expected = (repeats * pairs[0]) @ np.exp(logs)
+    group, chances = record.group, record.counted.sum(axis=1)
+    totals = np.rint([np.bincount(group, x) for x in (chances, record.flip_counts[0])]).astype(int)
+    keys, repeats = np.unique(group * record.depth + chances, return_counts=True)
+    expected, flips = np.zeros(record.depth), np.arange(record.depth)
+    for part in np.array_split(np.arange(len(keys)), 1 + len(keys) // 1000):
+        groups, own = np.divmod(keys[part, None], record.depth)
+        logs = stats.hypergeom.logpmf(
+            flips, np.maximum(totals[0, groups], 1), totals[1, groups], own
+        )
+        expected += repeats[part] @ np.exp(logs)
     edges, filled, remaining = [0], 0.0, float(len(record.counts))
     for count, share in enumerate(expected):
         filled, remaining = filled + share, remaining - share
@@ -39,11 +54,10 @@ def binomial_p_value(record: Record) -> float:
     return float(stats.chi2.sf(np.sum((seen - expected) ** 2 / expected), len(edges) - 2))
 
 
-def fit_tail(record: Record, body: np.ndarray) -> tuple[np.ndarray, np.ndarray, int] | None:
+def fit_tail(record: LoneRecord, body: np.ndarray) -> Tail | None:
     """Fit ``body + amplitude * decay**flips`` to the counts at which the tail dominates.
 
-    Return amplitude and decay, each shot's pull on them, and the first flip count fitted; or
-    ``None`` if no decaying tail stands clear of ``body``.
+    Return ``None`` if no decaying tail stands clear of ``body``.
     """
     beyond = _from_each_count(histogram_of(record))
     clear = np.flatnonzero(beyond > 10 * len(record.counts) * _from_each_count(body))
@@ -71,20 +85,26 @@ def fit_tail(record: Record, body: np.ndarray) -> tuple[np.ndarray, np.ndarray, 
     pulls[first:] = scores @ np.linalg.inv(scores.T @ (design * tail[:, None]))
     to_origin = np.array([[1, 0], [-first, 1]])
     values = np.exp(logs @ to_origin) / [len(record.counts), 1]
-    return values, (pulls @ to_origin * values)[record.flip_counts[0]], first
+    return Tail(values[0], values[1], first, pulls @ to_origin * values)
 
 
 def leakage_limits(
-    record: Record, fit: Fit, body: np.ndarray, significance: float
+    record: LoneRecord, memoryless: Description, body: np.ndarray, significance: float
 ) -> tuple[float, float] | None:
     """Return upper limits on the leakage rate and the tail's amplitude, if the data set any.
 
     Every shot beyond a flip count is blamed on leakage that reads as a coin toss. The count is
-    the one at which the memoryless ``fit``, of histogram ``body``, expects the best limit.
+    the one at which the ``memoryless`` chain, of histogram ``body``, expects the best limit.
     """
     stay, probe = 1 - 1 / LIMIT_LIFETIME, 0.01
     leaks = {"leak_0": probe / record.depth, "return_0": 1 - stay, "leaked_reads_1_0": 0.5}
-    leaky = count_distribution(fit.model.with_leakage(0).chain(fit.parameters | leaks), record)
+    leaky = sum(
+        share
+        * count_distribution(
+            s.model.with_leakage(0).chain_of_bits(s.fit.parameters | leaks), s.record
+        )
+        for s, share in zip(memoryless.stretches, memoryless.shares, strict=True)
+    )
     efficiency = _from_each_count(leaky - (1 - probe) * body) / probe
     efficiency = np.maximum(efficiency, 1e-12)
     expected = stats.gamma.isf(significance, 1 + len(record.counts) * _from_each_count(body))

@@ -1,152 +1,127 @@
-"""Bringing one qubit's readings into a record with an outcome for each shot.
-
-Its circuits' ``time`` numbers the *groups* within which shots are compared: circuits, or batches of
-consecutive shots.
-"""
+"""Bringing one qubit's readings into a record, with long shots cut into pieces."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping
-from numbers import Integral
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from qiskit.primitives import BitArray
 
 from ...design.settings import Setting
-from ..records import Record
+from ..records import LoneRecord, Record, Symbols
+from .clouds import Clouds, fit_clouds
+from .inputs import MISSING, read_circuits, read_record, read_signs
 
-_SHOTS_PER_BATCH = 50
+LEAST_SHOTS = 50
 _MOST_BATCHES = 128
+#: Some tables grow as the square of a shot's rounds, so longer shots than this are cut.
+_LONGEST_SHOT = 1024
+#: A piece has about so many rounds; as few as will give ``_WANTED_PIECES``.
+_PIECE_ROUNDS, _WANTED_PIECES = (20, 256), 2000
 
 
-def _lone_record(
-    bits: np.ndarray,
-    twirls: np.ndarray,
-    circuit: np.ndarray,
-    time: np.ndarray,
-    job: np.ndarray | None = None,
-) -> Record:
-    """Build the record; with each circuit's ``job``, its shots are in their order of execution."""
-    group = np.unique(time, return_inverse=True)[1]
-    if len(bits) < 2 * (group.max() + 1):  # Lone shots have nothing to be compared with.
-        group, job = _batches(group), None
-    return Record(
-        Setting.in_z("mcm", 1, (), [0]),
-        readings=bits[None],
-        final=np.zeros((0, len(bits)), np.uint8),
-        counts=np.ones(len(bits)),
-        circuit=circuit,
-        twirl=twirls[None],
-        final_twirl=np.zeros((0, len(twirls)), np.uint8),
-        time=group,
-        job=0 * group if job is None else job,
-        cluster=group,
-        clusters=group.max() + 1,
-        order=None if job is None else np.arange(len(bits)),
-    )
+@dataclass(frozen=True)
+class Readouts:
+    """One qubit's shots, circuit by circuit, and all that is known about them."""
 
+    #: What was physically seen. Axes: shot, round.
+    seen: np.ndarray
+    symbols: Symbols
+    #: Each shot's circuit.
+    circuit: np.ndarray
+    #: Axes: circuit, round.
+    twirl: np.ndarray
+    #: Each circuit's place in time, and its job if a job's shots may have run interleaved.
+    time: np.ndarray
+    job: np.ndarray | None
+    #: Whether a circuit's shots are in their order of execution.
+    timed: bool
+    neighbour: np.ndarray | None = None
+    clouds: Clouds | None = None
 
-def of_qubit(record: Record, qubit: int) -> Record:
-    """Return the part of an experiment's record that is one measured qubit's."""
-    slot, shots = record.setting.measured.index(qubit), record.outcome_of_shot
-    job = None if record.order is None else record.job
-    bits, circuit = record.readings[slot, shots], record.circuit[shots]
-    return _lone_record(bits, record.twirl[slot], circuit, record.time, job)
+    def whole(self) -> LoneRecord:
+        """Return the record with an outcome for each shot."""
+        return self._record(self.seen.shape[1])
 
+    def in_pieces(self) -> LoneRecord:
+        """Return the record to analyse. Shots are cut if they are very long, or few and long."""
+        shots, rounds = self.seen.shape
+        length = int(np.clip(shots * rounds // _WANTED_PIECES, *_PIECE_ROUNDS))
+        too_few = shots < LEAST_SHOTS <= shots * (rounds // length)
+        if rounds <= _LONGEST_SHOT and not too_few:
+            return self.whole()
+        # The rounds after the last whole piece are left out, so there should be few.
+        return self._record(min(range(length, 3 * length // 4, -1), key=lambda n: rounds % n))
 
-def read_input(
-    record: Any, circuit: Any, twirl: Any, neighbour: Any
-) -> tuple[Record, np.ndarray | None]:
-    """Validate the arguments of ``flip_statistics``; return a record and the neighbour's signs."""
-    ordered = not isinstance(record, Mapping)
-    if isinstance(record, BitArray):
-        if record.shape:
-            raise ValueError(f"record is a BitArray of shape {record.shape}; index one entry.")
-        record = record.to_bool_array(order="little")
-    elif isinstance(record, Mapping):
-        record = _expand_counts(record)
-    bits = _bit_matrix(record, "record", "shots")
-    shots, rounds = bits.shape
-
-    if circuit is None:
-        index = _batches(np.arange(shots)) * ordered
-    else:
-        index = _per_shot(circuit, "circuit", shots, "iu").astype(np.intp)
-        if index.min() < 0:
-            raise ValueError(f"circuit holds the negative index {index.min()}.")
-    used, index = np.unique(index, return_inverse=True)
-
-    twirls = np.zeros((1, rounds), np.uint8)
-    if twirl is not None:
-        twirls = _bit_matrix(twirl, "twirl", "circuits")
-        if twirls.shape[1] != rounds:
-            raise ValueError(f"twirl has {twirls.shape[1]} rounds but record has {rounds}.")
-        if circuit is None and len(twirls) > 1:
-            raise ValueError(f"twirl has {len(twirls)} circuits, so circuit must be given too.")
-        if circuit is not None and used[-1] >= len(twirls):
-            raise ValueError(f"circuit holds {used[-1]} but twirl has {len(twirls)} circuits.")
-    rows = np.argsort(index, kind="stable")
-    own_twirls = twirls[np.minimum(used, len(twirls) - 1)]
-    signs = None if neighbour is None else _signs(neighbour, shots)[rows]
-    return _lone_record(bits[rows], own_twirls, index[rows], used), signs
-
-
-def _signs(neighbour: Any, shots: int) -> np.ndarray:
-    signs = _per_shot(neighbour, "neighbour", shots, "iuf")
-    wrong = signs[np.abs(signs) != 1]
-    if wrong.size:
-        raise ValueError(f"neighbour must hold only +1 and -1, not {wrong[0]}.")
-    return signs.astype(float)
+    def _record(self, length: int) -> LoneRecord:
+        pieces = self.seen.shape[1] // length
+        seen = np.ascontiguousarray(self.seen[:, : pieces * length]).reshape(-1, length)
+        circuit, twirl, job = np.repeat(self.circuit, pieces), self.twirl[:, :length], self.job
+        group = np.unique(self.time, return_inverse=True)[1]
+        if len(seen) < 2 * (group.max() + 1):  # Lone shots have nothing to be compared with.
+            group, job = _batches(group), None
+        if not group.any() and self.timed and (job is None or pieces > 1):
+            batch = _batches(np.arange(len(seen)))
+            new = np.diff(batch, prepend=-1) | np.diff(circuit, prepend=-1) != 0
+            circuit, twirl, group, job = np.cumsum(new) - 1, twirl[circuit[new]], batch[new], None
+        if pieces > 1:
+            job = None
+            if self.twirl.any():  # Each piece has a twirl of its own.
+                twirl = self.twirl[self.circuit, : pieces * length].reshape(-1, length)
+                circuit, group = np.arange(len(seen)), group[circuit]
+        bits = self.symbols.bits.astype(np.uint8)[seen] ^ twirl[circuit]
+        return LoneRecord(
+            Setting.in_z("mcm", 1, (), [0]),
+            readings=bits[None],
+            final=np.zeros((0, len(seen)), np.uint8),
+            counts=np.ones(len(seen)),
+            circuit=circuit,
+            twirl=twirl[None],
+            final_twirl=np.zeros((0, len(twirl)), np.uint8),
+            time=group,
+            job=0 * group if job is None else job,
+            cluster=group,
+            clusters=group.max() + 1,
+            order=None if job is None else np.arange(len(seen)),
+            seen=seen,
+            symbols=self.symbols,
+            pieces=pieces,
+            number=np.arange(len(seen)),
+        )
 
 
 def _batches(time: np.ndarray) -> np.ndarray:
     steps = int(time.max()) + 1
-    return time * min(max(steps // _SHOTS_PER_BATCH, 1), _MOST_BATCHES) // steps
+    return time * min(max(steps // LEAST_SHOTS, 1), _MOST_BATCHES) // steps
 
 
-def _array(values: Any, name: str) -> np.ndarray:
-    try:
-        return np.asarray(values)
-    except ValueError as error:
-        raise ValueError(f"{name} has rows of different lengths.") from error
+def of_qubit(record: Record, qubit: int, neighbour: np.ndarray | None) -> Readouts:
+    """Return the part of an experiment's record that is one measured qubit's."""
+    slot, shots = record.setting.measured.index(qubit), record.outcome_of_shot
+    circuit, twirl, timed = record.circuit[shots], record.twirl[slot], record.order is not None
+    seen, job = record.readings[slot, shots] ^ twirl[circuit], record.job if timed else None
+    return Readouts(seen, Symbols.of_levels(2), circuit, twirl, record.time, job, timed, neighbour)
 
 
-def _per_shot(values: Any, name: str, shots: int, kinds: str) -> np.ndarray:
-    array = _array(values, name)
-    if array.shape != (shots,):
-        raise ValueError(f"{name} must have shape ({shots},), one a shot, not {array.shape}.")
-    if array.dtype.kind not in kinds:
-        raise TypeError(f"{name} must hold integers, not {array.dtype}.")
-    return array
-
-
-def _bit_matrix(values: Any, name: str, rows: str) -> np.ndarray:
-    array = _array(values, name)
-    if array.dtype == object and array.ndim == 0:
-        raise TypeError(f"{name} must be an array of bits, not {type(values).__name__}.")
-    if array.ndim != 2 or array.size == 0:
-        raise ValueError(f"{name} must be a non-empty {rows} x rounds array, not {array.shape}.")
-    if array.dtype.kind not in "biu":
-        raise TypeError(f"{name} must hold bools or integers, not {array.dtype}.")
-    for extreme in (array.min(), array.max()):
-        if extreme not in (0, 1):
-            raise ValueError(f"{name} must hold only 0 and 1, not {extreme}.")
-    return np.ascontiguousarray(array, dtype=np.uint8)
-
-
-def _expand_counts(counts: Mapping[Any, Any]) -> np.ndarray:
-    rows: list[str] = []
-    for key, count in counts.items():
-        row = key.replace(" ", "") if isinstance(key, str) else ""
-        if not row or row.strip("01"):
-            raise ValueError(f"record has the key {key!r}, which is not a bit string.")
-        if rows and len(row) != len(rows[0]):
-            raise ValueError(f"record has the key {key!r} among keys of {len(rows[0])} bits.")
-        if not isinstance(count, Integral) or int(count) < 0:
-            raise ValueError(f"record has {count!r} for {key!r}, which is not a number of shots.")
-        rows.append(row)
-    if not rows:
-        raise ValueError("record is an empty counts dictionary.")
-    bits = np.frombuffer("".join(rows).encode(), np.uint8).reshape(len(rows), -1) == ord("1")
-    return np.repeat(bits[:, ::-1], list(counts.values()), axis=0)
+def of_arguments(record: Any, circuit: Any, twirl: Any, neighbour: Any) -> Readouts:
+    """Check and read the arguments of ``flip_statistics``."""
+    readings, clouds = read_record(record), None
+    index, twirls = read_circuits(circuit, twirl, *readings.shape)
+    rows = np.argsort(index, kind="stable")
+    signs = None if neighbour is None else read_signs(neighbour, len(rows))[rows]
+    readings, index = readings[rows], index[rows]
+    if readings.dtype.kind == "c":
+        clouds, seen = fit_clouds(readings, twirls[index])
+        if len(clouds.means) > 1:
+            symbols = clouds.symbols()
+        else:
+            symbols = Symbols.of_levels(2)
+            seen = np.uint8(symbols.missing) * np.isnan(readings)
+    else:
+        symbols = Symbols.of_levels(3 if (readings == 2).any() else 2)
+        seen = readings ^ (twirls[index] & (readings < 2))
+        seen[readings == MISSING] = symbols.missing
+    timed = circuit is not None or not isinstance(record, Mapping)
+    time = np.arange(len(twirls))
+    return Readouts(seen, symbols, index, twirls, time, None, timed, signs, clouds)

@@ -2,36 +2,78 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy import stats
+from scipy import special, stats
 
 from ..markov.drift import Timeline
 from ..markov.fitting import Fit, fit_chain
 from ..markov.memory import Finding, Surprises
 from ..markov.models import LoneQubit
-from ..records import Record
+from ..records import LoneRecord
+from .steps import signals_of, time_drift
+
+CLUSTERING, DRIFTS = ("burst", "long_range"), ("time_drift", "round_drift")
+WITHIN_SHOTS = (*CLUSTERING, "round_drift")
 
 
-class Tested(NamedTuple):
-    """A fitted chain, and what the four tests for memory find in what it misses."""
+class Stretch(NamedTuple):
+    """A chain fitted to some of the shots, and what the tests for memory find in what it misses."""
 
+    record: LoneRecord
+    model: LoneQubit
     fit: Fit
     findings: dict[str, Finding]
+    #: See ``steps.py``.
+    signals: np.ndarray
 
 
-def agreement(record: Record, lag: int) -> float:
-    """Return the mean product of the signs read ``lag`` rounds apart."""
-    differs = record.readings[0, :, lag:] != record.readings[0, :, :-lag]
-    return 1 - 2 * np.count_nonzero(differs) / differs.size
+@dataclass(frozen=True)
+class Description:
+    """One kind of chain, fitted to each stretch of a record, and the tests of all together."""
+
+    stretches: list[Stretch]
+    findings: dict[str, Finding]
+
+    @property
+    def leaky(self) -> bool:
+        """Whether the chain has a leaked state."""
+        return self.stretches[0].model.levels == (3,)
+
+    @property
+    def shares(self) -> np.ndarray:
+        """Each stretch's share of the shots."""
+        return _shares(self.stretches)
+
+    def p_value(self, names: Sequence[str] | None = None) -> float:
+        """Return the least p-value of some tests or of all, times the number of tests made."""
+        made = {name: finding.p_value for name, finding in self.findings.items() if finding.tested}
+        least = min((p for name, p in made.items() if names is None or name in names), default=1)
+        return float(min(max(len(made), 1) * least, 1))
 
 
-def _first_guess(record: Record) -> dict[str, float]:
+def _shares(stretches: Sequence[Stretch]) -> np.ndarray:
+    shots = np.array([len(stretch.record.counts) for stretch in stretches])
+    return shots / shots.sum()
+
+
+def disagreement(bits: np.ndarray, present: np.ndarray | None, lag: int) -> float:
+    """Return how often two readings differ that lie ``lag`` apart along the last axis."""
+    differs = bits[:, lag:] != bits[:, :-lag]
+    if present is not None:
+        differs = differs[present[:, lag:] & present[:, :-lag]]
+    return np.count_nonzero(differs) / max(differs.size, 1)
+
+
+def _first_guess(record: LoneRecord) -> dict[str, float]:
     """Solve the symmetric chain, whose agreement at lag k is (1 - 2 misread)^2 fidelity^k."""
-    near, far = agreement(record, 1), agreement(record, 2)
+    near, far = (1 - 2 * disagreement(record.readings[0], record.present, lag) for lag in (1, 2))
+    far, counts = max(far, 0.05), record.result_counts
     fidelity = np.copysign(far / max(abs(near), far), near)
-    least = 0.02 * min(1 - near, 1)
+    least = 0.02 * np.clip(1 - near, 1e-6, 1)
     flip, misread = (1 - fidelity) / 2, (1 - abs(near) / np.sqrt(far)) / 2
     flip, misread = np.clip(flip, least, 0.99), np.clip(misread, least, 0.4)
     after = min(flip, 1 - flip) / 2 * record.twirl.any()
@@ -41,48 +83,114 @@ def _first_guess(record: Record) -> dict[str, float]:
         ),
         **dict.fromkeys(("excitation_after_0", "decay_after_0"), after),
         **dict.fromkeys(("misread_0_0", "misread_1_0"), misread),
+        **dict.fromkeys(
+            ("0_reads_2_0", "1_reads_2_0"), (counts[2:].sum() + 1) / (counts.sum() + 2)
+        ),
         "start_0": np.clip(record.readings[0, :, 0].mean(), 1e-3, 0.999),
     }
 
 
-def _tested(fit: Fit, significance: float) -> Tested:
-    (record,) = fit.records
-    surprises, timeline = Surprises(record, 0, fit), Timeline([record])
-    groups, rates = record.time[record.circuit], timeline.by_slot([surprises.per_round])
-    clocks = [finding for finding in timeline.drift(rates).values() if finding.tested]
-    drift = Finding()
-    if clocks:
-        sizes, errors = np.linalg.norm([[c.size, c.error] for c in clocks], axis=0)
-        drift = Finding(min(len(clocks) * min(c.p_value for c in clocks), 1), sizes, errors)
+def _stretch(
+    record: LoneRecord, model: LoneQubit, guess: dict[str, float], significance: float
+) -> Stretch:
+    fit = fit_chain(model, [record], guess)
+    surprises, timeline, groups = Surprises(record, 0, fit), Timeline([record]), record.group
+    signals = signals_of(fit, surprises.per_round)
     # Drift between the shots of a circuit must not be counted again as memory within them.
-    if timeline.ordered and (labels := timeline.stretches([rates], significance / 4)) is not None:
-        groups = groups * (labels.max() + 1) + timeline.by_outcome(labels)[0].astype(int)
-    within = surprises.findings(groups)
-    return Tested(fit, {"burst": within["burst"], "time_drift": drift, **within})
+    if timeline.ordered:
+        labels = timeline.stretches([timeline.by_slot([signals[0]])], significance / 4)
+        if labels is not None:
+            groups = groups * (labels.max() + 1) + timeline.by_outcome(labels)[0].astype(int)
+    findings = {"time_drift": time_drift(timeline, signals), **surprises.findings(groups)}
+    if record.pieces > 1:
+        findings["round_drift"] = _drift_along_pieces(record, signals[0])
+    return Stretch(record, model, fit, findings, signals)
 
 
-def level_of_each(findings: dict[str, Finding], significance: float) -> float:
-    """Return the significance that each test gets by Bonferroni's rule."""
-    return significance / max(sum(finding.tested for finding in findings.values()), 1)
+def _drift_along_pieces(record: LoneRecord, surprise: np.ndarray) -> Finding:
+    """Test for a linear or quadratic trend along long shots, against the scatter between them."""
+    shot = record.number // record.pieces
+    whole = surprise[(np.bincount(shot) == record.pieces)[shot]].reshape(-1, record.pieces)
+    if len(whole) < 3:
+        return Finding()
+    powers = np.vander(np.arange(record.pieces), min(record.pieces, 3), increasing=True)
+    trends = whole @ np.linalg.qr(powers)[0][:, 1:] / np.sqrt(record.pieces)
+    sizes, errors = trends.mean(axis=0), trends.std(axis=0, ddof=1) / np.sqrt(len(whole))
+    if not errors.all():
+        return Finding()
+    pulls = np.abs(sizes / errors)
+    p_value = min(2 * len(sizes) * special.stdtr(len(whole) - 1, -pulls.max()), 1)
+    return Finding(
+        p_value, np.sqrt(max(sizes @ sizes - errors @ errors, 0)), errors[pulls.argmax()]
+    )
 
 
-def choose_chain(record: Record, significance: float) -> tuple[Tested, Tested]:
-    """Return the memoryless chain, and the chosen one.
+def _described(stretches: list[Stretch]) -> Description:
+    """Pool the tests. Clustering adds up over the stretches, and a drift may be in any of them."""
+    findings = {}
+    for name in ("burst", *DRIFTS, "long_range"):
+        tested = [stretch for stretch in stretches if stretch.findings[name].tested]
+        if len(tested) < 2:
+            findings[name] = (tested or stretches)[0].findings[name]
+            continue
+        own, shares = [stretch.findings[name] for stretch in tested], _shares(tested)
+        size, error = (
+            shares @ [f.size for f in own],
+            np.linalg.norm(shares * [f.error for f in own]),
+        )
+        p_value = min(len(own) * min(finding.p_value for finding in own), 1)
+        if name in CLUSTERING:
+            p_value = 2 * special.ndtr(-abs(size) / error)
+        findings[name] = Finding(p_value, size, float(error))
+    return Description(stretches, findings)
 
-    A leaked state is chosen if flips cluster, and it is significant and removes most of that.
+
+def _with_leakage(null: Stretch, significance: float) -> Stretch:
+    record, guess = null.record, _first_guess(null.record)
+    # About the rate that gives this clustering, or so many readings of 2, for a typical leak.
+    burst = null.findings["burst"].size / 6
+    rate = float(np.clip(max(burst, guess["1_reads_2_0"] / 10 * null.model.sees_2), 1e-7, 0.05))
+    for name in ("misread_0_0", "misread_1_0", "0_reads_2_0", "1_reads_2_0"):
+        guess[name] = max(guess[name] - (4 if "misread" in name else 10) * rate, guess[name] / 10)
+    guess.update(dict.fromkeys(null.model.leaks(0), rate))
+    guess.update({"start_leaked_0": 10 * rate, "leaked_reads_2_0": 0.8})
+    return _stretch(record, null.model.with_leakage(0), guess, significance)
+
+
+def choose_chain(
+    records: Sequence[LoneRecord], significance: float
+) -> tuple[Description, Description]:
+    """Return the memoryless chain for some stretches, and the chosen one.
+
+    A leaked state is chosen if flips cluster, and it is significant and removes most of that. Where
+    level 2 can be read, it is also chosen if those readings last, which is a fifth test: twice the
+    gain in log-likelihood is at most χ² distributed, with the added parameters for its freedom.
     """
-    model, guess = LoneQubit(twirled=bool(record.twirl.any())), _first_guess(record)
-    null = _tested(fit_chain(model, [record], guess), significance)
-    findings, level = null.findings, level_of_each(null.findings, significance)
-    clustered = [n for n in ("burst", "long_range") if findings[n].p_value < level]
-    if not clustered or min(findings["burst"].size, findings[clustered[0]].size) <= 0:
+    reads_1 = tuple(records[0].symbols.reads_1)
+    model = LoneQubit(
+        twirled=bool(records[0].twirl.any()), reads_1=reads_1, cut=records[0].pieces > 1
+    )
+    null = _described([_stretch(r, model, _first_guess(r), significance) for r in records])
+    findings = null.findings
+    clustered = [name for name in CLUSTERING if null.p_value([name]) < significance]
+    if clustered and min(findings["burst"].size, findings[clustered[0]].size) <= 0:
+        clustered = []
+    if not clustered and not model.sees_2:
         return null, null
-    rate = min(findings["burst"].size / 6, 0.05)  # about that, for a typical leak
-    for name in ("misread_0_0", "misread_1_0"):
-        guess[name] = max(guess[name] - 4 * rate, guess[name] / 10)
-    guess.update(dict.fromkeys(model.leaks(0), rate))
-    leaky = _tested(fit_chain(model.with_leakage(0), [record], guess), significance)
-    gain = 2 * (leaky.fit.log_likelihood - null.fit.log_likelihood)
-    significant = gain > stats.chi2.isf(level, len(leaky.fit.parameters) - len(model.names))
-    explains = leaky.findings[clustered[0]].size < findings[clustered[0]].size / 2
-    return null, leaky if significant and explains else null
+    leaky = _described([_with_leakage(stretch, significance) for stretch in null.stretches])
+    gains = [
+        2 * (larger.fit.log_likelihood - smaller.fit.log_likelihood)
+        for larger, smaller in zip(leaky.stretches, null.stretches, strict=True)
+    ]
+    added = len(records) * (len(leaky.stretches[0].model.names) - len(model.names))
+    p_value = float(stats.chi2.sf(sum(gains), added))
+    if model.sees_2:
+        clearest = leaky.stretches[int(np.argmax(gains))]
+        is_level_2 = clearest.fit.parameters["leaked_reads_2_0"] > 0.5
+        lasting = Finding(p_value if is_level_2 else 1.0, 0.0, 0.0)
+        null = Description(null.stretches, {**findings, "level_2": lasting})
+        if null.p_value(["level_2"]) < significance:
+            return null, leaky
+    explains = any(leaky.findings[name].size < findings[name].size / 2 for name in clustered[:1])
+    significant = p_value * len(null.findings) < significance
+    return null, leaky if significant and explains and null.p_value() < significance else null

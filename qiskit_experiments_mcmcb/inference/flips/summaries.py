@@ -7,64 +7,81 @@ from typing import Any
 import numpy as np
 from scipy import special, stats
 
-from ..records import Record
+from ..records import LoneRecord
+from .clouds import Clouds
 from .counting import histogram_of
+from .readouts import Readouts
 
 _CHUNK = 8192
 
 
-def summarise(record: Record, neighbour: np.ndarray | None) -> dict[str, dict[str, Any]]:
-    """Return the artifacts. The histogram's fitted curves are NaN until a fit fills them."""
-    flips, slots = np.arange(record.depth), record.depth - 1
+def summarise(readouts: Readouts, record: LoneRecord) -> dict[str, dict[str, Any]]:
+    """Return the artifacts. Fitted curves are NaN, and tables empty, until a fit fills them."""
+    flips, signs = np.arange(record.depth), readouts.neighbour
+    chances, shots = np.unique(record.counted.sum(axis=1), return_counts=True)
+    rate = record.flip_counts.sum() / max(chances @ shots, 1)
     return {
         "flip_histogram": {
             "flips": flips,
             "counts": histogram_of(record),
-            "binomial": stats.binom.pmf(flips, slots, record.flip_counts[0].mean() / max(slots, 1)),
+            "binomial": shots / shots.sum() @ stats.binom.pmf(flips, chances[:, None], rate),
             **{curve: np.full(record.depth, np.nan) for curve in ("markov", "leakage", "tail")},
         },
         "run_lengths": _run_lengths(record),
         "flip_covariance": _covariance(record),
-        "neighbour_expectation": {} if neighbour is None else _neighbour(record, neighbour),
+        "neighbour_expectation": {} if signs is None else _neighbour(readouts.whole(), signs),
+        "rates_over_time": {},
+        "stretches": {},
+        "iq_clouds": {} if readouts.clouds is None else _clouds(readouts.clouds),
     }
 
 
-def _run_lengths(record: Record) -> dict[str, Any]:
-    pairs = record.flip_counts[0] == 2
+def _run_lengths(record: LoneRecord) -> dict[str, Any]:
+    complete = record.counted.all(axis=1)
+    pairs = complete & (record.flip_counts[0] == 2)
     first, second = np.nonzero(np.diff(record.readings[0, pairs]))[1].reshape(-1, 2).T
     of_ones = record.readings[0, pairs, 0] == 0
     slots = record.depth - 1
     lengths, runs = np.arange(1, slots), second - first
     return {
+        "shots": int(complete.sum()),
         "lengths": lengths,
         "ones": np.bincount(runs[of_ones], minlength=slots)[1:],
         "zeros": np.bincount(runs[~of_ones], minlength=slots)[1:],
         "binomial": (slots - lengths) / max(special.comb(slots, 2), 1),
+        **{curve: np.full(len(lengths), np.nan) for curve in ("chain_ones", "chain_zeros")},
     }
 
 
-def _covariance(record: Record) -> dict[str, Any]:
-    slots = record.depth - 1
-    together = np.zeros((slots, slots))
-    for first in range(0, len(record.counts), _CHUNK):
-        chunk = (np.diff(record.readings[0, first : first + _CHUNK]) != 0).astype(np.float32)
+def _products(rows: np.ndarray) -> np.ndarray:
+    """Return how many rows are true in both of each two columns."""
+    together = np.zeros((rows.shape[1],) * 2)
+    for first in range(0, len(rows), _CHUNK):
+        chunk = rows[first : first + _CHUNK].astype(np.float32)
         together += chunk.T @ chunk
-    rate = np.diag(together) / len(record.counts)
-    matrix = together / len(record.counts) - np.outer(rate, rate)
-    lags, variance = np.arange(1, slots), np.diag(matrix)
-    noise = np.array([variance[lag:] @ variance[:-lag] for lag in lags])
+    return together
+
+
+def _covariance(record: LoneRecord) -> dict[str, Any]:
+    slots, together = record.depth - 1, _products(record.flips)
+    shots = np.full((slots, slots), len(record.counts))
+    if record.present is not None:
+        shots = np.maximum(_products(record.counted), 1)
+    rate = np.diag(together / shots)
+    matrix = together / shots - np.outer(rate, rate)
+    lags, noise = np.arange(1, slots), np.outer(np.diag(matrix), np.diag(matrix)) / shots
     return {
         "flip_rate": rate,
         "matrix": matrix,
         "lags": lags,
         "by_lag": np.array([np.diagonal(matrix, lag).mean() for lag in lags]),
-        "by_lag_noise": np.sqrt(noise / len(record.counts)) / (slots - lags),
+        "by_lag_noise": np.sqrt([np.trace(noise, lag) for lag in lags]) / (slots - lags),
     }
 
 
-def _neighbour(record: Record, signs: np.ndarray) -> dict[str, Any]:
+def _neighbour(record: LoneRecord, signs: np.ndarray) -> dict[str, Any]:
     flips, slots, groups = np.arange(record.depth), record.depth - 1, record.clusters
-    group, shots, histogram = record.time[record.circuit], len(signs), histogram_of(record)
+    group, shots, histogram = record.group, len(signs), histogram_of(record)
     by_group = np.bincount(
         group * record.depth + record.flip_counts[0], signs, minlength=groups * record.depth
     ).reshape(groups, -1)
@@ -73,10 +90,12 @@ def _neighbour(record: Record, signs: np.ndarray) -> dict[str, Any]:
     variance = np.maximum(scatter * groups / max(groups - 1, 1), histogram - shots * signed**2)
     # The signed binomial C(N, f) a^(N - f) b^f is fixed by its sum and its first moment.
     total, model = signed.sum(), np.full(record.depth, np.nan)
-    if slots and abs(total) > 5 / np.sqrt(shots):
-        share = flips @ signed / (slots * total)
-        model = total * np.polynomial.polynomial.polypow([1 - share, share], slots, slots)
-        model = np.pad(model, (0, record.depth - len(model)))
+    if slots and abs(total) > 5 / np.sqrt(shots) and record.present is None:
+        b = flips @ signed / (slots * total)
+        norm = abs(1 - b) + abs(b)
+        sign = np.sign(1 - b) ** (slots - flips) * np.sign(b) ** flips
+        logs = stats.binom.logpmf(flips, slots, abs(b) / norm) + slots * np.log(norm)
+        model = total * sign * np.exp(np.minimum(logs, 700))
     return {
         "flips": flips,
         "counts": histogram,
@@ -85,3 +104,8 @@ def _neighbour(record: Record, signs: np.ndarray) -> dict[str, Any]:
         "signed_binomial": model,
         "expectation": signed * shots / np.where(histogram, histogram, np.nan),
     }
+
+
+def _clouds(clouds: Clouds) -> dict[str, Any]:
+    names = ("means", "covariances", "weights", "separation", "cells", "counts", "step")
+    return {name: getattr(clouds, name) for name in names}

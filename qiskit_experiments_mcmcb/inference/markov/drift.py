@@ -168,7 +168,7 @@ class Timeline:
         """List the high and low slots of each label that follows the steps, the clearest first."""
         residual = self._centred(signal, self._record * _MAX_STRETCHES + labels)
         series = self._series(residual, clock)
-        levels = self._centred(_steps(series.means, series.weights)[series.tick], labels)
+        levels = self._centred(fit_steps(series.means, series.weights)[series.tick], labels)
         spreads = np.bincount(labels, self._weight * levels**2)
         clear = [k for k in np.argsort(-spreads) if spreads[k] > spreads.max() / 4]
         return [((labels == k) & (levels > 0), (labels == k) & (levels <= 0)) for k in clear]
@@ -216,7 +216,7 @@ def _slow_variation(series: _Series) -> Finding:
     return Finding(p_value, size, error * np.sqrt(1 + ticks / 2 / max(excess, ticks**0.5)))
 
 
-def _steps(means: np.ndarray, weights: np.ndarray) -> np.ndarray:
+def fit_steps(means: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """Fit a series with constant pieces, by optimal partitioning.
 
     Each piece costs 2 ln n in χ², in units of the scatter between successive ticks.

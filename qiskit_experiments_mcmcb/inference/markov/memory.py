@@ -51,11 +51,19 @@ class Surprises:
         flipped = np.zeros_like(readings)
         flipped[1:] = readings[1:] ^ readings[:-1]
         flipped[self._firsts] = 0
+        # The share of a block's chances to flip whose readings are both present.
+        counted = np.ones(1, np.float32)
+        if record.present is not None:
+            both = record.present.T & np.roll(record.present.T, 1, axis=0)
+            both[self._firsts], flipped = False, flipped & both
+            counted = np.add.reduceat(both, self._firsts, dtype=np.float32)
+            counted /= np.maximum(self._chances, 1)[:, None]
         self._flips = np.add.reduceat(flipped, self._firsts, dtype=np.uint8)
         self._last_readings = readings[self._ends - 1]
         self._surprise = self._flips.astype(np.float32)
         if fit is not None:
-            self._surprise -= self._forecast(fit, fit.model.qubits.index(qubit), record.twirl[slot])
+            forecast = self._forecast(fit, fit.model.qubits.index(qubit), record.twirl[slot])
+            self._surprise -= counted * forecast
 
     def _forecast(self, fit: Fit, index: int, twirl: np.ndarray) -> np.ndarray:
         """Return the flips expected in each block, given all readings before it.
@@ -64,7 +72,7 @@ class Surprises:
         expects (1 − x x' z(s) [zᵀT](s))/2 flips up to the next round, and the rest after that.
         """
         chain, sequences = fit.model.chain(fit.parameters), fit.model.sequences(self._record)
-        z = (1 - 2 * (np.arange(chain.emissions.shape[1]) >> index & 1)) @ chain.emissions[0]
+        z = fit.model.signs(index) @ chain.emissions[0]
         agreement = z * (z @ chain.transitions)
         expected = np.zeros((len(twirl), len(self._ends), len(z)))
         for ahead in range(self._chances.max(), 0, -1):

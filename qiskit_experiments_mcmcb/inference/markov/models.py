@@ -13,6 +13,8 @@ undone. Parameters are probabilities, named like ``decay_before_0`` for the chai
 ``leak_with_flip``                         a leak that flips the other of two measured qubits
 ``return``, ``returns_to_1``               leaving level 2 in a round, and landing in 1 then
 ``leaked_reads_1``                         level 2 reads as 1
+``0_reads_2``, ``1_reads_2``,              a readout of three levels gives 2; the entries above then
+``leaked_reads_2``                         apply to the other readouts
 ``flip``, ``preparation``                  numbered by the qubits that flip together, as bits
 =========================================  ======================================================
 
@@ -31,7 +33,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from ..records import Record
+from ..records import LoneRecord, Record
 from .engine import Chain, Sequences
 
 #: Probabilities by name. Each may be an array, which holds a value for each of several chains.
@@ -196,6 +198,10 @@ class Model(ABC):
         levels = tuple(3 if k in indices else n for k, n in enumerate(self.levels))
         return replace(self, levels=levels)
 
+    def signs(self, index: int) -> np.ndarray:
+        """Return a qubit's mean reading, as ±1, for each result of an MCM."""
+        return 1 - 2 * (np.arange(2 ** len(self.qubits)) >> index & 1)
+
     def transmons(self, parameters: Parameters) -> list[Transmon]:
         """Return the qubits."""
         return [Transmon(parameters, index, levels) for index, levels in enumerate(self.levels)]
@@ -216,20 +222,9 @@ class Model(ABC):
         after = _side_by_side([q.thermal("after") for q in qubits])
         return before[..., None, :, :] @ twirls, twirls @ after[..., None, :, :]
 
-    def _mcms(self, record: Record) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Return the kinds of transition, the physical readings, and the twirls."""
-        slots = [record.setting.measured.index(q) for q in self.qubits[: self.num_measured]]
-        twirl = _number(record.twirl[slots])
-        seen = _number([record.readings[slot] for slot in slots]) ^ twirl[record.circuit]
-        return round_kinds(twirl, self.num_measured), seen, twirl
-
+    @abstractmethod
     def sequences(self, record: Record) -> Sequences:
-        """Describe a record's rounds to the engine."""
-        kinds, seen, _ = self._mcms(record)
-        edges = np.append(record.starts, len(seen))
-        return Sequences(
-            kinds, np.zeros(record.depth, int), seen, np.eye(2 ** len(self.qubits)), edges
-        )
+        """Describe a record to the engine."""
 
 
 _OF_AN_MCM = (
@@ -247,18 +242,62 @@ class LoneQubit(Model):
     levels: tuple[int, ...] = (2,)
     #: Without twirls the two sides of the projection are one, and only ``before`` is fitted.
     twirled: bool
+    #: The chance of the bit 1 for each result of a readout, which is a level or an IQ cloud.
+    reads_1: tuple[float, ...] = (0, 1)
+    #: Whether the shots are pieces of longer ones, which begin leaked with ``start_leaked_0``.
+    cut: bool = False
+
+    @property
+    def sees_2(self) -> bool:
+        """Whether a readout has a result for level 2."""
+        return len(self.reads_1) == 3
 
     def _errors(self) -> list[str]:
-        return [f"{n}_0" for n in (*_OF_AN_MCM, "start") if self.twirled or "after" not in n]
+        names = (*_OF_AN_MCM, "start", *("0_reads_2", "1_reads_2") * self.sees_2)
+        return [f"{name}_0" for name in names if self.twirled or "after" not in name]
+
+    def _leak_effects(self, index: int) -> list[str]:
+        return ["start_leaked_0"] * self.cut + ["leaked_reads_2_0"] * self.sees_2
+
+    def signs(self, index: int) -> np.ndarray:
+        """Return the mean bit, as ±1, for each result."""
+        return 1 - 2 * np.array(self.reads_1)
+
+    def readout(self, qubit: Transmon) -> np.ndarray:
+        """Return the probability of each result. Axes: result, level."""
+        if not self.sees_2:
+            return qubit.readout()
+        twos = [qubit[f"{level}_reads_2"] for level in ("0", "1", "leaked")[: qubit.levels]]
+        reads_2 = np.stack(np.broadcast_arrays(*twos), axis=-1)[..., None, :]
+        others = (1 - reads_2) * qubit.readout()
+        return np.concatenate([others, reads_2 + 0 * others[..., :1, :]], axis=-2)
 
     def chain(self, parameters: Parameters) -> Chain:
         """Return the chain for some parameters; those that are not given are 0."""
         (qubit,) = self.transmons(parameters)
-        start = _jumps(qubit.levels, {(0, 1): qubit["start"]})
+        leaked = qubit["start_leaked"] * (qubit.levels == 3)
+        start = _jumps(qubit.levels, {(0, 1): qubit["start"] * (1 - leaked), (0, 2): leaked})
         first = qubit.leakage()[..., None, :, :] @ self._inversions @ start[..., None, :, :]
         entering, leaving = self._around_projection([qubit])
         transitions = np.concatenate([first, _rounds(leaving, entering)], axis=-3)
-        return Chain(transitions, qubit.readout()[..., None, :, :])
+        return Chain(transitions, self.readout(qubit)[..., None, :, :])
+
+    def chain_of_bits(self, parameters: Parameters) -> Chain:
+        """Return the chain whose results are the bits that the flips are counted in."""
+        transitions, emissions = self.chain(parameters)
+        reads_1 = np.array(self.reads_1)
+        return Chain(transitions, np.array([1 - reads_1, reads_1]) @ emissions)
+
+    def sequences(self, record: Record) -> Sequences:
+        """Describe a record's rounds to the engine."""
+        assert isinstance(record, LoneRecord)
+        return Sequences(
+            round_kinds(record.twirl[0], 1),
+            np.zeros(record.depth, int),
+            record.seen,
+            record.symbols.likelihoods,
+            np.append(record.starts, len(record.seen)),
+        )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -324,7 +363,10 @@ class GateCycle(Model):
 
     def sequences(self, record: Record) -> Sequences:
         """Describe a record's rounds and its last readout to the engine."""
-        kinds, seen, twirl = self._mcms(record)
+        slots = [record.setting.measured.index(q) for q in self.qubits[: self.num_measured]]
+        twirl = _number(record.twirl[slots])
+        seen = _number([record.readings[slot] for slot in slots]) ^ twirl[record.circuit]
+        kinds = round_kinds(twirl, self.num_measured)
         qubits, count = list(self.qubits), 2**self.num_measured
         final_twirl = _number(record.final_twirl[qubits])
         return Sequences(

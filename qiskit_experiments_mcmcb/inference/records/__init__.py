@@ -2,16 +2,19 @@
 
 from ...outcomes import Datum
 from .components import Place, identity, split_components, unfolded
+from .lone import LoneRecord, Symbols
 from .record import Record, total_cycles
 from .repeats import execution_name
 from .run import PackedRecord, Run
 
 __all__ = [
     "Datum",
+    "LoneRecord",
     "PackedRecord",
     "Place",
     "Record",
     "Run",
+    "Symbols",
     "execution_name",
     "identity",
     "split_components",

@@ -54,6 +54,11 @@ class Record:
         return len(self.time)
 
     @cached_property
+    def present(self) -> np.ndarray | None:
+        """Where readings are not missing, or ``None`` if none is, as in every experiment's."""
+        return None
+
+    @cached_property
     def starts(self) -> np.ndarray:
         """Where each circuit's outcomes begin."""
         return np.searchsorted(self.circuit, np.arange(self.num_circuits))

@@ -1,0 +1,161 @@
+"""Change of the rates over time: the test for it, and the shots at which they step.
+
+The *signals* are what each outcome says about a fitted chain's rates: its surprise, and its scores
+for scaling each kind of rate. They have the same mean throughout if the rates are steady. Steps are
+sought in their means over *ticks*, which are circuits or batches of shots, against the scatter
+between ticks, and are then placed to the shot.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from itertools import pairwise
+
+import numpy as np
+from scipy import special
+
+from ..markov.drift import Timeline, fit_steps
+from ..markov.fitting import Fit
+from ..markov.memory import Finding
+from ..records import LoneRecord
+from .readouts import LEAST_SHOTS
+
+_KINDS_OF_RATE = ("excitation", "decay", "misread", "leak_from")
+#: The part of the test's significance that goes to the scores. They see, for instance, a step in
+#: the lifetime of a state that is rarely entered, which leaves the number of flips as it is.
+_SCORES_SHARE = 0.1
+_MOST_TICKS, _SHOT_TICKS = 512, 128
+#: A smooth curve of more parameters than a step has to beat it by this χ².
+_CUBIC_MARGIN = 4.0
+
+
+def signals_of(fit: Fit, surprise: np.ndarray) -> np.ndarray:
+    """Return the surprise, and Σ p ∂log P/∂p over each kind of rate. Axes: signal, outcome."""
+    kinds = [[p * name.startswith(k) for name, p in fit.parameters.items()] for k in _KINDS_OF_RATE]
+    return np.vstack([surprise, np.array([row for row in kinds if any(row)]) @ fit.scores[0]])
+
+
+def time_drift(timeline: Timeline, signals: np.ndarray) -> Finding:
+    """Test the signals for slow change by each clock. The size is that of the surprise's."""
+    findings = []
+    for signal in signals:
+        clocks = [f for f in timeline.drift(timeline.by_slot([signal])).values() if f.tested]
+        sizes, errors = np.linalg.norm([[c.size, c.error] for c in clocks] or [[0, np.nan]], axis=0)
+        p_value = min((len(clocks) * c.p_value for c in clocks), default=1)
+        findings.append(Finding(p_value, sizes, errors))
+    surprise, scores = findings[0], len(findings[1:]) * min(f.p_value for f in findings[1:])
+    p_value = min(surprise.p_value / (1 - _SCORES_SHARE), scores / _SCORES_SHARE, 1)
+    return replace(surprise, p_value=p_value)
+
+
+def execution_order(
+    record: LoneRecord, signals: np.ndarray, level: float
+) -> tuple[np.ndarray, ...]:
+    """Return the outcomes in the order of time, and where each tick begins and the last one ends.
+
+    IBM runs shot 0 of every circuit of a job, then shot 1. That order is taken if the signals drift
+    by it within the jobs, and more clearly than by the circuits.
+    """
+    count = len(record.counts)
+    if record.order is not None:
+        timeline, job = Timeline([record]), np.unique(record.job, return_inverse=True)[1]
+        job, least = job[record.circuit], {"circuit": 1.0, "shot": 1.0}
+        for signal in signals:
+            within = signal - (np.bincount(job, signal) / np.bincount(job))[job]
+            for clock, finding in timeline.drift(timeline.by_slot([within])).items():
+                least[clock] = min(least[clock], finding.p_value)
+        if least["shot"] <= min(least["circuit"], level):
+            shot = np.arange(count) - record.starts[record.circuit]
+            ticks = int(np.clip(count // LEAST_SHOTS, 1, _SHOT_TICKS))
+            return np.lexsort((record.group, shot, job)), np.arange(ticks + 1) * count // ticks
+    order = np.argsort(record.group, kind="stable")
+    starts = np.flatnonzero(np.diff(record.group[order], prepend=-1))
+    return order, np.append(starts[:: -(-len(starts) // _MOST_TICKS)], count)
+
+
+def find_steps(signals: np.ndarray, edges: np.ndarray, significance: float) -> list[int]:
+    """Return the places at which signals in time order step, given the ticks' ``edges``.
+
+    Constant pieces are fitted, and then the least clear step is dropped until all are significant.
+    A step that a smooth curve describes better is gradual drift, and is dropped too.
+    """
+    signals = signals[signals.std(axis=1) > 0]
+    weights = np.diff(edges).astype(float)
+    means = np.add.reduceat(signals, edges[:-1], axis=1) / weights
+    cuts = sorted({0, len(weights)}.union(*(_candidates(row, weights) for row in means)))
+    level = significance / means.size
+    while len(cuts) > 2:
+        tests = []
+        for k in range(1, len(cuts) - 1):
+            first, end = cuts[k - 1], cuts[k + 1]
+            p_value, cut, gradual = _best_step(means[:, first:end], weights[first:end])
+            cuts[k] = first + cut
+            tests.append((p_value > level, gradual, p_value, k))
+        unclear, gradual, _, k = max(
+            tests, key=lambda test: test[:1] + test[2:] if test[0] else test
+        )
+        if not (unclear or gradual):
+            break
+        del cuts[k]
+    places = [0]
+    for first, cut, end in zip(cuts, cuts[1:], cuts[2:], strict=False):
+        place = _to_the_shot(signals, *edges[[first, cut - 1, cut, cut + 1, end]])
+        if min(place - places[-1], edges[-1] - place) >= LEAST_SHOTS:
+            places.append(place)
+    return places[1:]
+
+
+def _candidates(means: np.ndarray, weights: np.ndarray) -> list[int]:
+    """Fit pieces, and pieces within each of them, whose scatter may be smaller."""
+    if len(means) < 4 or not np.ptp(means):
+        return []
+    cuts = (np.flatnonzero(np.diff(fit_steps(means, weights))) + 1).tolist()
+    parts = pairwise([0, *cuts, len(means)]) if cuts else ()
+    return cuts + [a + cut for a, b in parts for cut in _candidates(means[a:b], weights[a:b])]
+
+
+def _best_step(means: np.ndarray, weights: np.ndarray) -> tuple[float, int, bool]:
+    """Return the clearest single step's p-value, its tick, and whether the change is gradual.
+
+    The p-value is that of Student's t. A side that scatters more than the two together keeps its
+    own variance, so that a burst in one tick does not pass for a short stretch.
+    """
+    ticks, total = len(weights), weights.sum()
+    centred = means - (means @ weights / total)[:, None]
+    left = np.cumsum(weights)[:-1]
+    gains = np.cumsum(centred * weights, axis=1)[:, :-1] ** 2 * total / (left * (total - left))
+    explained = gains / np.maximum(centred**2 @ weights, 1e-300)[:, None]
+    signal, cut = np.unravel_index(explained.argmax(), explained.shape)
+    y, cut = centred[signal], int(cut) + 1
+    if min(cut, ticks - cut) < 2:
+        return 1.0, cut, False
+    sides = [(y[part], weights[part]) for part in (slice(cut), slice(cut, None))]
+    levels = [np.average(values, weights=w) for values, w in sides]
+    squares = [w @ (values - m) ** 2 for (values, w), m in zip(sides, levels, strict=True)]
+    pooled = max(sum(squares) / (ticks - 2), 1e-300)
+    variance = sum(
+        max(own / (len(w) - 1), pooled) / w.sum()
+        for own, (_, w) in zip(squares, sides, strict=True)
+    )
+    p_value = 2 * special.stdtr(ticks - 2, -abs(levels[1] - levels[0]) / np.sqrt(variance))
+
+    def left_by_polynomial(degree: int) -> float:
+        time = np.linspace(-1, 1, ticks)
+        curve = np.polyval(np.polyfit(time, y, degree, w=np.sqrt(weights)), time)
+        return weights @ (y - curve) ** 2
+
+    gradual = left_by_polynomial(1) < sum(squares)
+    gradual |= ticks >= 12 and left_by_polynomial(3) < sum(squares) - _CUBIC_MARGIN * pooled
+    return float(p_value), cut, bool(gradual)
+
+
+def _to_the_shot(signals: np.ndarray, first: int, low: int, cut: int, high: int, end: int) -> int:
+    """Place a step near ``cut``, from ``low`` to ``high``, between two stretches.
+
+    The running sum of Fisher's discriminant between the stretches peaks at the step.
+    """
+    before, after = signals[:, first:cut].mean(axis=1), signals[:, cut:end].mean(axis=1)
+    spread = np.atleast_2d(np.cov(signals[:, first:end]))
+    direction = np.linalg.pinv(spread, 1e-10) @ (before - after)
+    running = np.cumsum(direction @ (signals[:, low:high] - (before + after)[:, None] / 2))
+    return int(low + np.append(0, running).argmax())
