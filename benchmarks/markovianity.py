@@ -64,7 +64,7 @@ def below(runs, name, level):
 
 def pulls(runs, name, truth):
     values = [run[name].value for run in runs if run[name].quality == "good"]
-    found = [(value.n - truth) / value.s for value in values if value.n]
+    found = [(value.n - truth) / value.s for value in values if abs(value.n) > 0]
     return f"{np.mean(found):+.2f} ± {np.std(found):.2f}" if found else "none"
 
 

@@ -15,7 +15,9 @@ from .design.learnability import (
 from .experiments.consistent_model import ConsistentNoiseModel
 from .experiments.cycle_analysis import CliffordMCMCycleAnalysis, MCMCycleAnalysis
 from .experiments.cycle_benchmarks import CliffordMCMCycleBenchmark, MCMCycleBenchmark
+from .experiments.device_model import to_device_noise
 from .experiments.exports import to_pauli_lindblad_map, to_quantum_error
+from .experiments.layer_noise import to_layer_noise_model
 from .experiments.markovianity import BinomialMarkovianityAnalysis, BinomialMarkovianityTest
 from .experiments.reanalysis import analyze
 from .experiments.survey import device_survey
@@ -24,6 +26,7 @@ from .inference.flips import flip_statistics
 from .inference.postselection import suggest_rotation_angle
 from .plotting.transfer_graph import draw_pattern_transfer_graph
 from .simulation import DeviceNoise, MCMSimulator
+from .simulation.stim_export import to_stim_circuit
 from .storage import SQLiteExperimentService, write_report
 
 __version__ = version("qiskit-experiments-mcmcb")
@@ -48,8 +51,11 @@ __all__ = [
     "pattern_transfer_graph",
     "suggest_rotation_angle",
     "survey_table",
+    "to_device_noise",
+    "to_layer_noise_model",
     "to_pauli_lindblad_map",
     "to_quantum_error",
+    "to_stim_circuit",
     "weight_mismatch",
     "write_report",
 ]

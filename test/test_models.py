@@ -174,7 +174,7 @@ def test_the_sparse_model_takes_the_assumption(layer_run):
     assert (
         worst("clean_ground_state") < 0.002 < 0.003 < min(worst("clean_projection"), worst("none"))
     )
-    with pytest.warns(UserWarning, match="convention"):
+    with pytest.warns(UserWarning, match="convention|ascending"):
         split = to_pauli_lindblad_map(analyze(layer_run, assumption="none", plot=False))
     pair = [split.pauli_fidelity(QubitSparsePauli(p + "IIIII")) for p in ("IX", "ZX")]
     assert pair[0] == pytest.approx(pair[1], abs=0.001)
@@ -198,7 +198,8 @@ def test_the_sparse_model_for_other_gates(name, square):
 
 
 def test_a_layers_map_is_on_the_experiments_qubits(layer_run):
-    learned = to_pauli_lindblad_map(analyze(layer_run, plot=False))
+    with pytest.warns(UserWarning, match=r"\[6, 5, 4, 3, 2, 1, 0\] in that order"):
+        learned = to_pauli_lindblad_map(analyze(layer_run, plot=False))
     assert learned.num_qubits == 7 and learned.rates.min() >= 0
     rng = np.random.default_rng(1)
     for label in ("".join(rng.choice(list("IXYZ"), 7)) for _ in range(20)):

@@ -167,7 +167,7 @@ class Circuits:
         self.metadata = [circuit.metadata for circuit in circuits]
         alike = defaultdict(list)
         for index, circuit in enumerate(circuits):
-            alike[circuit.metadata["setting"], circuit.metadata["xval"]].append(index)
+            alike[circuit.metadata.get("setting"), circuit.metadata.get("xval")].append(index)
         self._groups = [(own, *_read([circuits[i] for i in own])) for own in alike.values()]
 
     def run(self, devices, shots, seed, which=None):

@@ -1,8 +1,12 @@
 """A Sampler and a backend that are neither IBM's nor known to the package."""
 
+from itertools import count
+
 from qiskit.exceptions import QiskitError
 from qiskit.providers import BackendV2, JobStatus, JobV1, Options
 from qiskit.result import Result
+
+from .transmons import Circuits
 
 
 class Job(JobV1):
@@ -52,6 +56,36 @@ class Vendor(BackendV2):
                 self._edit(entry)
         self.jobs.append(Job(self, f"job-{len(self.jobs)}", Result.from_dict(result), fate))
         return self.jobs[-1]
+
+
+class OnTransmons(BackendV2):
+    """Runs circuits on the three-level transmons."""
+
+    def __init__(self, device, target, seed):
+        super().__init__(name="transmons")
+        self._device, self._target, self._seeds = device, target, count(1000 * seed)
+
+    target = property(lambda self: self._target)
+    max_circuits = None
+
+    @classmethod
+    def _default_options(cls):
+        return Options(shots=100)
+
+    def run(self, circuits, shots):
+        seed = next(self._seeds)
+        results = [
+            {
+                "shots": shots,
+                "success": True,
+                "header": {"metadata": datum["metadata"], "memory_slots": len(datum["memory"][0])},
+                "data": {"counts": {hex(int(key, 2)): n for key, n in datum["counts"].items()}},
+            }
+            for datum in Circuits(circuits).run([self._device], shots, seed)
+        ]
+        about = {"backend_name": self.name, "backend_version": "1", "job_id": f"job-{seed}"}
+        result = Result.from_dict({**about, "success": True, "results": results})
+        return Job(self, about["job_id"], result, JobStatus.DONE)
 
 
 class Recorder:

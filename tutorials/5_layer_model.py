@@ -41,13 +41,11 @@ for letters, qubits, rate in learned.to_sparse_list():
 print(f"sampling overhead γ = {learned.inverse().gamma():.4f}")
 
 # %% [markdown]
-# The gauge-consistent model needs no assumption about the projection. It predicts a whole circuit,
-# preparation and readout included, and so gives the factor that corrects its measured expectation.
+# IBM's Estimator takes a map for each of its layers, by ascending qubits. `to_layer_noise_model`
+# gives that for what the Estimator's `find_unique_layers` returns, which are boxes like this one.
 
 # %%
-model = mcmcb.ConsistentNoiseModel(data)
 circuit = QuantumCircuit(7)
-circuit.h(1)
-for _ in range(5):
-    circuit.compose(layer, inplace=True)
-print(model.predict(circuit, "IIIIIXZ"), model.mitigation_factor(circuit, "IIIIIXZ"))
+circuit.box(layer, range(7), [])
+((_, of_box),) = mcmcb.to_layer_noise_model(data, circuit.data)
+print(f"{of_box.num_qubits} qubits, γ = {of_box.inverse().gamma():.4f}")

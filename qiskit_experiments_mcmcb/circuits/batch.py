@@ -55,6 +55,45 @@ class LazyCircuits(Sequence[QuantumCircuit]):
 
     def __init__(self, register: QuantumRegister):
         self.register = register
+
+    @property
+    def sections(self) -> list[Section]:
+        """The parts of the run that share no job."""
+        return [Section(range(len(self)), sum(cost.instructions for cost, _ in self.tally()))]
+
+    @abstractmethod
+    def build(self, index: int) -> QuantumCircuit:
+        """Build one circuit."""
+
+    @abstractmethod
+    def pubs(self, job: slice) -> Iterator[Pub]:
+        """Yield the circuits of a job as templates."""
+
+    @abstractmethod
+    def cost(self, index: int) -> Cost:
+        """Return one circuit's cost without building it."""
+
+    @abstractmethod
+    def tally(self) -> list[tuple[Cost, int]]:
+        """Return each distinct cost, with the number of circuits that have it."""
+
+    @overload
+    def __getitem__(self, index: int) -> QuantumCircuit: ...
+    @overload
+    def __getitem__(self, index: slice) -> list[QuantumCircuit]: ...
+    def __getitem__(self, index: int | slice) -> QuantumCircuit | list[QuantumCircuit]:
+        chosen = range(len(self))[index]
+        return self.build(chosen) if isinstance(chosen, int) else [self.build(i) for i in chosen]
+
+    def __iter__(self) -> Iterator[QuantumCircuit]:
+        return map(self.build, range(len(self)))
+
+
+class _OfBatches(LazyCircuits):
+    """Circuits that each hold a circuit of one or more batches."""
+
+    def __init__(self, register: QuantumRegister):
+        super().__init__(register)
         self._blanks: dict[int, QuantumCircuit] = {}
 
     @abstractmethod
@@ -64,11 +103,6 @@ class LazyCircuits(Sequence[QuantumCircuit]):
     @abstractmethod
     def _describe(self, index: int, parts: list[dict[str, Any]]) -> dict[str, Any]:
         """Return the metadata of twirls of a circuit, given that of each batch in it."""
-
-    @property
-    def sections(self) -> list[Section]:
-        """The parts of the run that share no job."""
-        return [Section(range(len(self)), sum(cost.instructions for cost, _ in self.tally()))]
 
     def _assemble(self, index: int, cliffords: Sequence[np.ndarray | None]) -> QuantumCircuit:
         """Build a circuit from each batch's Cliffords, or with parameters in their place."""
@@ -114,25 +148,6 @@ class LazyCircuits(Sequence[QuantumCircuit]):
             twirls = self._describe(indices[0], list(parts))
             yield Pub(circuit, angles, metadata.of_template(twirls, indices))
 
-    @abstractmethod
-    def cost(self, index: int) -> Cost:
-        """Return one circuit's cost without building it."""
-
-    @abstractmethod
-    def tally(self) -> list[tuple[Cost, int]]:
-        """Return each distinct cost, with the number of circuits that have it."""
-
-    @overload
-    def __getitem__(self, index: int) -> QuantumCircuit: ...
-    @overload
-    def __getitem__(self, index: slice) -> list[QuantumCircuit]: ...
-    def __getitem__(self, index: int | slice) -> QuantumCircuit | list[QuantumCircuit]:
-        chosen = range(len(self))[index]
-        return self.build(chosen) if isinstance(chosen, int) else [self.build(i) for i in chosen]
-
-    def __iter__(self) -> Iterator[QuantumCircuit]:
-        return map(self.build, range(len(self)))
-
 
 @lru_cache(maxsize=64)
 def _order(sample: int, size: int) -> list[int]:
@@ -145,7 +160,7 @@ def _kind(setting: Setting) -> tuple[Any, ...]:
     return setting.kind, bool(setting.turns), setting.measured
 
 
-class Batch(LazyCircuits):
+class Batch(_OfBatches):
     """The circuits of one experiment.
 
     A *point* is a setting at a depth. The run makes passes over the points, and each point's twirls
@@ -230,7 +245,8 @@ class Batch(LazyCircuits):
         if (skeleton := self._skeletons.get(key := (self.shape(index), clbits[first]))) is None:
             s, depth = self.points[self.point(index)]
             own = clbits[first : first + self.cost(index).clbits]
-            skeleton = Skeleton(self._templates[s], depth, self.gaps, own)
+            template = self._templates[s]
+            skeleton = Skeleton(template.cycle, depth, template.ending, self.gaps, own)
             if keep:
                 self._skeletons[key] = skeleton
         return skeleton
@@ -255,7 +271,7 @@ def _side_by_side(costs: Sequence[Cost]) -> Cost:
     return Cost(max(weight), sum(instructions), sum(clbits), max(seconds), sum(angles))
 
 
-class ParallelBatches(LazyCircuits):
+class ParallelBatches(_OfBatches):
     """Groups of batches: those in a group share circuits, and the groups take turns.
 
     Groups whose templates are too large for one job together run one after the other instead.

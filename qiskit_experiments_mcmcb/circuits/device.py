@@ -11,15 +11,8 @@ from itertools import combinations, pairwise
 from qiskit.circuit import Instruction, Measure
 from qiskit.transpiler import Target
 
+from ..design.gate import NATIVE_GATES, ROTATIONS, TWO_QUBIT_GATES
 from .pulses import SEQUENCES, PulseSequence
-
-#: The two-qubit gates of a device about which nothing is known.
-NATIVE_GATES = ("cx", "cz", "ecr")
-#: The rotations that count as native at the angle π/2, where they are Cliffords.
-ROTATIONS = ("rzz", "rxx", "ryy", "rzx")
-#: The two-qubit gates that other gates can be built from, and all that can be benchmarked.
-CARRIERS = (*NATIVE_GATES, "cy", *ROTATIONS)
-TWO_QUBIT_GATES = (*CARRIERS, "iswap", "dcx", "swap")
 
 
 @dataclass(frozen=True, eq=False)

@@ -29,9 +29,14 @@ def write(
         "design": design,
         "setting": setting,
         "xval": depth,
-        "index": indices,
-        "flips": [base64.b64encode(own).decode() for own in np.packbits(flips, axis=1).copy("C")],
+        **of_twirls(indices, flips),
     }
+
+
+def of_twirls(indices: list[int], flips: np.ndarray) -> dict[str, Any]:
+    """Return the entries that differ between twirls."""
+    packed = np.packbits(flips, axis=1).copy("C")
+    return {"index": indices, "flips": [base64.b64encode(own).decode() for own in packed]}
 
 
 def row(twirls: dict[str, Any], number: int) -> dict[str, Any]:

@@ -16,8 +16,8 @@ from qiskit.quantum_info import Clifford
 from qiskit.synthesis import synth_clifford_full
 
 from ..design import local, paulis
-from ..design.gate import CliffordGate, Step
-from .device import CARRIERS, ROTATIONS, Device
+from ..design.gate import CARRIERS, ROTATIONS, CliffordGate, Step
+from .device import Device
 
 _STANDARD = get_standard_gate_name_mapping()
 
@@ -49,7 +49,8 @@ def standard_gate(name: str) -> Gate:
 
 
 @cache
-def _standard_step(name: str) -> Step | None:
+def standard_step(name: str) -> Step | None:
+    """Return Qiskit's gate of this name as a step, if it is one without a free angle."""
     if name not in _STANDARD or (_STANDARD[name].params and name not in ROTATIONS):
         return None
     return CliffordGate.parse(standard_gate(name)).steps[0]
@@ -106,7 +107,7 @@ def _native_steps(step: Step, device: Device) -> Iterator[Step]:
 
 def _pair_steps(step: Step, device: Device) -> Iterator[Step]:
     if device.has(step.name, step.qubits):
-        standard = _standard_step(step.name)
+        standard = standard_step(step.name)
         if standard is not None and standard.images == step.images:
             yield step
             return
@@ -120,7 +121,7 @@ def _pair_steps(step: Step, device: Device) -> Iterator[Step]:
             "coupled qubits."
         )
     name, pair = native
-    carrier = _standard_step(name)
+    carrier = standard_step(name)
     assert carrier is not None
     if (dressing := _dressing(step.images, carrier.images, pair != step.qubits)) is None:
         for part in _synthesised(step):

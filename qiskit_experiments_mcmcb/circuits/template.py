@@ -70,7 +70,8 @@ class Template:
             self.cycle += self._decoupling(mcm_instruction) if decouple else []
             self.cycle.append(self._fence)
         self.ending = self._layer(everyone) + [Operation(Measure(), (q,)) for q in everyone]
-        self._costs = [self._cost(part) for part in (self.cycle, self.ending)]
+        #: Of the cycle, and of the ending.
+        self.costs = [self._cost(part) for part in (self.cycle, self.ending)]
 
     def _layer(self, qubits: Iterable[int]) -> list[Operation]:
         sequence = self._device.sequence
@@ -109,7 +110,7 @@ class Template:
 
     def cost(self, depth: int) -> Cost:
         """Return what a circuit of this depth asks of a job."""
-        return Cost(*(depth * a + b for a, b in zip(*self._costs, strict=True)))
+        return Cost(*(depth * a + b for a, b in zip(*self.costs, strict=True)))
 
 
 class Gaps:
@@ -169,17 +170,25 @@ class Gaps:
 
 
 class Skeleton:
-    """A template repeated to a depth, on a circuit's own qubits and clbits."""
+    """A cycle repeated to a depth and an ending, on a circuit's own qubits and clbits."""
 
-    def __init__(self, template: Template, depth: int, gaps: Gaps, clbits: Sequence[Clbit]):
+    def __init__(
+        self,
+        cycle: list[Operation],
+        depth: int,
+        ending: list[Operation],
+        gaps: Gaps,
+        clbits: Sequence[Clbit],
+    ):
         self._gaps = gaps
-        operations = template.cycle + template.ending
+        operations = cycle + ending
         built = np.empty(len(operations), dtype=object)
         for k, (instruction, qubits, gap) in enumerate(operations):
             if not gap:
                 built[k] = CircuitInstruction(instruction, [gaps.qubits[q] for q in qubits])
-        cycle = np.arange(len(template.cycle))
-        order = np.append(np.tile(cycle, depth), np.arange(len(cycle), len(operations)))
+        order = np.append(
+            np.tile(np.arange(len(cycle)), depth), np.arange(len(cycle), len(operations))
+        )
         self._instructions = built[order]
         reads = np.array([op.instruction.num_clbits for op in operations])
         for position, clbit in zip(np.flatnonzero(reads[order]), clbits, strict=True):

@@ -79,7 +79,7 @@ class Twirler:
         owed = np.zeros_like(gate_twirl)
         if self._native is not None:
             slot = np.arange(depth) % len(self._before)
-            inner, frame = self._through_gate(self._native, gate_twirl.copy(), random)
+            inner, frame = through_gate(self._design, self._native, gate_twirl.copy(), random)
             layers += [THEN[self._before[slot], gate_twirl], *inner]
             owed = THEN[frame, self._after[slot]]
         if self._bare:
@@ -104,22 +104,23 @@ class Twirler:
             np.hstack([flips.reshape(len(rngs), -1), last_flips]),
         )
 
-    def _through_gate(
-        self, native: NativeGate, frame: np.ndarray, random: Callable[..., np.ndarray]
-    ) -> tuple[list[np.ndarray], np.ndarray]:
-        """Return the layers inside the gate, and what the twirl has become after it."""
-        layers = []
-        for moment in native.moments:
-            if moment.layer:
-                qubits = list(moment.layer)
-                base = np.array(list(moment.layer.values()), dtype=np.uint8)
-                fresh = np.zeros_like(frame[..., qubits])
-                if self._design.model_name == "local":  # each gate's noise is twirled apart
-                    fresh = random(4, *fresh.shape[1:])
-                layers.append(THEN[base, fresh])
-                frame[..., qubits] = local.IMAGES[base // 4, frame[..., qubits]] ^ fresh
-            a, b = np.array([step.qubits for step in moment.gates]).T
-            tables = np.array([image_table(step.images) for step in moment.gates])
-            images = tables[np.arange(len(a)), frame[..., a] | frame[..., b] << 2]
-            frame[..., a], frame[..., b] = images & 3, images >> 2
-        return layers, frame
+
+def through_gate(
+    design: Design, native: NativeGate, frame: np.ndarray, random: Callable[..., np.ndarray]
+) -> tuple[list[np.ndarray], np.ndarray]:
+    """Return the layers inside the gate, and what the twirl ``frame`` becomes in it."""
+    layers = []
+    for moment in native.moments:
+        if moment.layer:
+            qubits = list(moment.layer)
+            base = np.array(list(moment.layer.values()), dtype=np.uint8)
+            fresh = np.zeros_like(frame[..., qubits])
+            if design.model_name == "local":  # each gate's noise is twirled apart
+                fresh = random(4, *fresh.shape[1:])
+            layers.append(THEN[base, fresh])
+            frame[..., qubits] = local.IMAGES[base // 4, frame[..., qubits]] ^ fresh
+        a, b = np.array([step.qubits for step in moment.gates]).T
+        tables = np.array([image_table(step.images) for step in moment.gates])
+        images = tables[np.arange(len(a)), frame[..., a] | frame[..., b] << 2]
+        frame[..., a], frame[..., b] = images & 3, images >> 2
+    return layers, frame

@@ -79,6 +79,21 @@ class Design:
         """The width of the experiment."""
         return len(self.qubits)
 
+    @property
+    def mcm_instruction(self) -> str:
+        """The backend's name of the MCMs."""
+        return self.mcm.removesuffix("decoupled").removesuffix(", ") or "measure"
+
+    @property
+    def decoupled(self) -> bool:
+        """Whether waiting qubits get dynamical decoupling."""
+        return self.mcm.endswith("decoupled")
+
+    @property
+    def has_twirled_mcms(self) -> bool:
+        """Whether every MCM is twirled and all its readings count, so that its noise is Pauli."""
+        return self.protocol in ("mcm", "monitored") and self.twirled
+
     def twirls_mcms(self, setting: Setting) -> bool:
         """Tell whether a setting's MCMs are twirled.
 

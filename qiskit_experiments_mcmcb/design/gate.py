@@ -20,6 +20,14 @@ from . import local, paulis
 
 GateLike: TypeAlias = Gate | QuantumCircuit | Clifford
 
+#: The two-qubit gates of a device about which nothing is known.
+NATIVE_GATES = ("cx", "cz", "ecr")
+#: The rotations that count as native at the angle π/2, where they are Cliffords.
+ROTATIONS = ("rzz", "rxx", "ryy", "rzx")
+#: The two-qubit gates that other gates can be built from, and all that can be benchmarked.
+CARRIERS = (*NATIVE_GATES, "cy", *ROTATIONS)
+TWO_QUBIT_GATES = (*CARRIERS, "iswap", "dcx", "swap")
+
 #: The widest gate that is recognised from its matrix when its parts are not Clifford.
 _MATRIX_QUBITS = 5
 
@@ -110,6 +118,16 @@ class CliffordGate:
         return tuple(step for step in self.steps if len(step.qubits) > 1)
 
     @cached_property
+    def ends(self) -> list[int]:
+        """Each qubit's Clifford after its last two-qubit gate, by its number in ``local.py``."""
+        found = [0] * self.num_qubits
+        for step in self.steps:
+            for q in step.qubits:
+                alone = len(step.qubits) == 1
+                found[q] = int(local.THEN[found[q], local.index_of(step.tableau)]) if alone else 0
+        return found
+
+    @cached_property
     def _forward(self) -> list[tuple[int, int, int, int]]:
         return _image_table(self.tableau)
 
@@ -190,7 +208,7 @@ def _steps(circuit: QuantumCircuit, place: Sequence[int]) -> Iterator[Step]:
                 for operation in run:
                     matrix = Operator(operation).data @ matrix
                 if (index := local.from_unitary(matrix)) is None:
-                    raise _not_clifford(run, [q])
+                    raise not_clifford(run, [q])
                 yield Step.of("local", [q], local.TABLEAUS[index])
 
     for instruction in circuit.data:
@@ -198,26 +216,27 @@ def _steps(circuit: QuantumCircuit, place: Sequence[int]) -> Iterator[Step]:
         qubits = [place[circuit.find_bit(q).index] for q in instruction.qubits]
         if operation.name == "barrier":
             yield Step("barrier", (), ())
-        elif not _is_unitary(operation):
+        elif not is_unitary(operation):
             raise ValueError(f"The gate may hold only unitary gates, not {operation.name!r}.")
         elif len(qubits) == 1:
             runs.setdefault(qubits[0], []).append(operation)
         elif qubits:
             yield from close(qubits)
-            yield from _operation_steps(operation, qubits)
+            yield from operation_steps(operation, qubits)
     yield from close(list(runs))
 
 
-def _is_unitary(operation: Any) -> bool:
+def is_unitary(operation: Any) -> bool:
+    """Tell whether an operation is a gate, or is made of gates and barriers."""
     if isinstance(operation, Gate | Clifford):
         return True
     definition = getattr(operation, "definition", None)
     return definition is not None and all(
-        part.name == "barrier" or _is_unitary(part.operation) for part in definition.data
+        part.name == "barrier" or is_unitary(part.operation) for part in definition.data
     )
 
 
-def _operation_steps(operation: Any, qubits: list[int]) -> list[Step]:
+def operation_steps(operation: Any, qubits: list[int]) -> list[Step]:
     """Return the steps of one operation: its parts if it is a wrapped circuit, else itself."""
     if isinstance(operation, Clifford):
         return [Step.of("clifford", qubits, tableau_of(operation))]
@@ -236,11 +255,12 @@ def _operation_steps(operation: Any, qubits: list[int]) -> list[Step]:
             if not matrix.equiv(clifford.to_operator()):
                 raise QiskitError("only close to a Clifford")
     except QiskitError:
-        raise _not_clifford([operation], qubits) from None
+        raise not_clifford([operation], qubits) from None
     return [Step.of(operation.name, qubits, tableau_of(clifford))]
 
 
-def _not_clifford(operations: list[Any], qubits: list[int]) -> ValueError:
+def not_clifford(operations: list[Any], qubits: list[int]) -> ValueError:
+    """Return the error for some operations that do not make a Clifford."""
     names = ", ".join(
         op.name + (f"({', '.join(f'{p:.6g}' for p in op.params)})" if _has_angles(op) else "")
         for op in operations

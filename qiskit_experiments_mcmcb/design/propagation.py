@@ -2,99 +2,194 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
-from typing import NamedTuple
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
 
+import numpy as np
 import stim
 from qiskit import QuantumCircuit
+from qiskit.exceptions import QiskitError
+from qiskit.quantum_info import Pauli, SparsePauliOp
 
-from . import paulis
-from .design import Design
-from .gate import CliffordGate
-from .models import Terms, combine
+from .. import checks
+from . import local, paulis
+from .instructions import Correction, Local, flatten
+from .matching import Benchmark, Gated, Layer, Measured, layers_of, without_last_readout
+from .models import Terms
 from .settings import Hop
 
-
-class _Layer(NamedTuple):
-    """A Clifford, which is the gate if ``noisy``; or an MCM into ``clbits``, by qubit."""
-
-    tableau: stim.Tableau | None = None
-    noisy: bool = False
-    clbits: dict[int, int] | None = None
+#: Our number for each of stim's letters, which are I, X, Y and Z.
+_FROM_STIM = (0, paulis.X, paulis.Y, paulis.Z)
 
 
-def propagate(
-    design: Design, circuit: QuantumCircuit, pauli: int, parity: Iterable[int]
-) -> tuple[int, Terms]:
-    """Return an observable's ideal expectation, and the logarithm of the factor of its noise."""
-    n, pending = design.num_qubits, set(parity)
-    layers = list(_layers(design.model.gate, circuit))
-    written = {clbit for layer in layers for clbit in (layer.clbits or {}).values()}
-    if stray := sorted(pending - written):
-        raise ValueError(f"parity names the clbits {stray}, which no measurement writes.")
-    observable = stim.PauliString(paulis.to_label(pauli, n)[::-1])
-    parts, end = [], paulis.support(pauli)
-    for layer in reversed(layers):
-        if layer.tableau is not None:
-            parts.append(design.model.terms(_unsigned(observable) if layer.noisy else 0))
-            observable = layer.tableau.inverse()(observable)
-            continue
-        clbits = layer.clbits or {}
-        if _unsigned(observable) & paulis.pattern(clbits):
-            return 0, {}
-        toggled = [q for q, clbit in clbits.items() if clbit in pending]
-        pending -= set(clbits.values())
-        observable *= stim.PauliString(["Z" if q in toggled else "I" for q in range(n)])
-        hop = Hop(0, _unsigned(observable), paulis.pattern(toggled))
-        parts.append(design.terms(tuple(sorted(clbits)), [hop]))
-    if paulis.x_part(start := _unsigned(observable)):
-        return 0, {}
-    spam = design.spam_terms(paulis.support(start), end)
-    return int(observable.sign.real), combine([*parts, spam])
+class Factor(NamedTuple):
+    """The logarithm of a factor that noise puts on an observable, and where in the circuit."""
+
+    benchmark: Benchmark
+    terms: Terms
+    where: str
 
 
-def _unsigned(observable: stim.PauliString) -> int:
-    return paulis.from_label("".join("IXYZ"[letter] for letter in observable)[::-1])
+class Term(NamedTuple):
+    """A Pauli of an observable. It is ``coefficient`` times some readings and a last readout."""
+
+    coefficient: float
+    #: On the device's qubits.
+    pauli: int
+    #: The MCMs' readings that are multiplied in, numbered in their order in the layers.
+    readings: tuple[int, ...]
+    #: Its expectation without noise and the coefficient: +1, −1 or 0.
+    ideal: int
+    #: None if the expectation is 0.
+    factors: list[Factor]
+    #: The qubits on which it waits for an MCM, with noise that no benchmark has learned.
+    unknown: set[int]
 
 
-def _layers(gate: CliffordGate, circuit: QuantumCircuit) -> Iterator[_Layer]:
-    if not isinstance(circuit, QuantumCircuit) or circuit.num_qubits != gate.num_qubits:
-        raise ValueError(
-            f"circuit must be a QuantumCircuit of {gate.num_qubits} qubits, not one of "
-            f"{getattr(circuit, 'num_qubits', circuit)!r}."
-        )
-    run, kind = circuit.copy_empty_like(), ""
-    for instruction in [*circuit.data, None]:
-        if instruction is None or instruction.name == "barrier":
-            following = ""
-        elif instruction.name.startswith("measure"):
-            following = "mcm"
-        else:
-            following = "local" if len(instruction.qubits) == 1 else "gate"
-        busy = {qubit for earlier in run.data for qubit in earlier.qubits} if kind == "mcm" else ()
-        if following != kind or (instruction is not None and instruction.qubits[0] in busy):
-            yield from _finished(gate, run, kind)
-            run, kind = circuit.copy_empty_like(), following
-        if kind:
-            run.append(instruction)
+class ReadCircuit:
+    """A user's circuit as benchmarked ``layers`` on the device's qubits.
 
+    If ``own_qubits`` are given and the circuit is as wide, its qubit i is ``own_qubits[i]``. Else,
+    and always for a transpiled circuit, its qubits are the device's.
+    """
 
-def _finished(gate: CliffordGate, run: QuantumCircuit, kind: str) -> Iterator[_Layer]:
-    """Turn consecutive instructions of one kind into layers."""
-    if kind == "mcm":
-        bits = ([run.find_bit(b).index for b in (*i.qubits, *i.clbits)] for i in run.data)
-        yield _Layer(clbits={qubit: clbit for qubit, clbit in bits})
-    elif kind == "local":
-        yield _Layer(CliffordGate.parse(run).tableau)
-    elif kind == "gate":
-        part = run.copy_empty_like()
-        for instruction in run.data:
-            part.append(instruction)
-            if CliffordGate.parse(part).tableau == gate.tableau:
-                yield _Layer(gate.tableau, noisy=True)
-                part = run.copy_empty_like()
-        if part.data:
+    def __init__(
+        self, circuit: Any, benchmarks: Sequence[Benchmark], own_qubits: Sequence[int] | None
+    ):
+        if not isinstance(circuit, QuantumCircuit):
+            raise ValueError(f"circuit must be a QuantumCircuit, not {circuit!r}.")
+        self._benchmarks, self._layout = benchmarks, circuit.layout
+        self._physical: Sequence[int] = range(circuit.num_qubits)
+        if own_qubits and len(own_qubits) == circuit.num_qubits and circuit.layout is None:
+            self._physical = own_qubits
+        elif own_qubits and circuit.num_qubits <= max(own_qubits):
             raise ValueError(
-                f"The circuit's {list(part.count_ops())} do not make up the benchmarked gate "
-                f"{gate.name!r}. Append that gate as a whole, on all qubits in their order."
+                f"circuit must be a QuantumCircuit of {len(own_qubits)} qubits or of the device's "
+                f"width, not one of {circuit.num_qubits}."
             )
+        of_measure_all = (
+            c for register in circuit.cregs if register.name == "meas" for c in register
+        )
+        named = {circuit.find_bit(clbit).index for clbit in of_measure_all}
+        items, self._last = without_last_readout(
+            flatten(circuit, self._physical), benchmarks, named
+        )
+        self.layers: list[Layer] = layers_of(items, benchmarks)
+        self._width = 1 + max(*self._physical, *(max(b.design.qubits) for b in benchmarks))
+
+    def terms(self, observable: Any, parity: Iterable[int]) -> list[Term]:
+        """Follow each Pauli of an observable, times the readings of the clbits in ``parity``."""
+        clbits = set(checks.integers(parity, "parity"))
+        written = {c for layer in self.layers if isinstance(layer, Measured) for c in layer.clbits}
+        if stray := sorted(clbits - written - self._last.keys()):
+            raise ValueError(f"parity names the clbits {stray}, which no measurement writes.")
+        read_last = paulis.pattern(self._last[clbit] for clbit in clbits & self._last.keys())
+        found = []
+        for label, coefficient in self._operator(observable).to_list():
+            pauli = paulis.embed(paulis.from_label(label), self._physical)
+            if clash := paulis.qubits_of(paulis.x_part(pauli) & read_last):
+                raise ValueError(f"{label!r} has X or Y on qubit {clash[0]}, which parity reads.")
+            end = pauli ^ paulis.Z * read_last
+            found.append(self._followed(float(coefficient.real), end, clbits - self._last.keys()))
+        return found
+
+    def _operator(self, observable: Any) -> SparsePauliOp:
+        if not isinstance(observable, str | Pauli | SparsePauliOp):
+            raise ValueError(f"{observable!r} is not a Pauli label, a Pauli or a SparsePauliOp.")
+        try:
+            operator = SparsePauliOp(observable)
+            coefficients = operator.coeffs.astype(complex)
+        except (QiskitError, TypeError):
+            raise ValueError(
+                f"{observable!r} is not a Pauli label from I, X, Y and Z, or a sum of them with "
+                "numbers for coefficients."
+            ) from None
+        if np.abs(coefficients.imag).max() > 1e-12 or not np.isfinite(coefficients).all():
+            raise ValueError(f"An observable needs real coefficients, not {coefficients}.")
+        width, layout = len(self._physical), self._layout
+        if layout and operator.num_qubits == len(layout.final_index_layout()) != width:
+            return operator.apply_layout(layout)
+        if operator.num_qubits != width:
+            raise ValueError(f"{observable!r} is not a Pauli label of {width} letter(s), or a sum.")
+        return operator
+
+    def _followed(self, coefficient: float, end: int, pending: set[int]) -> Term:
+        """Go back through the layers; ``pending`` has the clbits whose readings are still due."""
+        observable = stim.PauliString(paulis.to_label(end, self._width)[::-1])
+        count = sum(len(layer.clbits) for layer in self.layers if isinstance(layer, Measured))
+        factors: list[Factor] = []
+        readings: list[int] = []
+        unknown: set[int] = set()
+        vanishes = False
+        for layer in reversed(self.layers):
+            if isinstance(layer, Local):
+                observable = observable.before(local.TABLEAUS[layer.clifford], layer.qubits)
+            elif isinstance(layer, Correction):
+                if paulis.anticommute(_on(observable, layer.qubits), layer.letter):
+                    pending = pending ^ {layer.clbit}
+                    coefficient *= 1 if layer.value else -1
+            elif isinstance(layer, Gated):
+                design = layer.benchmark.design
+                where = f"{design.model.gate.name!r} on qubits {list(design.qubits)}"
+                terms = design.model.terms(_on(observable, design.qubits))
+                factors.append(Factor(layer.benchmark, terms, where))
+                observable = observable.before(design.model.gate.tableau, design.qubits)
+            else:
+                benchmark, measured = layer.mcm
+                qubits, count = benchmark.physical(measured), count - len(measured)
+                vanishes |= bool(paulis.x_part(_on(observable, qubits)))
+                used = [k for k, clbit in enumerate(layer.clbits) if clbit in pending]
+                readings, pending = readings + [count + k for k in used], pending - {*layer.clbits}
+                for k in used:  # a reading trades I for Z; with X or Y there, the term is 0 anyway
+                    observable[qubits[k]] ^= 3
+                factors += _of_mcm(layer, observable, [measured[k] for k in used])
+                unknown.update(q for q in layer.unknown if observable[q])
+        start = _on(observable, range(self._width))
+        if vanishes or paulis.x_part(start):
+            self._of_spam(0, end, factors)  # which checks that the qubits can be read
+            return Term(coefficient, end, tuple(readings), 0, [], set())
+        factors += self._of_spam(start, end, factors)
+        return Term(coefficient, end, tuple(readings), int(observable.sign.real), factors, unknown)
+
+    def _of_spam(self, start: int, end: int, factors: list[Factor]) -> list[Factor]:
+        """Take each qubit's preparation and last readout from one benchmark.
+
+        That is one that the circuit uses if possible, and one whose gate acts on the qubit, since
+        only those know its gauge.
+        """
+        used = [factor.benchmark for factor in reversed(factors)]
+        ordered = list(dict.fromkeys([*used, *self._benchmarks]))
+        home: dict[int, Benchmark] = {}
+        for benchmark in ordered:
+            for step in benchmark.design.model.gate.entangling_steps:
+                home = dict.fromkeys(benchmark.physical(step.qubits), benchmark) | home
+        for benchmark in ordered:
+            home = dict.fromkeys(benchmark.design.qubits, benchmark) | home
+        qubits = paulis.qubits_of(start | end)
+        if stray := [q for q in qubits if q not in home]:
+            raise ValueError(f"The observable is on qubit {stray[0]}, which no benchmark has.")
+        found = []
+        for benchmark in dict.fromkeys(home[q] for q in qubits):
+            design = benchmark.design
+            own = paulis.pattern(q for q in qubits if home[q] is benchmark)
+            ends = (paulis.restrict(paulis.support(p) & own, design.qubits) for p in (start, end))
+            found.append(
+                Factor(benchmark, design.spam_terms(*ends), "preparation and last readout")
+            )
+        return found
+
+
+def _on(observable: stim.PauliString, qubits: Iterable[int]) -> int:
+    """Return the letters on some qubits as a Pauli of that width."""
+    return sum(_FROM_STIM[observable[q]] << 2 * i for i, q in enumerate(qubits))
+
+
+def _of_mcm(layer: Measured, entering: stim.PauliString, toggled: list[int]) -> list[Factor]:
+    benchmark, measured = layer.mcm
+    where = f"'measure' of qubit(s) {list(benchmark.physical(measured))}"
+    hop = Hop(0, _on(entering, benchmark.design.qubits), paulis.pattern(toggled))
+    factors = [Factor(benchmark, benchmark.design.terms(measured, [hop]), where)]
+    for q, (lender, beside) in layer.waiting.items():
+        if held := _on(entering, [q]) << 2 * lender.design.qubits.index(q):
+            factors.append(Factor(lender, {("mcm", beside, held): 1}, where))
+    return factors

@@ -17,7 +17,13 @@ from ..design import paulis
 from ..design.models import MAX_FULL_QUBITS
 from ..inference.observations import SIGNIFICANT
 from ..inference.results import Result
+from ..simulation.channels import rates_of
 from .analysis import own_results
+
+_NO_CHANNEL = (
+    "These data hold no whole channel. Analyse a CliffordMCMCycleBenchmark with "
+    f"paulis=None, of up to {MAX_FULL_QUBITS} qubits or with model='sparse'."
+)
 
 
 def to_pauli_lindblad_map(
@@ -32,7 +38,8 @@ def to_pauli_lindblad_map(
     A generator of rate r multiplies the fidelity of each Pauli that it anticommutes with by
     :math:`e^{-2r}`. A sparse model gives its own rates. Of a full model, not every channel has
     non-negative rates: the result is the nearest one that does, with a warning if that moves a
-    fidelity significantly.
+    fidelity significantly. It also warns if ``physical_qubits`` are not in ascending order, which
+    is how IBM's tools read a map; see :func:`to_layer_noise_model`.
 
     Args:
         data: An analysed :class:`CliffordMCMCycleBenchmark` with all its model's Paulis.
@@ -49,12 +56,23 @@ def to_pauli_lindblad_map(
     [('X', [0], 0.02)]
     """
     own, rows = _learned(data, qubits, gate)
+    if list(own) != sorted(own):
+        warnings.warn(
+            f"This map's qubits are {list(own)} in that order, but IBM's tools read a map by "
+            "ascending qubits. For the Estimator, use to_layer_noise_model.",
+            stacklevel=2,
+        )
+    return lindblad_map(own, rows, nonnegative)
+
+
+def lindblad_map(own: tuple[int, ...], rows: list[Result], nonnegative: bool) -> PauliLindbladMap:
+    """Return the map on the qubits ``own`` that :func:`checked_rows` describe."""
     if rows[0].name == "pauli_lindblad_rate":
         return _sparse_map(own, rows)
     values, errors = _fidelities(rows)
     if values.min() <= 0:
         raise ValueError(f"A channel with the fidelity {values.min():g} has no Lindblad form.")
-    rates = _error_weights(-np.log(values), errors / values, nonnegative, "Pauli-Lindblad map")
+    rates = error_weights(-np.log(values), errors / values, nonnegative, "Pauli-Lindblad map")
     terms = [(paulis.to_label(p, len(own)), rate) for p, rate in enumerate(rates, 1) if rate]
     return PauliLindbladMap.from_list(terms, num_qubits=len(own))
 
@@ -84,14 +102,12 @@ def to_quantum_error(
             f"A channel on {len(own)} qubits is too large to list; use to_pauli_lindblad_map."
         )
     if rows[0].name == "pauli_lindblad_rate":
-        rates = np.zeros(4 ** len(own))
-        for letters, on, rate in _sparse_map(own, rows).to_sparse_list():
-            rates[paulis.embed(paulis.from_label(letters[::-1]), on)] += rate
+        rates = rates_of(_sparse_map(own, rows))
         values = np.exp((paulis.hadamard(len(own)) - 1) @ rates)[1:]
         errors = np.ones(len(values))
     else:
         values, errors = _fidelities(rows)
-    weights = _error_weights(1 - values, errors, True, "channel")
+    weights = error_weights(1 - values, errors, True, "channel")
     probabilities = np.append(max(1 - weights.sum(), 0), weights)
     probabilities /= probabilities.sum()
     return pauli_error(
@@ -103,31 +119,37 @@ def _learned(
     data: ExperimentData, qubits: Sequence[int] | None, gate: str | None
 ) -> tuple[tuple[int, ...], list[Result]]:
     """Return one experiment's qubits, and its rates or else all its fidelities."""
-    by_name: dict[tuple[str, str], list[Result]] = defaultdict(list)
+    by_benchmark: dict[str, list[Result]] = defaultdict(list)
     for result in own_results(data.block_for_results()):
-        if "gate" in result.extra and "gate_index" not in result.extra:
-            by_name[result.extra["benchmark"], result.name].append(result)
-    found = [
-        (own[0], by_name.get((label, "pauli_lindblad_rate")) or by_name[label, "pauli_fidelity"])
-        for (label, name), own in by_name.items()
-        if name == "process_fidelity"
+        by_benchmark[result.extra["benchmark"]].append(result)
+    wholes = [r for own in by_benchmark.values() for r in _of_gate(own, "process_fidelity")]
+    if not wholes:
+        raise ValueError(_NO_CHANNEL)
+    names = [(whole.qubits, [whole.extra["gate"], whole.extra["benchmark"]]) for whole in wholes]
+    whole = wholes[checks.one_of(names, qubits, gate)]
+    return whole.qubits, checked_rows(by_benchmark[whole.extra["benchmark"]])
+
+
+def _of_gate(results: list[Result], name: str) -> list[Result]:
+    return [
+        r for r in results if r.name == name and "gate" in r.extra and "gate_index" not in r.extra
     ]
-    if not found:
-        raise ValueError(
-            "These data hold no whole channel. Analyse a CliffordMCMCycleBenchmark with "
-            f"paulis=None, of up to {MAX_FULL_QUBITS} qubits or with model='sparse'."
-        )
-    names = [(whole.qubits, [whole.extra["gate"], whole.extra["benchmark"]]) for whole, _ in found]
-    whole, rows = found[checks.one_of(names, qubits, gate)]
+
+
+def checked_rows(results: list[Result]) -> list[Result]:
+    """Return one experiment's rates, or else all its fidelities; warn if any is bad."""
+    if not _of_gate(results, "process_fidelity"):
+        raise ValueError(_NO_CHANNEL)
+    rows = _of_gate(results, "pauli_lindblad_rate") or _of_gate(results, "pauli_fidelity")
     bad = [row for row in rows if row.reason]
     for row in bad:
         if np.isnan(row.value.n):
             raise ValueError(f"{row.extra['pauli']} on {list(row.qubits)} is {row.reason}.")
     if bad:
         warnings.warn(
-            f"{len(bad)} of the values are bad; the first: {bad[0].reason}.", stacklevel=3
+            f"{len(bad)} of the values are bad; the first: {bad[0].reason}.", stacklevel=4
         )
-    return whole.qubits, rows
+    return rows
 
 
 def _sparse_map(qubits: tuple[int, ...], rows: list[Result]) -> PauliLindbladMap:
@@ -140,7 +162,7 @@ def _fidelities(rows: list[Result]) -> tuple[np.ndarray, np.ndarray]:
     return np.array([r.value.n for r in ordered]), np.array([max(r.value.s, 1e-9) for r in ordered])
 
 
-def _error_weights(
+def error_weights(
     losses: np.ndarray, errors: np.ndarray, nonnegative: bool, form: str
 ) -> np.ndarray:
     """Solve loss_P = 2 Σ w_Q, over the Q that anticommute with P, for the weights."""

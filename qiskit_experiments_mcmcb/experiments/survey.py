@@ -16,8 +16,9 @@ from qiskit_experiments.framework.composite.composite_experiment import Composit
 
 from .. import checks
 from ..circuits.batch import ParallelBatches, Scheduled
-from ..circuits.device import TWO_QUBIT_GATES, Device
+from ..circuits.device import Device
 from ..circuits.native import standard_gate
+from ..design.gate import TWO_QUBIT_GATES
 from ..design.planner import with_pairs
 from ..planning.goals import Allocation, Goal, allocate
 from ..planning.ladders import default_depths, with_shallow_depths

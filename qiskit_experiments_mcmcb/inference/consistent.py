@@ -10,24 +10,26 @@ from ..design import paulis
 from ..design.design import Design
 from ..design.models import Key
 from ..design.settings import Hop, Path
-from .gathering import gather, point_rows
+from .evidence import Evidence
+from .gathering import point_rows
 from .observations import Observations
 from .records import Record, Run
-from .system import System
+from .system import System, columns_of
 from .weights import weighted_records
 
 
-def consistent_system(run: Run, estimator: str) -> System:
+def consistent_rows(run: Run, evidence: Evidence) -> list[Observations]:
     """Join a run's decay rates with its shallow points, which hold the SPAM as well.
 
     A point that multiplies in an MCM's first reading starts from one pattern and ends in another,
-    which ties preparation and last readout to the gauge of the gate.
+    which ties preparation and last readout to the gauge of the gate. That needs twirled MCMs.
     """
-    design, evidence = run.design, gather(run, estimator)
+    design = run.design
     rows = [*evidence.standard, *(b.select(~b.measuring("post", "pre")) for b in evidence.extra)]
     for setting in run.settings:
         paths, records = design.paths(setting), weighted_records(run, setting)
-        if not records or setting.kind == "layer":
+        unfit = setting.measured and not design.has_twirled_mcms
+        if not records or setting.kind == "layer" or unfit:
             continue
         if design.protocol == "monitored" and setting.measured:
             rows.append(_first_readings(design, records, paths))
@@ -42,7 +44,18 @@ def consistent_system(run: Run, estimator: str) -> System:
                         leads.append(lead)
         points, signal = point_rows(design, records, paths, leads)
         rows.append(points.select(signal))
-    return System(rows, run.clusters, evidence.absent_leaks)
+    return rows
+
+
+def anchors(rows: list[Observations]) -> list[Key]:
+    """Return, for each measured qubit, a log post that the gauge can bring to 0.
+
+    The gauge is a depolarising channel on each qubit, put before every layer and undone after it.
+    Two experiments whose anchors are the same physical error are then in the same gauge.
+    """
+    keys = columns_of([row for part in rows for row in part.terms])
+    posts = sorted((key for key in keys if key[0] == "post"), key=lambda key: -len(key[1]))
+    return list({key[2]: key for key in posts}.values())
 
 
 def _first_readings(design: Design, records: list[Record], paths: list[Path]) -> Observations:

@@ -122,6 +122,8 @@ class _SettingFit:
         if not records[0].setting.turns:
             leaks = found.rows.select(found.rows.measuring("leak_from_0", "leak_from_1"))
             evidence.leaks.update(key for row in leaks.terms for key in row)
+        for q, parameters in found.chains.items():
+            evidence.chains[region.setting.measured, q, region.setting.kind] = parameters
         self.covered |= inside
         self.excess.update(found.excess)
 

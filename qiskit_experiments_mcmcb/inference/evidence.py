@@ -42,6 +42,8 @@ class Evidence:
     likelihood: int = 0
     #: The leak rates that a chain has found in an MCM alone.
     leaks: set[Key] = field(default_factory=set)
+    #: Some parameters of a chain, by the qubits measured, the qubit and the kind of setting.
+    chains: dict[Key, dict[str, float]] = field(default_factory=dict)
 
     def keep(self, rows: Observations, usable: np.ndarray) -> Observations:
         """Return the usable rows, and note the others as lost."""

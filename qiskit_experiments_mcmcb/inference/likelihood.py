@@ -28,6 +28,8 @@ _FIRST_GUESS = 4e-3
 _MAX_LEAK_ERROR = 0.01
 #: The terms of a decay that a chain keeps apart from its F_y.
 _NOT_IN_F = ("misread", "leak_from_0", "leak_from_1")
+#: Parameters that no result rests on, but that a simulation of the device needs.
+_DESCRIPTIVE = ("misread_0", "misread_1", "return", "returns_to_1", "leaked_reads_1")
 
 
 class RegionRows(NamedTuple):
@@ -41,6 +43,8 @@ class RegionRows(NamedTuple):
     returns: Observations
     #: For each measured qubit, as in ``Relaxation``.
     excess: dict[int, float]
+    #: For each measured qubit, its chain's ``_DESCRIPTIVE`` parameters.
+    chains: dict[int, dict[str, float]]
     #: Why the chain does not describe its records, if it does not.
     misfit: str | None
 
@@ -76,10 +80,11 @@ def fit_region(
     leakage = [rows.select(leaks), no_leaks(design, region, records, unseen)]
     clear = rows.select(leaks & (-rows.values > SIGNIFICANT * rows.errors)).sources
     lifetimes = rows.select(returns & [source in clear for source in rows.sources])
-    rows, excess, allowance = rows.select(~returns), {}, 0.0
+    rows, excess, chains, allowance = rows.select(~returns), {}, {}, 0.0
     for qubit in whole.model.transmons(whole.parameters)[: region.num_measured]:
         g, v, e, c = _asymmetries(qubit)
         excess[region.qubits[qubit.index]] = pull_excess(g, v, e, c)
+        chains[region.qubits[qubit.index]] = {name: qubit[name] for name in _DESCRIPTIVE}
         allowance += (abs(g) + abs(v)) * (abs(g) + abs(v) + abs(e))
         allowance += (qubit["leak_from_0"] + qubit["leak_from_1"]) / 2 + qubit["leak_with_flip"]
 
@@ -92,7 +97,7 @@ def fit_region(
     if design.twirls_mcms(setting):
         twirls = min(record.num_circuits for record in records)
         problems.append(disagreement(rows, decays, allowance, twirls))
-    return RegionRows(rows, leakage, lifetimes, excess, next(filter(None, problems), None))
+    return RegionRows(rows, leakage, lifetimes, excess, chains, next(filter(None, problems), None))
 
 
 def _asymmetries(qubit: Transmon) -> tuple[Any, Any, Any, Any]:

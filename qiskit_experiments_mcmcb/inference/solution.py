@@ -115,6 +115,17 @@ class Solution:
             return self._system(extra, self._posts)
         return self.clean
 
+    def move_gauge(self, moves: dict[int, float]) -> None:
+        """Replace ``main`` by the solution in which some qubits' log post is larger by a move."""
+        terms: list[Terms] = [{key: 1} for key in self._posts]
+        now = self.main.evaluate(terms)
+        values = now.values + [moves.get(qubit, 0) for *_, qubit in self._posts]
+        sources = [Source("the gauge", paulis.pattern([qubit])) for *_, qubit in self._posts]
+        # Each row fixes a direction that no other does, so its weight does not matter.
+        fixed = Observations(terms, values, now.influence, np.full(len(terms), 1e-8), sources)
+        extra = [rows.select(~rows.measuring("post")) for rows in self.evidence.extra]
+        self.main = self._system([*extra, fixed], ())
+
     def assumptions(self, rows: Sequence[Terms]) -> list[str]:
         """Name the assumption that each estimate really rests on."""
         if self.assumption not in _FROM_RELAXATION or not self.unmeasured:

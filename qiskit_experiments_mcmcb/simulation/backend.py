@@ -18,15 +18,15 @@ from qiskit_aer import AerSimulator
 from .. import checks
 from ..circuits import metadata
 from ..circuits.batch import Pub
-from ..circuits.device import NATIVE_GATES, Device
+from ..circuits.device import Device
 from ..circuits.usage import ShotLimits
 from ..design import paulis as pauli_tools
 from ..design.design import Design
-from ..design.gate import CliffordGate, GateLike
+from ..design.gate import NATIVE_GATES, TWO_QUBIT_GATES, CliffordGate, GateLike
 from . import truth
 from .calibration import noise_from_backend, target_for
 from .job import FinishedJob
-from .noise import DeviceNoise
+from .noise import SYMMETRIC, DeviceNoise
 from .sampling import Bindings, Sampler
 from .schedule import Drift, Schedule
 
@@ -40,8 +40,8 @@ class MCMSimulator(AerSimulator):
     Args:
         noise: The noise; none by default.
         num_qubits: By default, enough for the noise and the coupling map, and at least 5.
-        two_qubit_gate: ``"cx"``, ``"cz"`` or ``"ecr"``. By default the gates that ``noise``
-            names, or all three.
+        two_qubit_gate: The name of a two-qubit Clifford. By default the gates that ``noise``
+            names, or ``"cx"``, ``"cz"`` and ``"ecr"``.
         coupling_map: The directed pairs that have the gate; by default all.
         target: A target to use instead of the three arguments above.
         seed: Makes a sequence of runs reproducible. Each run still has noise of its own.
@@ -243,7 +243,7 @@ def _plain_target(
         pairs = list(permutations(range(num_qubits), 2))
     gates = sorted({name for name, _ in noise.gate_errors}) or NATIVE_GATES
     for name in gates if two_qubit_gate is None else (gates := [two_qubit_gate]):
-        checks.choice(name, "The simulator's two-qubit gate", NATIVE_GATES)
+        checks.choice(name, "The simulator's two-qubit gate", TWO_QUBIT_GATES)
     return target_for(noise, num_qubits, gates, [(a, b) for a, b in pairs])
 
 
@@ -251,6 +251,6 @@ def _check_against(noise: DeviceNoise, target: Target) -> None:
     if (highest := max(noise.named_qubits(), default=0)) >= target.num_qubits:
         raise ValueError(f"The noise names qubit {highest}, but there are {target.num_qubits}.")
     for name, pair in noise.gate_errors:
-        orders = (pair, pair[::-1]) if name in ("cz", "rzz") else (pair,)
+        orders = (pair, pair[::-1]) if name in SYMMETRIC else (pair,)
         if not any(target.instruction_supported(name, order) for order in orders):
             raise ValueError(f"gate_errors names {name!r} on {pair}, which the target lacks.")

@@ -10,10 +10,11 @@ from qiskit.circuit import Delay, Instruction, Measure, Parameter, Reset
 from qiskit.providers import BackendV2, QubitProperties
 from qiskit.transpiler import InstructionProperties, Target
 
-from ..circuits.device import TWO_QUBIT_GATES, Device
+from ..circuits.device import Device
 from ..circuits.native import standard_gate
 from ..circuits.pulses import SEQUENCES
 from ..design import paulis
+from ..design.gate import TWO_QUBIT_GATES
 from .noise import DeviceNoise
 
 #: The durations of a simulator that has no calibration, in seconds; those of a Heron processor.

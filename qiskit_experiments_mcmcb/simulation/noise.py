@@ -11,11 +11,13 @@ from qiskit.quantum_info import PauliLindbladMap
 
 from .. import checks
 from ..design import paulis
+from .channels import PauliChannel, as_channel, on_device
 
 #: One number for all qubits, or a number for each qubit that has any.
 PerQubit = float | Mapping[int, float]
-#: The probability of each Pauli error, by its label in Qiskit order.
-PauliChannel = Mapping[str, float]
+
+#: The gates that are the same both ways round.
+SYMMETRIC = ("cz", "rzz", "rxx", "ryy", "swap", "iswap")
 
 _PER_QUBIT = (
     "one_qubit_error",
@@ -45,8 +47,9 @@ class DeviceNoise:
     """The noise of an :class:`MCMSimulator`. Every number is a probability, and 0 by default.
 
     A field of one qubit takes a number for all qubits, or ``{qubit: number}``. A channel is
-    ``{label: probability}``, with the first of its qubits rightmost. A measurement is mid-circuit
-    if its qubit is used again, and is the last readout otherwise.
+    ``{label: probability}``, with the first of its qubits rightmost; a ``PauliLindbladMap`` or a
+    Pauli ``QuantumError`` is turned into that. A measurement is mid-circuit if its qubit is used
+    again, and is the last readout otherwise.
 
     >>> noise = DeviceNoise(
     ...     gate_errors={("cx", (0, 1)): {"IX": 0.002, "XI": 0.0007, "ZZ": 0.001}},
@@ -60,7 +63,7 @@ class DeviceNoise:
     #: The channel after a two-qubit gate, by the gate's name and qubits.
     gate_errors: Mapping[tuple[str, tuple[int, int]], PauliChannel] = field(default_factory=dict)
     #: Pairs of a layer's gates, as qubit pairs, and a map on the device's qubits. The map acts at
-    #: each barrier that closes exactly those gates.
+    #: each barrier that closes exactly those gates. It may be from :func:`to_layer_noise_model`.
     layer_errors: Sequence[tuple[Sequence[Sequence[int]], PauliLindbladMap]] = ()
     #: An X, Y or Z error, all equally likely, after each pulse; rz is free of noise.
     one_qubit_error: PerQubit = 0.0
@@ -112,15 +115,21 @@ class DeviceNoise:
             value = getattr(self, name)
             for number in value.values() if isinstance(value, Mapping) else [value]:
                 checks.number(number, name, 0, 1)
-        for key, channel in self.gate_errors.items():
+        for key in self.gate_errors:
             if not isinstance(key, tuple) or len(key) != 2 or not isinstance(key[0], str):
                 raise ValueError(f"A key of gate_errors must be like ('cx', (0, 1)), not {key!r}.")
-            _check_channel(channel, key[1], f"gate_errors[{key}]")
-        for qubit, channel in self.idle_errors.items():
-            _check_channel(channel, [qubit], f"idle_errors[{qubit}]")
-        for qubit, channels in self.mcm_errors.items():
-            for qubits, channel in channels.items():
-                _check_channel(channel, qubits, f"mcm_errors[{qubit}][{qubits}]")
+        gates, idle = self.gate_errors.items(), self.idle_errors.items()
+        converted = {
+            "gate_errors": {k: _channel(c, k[1], f"gate_errors[{k}]") for k, c in gates},
+            "idle_errors": {q: _channel(c, [q], f"idle_errors[{q}]") for q, c in idle},
+            "mcm_errors": {
+                q: {on: _channel(c, on, f"mcm_errors[{q}][{on}]") for on, c in channels.items()}
+                for q, channels in self.mcm_errors.items()
+            },
+            "layer_errors": tuple(on_device(*entry) for entry in self.layer_errors),
+        }
+        for name, value in converted.items():
+            object.__setattr__(self, name, value)
         for _, lindblad in self.layer_errors:
             if not isinstance(lindblad, PauliLindbladMap):
                 raise TypeError(f"A layer's noise must be a PauliLindbladMap, not {lindblad!r}.")
@@ -143,10 +152,15 @@ class DeviceNoise:
 
     def of_gate(self, name: str, qubits: tuple[int, ...]) -> tuple[tuple[int, ...], PauliChannel]:
         """Return the qubits and the channel after a gate; a CZ is the same both ways round."""
-        for order in (qubits, qubits[::-1]) if name in ("cz", "rzz") else (qubits,):
+        for order in (qubits, qubits[::-1]) if name in SYMMETRIC else (qubits,):
             if (name, order) in self.gate_errors:
                 return order, self.gate_errors[name, (order[0], order[1])]
         return qubits, {}
+
+    def names_gate(self, name: str, qubits: tuple[int, ...]) -> bool:
+        """Tell whether a gate has a channel, even an empty one, or is in a layer that has."""
+        in_layers = (set(pair) for layer, _ in self.layer_errors for pair in layer)
+        return (name, self.of_gate(name, qubits)[0]) in self.gate_errors or set(qubits) in in_layers
 
     def of_layer(self, pairs: Sequence[Sequence[int]]) -> list[tuple[str, list[int], float]]:
         """Return the letters, qubits and rate of each generator that follows these gates."""
@@ -170,8 +184,9 @@ class DeviceNoise:
         return named
 
 
-def _check_channel(channel: Any, qubits: Any, name: str) -> None:
+def _channel(channel: Any, qubits: Any, name: str) -> PauliChannel:
     width = len(checks.qubits(qubits, f"The qubits of {name}"))
+    channel = as_channel(channel, width, name)
     if not isinstance(channel, Mapping):
         raise TypeError(f"{name} must map Pauli labels to probabilities, not {channel!r}.")
     for label, probability in channel.items():
@@ -179,3 +194,4 @@ def _check_channel(channel: Any, qubits: Any, name: str) -> None:
         checks.number(probability, f"{name}[{label!r}]", 0, 1)
     if (total := sum(channel.values())) > 1 + 1e-9:
         raise ValueError(f"The probabilities of {name} add up to {total}, which is over 1.")
+    return channel

@@ -9,23 +9,18 @@ from __future__ import annotations
 
 import hashlib
 import math
-from functools import cache, lru_cache
+from functools import lru_cache
 
 import numpy as np
 import stim
 
-from ..circuits.native import standard_gate
 from ..design import local
-from ..design.gate import CliffordGate
-from .noise import DeviceNoise, PauliChannel
+from .channels import PauliChannel
+from .noise import DeviceNoise
 from .projection import Projection
 from .reader import NOT_CLIFFORD, Event, Rotations, Structure
+from .stim_text import NAMES, exclusive_errors, gate_text
 
-_NAMES = {
-    local.index_of(gate.tableau): name
-    for name, gate in stim.gate_data().items()
-    if gate.is_unitary and gate.is_single_qubit_gate
-}
 #: For the X, Y and Z axis, the Clifford that turns it into Z.
 _TO_Z = local.INVERSE[local.FROM_Z[[1, 3, 2]]]
 
@@ -36,17 +31,6 @@ _recurring = lru_cache(maxsize=1024)(stim.Circuit)
 
 def _parsed(text: str) -> stim.Circuit:
     return stim.Circuit(text) if len(text) > _LONGEST_RECURRING else _recurring(text)
-
-
-@cache
-def _gate_text(name: str, a: int, b: int) -> str:
-    if name in ("cx", "cy", "cz", "swap", "iswap"):
-        return f"{name.upper()} {a} {b}\n"
-    lines = CliffordGate.parse(standard_gate(name)).tableau.to_circuit()
-    return "".join(
-        f"{line.name} {' '.join(str((a, b)[t.value]) for t in line.targets_copy())}\n"
-        for line in lines
-    )
 
 
 class Program:
@@ -61,7 +45,7 @@ class Program:
         self._gates_since_readout = dict.fromkeys(structure.active, 0)
         self._cliffords = sample.cliffords.tolist()
         self._tokens = np.array(
-            [[f"{_NAMES[c]} {i}\n" for c in range(24)] for i in self._index.values()], dtype=object
+            [[f"{NAMES[c]} {i}\n" for c in range(24)] for i in self._index.values()], dtype=object
         ).reshape(-1, 24)
         tilted = np.flatnonzero(sample.cliffords == NOT_CLIFFORD)
         self._tilts = dict(zip(tilted.tolist(), sample.axes, strict=True))
@@ -114,13 +98,8 @@ class Program:
         return " ".join(f"{a}{self._index[q]}" for a, q in pairs if a != "I" and q in self._index)
 
     def _channel(self, qubits: tuple[int, ...], channel: PauliChannel) -> str:
-        text, left = "", 1.0
-        for label, probability in channel.items():
-            if probability and (error := self._error(label[::-1], qubits)):
-                chance = probability / max(left, probability)
-                text += f"{'ELSE_CORRELATED_ERROR' if text else 'E'}({chance}) {error}\n"
-                left -= probability
-        return text
+        errors = ((self._error(label[::-1], qubits), p) for label, p in channel.items())
+        return exclusive_errors(errors)
 
     def _text(self, event: Event) -> str:
         """Return an event other than a measurement in stim's language."""
@@ -132,7 +111,7 @@ class Program:
             self._awaiting_readout.discard(event.qubits[0])
         elif event.kind == "gate":
             self._check_untilted(event.qubits)
-            ideal = self._ideally(_gate_text(event.name, *(self._index[q] for q in event.qubits)))
+            ideal = self._ideally(gate_text(event.name, *(self._index[q] for q in event.qubits)))
             for q in event.qubits:
                 self._gates_since_readout[q] += 1
         if event not in self._texts:

@@ -14,8 +14,8 @@ from qiskit.circuit import CircuitInstruction, QuantumCircuit
 from qiskit.circuit.library import get_standard_gate_name_mapping
 from qiskit.transpiler import Target
 
-from ..circuits.device import ROTATIONS, TWO_QUBIT_GATES
 from ..design import local
+from ..design.gate import ROTATIONS, TWO_QUBIT_GATES
 
 #: Stands for a run of one-qubit gates that is no Clifford.
 NOT_CLIFFORD = 24
@@ -114,7 +114,7 @@ class Structure:
     """An outline's events by level, with consecutive one-qubit gates merged into runs."""
 
     def __init__(
-        self, outline: Outline, instructions: Sequence[CircuitInstruction], target: Target
+        self, outline: Outline, instructions: Sequence[CircuitInstruction], target: Target | None
     ):
         place = {qubit: q for q, qubit in enumerate(outline.all_qubits)}
         clbit = {bit: c for c, bit in enumerate(outline.all_clbits)}
@@ -129,6 +129,8 @@ class Structure:
         self.size, self.num_clbits = len(qubits), len(clbit)
         self.active = sorted(last_use)
         self.levels: dict[int, list[Event]] = defaultdict(list)
+        #: The same in the order of the instructions.
+        self.events: list[Event] = []
         self._clock = [0] * len(place)
         self._unfenced: dict[int, list[Event]] = defaultdict(list)
         runs: list[list[int]] = []
@@ -159,6 +161,7 @@ class Structure:
     def _add(self, event: Event) -> None:
         level = max(map(self._clock.__getitem__, event.qubits))
         self.levels[level].append(event)
+        self.events.append(event)
         for q in event.qubits:
             self._clock[q] = level + 1
         if event.kind in ("gate", "mcm"):
@@ -167,12 +170,14 @@ class Structure:
     def _fence(self, qubits: list[int]) -> None:
         closed = [event for q in qubits for event in self._unfenced.pop(q, ())]
         level = max(map(self._clock.__getitem__, qubits), default=0)
-        events = self.levels[level]
+        events = []
         if measured := closed and {e.qubits[0]: e.name for e in closed if e.kind == "mcm"}:
             waiting = tuple(q for q in qubits if q not in measured)
             events.append(Event("idle", waiting, next(iter(measured.values()))))
         if pairs := closed and tuple(e.qubits for e in closed if e.kind == "gate"):
             events.append(Event("layer", tuple(qubits), pairs=pairs))
+        self.levels[level] += events
+        self.events += events
         for q in qubits:
             self._clock[q] = level + bool(closed)
 
@@ -254,12 +259,12 @@ class Structure:
         return Rotations(cliffords, total[cliffords == NOT_CLIFFORD, 2])
 
 
-def _check(instruction: CircuitInstruction, qubits: tuple[int, ...], target: Target) -> None:
-    """Raise unless an instruction can be simulated exactly, and runs on this device."""
+def _check(instruction: CircuitInstruction, qubits: tuple[int, ...], target: Target | None) -> None:
+    """Raise unless an instruction can be simulated exactly, and runs on the target, if any."""
     name = instruction.name
     if name in ("barrier", "global_phase"):
         return
-    if max(qubits, default=0) >= target.num_qubits:
+    if target is not None and max(qubits, default=0) >= target.num_qubits:
         raise ValueError(f"The simulator has no qubit {max(qubits)}; it has {target.num_qubits}.")
     if len(qubits) == 1 and not instruction.clbits:
         if name in ("reset", "delay", "rz") or instruction.is_parameterized():
@@ -269,10 +274,11 @@ def _check(instruction: CircuitInstruction, qubits: tuple[int, ...], target: Tar
     elif (name.startswith("measure") and "reset" not in name) or (
         len(qubits) == 2 and name in TWO_QUBIT_GATES
     ):
-        if target.instruction_supported(name, qubits):
+        if target is None or target.instruction_supported(name, qubits):
             return
         raise ValueError(f"The simulator's target has no {name!r} on qubit(s) {list(qubits)}.")
     raise ValueError(
-        f"MCMSimulator cannot simulate {name!r} on qubit(s) {list(qubits)} exactly. It takes "
+        f"{'stim' if target is None else 'MCMSimulator'} cannot simulate {name!r} on qubit(s) "
+        f"{list(qubits)} exactly. It takes "
         "Clifford gates on one or two qubits, measurements and resets; use AerSimulator for more."
     )

@@ -9,7 +9,8 @@ from ..circuits.device import Device
 from ..circuits.native import compile_gate, image_table
 from ..design import local, paulis
 from ..design.gate import CliffordGate
-from .noise import DeviceNoise, PauliChannel
+from .channels import PauliChannel
+from .noise import DeviceNoise
 
 
 def gate_fidelities(

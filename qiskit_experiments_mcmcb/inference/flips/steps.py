@@ -25,8 +25,8 @@ _KINDS_OF_RATE = ("excitation", "decay", "misread", "leak_from")
 #: the lifetime of a state that is rarely entered, which leaves the number of flips as it is.
 _SCORES_SHARE = 0.1
 _MOST_TICKS, _SHOT_TICKS = 512, 128
-#: A smooth curve of more parameters than a step has to beat it by this χ².
-_CUBIC_MARGIN = 4.0
+#: The χ² by which a step has to beat a line, which has a parameter less, and a cubic a step.
+_MARGIN = 4.0
 
 
 def signals_of(fit: Fit, surprise: np.ndarray) -> np.ndarray:
@@ -144,8 +144,8 @@ def _best_step(means: np.ndarray, weights: np.ndarray) -> tuple[float, int, bool
         curve = np.polyval(np.polyfit(time, y, degree, w=np.sqrt(weights)), time)
         return weights @ (y - curve) ** 2
 
-    gradual = left_by_polynomial(1) < sum(squares)
-    gradual |= ticks >= 12 and left_by_polynomial(3) < sum(squares) - _CUBIC_MARGIN * pooled
+    gradual = left_by_polynomial(1) < sum(squares) + _MARGIN * pooled
+    gradual |= ticks >= 12 and left_by_polynomial(3) < sum(squares) - _MARGIN * pooled
     return float(p_value), cut, bool(gradual)
 
 

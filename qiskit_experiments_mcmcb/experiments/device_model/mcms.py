@@ -1,0 +1,196 @@
+"""The noise of MCMs: flips and relaxation, misreads, leaks, and errors on the qubits beside."""
+
+from __future__ import annotations
+
+import math
+from collections import defaultdict
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ...design import paulis
+from ...design.design import leak_keys
+from ...inference.flips import of_qubit, statistics_of
+from ...inference.observations import SIGNIFICANT
+from ...simulation.channels import of_rates
+from ..fitted import Fitted
+from .gates import layer_fidelity
+from .parts import CLEAR, Beside, McmEstimates, Numbers, clashes_of, fitted_rates, logs_of
+
+_OF_A_TEST = ("flip_fidelity", "readout_error", "leakage_rate")
+
+
+def add_mcms(
+    part: Fitted, numbers: Numbers, found: McmEstimates, warn: Callable[[str], None]
+) -> None:
+    """Add the estimates of each MCM of a cycle benchmark."""
+    design = part.design
+    for result in part.results:
+        if result.name in ("mcm_fidelity", "readout_error") and result.reason:
+            warn(f"the MCM on {list(result.qubits)} has a bad result: {result.reason}")
+    for measured in part.evidence.layers:
+        held = defaultdict(list)
+        for key in part.solution.main.columns:
+            if key[:2] == ("mcm", measured):
+                held[design.block_of(key[2])].append(key[2])
+        flips: dict[int, float] = {}
+        for own in held.values():
+            flips |= _add_block(part, measured, own, numbers, found, warn)
+        for place in measured:
+            _add_qubit(part, measured, place, flips.get(place, np.nan), found.numbers)
+
+
+def _add_block(
+    part: Fitted,
+    measured: tuple[int, ...],
+    held: list[int],
+    numbers: Numbers,
+    found: McmEstimates,
+    warn: Callable[[str], None],
+) -> dict[int, float]:
+    """Fit errors on one and two qubits to some δ_P; return each measured qubit's own δ_Z."""
+    physical = part.design.qubits
+    logs, errors = logs_of(part.solution.main, [{("mcm", measured, p): 1} for p in held])
+    held, logs, errors = (
+        np.array(held, object)[known := ~np.isnan(logs)],
+        logs[known],
+        errors[known],
+    )
+    if not len(held):
+        return {}
+    for k, pauli in enumerate(held):
+        logs[k] -= sum(
+            math.log(layer_fidelity(numbers, physical[q])) for q in paulis.qubits_of(pauli)
+        )
+    places = sorted({q for pauli in held for q in paulis.qubits_of(pauli)})
+    # A phase error on a measured qubit does nothing.
+    singles = [a << 2 * q for q in places for a in ((paulis.X,) if q in measured else (1, 2, 3))]
+    pairs = [a | b for a in singles for b in singles if paulis.support(a) < paulis.support(b)]
+    pairs = [pair for pair in pairs if paulis.support(pair) & paulis.pattern(measured)]
+    clashes = clashes_of(held, singles + pairs)
+    # An error on two qubits is kept only if errors on one cannot explain the data.
+    rates = np.append(fitted_rates(clashes[:, : len(singles)], logs, errors), [0] * len(pairs))
+    if (np.abs(2 * clashes @ rates + logs) > CLEAR * errors + 1e-12).any():
+        rates = fitted_rates(clashes, logs, errors)
+    rate_of = dict(zip(singles + pairs, rates.tolist(), strict=True))
+    joint: dict[tuple[int, tuple[int, ...]], np.ndarray] = defaultdict(lambda: np.zeros(16))
+    for pair in pairs:
+        on = paulis.qubits_of(pair)
+        owner = physical[next(q for q in on if q in measured)]
+        joint[owner, part.benchmark.physical(on)][paulis.restrict(pair, on)] = rate_of[pair]
+    for key, own in joint.items():
+        found.joint[key].append(own)
+    here = [physical[q] for q in places if q in measured]
+    for q in (q for q in places if q not in measured):
+        own = np.array([0, *(rate_of[a << 2 * q] for a in (1, 2, 3))])
+        if not any(paulis.letter(paulis.x_part(pauli), q) for pauli in held):
+            warn("the dephasing of waiting qubits is left out; calibrate_all_bases=True learns it")
+            own[paulis.Z] = np.nan
+        neighbour = here[0] if len(here) == 1 else None
+        found.waiting[physical[q]].append(Beside(own, float(np.median(errors)), neighbour))
+    seen = (q for q in places if q in measured)
+    return {q: math.exp(-2 * rate_of[paulis.X << 2 * q]) for q in seen}
+
+
+def _add_qubit(
+    part: Fitted, measured: tuple[int, ...], place: int, delta: float, numbers: Numbers
+) -> None:
+    """Share a qubit's δ_Z out to the two sides of the projection, and add misreads and leaks."""
+    solution, q = part.solution, part.design.qubits[place]
+    rows = [{(kind, measured, place): 1.0} for kind in ("post", "pre", "misread")]
+    post, _, contrast = np.exp(logs_of(solution.main, rows)[0])
+    survival_after, survival_before, _ = np.nan_to_num(
+        np.exp(logs_of(solution.relaxed, rows)[0]), nan=1
+    )
+    delta = min(delta / math.cos(part.design.angle), 1)
+    post = min(max(np.nan_to_num(post, nan=1), delta), 1)
+    if not np.isnan(delta):
+        numbers.add(q, **_side("before", delta / post, survival_before))
+        numbers.add(q, **_side("after", post, survival_after))
+    chains = [part.evidence.chains.get((measured, place, kind)) for kind in ("mcm", "interleaved")]
+    chain = next(filter(None, chains), {})
+    gap = np.clip(chain.get("misread_1", 0) - chain.get("misread_0", 0), contrast - 1, 1 - contrast)
+    numbers.add(q, misread_0=(1 - contrast - gap) / 2, misread_1=(1 - contrast + gap) / 2)
+
+    keys = leak_keys(measured, place)
+    leaks, errors = logs_of(solution.leakage, [{keys[0]: 1}, {keys[1]: 1}, dict.fromkeys(keys, 1)])
+    leaks = -np.expm1(leaks[:2]) * (-leaks[2] > SIGNIFICANT * errors[2])
+    numbers.add(q, leakage_from_0=leaks[0], leakage_from_1=leaks[1])
+    for kind, chain_of_kind in zip(("mcm", "interleaved"), chains, strict=True):
+        if chain_of_kind and ("return", measured, place, kind) in solution.returns.columns:
+            numbers.add(q, leakage_stay=1 - chain_of_kind["return"])
+            numbers.add(q, leakage_returns_to_1=chain_of_kind["returns_to_1"])
+            numbers.add(q, leaked_reads_1=chain_of_kind["leaked_reads_1"])
+            break
+
+
+def _side(side: str, fidelity: float, survival: float) -> dict[str, float]:
+    """Split the fidelity (1 − 2 flip)(1 − relaxation) of one side of the projection.
+
+    ``survival`` is the measured 1 − relaxation, which is over 1 if the net pull is toward 1.
+    """
+    pull = min(abs(1 - survival), 1 - fidelity)
+    return {
+        f"flip_{side}": (1 - fidelity / (1 - pull)) / 2,
+        f"relaxation_{side}": pull * (survival < 1),
+        f"excitation_{side}": pull * (survival > 1),
+    }
+
+
+def add_markovianity_test(
+    part: Fitted, qubits: list[int], found: McmEstimates, warn: Callable[[str], None]
+) -> None:
+    """Add the rates of some qubits' chains, with all flips put before the projection."""
+    design, (setting,) = part.design, part.run.settings
+    if design.gate is not None:
+        warn(f"the Markovianity test on {list(design.qubits)} is left out, as it has a gate")
+        return
+    for q in qubits:
+        readouts = of_qubit(part.run.shots(setting)[-1], design.qubits.index(q), None)
+        stats = statistics_of(readouts, 0.01)
+        flips, misreads, leak = (stats.estimates[name] for name in _OF_A_TEST)
+        if flips.reason:
+            warn(f"the Markovianity test on qubit {q} has bad rates: {flips.reason.rstrip('.')}")
+        turned = math.sin(design.angle / 2) ** 2
+        found.numbers.add(
+            q,
+            excitation_before=flips.extra.get("flip_from_0", np.nan) - turned,
+            relaxation_before=flips.extra.get("flip_from_1", np.nan) - turned,
+            misread_0=misreads.extra.get("misread_0", np.nan),
+            misread_1=misreads.extra.get("misread_1", np.nan),
+            leakage_per_mcm=leak.value.n,
+            leakage_stay=1 - 1 / stats.leakage_lifetime.n,
+            leaked_reads_1=leak.extra.get("leaked_reads_one", np.nan),
+        )
+
+
+def mcm_fields(found: McmEstimates) -> dict[str, Any]:
+    """Average the estimates of one instruction.
+
+    What a qubit suffers beside every MCM is its ``idle_errors``. What it suffers beside one
+    neighbour's, clearly beyond that, is in the neighbour's ``mcm_errors``.
+    """
+    idle = {}
+    rates = {key: np.mean(own, axis=0) for key, own in found.joint.items()}
+    for q, estimates in found.waiting.items():
+        flips = np.array([own.rates[paulis.X] + own.rates[paulis.Y] for own in estimates])
+        phases = np.array([own.rates[paulis.Z] for own in estimates])
+        errors = np.array([own.error for own in estimates])
+        apart = np.array([own.neighbour is not None for own in estimates])
+        higher = np.zeros(len(estimates), bool)
+        for values in (flips, phases):
+            higher |= apart & (values - np.fmin.reduce(values) > CLEAR * errors)
+        higher &= not higher.all()
+        table = np.ma.masked_invalid([own.rates for own in estimates])
+        usual = table[~higher].mean(axis=0).filled(0)
+        idle[q] = of_rates(usual)
+        for neighbour in {estimates[k].neighbour for k in np.flatnonzero(higher)}:
+            assert neighbour is not None
+            own = table[[own.neighbour == neighbour for own in estimates]].mean(axis=0)
+            rates[neighbour, (q,)] = np.maximum(own - usual, 0).filled(0)
+    beside: dict[int, dict[tuple[int, ...], Any]] = defaultdict(dict)
+    for (q, qubits), own in rates.items():
+        if channel := of_rates(own):
+            beside[q][qubits] = channel
+    return {**found.numbers.fields(), "idle_errors": idle, "mcm_errors": dict(beside)}

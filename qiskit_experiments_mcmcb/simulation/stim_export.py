@@ -1,0 +1,214 @@
+"""A Qiskit circuit and a device's noise as a stim circuit, for decoders."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import stim
+from qiskit import QuantumCircuit
+
+from .. import checks
+from ..design import paulis
+from .channels import PauliChannel
+from .noise import DeviceNoise
+from .projection import ByState, Projection
+from .reader import NOT_CLIFFORD, Event, Outline, Structure
+from .stim_text import NAMES, exclusive_errors, gate_text
+
+#: Independent errors stand for a channel if they are within this share of its largest loss.
+_INDEPENDENT = 0.02
+#: A measurement that gives one value in so many shots without noise always does.
+_IDEAL_SHOTS = 64
+
+
+def to_stim_circuit(
+    circuit: QuantumCircuit, noise: DeviceNoise, *, twirled: bool = False
+) -> stim.Circuit:
+    """Write a Clifford circuit with the noise that :class:`MCMSimulator` would give it.
+
+    Qubit i stays qubit i, and entry k of the measurement record is clbit k, so that detectors and
+    observables can be appended. A measurement that comes before its turn is copied to an extra
+    qubit, which is read when its turn has come.
+
+    stim has only Pauli noise. Relaxation, excitation and misreads become flips, at the rate of the
+    state that the qubit is in without noise, or at the mean rate if that is random. A leak
+    depolarises its qubit; how long it lasts is left out.
+
+    Args:
+        circuit: One-qubit Cliffords, two-qubit gates, measurements, resets and barriers.
+        noise: The device's noise, such as :func:`to_device_noise` gives.
+        twirled: Whether to take the mean rates throughout, as for a circuit that is run twirled or
+            on unknown data.
+
+    >>> circuit = QuantumCircuit(2, 2)
+    >>> _ = circuit.cx(0, 1), circuit.measure([0, 1], [0, 1])
+    >>> noise = DeviceNoise(gate_errors={("cx", (0, 1)): {"XI": 0.01}}, final_misread_0=0.02)
+    >>> print(to_stim_circuit(circuit, noise))
+    CX 0 1
+    E(0.01) X1
+    M(0.02) 0 1
+    """
+    if not isinstance(circuit, QuantumCircuit):
+        raise TypeError(f"circuit must be a QuantumCircuit, not {circuit!r}.")
+    if not isinstance(noise, DeviceNoise):
+        raise TypeError(f"noise must be a DeviceNoise, as to_device_noise gives, not {noise!r}.")
+    if circuit.parameters:
+        raise ValueError(f"The circuit has the unbound parameter {circuit.parameters[0].name}.")
+    instructions = list(circuit.data)
+    structure = Structure(Outline.of(circuit, instructions), instructions, None)
+    angles = np.array([structure.rz_angles(instructions)], dtype=float)
+    (runs,) = structure.rotations(instructions, angles)
+    for event in structure.events:
+        if event.kind == "run" and runs.cliffords[event.number] == NOT_CLIFFORD:
+            raise ValueError(f"The one-qubit gates on qubit {event.qubits[0]} are no Clifford.")
+    gates = {(event.name, event.qubits) for event in structure.events if event.kind == "gate"}
+    if noise.gate_errors and (quiet := sorted(g for g in gates if not noise.names_gate(*g))):
+        warnings.warn(
+            f"The noise has no entry for {quiet[0][0]!r} on qubits {list(quiet[0][1])}, so that "
+            "gate is written without any. Transpile the circuit to the gates that were learned.",
+            stacklevel=2,
+        )
+    writer = _Writer(structure, runs.cliffords, noise, circuit.num_qubits)
+    return stim.Circuit("".join(writer.lines(checks.flag(twirled, "twirled"))))
+
+
+def _independent(channel: PauliChannel, width: int) -> dict[str, float] | None:
+    """Return the probabilities of independent errors that make up a channel, if any nearly do.
+
+    They come from the Lindblad rates r, as (1 − exp(−2r))/2. A detector error model needs this
+    form, or else ``approximate_disjoint_errors=True``.
+    """
+    weights, clashes = np.zeros(4**width), (1 - paulis.hadamard(width))[1:, 1:]
+    for label, probability in channel.items():
+        weights[paulis.from_label(label)] += probability
+    losses = clashes @ weights[1:]
+    if losses.max() >= 1:
+        return None
+    rates = np.maximum(np.linalg.solve(clashes, -np.log1p(-losses)), 0)
+    if np.abs(-np.expm1(-clashes @ rates) - losses).max() > _INDEPENDENT * losses.max():
+        return None
+    chances = (-np.expm1(-2 * rates) / 2).round(15).tolist()
+    return {paulis.to_label(p, width): chance for p, chance in enumerate(chances, 1)}
+
+
+def _error(letters: str, qubits: Sequence[int]) -> str:
+    return " ".join(f"{a}{q}" for a, q in zip(letters, qubits, strict=True) if a != "I")
+
+
+def _flip(probability: float, qubit: int) -> str:
+    return f"X_ERROR({probability}) {qubit}\n" * (probability > 0)
+
+
+class _Writer:
+    """Writes a circuit's events, in the order of its instructions."""
+
+    def __init__(self, structure: Structure, cliffords: np.ndarray, noise: DeviceNoise, width: int):
+        self._structure, self._cliffords, self._noise = structure, cliffords, noise
+        self._spare = width
+        self._channels: dict[object, str] = {}
+        self._variants = {name: noise.of_instruction(name) for name in noise.by_instruction}
+        self._gates_since_readout = dict.fromkeys(structure.active, 0)
+        self._reads = [e for e in structure.events if e.kind in ("mcm", "readout")]
+        #: For each clbit, which of the measurements is the last to write it.
+        self._writer_of = {event.number: k for k, event in enumerate(self._reads)}
+        self._next_clbit = 0
+        self._postponed: dict[int, str] = {}
+
+    def _ideal(self, event: Event) -> str:
+        if event.kind == "run":
+            return f"{NAMES[self._cliffords[event.number]]} {event.qubits[0]}\n"
+        if event.kind == "gate":
+            return gate_text(event.name, *event.qubits)
+        name = {"reset": "R", "mcm": "M", "readout": "M"}.get(event.kind)
+        return f"{name} {event.qubits[0]}\n" if name else ""
+
+    def _channel(self, qubits: tuple[int, ...], channel: PauliChannel) -> str:
+        if (key := (qubits, *channel.items())) not in self._channels:
+            apart = _independent(channel, len(qubits)) if len(qubits) <= 4 else None
+            errors = [(_error(label[::-1], qubits), p) for label, p in (apart or channel).items()]
+            groups = [[error] for error in errors] if apart else [errors]
+            self._channels[key] = "".join(map(exclusive_errors, groups))
+        return self._channels[key]
+
+    def lines(self, twirled: bool) -> Iterator[str]:
+        """Yield the whole circuit."""
+        ideal = stim.Circuit("".join(map(self._ideal, self._structure.events)))
+        shots = ideal.compile_sampler(seed=0).sample(_IDEAL_SHOTS)
+        in_1 = np.where((shots != shots[0]).any(axis=0) | twirled, 0.5, shots[0]).tolist()
+        yield from (
+            _flip(self._noise.at("preparation_error", q), q) for q in self._structure.active
+        )
+        count = 0
+        together: list[int] = []
+        for event in self._structure.events:
+            reads = event.kind in ("mcm", "readout")
+            if not reads or any(self._reads[k].qubits == event.qubits for k in together):
+                yield from self._measurements(together, in_1)
+                together = []
+            if reads:
+                together, count = [*together, count], count + 1
+            else:
+                yield self._ideal(event) + self._noise_after(event)
+        yield from self._measurements(together, in_1)
+        yield from self._due()
+
+    def _noise_after(self, event: Event) -> str:
+        noise, qubits = self._noise, event.qubits
+        if event.kind == "run":
+            pulses = self._structure.pulses[event.number]
+            error = 0.75 * (1 - (1 - 4 / 3 * noise.at("one_qubit_error", qubits[0])) ** pulses)
+            return f"DEPOLARIZE1({error}) {qubits[0]}\n" * (error > 0)
+        if event.kind == "reset":
+            return _flip(noise.at("preparation_error", qubits[0]), qubits[0])
+        if event.kind == "gate":
+            self._gates_since_readout.update({q: self._gates_since_readout[q] + 1 for q in qubits})
+            return self._channel(*noise.of_gate(event.name, qubits))
+        if event.kind == "idle":
+            idle = self._variants.get(event.name, noise).idle_errors
+            return "".join(self._channel((q,), idle.get(q, {})) for q in qubits)
+        return "".join(
+            exclusive_errors([(_error(letters, on), -math.expm1(-2 * rate) / 2)])
+            for letters, on, rate in noise.of_layer(event.pairs)
+        )
+
+    def _measurements(self, numbers: list[int], in_1: list[float]) -> Iterator[str]:
+        """Yield consecutive measurements: all the noise before them, and then each by its clbit."""
+        projections = []
+        for k in sorted(numbers, key=lambda k: self._reads[k].number):
+            event, ones = self._reads[k], in_1[k]
+            (q,), middle = event.qubits, event.kind == "mcm"
+            noise = self._variants.get(event.name, self._noise)
+            gates, self._gates_since_readout[q] = self._gates_since_readout[q], 0
+            own = Projection.of(noise, q, q, middle, gates)
+
+            def mean(rates: ByState, ones: float = ones) -> float:
+                return (1 - ones) * rates[0] + ones * rates[1]
+
+            for qubits, channel in noise.mcm_errors.get(q, {}).items() if middle else ():
+                yield self._channel(qubits, channel)
+            yield _flip(middle * noise.at("flip_before", q), q) + _flip(mean(own.flip_before), q)
+            yield f"DEPOLARIZE1({0.75 * mean(own.leak)}) {q}\n" * (mean(own.leak) > 0)
+            after = _flip(mean(own.flip_after), q) + _flip(middle * noise.at("flip_after", q), q)
+            projections.append((k, q, mean(own.misread), after))
+        for k, q, misread, after in projections:
+            clbit, measure = self._reads[k].number, f"M({misread})" if misread else "M"
+            yield from self._due()
+            if clbit == self._next_clbit and self._writer_of[clbit] == k:
+                self._next_clbit += 1
+                yield f"{measure} {q}\n{after}"
+                continue
+            if self._writer_of[clbit] == k:
+                self._postponed[clbit] = f"{measure} {self._spare}\n"
+            yield f"CX {q} {self._spare}\n{after}"
+            self._spare += 1
+
+    def _due(self) -> Iterator[str]:
+        """Yield the postponed readings whose turn it is, and 0 for clbits never written."""
+        while self._next_clbit < self._structure.num_clbits:
+            if self._next_clbit in self._writer_of and self._next_clbit not in self._postponed:
+                return
+            yield self._postponed.pop(self._next_clbit, "MPAD 0\n")
+            self._next_clbit += 1

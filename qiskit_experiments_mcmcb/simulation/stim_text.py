@@ -1,0 +1,42 @@
+"""Gates and Pauli errors in stim's language."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from functools import cache
+
+import stim
+
+from ..circuits.native import standard_gate
+from ..design import local
+from ..design.gate import CliffordGate
+
+#: The name of each one-qubit Clifford.
+NAMES = {
+    local.index_of(gate.tableau): name
+    for name, gate in stim.gate_data().items()
+    if gate.is_unitary and gate.is_single_qubit_gate
+}
+
+
+@cache
+def gate_text(name: str, a: int, b: int) -> str:
+    """Return the lines of one of Qiskit's two-qubit Cliffords."""
+    if name in ("cx", "cy", "cz", "swap", "iswap"):
+        return f"{name.upper()} {a} {b}\n"
+    lines = CliffordGate.parse(standard_gate(name)).tableau.to_circuit()
+    return "".join(
+        f"{line.name} {' '.join(str((a, b)[t.value]) for t in line.targets_copy())}\n"
+        for line in lines
+    )
+
+
+def exclusive_errors(errors: Iterable[tuple[str, float]]) -> str:
+    """Return errors, each like ``"X0 Z1"`` with a probability, of which at most one happens."""
+    text, left = "", 1.0
+    for error, probability in errors:
+        if probability and error:
+            chance = probability / max(left, probability)
+            text += f"{'ELSE_CORRELATED_ERROR' if text else 'E'}({chance}) {error}\n"
+            left -= probability
+    return text
