@@ -26,8 +26,8 @@ survey.set_experiment_options(calibrate_all_bases=True)  # for a qubit that wait
 model = mcmcb.ConsistentNoiseModel(survey.run(shots=1000, analysis=None))
 
 # %% [markdown]
-# The fidelity of a GHZ state is the mean of its eight stabilisers, and ideally 1. `mitigate` runs the
-# circuit twirled and dressed like the benchmarks, and divides each stabiliser by its own factor.
+# The fidelity of a GHZ state is the mean of its eight stabilisers, and ideally 1. `mitigate` runs
+# the circuit twirled and dressed like the benchmarks, and divides each stabiliser by its factor.
 
 # %%
 ghz = QuantumCircuit(3)
@@ -40,8 +40,8 @@ print(f"the device gives {model.predict(ghz, fidelity):.4f}")
 print(f"corrected        {model.mitigate(ghz, fidelity, backend, seed=1):.4f}")
 
 # %% [markdown]
-# Teleporting |+⟩ takes two MCMs and feed-forward. The conditional Paulis never reach the device: they
-# only change the sign of each shot. `parity=[0]` would do the same without them.
+# Teleporting |+⟩ takes two MCMs and feed-forward. The conditional Paulis never reach the device:
+# they only change the sign of each shot. `parity=[0]` would do the same without them.
 
 # %%
 teleport = QuantumCircuit(3, 2)

@@ -46,8 +46,8 @@ models = {
 }
 
 # %% [markdown]
-# The code keeps a 1 in three qubits. Its ancillas are not reset, so a detector compares readings two
-# rounds apart. The barrier makes the data qubits wait for the MCMs.
+# The code keeps a 1 in three qubits. Its ancillas are not reset, so a detector compares readings
+# two rounds apart. The barrier makes the data qubits wait for the MCMs.
 
 # %%
 code = QuantumCircuit(5, 2 * rounds + 3)

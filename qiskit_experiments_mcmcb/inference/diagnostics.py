@@ -10,7 +10,7 @@ from .markov.fitting import Fit
 from .markov.memory import FALSE_ALARM, Surprises
 from .observations import Observations
 from .records import Record
-from .system import System, columns_of
+from .system import columns_of
 from .windows import window_lengths
 
 #: Fewer rounds than this make too few blocks to compare.
@@ -57,12 +57,20 @@ def disagreement(
 
     A decay's error comes mostly from the scatter of the ``twirls`` of two depths.
     """
-    absent = columns_of(decays.terms).keys() - columns_of(chain.terms).keys()
-    implied = System([chain], chain.influence.shape[1], absent).evaluate(decays.terms)
-    spread = np.linalg.norm(implied.influence - decays.influence, axis=1)
+    # Each decay is a sum of the chain's rows, with 0 for any parameter that the chain lacks.
+    columns = columns_of(chain.terms)
+    of_chain, of_decays = (
+        np.array([[row.get(key, 0.0) for key in columns] for row in rows.terms]).reshape(
+            -1, len(columns)
+        )
+        for rows in (chain, decays)
+    )
+    sums = of_decays @ np.linalg.pinv(of_chain, 1e-10)
+    determined = np.abs(sums @ of_chain - of_decays).max(axis=1) < 1e-6
+    spread = np.linalg.norm(sums @ chain.influence - decays.influence, axis=1)
     sigmas = -special.stdtrit(2 * (twirls - 1), FALSE_ALARM / 2)
     margin = sigmas * np.maximum(spread, np.sqrt(decays.covariance))
-    apart = implied.determined & (np.abs(implied.values - decays.values) > allowance + margin)
+    apart = determined & (np.abs(sums @ chain.values - decays.values) > allowance + margin)
     for source, differs in zip(decays.sources, apart, strict=True):
         if source.problem or differs:
             return source.problem or f"the likelihood and the decay of {source.label} disagree"

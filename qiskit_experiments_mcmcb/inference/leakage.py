@@ -67,7 +67,8 @@ def _probe(fit: Fit, index: int) -> tuple[float, float, float]:
     rates = dict.fromkeys(model.leaks(index), rate)
     chain = model.chain({**model.usual_leaked_state, **fit.parameters, **rates})
     parts = list(zip(fit.records, fit.logs, fit.scores, strict=True))
-    gains = [engine.log_likelihoods(chain, model.sequences(r)) - logs for r, logs, _ in parts]
+    pairs = zip(fit.sequences, fit.logs, strict=True)
+    gains = [engine.log_likelihoods(chain, sequences) - logs for sequences, logs in pairs]
     overlap = sum(s @ (gain * r.counts) for gain, (r, _, s) in zip(gains, parts, strict=True))
     free = fit.gradient**2 <= np.diag(fit.score_products)  # the others are pressed against 0
     information = fit.score_products * np.outer(free, free) + fit.prior_information

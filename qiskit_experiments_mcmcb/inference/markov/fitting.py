@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -48,6 +48,8 @@ class Fit:
 
     model: Model
     records: Sequence[Record]
+    #: The records as the engine takes them, which a leaked state does not change.
+    sequences: Sequence[engine.Sequences]
     parameters: dict[str, float]
     #: The log-likelihood of each outcome.
     logs: list[np.ndarray]
@@ -152,7 +154,7 @@ def _climb(model: Model, records: Sequence[Record], guess: Parameters, tolerance
         chain = engine.Chain(*(array[0].real for array in nudged))
         slopes = engine.Chain(*(array.imag / _COMPLEX_STEP for array in nudged))
         logs, scores = zip(*(engine.scores(chain, slopes, s) for s in sequences), strict=True)
-        fit = Fit(model, records, parameters, list(logs), list(scores))
+        fit = Fit(model, records, sequences, parameters, list(logs), list(scores))
         valid = chain.transitions.min() >= 0 and np.isfinite(fit.log_likelihood)
         return fit.log_likelihood + yes @ np.log(p) + no @ np.log1p(-p) if valid else -np.inf, fit
 
@@ -166,7 +168,7 @@ def _climb(model: Model, records: Sequence[Record], guess: Parameters, tolerance
         curvature = curvature + np.diag(yes / p**2 + no / (1 - p) ** 2)
         step, gain = _bounded_step(p, fit.gradient + yes / p - no / (1 - p), curvature)
         if gain < tolerance:
-            return Fit(model, records, fit.parameters, fit.logs, fit.scores, converged=True)
+            return replace(fit, converged=True)
         for _ in range(12):
             trial_height, trial = evaluate(p + step)
             if trial_height > height:

@@ -71,7 +71,8 @@ class Surprises:
         With z the mean physical reading (±1) of each state and x the twirls (±1), the state s
         expects (1 − x x' z(s) [zᵀT](s))/2 flips up to the next round, and the rest after that.
         """
-        chain, sequences = fit.model.chain(fit.parameters), fit.model.sequences(self._record)
+        chain = fit.model.chain(fit.parameters)
+        sequences = fit.sequences[list(fit.records).index(self._record)]
         z = fit.model.signs(index) @ chain.emissions[0]
         agreement = z * (z @ chain.transitions)
         expected = np.zeros((len(twirl), len(self._ends), len(z)))
