@@ -182,9 +182,12 @@ def compare_errors(seeds=20):
 
 
 def compare_times():
-    (rows,) = in_workers(classical_times, [128], fresh=True)
+    runs = in_workers(classical_times, [128] * 5, fresh=True)
+    rows = [
+        [*own[0][:3], *np.median([r[3:] for r in own], axis=0)] for own in zip(*runs, strict=True)
+    ]
     print_table(
-        f"A layer, {SHOTS} shots a circuit, CPU seconds on one core",
+        f"A layer, {SHOTS} shots a circuit, CPU seconds on one core, median of 5 processes",
         ["tool", "qubits", "circuits", "to prepare", "to analyse", "both, against the peer"],
         [
             [*r[:3], f"{r[3]:.1f}", f"{r[4]:.1f}", f"{sum(r[3:]) / sum(rows[0][3:]):.2f}"]

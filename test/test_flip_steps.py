@@ -28,7 +28,9 @@ def test_a_step_is_placed_to_the_shot_and_each_stretch_has_its_rates():
     (point,) = stats.change_points
     assert point == pytest.approx(7321, abs=50)
     assert memory(stats) == "drift" and stats.estimates["markovian"].quality == "good"
-    assert f"step at shot {point:,}" in stats.estimates["flip_fidelity"].reason
+    assert f"step at shot {point:,}" in stats.estimates["flip_fidelity"].extra["note"] in str(stats)
+    mean = np.average([device.flip_fidelity for device in devices], weights=[7321, 12_000])
+    assert_recovered(stats, "flip_fidelity", mean, 1e-3)
     assert_stretches(stats, devices)
     assert stats.stretches.reason.isna().all() and "Stretches" in str(stats)
     assert stats.leakage_rate.n == 0 and stats.estimates["leakage_rate"].quality == "good"
@@ -69,11 +71,20 @@ def test_a_qubit_that_dies_keeps_its_good_stretch():
 
 
 @pytest.mark.parametrize("twirled", [True, False])
-def test_a_ramp_has_no_steps_and_is_named_as_the_cause(twirled):
+def test_a_ramp_has_no_steps_and_gives_the_mean(twirled):
     stats = flip_statistics(**replace(NOISY, time_drift=0.8, twirled=twirled).run(6))
     assert stats.change_points == () and "rates" in stats.figures()
-    assert "drift over the run" in stats.estimates["flip_fidelity"].reason
-    assert stats.flip_fidelity.n == pytest.approx(NOISY.flip_fidelity, abs=0.003)
+    assert "drift over the run" in stats.estimates["flip_fidelity"].extra["note"]
+    assert abs(stats.flip_fidelity.n - NOISY.flip_fidelity) < 4 * stats.flip_fidelity.s < 0.012
+
+
+def test_drift_that_spoils_the_fit_is_named_as_the_cause():
+    levels = np.linspace(0.02, 0.3, 40)
+    parts = [(Device(misread=(level, 0.01), start=0, twirled=False), 1) for level in levels]
+    reason = (
+        flip_statistics(in_turn(parts, 12, rounds=20)["record"]).estimates["flip_fidelity"].reason
+    )
+    assert "drift" in reason and "twirl" not in reason
 
 
 def test_steady_records_have_few_false_steps():

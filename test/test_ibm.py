@@ -6,6 +6,7 @@ import socket
 from pathlib import Path
 
 import pytest
+from qiskit import QuantumCircuit
 from qiskit.circuit.library import CZGate
 from qiskit_experiments.framework import ExperimentData, ParallelExperiment
 from qiskit_ibm_runtime import SamplerV2
@@ -14,6 +15,7 @@ from qiskit_ibm_runtime.fake_provider import FakeMiami, FakeTorino
 
 from qiskit_experiments_mcmcb import (
     CliffordMCMCycleBenchmark,
+    ConsistentNoiseModel,
     MCMSimulator,
     analyze,
     device_survey,
@@ -22,7 +24,15 @@ from qiskit_experiments_mcmcb import (
 from qiskit_experiments_mcmcb.running import data as downloads
 from qiskit_experiments_mcmcb.running import sending
 
-from .helpers import CHANNEL, OTHER_CHANNEL, PULSE_ERROR, assert_recovered, noise, rows
+from .helpers import (
+    CHANNEL,
+    OTHER_CHANNEL,
+    PULSE_ERROR,
+    assert_close,
+    assert_recovered,
+    noise,
+    rows,
+)
 from .truth import dense_fidelities
 
 pytest.importorskip("qiskit_ibm_runtime.executor_sampler.prepare")
@@ -53,6 +63,17 @@ def cz(service, **options):
     experiment.set_experiment_options(**options)
     experiment.analysis.set_options(plot=False)
     return experiment
+
+
+def test_mitigation_goes_up_as_a_template_with_the_benchmarks_decoupling(service):
+    options = {"paulis": None, "dynamical_decoupling": True, "calibrate_all_bases": True}
+    model = ConsistentNoiseModel(cz(service, **options).run(analysis=None, shots=500))
+    circuit = QuantumCircuit(2, 1)
+    circuit.h([0, 1])
+    circuit.cz(0, 1)
+    circuit.measure(0, 0)
+    value = model.mitigate(circuit, "XI", service.backend, parity=[0], shots=500, seed=1)
+    assert_close(value, 1, 0.01)
 
 
 def test_templates_go_up_and_the_jobs_alone_are_enough(service):

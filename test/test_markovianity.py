@@ -137,7 +137,7 @@ def test_a_step_is_found_in_either_order_of_execution(order):
     data = analysed(circuits, plot=True)
     found = by_name(data)
     assert found.value.change_points == pytest.approx([step], abs=60)
-    assert found.memory.markovian == "drift" and "step" in found.reason.flip_fidelity
+    assert found.memory.markovian == "drift" and "step" in found.note.flip_fidelity
     stretches = data.artifacts("stretches").data
     assert np.all(abs(stretches["flip_from_1"] - [0.01, 0.05]) < 4 * stretches["flip_from_1_error"])
     assert any(name.startswith("rates_Q0") for name in data.figure_names)

@@ -1,6 +1,7 @@
 """Mitigation with the gauge-consistent model, and the reading of users' circuits."""
 
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 import pytest
@@ -8,7 +9,7 @@ from qiskit import QuantumCircuit, transpile
 from qiskit.circuit import Parameter
 from qiskit.circuit.library import CXGate, CZGate, SwapGate
 from qiskit.primitives import BackendSamplerV2
-from qiskit.quantum_info import Clifford, Pauli, SparsePauliOp, Statevector
+from qiskit.quantum_info import Clifford, Pauli, PauliLindbladMap, SparsePauliOp, Statevector
 
 from qiskit_experiments_mcmcb import (
     CliffordMCMCycleBenchmark,
@@ -62,7 +63,7 @@ def bell_pair(depth, gate="cz"):
 
 @pytest.fixture(scope="module")
 def transmons():
-    errors = {**GATE_ERRORS, "IX": 0.006, "XI": 0.004}
+    errors = {**GATE_ERRORS, "IX": 0.012, "XI": 0.004}
     device = Transmons(**COHERENT, gate_errors=errors, excitation=0.001, ring_down=0.002)
     backend = OnTransmons(device, calibrated(device).target, seed=1)
     data = learn(CZGate(), [0, 1], backend, 600, ALL_BASES, depths=[2, 6, 16], num_samples=24)
@@ -213,6 +214,25 @@ def test_a_survey_mitigates_random_circuits(line):
         stabilizer = Pauli(Clifford(circuit).to_labels(mode="S")[seed % 4])
         assert Statevector(circuit).expectation_value(stabilizer) == pytest.approx(1)
         assert_close(model.mitigate(circuit, stabilizer, backend, shots=2000, seed=seed), 1, 0.006)
+
+
+def test_a_layer_with_cross_talk_and_an_idle_qubit():
+    terms = [("X", [0], 0.01), ("ZZ", [1, 2], 0.02), ("Y", [2], 0.01), ("XZ", [3, 4], 0.01)]
+    errors = [([(0, 1), (3, 4)], PauliLindbladMap.from_sparse_list(terms, 5))]
+    device = noise(gate_errors={}, layer_errors=errors, **UNTRUSTED)
+    backend = MCMSimulator(device, two_qubit_gate="cz", coupling_map=pairwise(range(5)), seed=1)
+    layer, circuit = QuantumCircuit(5), QuantumCircuit(5)
+    layer.cz([0, 3], [1, 4])
+    size = {"depths": [2, 4, 10], "num_samples": 8}
+    model = ConsistentNoiseModel(learn(layer, range(5), backend, 1000, model="sparse", **size))
+    for _ in range(3):
+        circuit.h(range(5))
+        circuit.compose(layer, inplace=True)
+    for label in Clifford(circuit).to_labels(mode="S")[::2]:
+        assert_close(model.mitigate(circuit, Pauli(label), backend, shots=500, seed=1), 1, 0.015)
+    circuit.cz(0, 1)
+    with pytest.raises(ValueError, match=r"'cz' on qubits \[0, 1\]"):
+        model.predict(circuit, "ZZZZZ")
 
 
 def teleportation(preparation):

@@ -21,7 +21,7 @@ from .instructions import Correction, Fence, Item, Local, Measurement
 
 
 @dataclass(frozen=True, eq=False)
-class Benchmark:
+class Benchmarked:
     """An experiment, and how many bases its MCMs were calibrated in, by their measured places."""
 
     design: Design
@@ -35,13 +35,13 @@ class Benchmark:
 class Gated(NamedTuple):
     """A benchmark's gate, on its qubits."""
 
-    benchmark: Benchmark
+    benchmark: Benchmarked
 
 
 class Mcm(NamedTuple):
     """An MCM of a benchmark, of some of its places."""
 
-    benchmark: Benchmark
+    benchmark: Benchmarked
     measured: tuple[int, ...]
 
 
@@ -71,7 +71,7 @@ def same_gate(a: Step, b: Step) -> bool:
 
 
 def without_last_readout(
-    items: list[Item], benchmarks: Sequence[Benchmark], named: set[int]
+    items: list[Item], benchmarks: Sequence[Benchmarked], named: set[int]
 ) -> tuple[list[Item], dict[int, int]]:
     """Take off the measurements that ``measure_all()`` adds; return the qubit of each one's clbit.
 
@@ -92,7 +92,7 @@ def without_last_readout(
     return items, {}
 
 
-def layers_of(items: list[Item], benchmarks: Sequence[Benchmark]) -> list[Layer]:
+def layers_of(items: list[Item], benchmarks: Sequence[Benchmarked]) -> list[Layer]:
     """Group a circuit's items into what was benchmarked, or raise an error that names one."""
     return _Matcher(items, benchmarks).layers
 
@@ -100,7 +100,7 @@ def layers_of(items: list[Item], benchmarks: Sequence[Benchmark]) -> list[Layer]
 class _Matcher:
     """Takes the items in their order; a gate or an MCM takes its later items along."""
 
-    def __init__(self, items: list[Item], benchmarks: Sequence[Benchmark]):
+    def __init__(self, items: list[Item], benchmarks: Sequence[Benchmarked]):
         self._items, self._benchmarks = items, benchmarks
         self._in_use = {q for item in items if not isinstance(item, Fence) for q in item.qubits}
         #: The items that are still to come on each qubit.
@@ -143,7 +143,7 @@ class _Matcher:
             ". Write that gate as it was benchmarked, or transpile the circuit to it."
         )
 
-    def _as_written(self, benchmark: Benchmark) -> tuple[list[int], list[Layer]] | None:
+    def _as_written(self, benchmark: Benchmarked) -> tuple[list[int], list[Layer]] | None:
         """Match the front of the queues to a gate; return the items used, and their layers.
 
         One-qubit gates at either end of the benchmarked gate need not be there, and are undone.
@@ -179,7 +179,9 @@ class _Matcher:
         after = [Local((q,), local.INVERSE[clifford]) for q, clifford in own.items()]
         return used, [*(Local((q,), c) for q, c in before.items()), Gated(benchmark), *after]
 
-    def _as_a_whole(self, benchmark: Benchmark, first: int) -> tuple[list[int], list[Layer]] | None:
+    def _as_a_whole(
+        self, benchmark: Benchmarked, first: int
+    ) -> tuple[list[int], list[Layer]] | None:
         """Match by the Clifford alone, where one side is a single step with no written circuit."""
         gate, qubits = benchmark.design.model.gate, benchmark.design.qubits
         unwritten = len(gate.steps) == 1 and gate.steps[0].name not in CARRIERS

@@ -14,7 +14,7 @@ from qiskit.quantum_info import Pauli, SparsePauliOp
 from .. import checks
 from . import local, paulis
 from .instructions import Correction, Local, flatten
-from .matching import Benchmark, Gated, Layer, Measured, layers_of, without_last_readout
+from .matching import Benchmarked, Gated, Layer, Measured, layers_of, without_last_readout
 from .models import Terms
 from .settings import Hop
 
@@ -25,7 +25,7 @@ _FROM_STIM = (0, paulis.X, paulis.Y, paulis.Z)
 class Factor(NamedTuple):
     """The logarithm of a factor that noise puts on an observable, and where in the circuit."""
 
-    benchmark: Benchmark
+    benchmark: Benchmarked
     terms: Terms
     where: str
 
@@ -54,7 +54,7 @@ class ReadCircuit:
     """
 
     def __init__(
-        self, circuit: Any, benchmarks: Sequence[Benchmark], own_qubits: Sequence[int] | None
+        self, circuit: Any, benchmarks: Sequence[Benchmarked], own_qubits: Sequence[int] | None
     ):
         if not isinstance(circuit, QuantumCircuit):
             raise ValueError(f"circuit must be a QuantumCircuit, not {circuit!r}.")
@@ -159,7 +159,7 @@ class ReadCircuit:
         """
         used = [factor.benchmark for factor in reversed(factors)]
         ordered = list(dict.fromkeys([*used, *self._benchmarks]))
-        home: dict[int, Benchmark] = {}
+        home: dict[int, Benchmarked] = {}
         for benchmark in ordered:
             for step in benchmark.design.model.gate.entangling_steps:
                 home = dict.fromkeys(benchmark.physical(step.qubits), benchmark) | home

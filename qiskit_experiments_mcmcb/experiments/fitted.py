@@ -8,7 +8,7 @@ from typing import Any
 
 from uncertainties import UFloat, ufloat
 
-from ..design.matching import Benchmark
+from ..design.matching import Benchmarked
 from ..design.models import Key
 from ..design.settings import Setting
 from ..inference.consistent import anchors, consistent_rows
@@ -32,10 +32,10 @@ class Fitted:
         self.assumption: str = options.get("assumption", default_assumption(self.design.protocol))
 
     @cached_property
-    def benchmark(self) -> Benchmark:
+    def benchmark(self) -> Benchmarked:
         """What the experiment has measured, which takes no fit."""
         settings = map(Setting.decode, sorted({c["metadata"]["setting"] for c in self._circuits}))
-        return Benchmark(self.design, Counter(s.measured for s in settings if s.kind == "mcm"))
+        return Benchmarked(self.design, Counter(s.measured for s in settings if s.kind == "mcm"))
 
     @cached_property
     def run(self) -> Run:

@@ -11,7 +11,7 @@ features:
     ``runs()``, ``list`` and the report show each Markovianity test's ``verdict``.
 upgrade:
   - |
-    Rates from a chain that the data reject, by drift too, now have bad quality. A qubit without
+    Rates from a chain that the data reject now have bad quality. A qubit without
     leakage no longer has bad results. Run ``analyze`` on a saved run to judge it again.
   - |
     Shots of over 1,024 rounds are analysed in pieces, and the histogram is that of a piece.

@@ -183,6 +183,8 @@ def _analyse(
     flaws = list(map(doubts.flaw_of, chosen.stretches, of_stretches))
     for names, reason in _doubts(history, found, flaws, significance):
         found |= {n: replace(found[n], reason=reason) for n in names if found[n].reason is None}
+    for name in _FITTED if history.drifts else ():
+        found[name].extra["note"] = doubts.unsteady(history.change_points, history.unit)
     arrays["rates_over_time"] = history.rates_over_time()
     reasons = [
         doubts.too_few_flips(stretch.record)
@@ -255,7 +257,6 @@ def _doubts(
     causes = []
     if history.drifts:
         causes.append(doubts.unsteady(history.change_points, history.unit))
-        listed.append((_FITTED, causes[0]))
     if misfit := doubts.misfit(chosen, significance):
         causes.append(misfit)
         # A limit on leakage blames it for every long burst, so a drift leaves that limit valid.

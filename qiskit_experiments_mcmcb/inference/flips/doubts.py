@@ -29,7 +29,8 @@ def unusable(readouts: Readouts, record: LoneRecord) -> str | None:
     """Return why no chain can be fitted, if so."""
     if len(record.counts) < LEAST_SHOTS:
         reason = f"Too few shots: {len(record.counts)}, where at least {LEAST_SHOTS} are needed"
-        return f"{reason}, or 1,000 rounds in all. {_transposed(readouts.whole())}".strip()
+        reason += "; a long one counts as one for every 20 rounds. "
+        return (reason + _transposed(readouts.whole())).strip()
     if record.depth < _LEAST_ROUNDS:
         return f"Too few rounds: {record.depth}, where at least {_LEAST_ROUNDS} are needed."
     if record.counted.sum() < LEAST_SHOTS * (_LEAST_ROUNDS - 1):
@@ -121,7 +122,7 @@ def misfit(chosen: Description, significance: float) -> str | None:
 
 
 def unsteady(change_points: tuple[int, ...], unit: str) -> str:
-    """Return the reason why rates that change over the run have no one value."""
+    """Say that rates change over the run."""
     if not change_points:
         return "The rates drift over the run, and this is only their mean."
     named = ", ".join(f"{point:,}" for point in change_points[:_NAMED_STEPS])

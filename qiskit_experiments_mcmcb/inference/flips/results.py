@@ -104,6 +104,8 @@ class FlipStatistics:
             shown = shown.round({"start": 0, "end": 0}).astype({"start": int, "end": int})
             text = shown.assign(quality=marks).to_string(index=False, float_format="{:.3g}".format)
             lines += ["Stretches:", text]
+        if note := self.estimates.get("flip_fidelity", Estimate(None)).extra.get("note"):
+            lines += [note] * (note not in reasons)
         return "\n".join([*lines, *(f"[{number}] {reason}" for reason, number in reasons.items())])
 
     def __getattr__(self, name: str) -> Any:
