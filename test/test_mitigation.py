@@ -122,6 +122,14 @@ def test_errors_are_honest_on_random_circuits(pair):
     assert abs(np.mean(pulls)) < 0.6 and 0.65 < np.std(pulls) < 1.4
 
 
+def test_few_shots_do_not_flatter_preparation_and_readout():
+    errors = {("cx", (0, 1)): {"IX": 0.001}}
+    device = DeviceNoise(gate_errors=errors, final_misread_0=0.002, final_misread_1=0.004)
+    models = (ConsistentNoiseModel(collect_cx(device, 50, seed=seed)) for seed in range(12))
+    mean = sum(model.predict(QuantumCircuit(2), "ZZ") for model in models) / 12
+    assert_close(mean, 0.994**2, 0.0007)
+
+
 def test_the_error_holds_the_models_too(pair):
     backend, model = pair
     circuit = bell_pair(5, "cx")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -26,13 +27,14 @@ def consistent_rows(run: Run, evidence: Evidence) -> list[Observations]:
     """
     design = run.design
     rows = [*evidence.standard, *(b.select(~b.measuring("post", "pre")) for b in evidence.extra)]
+    points = []
     for setting in run.settings:
         paths, records = design.paths(setting), weighted_records(run, setting)
         unfit = setting.measured and not design.has_twirled_mcms
         if not records or setting.kind == "layer" or unfit:
             continue
         if design.protocol == "monitored" and setting.measured:
-            rows.append(_first_readings(design, records, paths))
+            points.append(_first_readings(design, records, paths))
             continue
         records = records[:2]
         leads = [0] * len(paths)
@@ -42,9 +44,36 @@ def consistent_rows(run: Run, evidence: Evidence) -> list[Observations]:
                     if design.block_of(path.start | lead):
                         paths.append(path)
                         leads.append(lead)
-        points, signal = point_rows(design, records, paths, leads)
-        rows.append(points.select(signal))
-    return rows
+        points.append(_points(design, records, paths, leads))
+    first = System([*rows, *(own for own, _ in points)], run.clusters, evidence.absent_leaks)
+    return [*rows, *_reweighted([pair for pair in points if len(pair[0])], first)]
+
+
+def _points(
+    design: Design, records: Sequence[Record], paths: Sequence[Path], leads: Sequence[int] = ()
+) -> tuple[Observations, np.ndarray]:
+    """Return the rows of the points that have signal, and the shots of each."""
+    rows, signal = point_rows(design, records, paths, leads)
+    shots = np.tile([record.counts.sum() for record in records], len(paths))
+    return rows.select(signal), shots[signal]
+
+
+def _reweighted(points: list[tuple[Observations, np.ndarray]], fit: System) -> list[Observations]:
+    """Weight points by the shot noise of their fitted means m, which is (1 − m²)/(N m²).
+
+    Weights from a point's own scatter would favour those that happened to have few errors, and
+    make preparation and readout look better than they are. The variation between twirls comes in
+    as one factor for all the points.
+    """
+    variances, ratios = [], [1.0]
+    for rows, shots in points:
+        squares = np.exp(2 * np.minimum(fit.evaluate(rows.terms).values, 0))
+        variances.append((1 - squares + 2 / shots) / (shots * squares))
+        ratios += (rows.errors**2 / variances[-1]).tolist()
+    factor = max(np.mean(ratios), 1)
+    return [
+        replace(rows, covariance=factor * v) for (rows, _), v in zip(points, variances, strict=True)
+    ]
 
 
 def anchors(rows: list[Observations]) -> list[Key]:
@@ -58,13 +87,14 @@ def anchors(rows: list[Observations]) -> list[Key]:
     return list({key[2]: key for key in posts}.values())
 
 
-def _first_readings(design: Design, records: list[Record], paths: list[Path]) -> Observations:
+def _first_readings(
+    design: Design, records: list[Record], paths: list[Path]
+) -> tuple[Observations, np.ndarray]:
     """Return rows for the first round of monitored shots, whose readings end an observable."""
     hops = [(path.start, path.hops[0]) for path in paths if len(path.hops) == 1]
     ended = [Path(start, (hop._replace(toggle=paulis.support(hop.held)),)) for start, hop in hops]
     first = [replace(r, readings=r.readings[..., :1], twirl=r.twirl[..., :1]) for r in records]
-    points, signal = point_rows(design, first, ended)
-    return points.select(signal)
+    return _points(design, first, ended)
 
 
 def null_space(system: System) -> np.ndarray:

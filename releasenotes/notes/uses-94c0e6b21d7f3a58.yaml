@@ -17,3 +17,6 @@ fixes:
   - |
     ``predict`` recognises a gate by its two-qubit gates, so a gate of three CXs counts once. A closing
     ``measure_all()`` is the last readout, and no longer an MCM.
+  - |
+    With few shots, the consistent model no longer takes preparation and readout to be better than
+    they are.
