@@ -58,10 +58,10 @@ def one_of(experiments: Sequence[tuple[tuple[int, ...], Sequence[str]]], on: Any
         if wanted in (None, own) and gate in (None, *names)
     ]
     if len(found) != 1:
-        held = [f"{list(own)} ({names[-1]!r})" for own, names in experiments[:8]]
+        present = [f"{list(own)} ({names[-1]!r})" for own, names in experiments[:8]]
         raise ValueError(
             f"qubits={on}{f', gate={gate!r}' * (gate is not None)} matches {len(found)} gate "
-            f"benchmarks, not one. The data hold those on {', '.join(held)}"
+            f"benchmarks, not one. The data hold those on {', '.join(present)}"
             f"{' and more' * (len(experiments) > 8)}; gate= takes a gate's name, or one of those."
         )
     return found[0]

@@ -29,7 +29,7 @@ from qiskit_experiments_mcmcb import (
 from .helpers import CHANNEL, LINE, OTHER_CHANNEL, SMALL, collect, collect_cx, ladder, noise
 from .truth import dense_expectation, dense_fidelities, eigenvalue, labels, unseen_circuit
 
-SHOTS = 100_000
+SHOTS = 600_000
 ALL_BASES = {"calibrate_all_bases": True}
 needs_estimator = pytest.mark.skipif(
     not hasattr(qiskit_ibm_runtime.Estimator, "find_unique_layers"),
@@ -75,7 +75,7 @@ def unseen(seed, pairs, gate="cx", together=False):
 
 
 def assert_predicts(learned, device, circuits, tolerance=0.01, through_stim=True):
-    """Sampling moves a difference by up to 0.0035 (4σ is 0.008), and the model by about 0.001."""
+    """A difference has an error of up to 0.0018 from sampling, and about 0.001 from the model."""
     for circuit in circuits:
         truth = moments(sampled(circuit, device))
         assert np.abs(truth[np.abs(truth) > 0.5]).min() < 0.92

@@ -151,7 +151,9 @@ def test_windows_against_a_plain_loop():
                     * parity(path.end(length), first + length)
                     * np.prod(
                         [
-                            parity(path.hops[k % len(path.hops)].toggle, first + k + 1)
+                            parity(
+                                path.passages[k % len(path.passages)].feed_forward, first + k + 1
+                            )
                             for k in range(length)
                         ],
                         axis=0,

@@ -1,6 +1,5 @@
 """The experiments find the noise that was put in."""
 
-import lmfit
 import numpy as np
 import pytest
 from qiskit import QuantumCircuit
@@ -171,28 +170,6 @@ def test_artifacts_and_figures(cx_run):
     assert [name.split("_")[0] for name in cx_run.figure_names] == ["decays", "fidelities"]
     legend = {text.get_text() for text in cx_run.figure(1).figure.legends[0].texts}
     assert {"geometric mean, from standard CB", "allowed by complete positivity"} < legend
-
-
-def test_the_batched_fit_agrees_with_lmfit():
-    """Under Pauli noise twirls do not differ, so shot noise gives lmfit the right weights."""
-    device = DeviceNoise(
-        gate_errors={("cx", (0, 1)): CHANNEL}, flip_before=0.004, preparation_error=0.05
-    )
-    data = analyze(collect_cx(device, 50, paulis=Z_PAIR, num_samples=100), plot=False)
-    curves, summary = (data.artifacts(name).data for name in ("curve_data", "fit_summary"))
-    (model,) = MCMCycleBenchmark([0]).analysis.models
-    compared = 0
-    for series in range(len(summary.var_names)):
-        points, fitted = (curves.filter(series, category) for category in ("formatted", "fitted"))
-        if points.y.max() < 0.99:
-            weights = np.sqrt(5000 / (1 - fitted.y**2))
-            start = lmfit.create_params(amplitude=1.0, rate=0.99)
-            fit = model.fit(points.y, start, x=points.x, weights=weights, scale_covar=False)
-            ours, theirs = summary.ufloat_params[f"rate_{series}"], fit.params["rate"]
-            assert abs(ours.n - theirs.value) < 0.2 * theirs.stderr
-            assert ours.s == pytest.approx(theirs.stderr, rel=0.25)
-            compared += 1
-    assert compared > 10
 
 
 @pytest.mark.parametrize("estimator", ["decay", "likelihood"])

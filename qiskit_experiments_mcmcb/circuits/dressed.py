@@ -16,7 +16,7 @@ from ..design.local import INVERSE, THEN
 from ..design.matching import Gated, Layer, Measured
 from ..design.settings import Setting
 from . import metadata
-from .batch import LazyCircuits, Pub
+from .circuit_set import LazyCircuits, Pub
 from .device import Device
 from .jobs import Cost
 from .native import NativeGate, basis_layer, compile_gate
@@ -43,7 +43,7 @@ class DressedCircuits(LazyCircuits):
     ):
         super().__init__(QuantumRegister(target.num_qubits, "q"))
         self._mcms, self._target = mcms, target
-        self.qubits = sorted(qubits.union(*map(_qubits_of, layers)))
+        self.qubits = sorted(qubits.union(*map(_pulsed_qubits, layers)))
         device = Device(target, tuple(self.qubits))
         for name in device.one_qubit_instructions:
             device.require(name, range(len(self.qubits)))
@@ -102,7 +102,7 @@ class DressedCircuits(LazyCircuits):
         self._owed[:, places] = THEN[frame, native.exit]
 
     def _add_mcm(self, layer: Measured) -> None:
-        qubits, measured = _qubits_of(layer), list(layer.mcm.measured)
+        qubits, measured = _pulsed_qubits(layer), list(layer.mcm.measured)
         places = self._append(Setting.in_z("mcm", len(qubits), (), measured), qubits)
         twirl = self._random(4, len(qubits))
         self._cliffords.append(THEN[self._owed[:, places], twirl])
@@ -153,7 +153,7 @@ class DressedCircuits(LazyCircuits):
         return [(self._cost, len(self))]
 
 
-def _qubits_of(layer: Layer) -> tuple[int, ...]:
+def _pulsed_qubits(layer: Layer) -> tuple[int, ...]:
     """Return the qubits that get pulses in a layer."""
     if isinstance(layer, Measured):
         return *layer.mcm.benchmark.design.qubits, *layer.waiting

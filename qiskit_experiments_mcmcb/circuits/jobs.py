@@ -63,7 +63,7 @@ def split(
         limits.angles,
         min(allowed, _AIMED_SECONDS),
     )
-    jobs, start, stop, held = [], first, first, [0.0] * len(room)
+    jobs, start, stop, used = [], first, first, [0.0] * len(room)
     for cost in costs:
         weight = cost.weight + _START_WEIGHT
         seconds = shots * (pause + (0 if math.isnan(cost.seconds) else cost.seconds))
@@ -78,9 +78,9 @@ def split(
                 f"and a job is cancelled at max_execution_time={min(limits.seconds, MAX_SECONDS)}."
             )
         own = [1, weight, cost.instructions, cost.angles, seconds]
-        held = [a + b for a, b in zip(held, own, strict=True)]
-        if stop > start and any(a > b for a, b in zip(held, room, strict=True)):
+        used = [a + b for a, b in zip(used, own, strict=True)]
+        if stop > start and any(a > b for a, b in zip(used, room, strict=True)):
             jobs.append(slice(start, stop))
-            start, held = stop, own
+            start, used = stop, own
         stop += 1
     return [*jobs, slice(start, stop)]

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import psutil
 
-from .batch import LazyCircuits
+from .circuit_set import LazyCircuits
 from .jobs import MAX_INSTRUCTIONS
 
 #: Measured sizes. A template's instruction counts with its parameter, and with its copies.
@@ -53,12 +53,14 @@ def check_memory(run: LazyCircuits, shots: int, form: str) -> None:
     if form in ("templates", "streamed"):
         # Each bit is held packed, and unpacked while its setting is fitted.
         size += sum(count * shots * cost.clbits for cost, count in tally) // 2
-        held = largest if form == "streamed" else max(part.instructions for part in run.sections)
-        size += held * _BYTES_PER_TEMPLATE_INSTRUCTION + instructions // 2
+        at_once = largest if form == "streamed" else max(part.instructions for part in run.sections)
+        size += at_once * _BYTES_PER_TEMPLATE_INSTRUCTION + instructions // 2
         size += max(count * cost.angles for cost, count in tally) * 32
     else:
-        held = instructions if form == "kept" else max(min(instructions, MAX_INSTRUCTIONS), largest)
-        size += held * _BYTES_PER_INSTRUCTION
+        at_once = (
+            instructions if form == "kept" else max(min(instructions, MAX_INSTRUCTIONS), largest)
+        )
+        size += at_once * _BYTES_PER_INSTRUCTION
         for cost, count in tally:
             size += (
                 count * min(shots, 2 ** min(cost.clbits, 64)) * (cost.clbits + _BYTES_PER_OUTCOME)

@@ -21,7 +21,7 @@ from .models import (
     Terms,
     combine,
 )
-from .settings import Hop, Path, Setting, paths
+from .settings import Passage, PauliPath, Setting, paths
 
 PROTOCOLS = ("mcm", "monitored", "standard", "postselected", "direct")
 MODELS = ("full", "local", "sparse")
@@ -135,17 +135,17 @@ class Design:
         singles = (1 << 2 * q for q in range(self.num_qubits))
         return sorted({*map(paulis.support, probes), *singles})
 
-    def paths(self, setting: Setting) -> list[Path]:
+    def paths(self, setting: Setting) -> list[PauliPath]:
         """List the observables that are read from a setting."""
         if setting not in self._paths:
             self._paths[setting] = self._find_paths(setting)
         return list(self._paths[setting])
 
     @cached_property
-    def _paths(self) -> dict[Setting, list[Path]]:
+    def _paths(self) -> dict[Setting, list[PauliPath]]:
         return {}
 
-    def _find_paths(self, setting: Setting) -> list[Path]:
+    def _find_paths(self, setting: Setting) -> list[PauliPath]:
         starts = self._patterns
         if setting.kind == "layer":
             starts = [paulis.pattern([q]) for q in range(self.num_qubits)]
@@ -176,31 +176,33 @@ class Design:
         letters = {q: paulis.LETTERS[paulis.letter(pauli, q)] for q in paulis.qubits_of(pauli)}
         return " ".join(f"{letter}{self.qubits[q]}" for q, letter in letters.items()) or "I"
 
-    def terms(self, measured: tuple[int, ...], hops: Iterable[Hop]) -> Terms:
-        r"""Return the logarithm of the factor that noise puts on an observable in some hops.
+    def terms(self, measured: tuple[int, ...], passages: Iterable[Passage]) -> Terms:
+        r"""Return the logarithm of the factor that noise puts on an observable in some passages.
 
-        A hop costs :math:`λ_β\,δ_P \prod_p (1 - 2 q_p)` over the toggled qubits. Since
-        :math:`δ_P` includes the flips after the projection on P, a toggled qubit also trades
+        A passage costs :math:`λ_β\,δ_P \prod_p (1 - 2 q_p)` over the qubits fed forward. Since
+        :math:`δ_P` includes the flips after the projection on P, such a qubit also trades
         their fidelity in or out. A leak of a measured qubit that the Pauli meets ends the signal.
-        With neither a gate nor an MCM, a hop costs the fidelity of a layer of one-qubit gates.
+        With neither a gate nor an MCM, a passage costs the fidelity of a layer of one-qubit gates.
         """
         parts = []
-        for hop in hops:
-            parts.append(self.model.terms(hop.beta))
+        for passage in passages:
+            parts.append(self.model.terms(passage.beta))
             if measured:
-                parts.append({("mcm", measured, part): 1 for part in self._split(hop.held)})
-            elif not hop.beta:
-                parts.append({("layer", q): 1 for q in paulis.qubits_of(hop.held)})
-            for q in paulis.qubits_of(hop.toggle):
-                sign = -1 if paulis.letter(hop.held, q) else 1
+                parts.append({("mcm", measured, part): 1 for part in self._split(passage.at_mcm)})
+            elif not passage.beta:
+                parts.append({("layer", q): 1 for q in paulis.qubits_of(passage.at_mcm)})
+            for q in paulis.qubits_of(passage.feed_forward):
+                sign = -1 if paulis.letter(passage.at_mcm, q) else 1
                 parts.append({("misread", measured, q): 1, ("post", measured, q): sign})
-            for q in paulis.qubits_of(self.met(hop) & paulis.pattern(measured)) if measured else ():
+            for q in (
+                paulis.qubits_of(self.met(passage) & paulis.pattern(measured)) if measured else ()
+            ):
                 parts.append(dict.fromkeys(leak_keys(measured, q), 0.5))
         return combine(parts)
 
-    def met(self, hop: Hop) -> int:
+    def met(self, passage: Passage) -> int:
         """Return the qubits that a Pauli is on at any moment of a cycle."""
-        met, pauli = paulis.support(hop.held) | hop.toggle, hop.beta
+        met, pauli = paulis.support(passage.at_mcm) | passage.feed_forward, passage.beta
         if pauli and self.model_name != "sparse":  # a layer has no moments between its gates
             for step in reversed(self.model.gate.steps):
                 if after := paulis.restrict(pauli, step.qubits):

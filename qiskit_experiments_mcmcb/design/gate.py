@@ -129,11 +129,11 @@ class CliffordGate:
 
     @cached_property
     def _forward(self) -> list[tuple[int, int, int, int]]:
-        return _image_table(self.tableau)
+        return _packed_images(self.tableau)
 
     @cached_property
     def _backward(self) -> list[tuple[int, int, int, int]]:
-        return _image_table(self.tableau.inverse())
+        return _packed_images(self.tableau.inverse())
 
     def forward(self, pauli: int) -> int:
         """Return G P G†."""
@@ -179,7 +179,7 @@ def tableau_of(clifford: Clifford) -> stim.Tableau:
     )
 
 
-def _image_table(tableau: stim.Tableau) -> list[tuple[int, int, int, int]]:
+def _packed_images(tableau: stim.Tableau) -> list[tuple[int, int, int, int]]:
     table = []
     for q in range(len(tableau)):
         x, z = (

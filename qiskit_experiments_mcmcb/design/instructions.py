@@ -51,7 +51,7 @@ def flatten(circuit: QuantumCircuit, physical: Sequence[int]) -> list[Item]:
     """List a circuit's items, with its qubit i on ``physical[i]``."""
     if circuit.parameters:
         raise ValueError(f"The circuit has the unbound parameter {circuit.parameters[0].name}.")
-    return list(_items(_unwrapped(circuit, physical, range(circuit.num_clbits))))
+    return list(_read_items(_unwrapped(circuit, physical, range(circuit.num_clbits))))
 
 
 _Placed = tuple[Any, list[int], list[int]]
@@ -76,7 +76,7 @@ def _unwrapped(
             yield operation, on, into
 
 
-def _items(operations: Iterator[_Placed]) -> Iterator[Item]:
+def _read_items(operations: Iterator[_Placed]) -> Iterator[Item]:
     #: The one-qubit gates that are not yet a Clifford together, and their product.
     runs: dict[int, tuple[list[Any], np.ndarray]] = {}
     for operation, on, into in operations:
@@ -115,7 +115,7 @@ def _items(operations: Iterator[_Placed]) -> Iterator[Item]:
 def _corrections(operation: IfElseOp, on: list[int], into: list[int]) -> Iterator[Correction]:
     simple = isinstance(operation.condition, tuple) and len(into) == 1
     for branch, block in enumerate(operation.blocks):
-        for item in _items(_unwrapped(block, on, range(block.num_clbits))):
+        for item in _read_items(_unwrapped(block, on, range(block.num_clbits))):
             if not (simple and isinstance(item, Local) and item.clifford < 4):
                 raise ValueError(
                     f"The circuit's 'if_else' on qubit(s) {on} is outside the model. Feed-forward "

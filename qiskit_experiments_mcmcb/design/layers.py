@@ -21,7 +21,7 @@ from .models import SparseModel
 from .planner import plan_gate
 from .settings import Setting
 
-_LETTERS = (paulis.Z, paulis.X, paulis.Y)
+_BASES = (paulis.Z, paulis.X, paulis.Y)
 
 
 def plan_layer(design: Design) -> list[Setting]:
@@ -30,7 +30,7 @@ def plan_layer(design: Design) -> list[Setting]:
     assert isinstance(model, SparseModel)
     gates = {block: model.gate.on(block) for block in model.blocks}
     plans = {gate: _plan_block(design, gate) for gate in set(gates.values())}
-    plain = _side_by_side("standard", n, {b: plans[g][0] for b, g in gates.items()})
+    plain = _joint_setting("standard", n, {b: plans[g][0] for b, g in gates.items()})
     settings = [replace(plain, basis=basis) for basis in _covering_bases(n, model.edges)]
     for kind in ("standard", "interleaved"):
         lists = ([s for s in plans[g][1:] if s.kind == kind] for g in gates.values())
@@ -39,7 +39,7 @@ def plan_layer(design: Design) -> list[Setting]:
                 block: setting or (plans[gate][0] if kind == "standard" else _resting(gate))
                 for (block, gate), setting in zip(gates.items(), row, strict=True)
             }
-            settings.append(_side_by_side(kind, n, parts))
+            settings.append(_joint_setting(kind, n, parts))
     return settings
 
 
@@ -55,7 +55,7 @@ def _plan_block(design: Design, gate: CliffordGate) -> list[Setting]:
 def _undoing_turn(gate: CliffordGate) -> str:
     """Return a turn with which the gate is its own inverse, and moves the fewest letters."""
     n = gate.num_qubits
-    singles = [letter << 2 * q for q in range(n) for letter in _LETTERS]
+    singles = [letter << 2 * q for q in range(n) for letter in _BASES]
 
     def merit(turn: str) -> tuple[bool, int]:
         once = [apply_turn(turn, gate.forward(p)) for p in singles]
@@ -74,7 +74,7 @@ def _resting(gate: CliffordGate) -> Setting:
     return Setting.in_z("interleaved", n, (("0" * n, _undoing_turn(gate)),))
 
 
-def _side_by_side(kind: str, num_qubits: int, parts: dict[tuple[int, ...], Setting]) -> Setting:
+def _joint_setting(kind: str, num_qubits: int, parts: dict[tuple[int, ...], Setting]) -> Setting:
     period = math.lcm(*(len(part.turns) for part in parts.values()))
     digits = np.full((period, 2, num_qubits), "0")
     for block, part in parts.items():
@@ -105,4 +105,4 @@ def _covering_bases(num_qubits: int, edges: list[tuple[int, int]]) -> list[int]:
     rows = list(product(range(3), repeat=digits))
     columns = [row for row in rows if any(row) and next(filter(None, row)) == 1]
     table = np.array(rows) @ np.array(columns).T % 3
-    return [sum(_LETTERS[row[colour[q]]] << 2 * q for q in range(num_qubits)) for row in table]
+    return [sum(_BASES[row[colour[q]]] << 2 * q for q in range(num_qubits)) for row in table]

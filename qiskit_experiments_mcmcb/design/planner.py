@@ -20,7 +20,7 @@ from .gate import CliffordGate
 from .local import apply_turn
 from .models import MAX_ORBIT, combine
 from .packing import absorb, demand, turns_of
-from .settings import Path, Setting, single_hop
+from .settings import PauliPath, Setting, single_passage
 from .span import Span
 
 Cycle = tuple[int, ...]
@@ -30,7 +30,7 @@ def plan_gate(design: Design, given: Sequence[Setting] = ()) -> list[Setting]:
     """Return the settings with a gate that the design needs beyond those ``given``."""
     span = Span()
     for setting in given:
-        _learn(design, span, setting)
+        _add_to_span(design, span, setting)
     if design.protocol == "direct":
         return _open_settings(design, span, "direct")
     standard = _standard_settings(design, span, _cycles(design))
@@ -50,7 +50,9 @@ def plan_gate(design: Design, given: Sequence[Setting] = ()) -> list[Setting]:
     before = span.copy()
     interleaved = _open_settings(design, span, "interleaved")
     if design.protocol == "postselected":
-        pairs = [tuple(p.hops[0].beta for p in postselected_pair(design, s)) for s in interleaved]
+        pairs = [
+            tuple(p.passages[0].beta for p in postselected_pair(design, s)) for s in interleaved
+        ]
         standard += _standard_settings(design, before, pairs)
     return standard + interleaved
 
@@ -126,22 +128,22 @@ def plan_markov(design: Design) -> list[Setting]:
     return [Setting.in_z("interleaved", n, ((enter, leave),), design.measured)]
 
 
-def postselected_pair(design: Design, setting: Setting) -> tuple[Path, Path]:
+def postselected_pair(design: Design, setting: Setting) -> tuple[PauliPath, PauliPath]:
     """Return the paths of the pair that post-selection splits, the one without Z on it first."""
     mask = paulis.pattern(setting.measured)
-    steady = {p.start: p for p in design.paths(setting) if len(p.hops) == 1}
+    steady = {p.start: p for p in design.paths(setting) if len(p.passages) == 1}
     if design.num_qubits != 2 or len(setting.measured) != 1 or len(steady) != 3:
         raise ValueError(
             "protocol='postselected' needs a two-qubit gate that leaves a Pauli of each qubit "
             f"alone, such as CX, CZ or ECR; {design.model.gate.name!r} is not one."
         )
     first, second = (path for x, path in steady.items() if x != mask)
-    return (second, first) if paulis.support(first.hops[0].held) & mask else (first, second)
+    return (second, first) if paulis.support(first.passages[0].at_mcm) & mask else (first, second)
 
 
-def _learn(design: Design, span: Span, setting: Setting) -> None:
+def _add_to_span(design: Design, span: Span, setting: Setting) -> None:
     for path in design.paths(setting):
-        span.add(combine(design.model.terms(hop.beta) for hop in path.hops))
+        span.add(combine(design.model.terms(passage.beta) for passage in path.passages))
 
 
 def _cycles(design: Design) -> list[Cycle]:
@@ -177,7 +179,7 @@ def _unmet_links(design: Design, settings: list[Setting]) -> list[Cycle]:
     They add no rank, but without them some fidelities are long chains of differences.
     """
     gate, support = design.model.gate, paulis.support
-    met = {frozenset(h.beta for h in path.hops) for s in settings for path in design.paths(s)}
+    met = {frozenset(h.beta for h in path.passages) for s in settings for path in design.paths(s)}
     return [
         (a, b)
         for a, b in permutations(filter(gate.mismatch, design.model.probes), 2)
@@ -208,7 +210,7 @@ def _standard_settings(design: Design, span: Span, cycles: list[Cycle]) -> list[
                 prepare, *leaves = turns_of(absorb(absorb(demands[seed], demands, useful), demands))
                 turns = tuple(("0" * n, leave) for leave in leaves)
                 settings.append(Setting("standard", n, apply_turn(prepare, z), turns))
-                _learn(design, span, settings[-1])
+                _add_to_span(design, span, settings[-1])
     return settings
 
 
@@ -251,12 +253,12 @@ def _open_settings(design: Design, span: Span, kind: str) -> list[Setting]:
         enter, leave = turns_of(absorb(absorb(demands[seed], demands, useful), fillers))
         settings.append(Setting.in_z(kind, n, ((enter, leave),), paulis.qubits_of(measured(beta))))
         for path in design.paths(settings[-1]):
-            if len(path.hops) == 1:
-                span.add(model.terms(path.hops[0].beta))
+            if len(path.passages) == 1:
+                span.add(model.terms(path.passages[0].beta))
     return settings
 
 
 def keeps_value(setting: Setting, gate: CliffordGate | None, qubit: int) -> bool:
     """Tell whether a measured qubit reads the same in every round, but for noise."""
-    hop = single_hop(setting, gate, 1 << 2 * qubit)
-    return hop is not None and hop.end == 1 << 2 * qubit
+    passage = single_passage(setting, gate, 1 << 2 * qubit)
+    return passage is not None and passage.end == 1 << 2 * qubit

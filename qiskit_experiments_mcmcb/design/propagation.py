@@ -16,7 +16,7 @@ from . import local, paulis
 from .instructions import Correction, Local, flatten
 from .matching import Benchmarked, Gated, Layer, Measured, layers_of, without_last_readout
 from .models import Terms
-from .settings import Hop
+from .settings import Passage
 
 #: Our number for each of stim's letters, which are I, X, Y and Z.
 _FROM_STIM = (0, paulis.X, paulis.Y, paulis.Z)
@@ -184,12 +184,12 @@ def _on(observable: stim.PauliString, qubits: Iterable[int]) -> int:
     return sum(_FROM_STIM[observable[q]] << 2 * i for i, q in enumerate(qubits))
 
 
-def _of_mcm(layer: Measured, entering: stim.PauliString, toggled: list[int]) -> list[Factor]:
+def _of_mcm(layer: Measured, entering: stim.PauliString, fed_forward: list[int]) -> list[Factor]:
     benchmark, measured = layer.mcm
     where = f"'measure' of qubit(s) {list(benchmark.physical(measured))}"
-    hop = Hop(0, _on(entering, benchmark.design.qubits), paulis.pattern(toggled))
-    factors = [Factor(benchmark, benchmark.design.terms(measured, [hop]), where)]
+    passage = Passage(0, _on(entering, benchmark.design.qubits), paulis.pattern(fed_forward))
+    factors = [Factor(benchmark, benchmark.design.terms(measured, [passage]), where)]
     for q, (lender, beside) in layer.waiting.items():
-        if held := _on(entering, [q]) << 2 * lender.design.qubits.index(q):
-            factors.append(Factor(lender, {("mcm", beside, held): 1}, where))
+        if at_mcm := _on(entering, [q]) << 2 * lender.design.qubits.index(q):
+            factors.append(Factor(lender, {("mcm", beside, at_mcm): 1}, where))
     return factors

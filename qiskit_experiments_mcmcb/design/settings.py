@@ -73,39 +73,39 @@ class Setting:
         return rounded[1:]
 
 
-class Hop(NamedTuple):
+class Passage(NamedTuple):
     """A Pauli's passage through one cycle.
 
-    It is ``beta`` just after the gate (0 without one) and ``held`` as it enters the MCM. The
-    outcomes on the pattern ``toggle`` are multiplied in, which trades I for Z on those qubits.
+    It is ``beta`` just after the gate (0 without one) and ``at_mcm`` as it enters the MCM. The
+    readings of the qubits ``feed_forward`` are multiplied in, which trades I for Z on them.
     """
 
     beta: int
-    held: int
-    toggle: int = 0
+    at_mcm: int
+    feed_forward: int = 0
 
     @property
     def end(self) -> int:
         """The pattern that the Pauli has after the cycle."""
-        return paulis.support(self.held) ^ self.toggle
+        return paulis.support(self.at_mcm) ^ self.feed_forward
 
 
 @dataclass(frozen=True)
-class Path:
-    """An observable that is +1 without noise: its first pattern, and the hops that it repeats."""
+class PauliPath:
+    """An observable that is +1 without noise: its first pattern, and its repeated passages."""
 
     start: int
-    hops: tuple[Hop, ...]
+    passages: tuple[Passage, ...]
 
     def end(self, depth: int) -> int:
         """Return the qubits whose last readout is part of the observable."""
-        return self.hops[(depth - 1) % len(self.hops)].end if depth else self.start
+        return self.passages[(depth - 1) % len(self.passages)].end if depth else self.start
 
 
-def single_hop(setting: Setting, gate: CliffordGate | None, start: int) -> Hop | None:
+def single_passage(setting: Setting, gate: CliffordGate | None, start: int) -> Passage | None:
     """Follow a pattern through a setting's first cycle, if it stays in the setting's basis."""
-    beta, held = _through(setting, gate, 0, setting.basis & 3 * start)
-    return Hop(beta, held) if held == setting.basis & 3 * paulis.support(held) else None
+    beta, at_mcm = _through(setting, gate, 0, setting.basis & 3 * start)
+    return Passage(beta, at_mcm) if at_mcm == setting.basis & 3 * paulis.support(at_mcm) else None
 
 
 def _through(setting: Setting, gate: CliffordGate | None, j: int, pauli: int) -> tuple[int, int]:
@@ -116,36 +116,40 @@ def _through(setting: Setting, gate: CliffordGate | None, j: int, pauli: int) ->
     return beta, apply_turn(leave, beta)
 
 
-def paths(setting: Setting, gate: CliffordGate | None, starts: Iterable[int]) -> list[Path]:
+def paths(setting: Setting, gate: CliffordGate | None, starts: Iterable[int]) -> list[PauliPath]:
     """List the observables of a setting among the patterns ``starts``."""
     if setting.kind == "standard":
         return [path for x in starts if (path := _closed_path(setting, gate, x))]
-    hops = {x: hop for x in (0, *starts) if (hop := single_hop(setting, gate, x)) is not None}
+    passages = {
+        x: passage
+        for x in (0, *starts)
+        if (passage := single_passage(setting, gate, x)) is not None
+    }
     if not setting.measured:
-        return [Path(x, (hop,)) for x, hop in hops.items() if x]
-    return list(_measured_paths(hops, setting.measured))
+        return [PauliPath(x, (passage,)) for x, passage in passages.items() if x]
+    return list(_measured_paths(passages, setting.measured))
 
 
-def _closed_path(setting: Setting, gate: CliffordGate | None, start: int) -> Path | None:
+def _closed_path(setting: Setting, gate: CliffordGate | None, start: int) -> PauliPath | None:
     pauli = first = setting.basis & 3 * start
-    hops = []
+    passages = []
     for j in range(len(setting.turns)):
         beta, pauli = _through(setting, gate, j, pauli)
-        hops.append(Hop(beta, pauli))
-    return Path(start, tuple(hops)) if pauli == first else None
+        passages.append(Passage(beta, pauli))
+    return PauliPath(start, tuple(passages)) if pauli == first else None
 
 
-def _measured_paths(hops: dict[int, Hop], measured: tuple[int, ...]) -> Iterator[Path]:
+def _measured_paths(passages: dict[int, Passage], measured: tuple[int, ...]) -> Iterator[PauliPath]:
     """Yield the paths that keep their pattern, and those that alternate on a measured qubit."""
     mask = paulis.pattern(measured)
-    usable = {x: hop for x, hop in hops.items() if not (hop.end ^ x) & ~mask}
+    usable = {x: passage for x, passage in passages.items() if not (passage.end ^ x) & ~mask}
 
-    def hop_to(x: int, following: int) -> Hop:
-        return usable[x]._replace(toggle=usable[x].end ^ following)
+    def passage_to(x: int, following: int) -> Passage:
+        return usable[x]._replace(feed_forward=usable[x].end ^ following)
 
     for x in usable:
         if x:
-            yield Path(x, (hop_to(x, x),))
+            yield PauliPath(x, (passage_to(x, x),))
         for q in measured:
             if (other := x ^ 1 << 2 * q) in usable:
-                yield Path(x, (hop_to(x, other), hop_to(other, x)))
+                yield PauliPath(x, (passage_to(x, other), passage_to(other, x)))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import uuid
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import datetime
 from typing import Any
@@ -23,32 +23,41 @@ from qiskit_experiments.framework import (
 )
 
 from .. import checks
-from ..collector import collecting_by_hand
+from ..garbage import collecting_by_hand
 from ..inference.records import Datum, Run, unfolded
-from ..inference.results import Result
+from ..inference.results import ResultRow
 from ..storage import records
 from ..storage.shots import live_data, with_stored
 
-_KEPT_OPTIONS = ("assumption", "estimator", "significance", "plot")
+_KEPT_OPTIONS = (
+    *("assumption", "estimator", "significance", "plot"),
+    *("p0", "bounds", "fixed_parameters", "extra"),
+)
 #: Earlier releases wrote no ``benchmark``. Their rows have one of these sets of columns instead.
 _OWN_COLUMNS = ({"benchmark"}, {"estimator"}, {"depth", "setting"}, {"depth", "measured_qubits"})
+#: The columns that this package writes into results and reads from them again.
+_RESERVED = (
+    *("pauli", "gate", "gate_index", "measured_qubits", "depth", "setting", "benchmark"),
+    *("reason", "note", "estimator", "assumption", "learnable", "convention"),
+    *("lower", "upper", "cptp_lower", "cptp_upper", "systematic_error"),
+)
 FAILED = "the analysis failed"
 
 
 @dataclass
-class Outcome:
+class AnalysisOutput:
     """What an analysis found; ``figures`` are keyed by name."""
 
-    results: list[Result] = field(default_factory=list)
+    results: list[ResultRow] = field(default_factory=list)
     artifacts: list[ArtifactData] = field(default_factory=list)
     figures: dict[str, Figure] = field(default_factory=dict)
 
     def publish(self, data: ExperimentData) -> tuple[list[Any], list[FigureData]]:
         """Add the results to ``data``, and return the rest in the form of ``_run_analysis``."""
-        rows = [_row(result, data) for result in self.results]
+        rows = [_result_data(result, data) for result in self.results]
         if rows and not data.auto_save:
             # ExperimentData copies its table for each row added: a layer's would take minutes.
-            data._analysis_results = _table([row.as_table_element() for row in rows])
+            data._analysis_results = _result_table([row.as_table_element() for row in rows])
             rows = []
         figures = [
             FigureData(figure, f"{name}_{data.experiment_id[:8]}.svg")
@@ -57,7 +66,7 @@ class Outcome:
         return [*rows, *self.artifacts], figures
 
 
-def _row(result: Result, data: ExperimentData) -> AnalysisResultData:
+def _result_data(result: ResultRow, data: ExperimentData) -> AnalysisResultData:
     return AnalysisResultData(
         result.name,
         result.value,
@@ -72,7 +81,7 @@ def _row(result: Result, data: ExperimentData) -> AnalysisResultData:
     )
 
 
-def _table(rows: list[dict[str, Any]]) -> AnalysisResultTable:
+def _result_table(rows: list[dict[str, Any]]) -> AnalysisResultTable:
     ids: dict[str, str] = {}
     while len(ids) < len(rows):
         fresh = str(uuid.uuid4())
@@ -96,12 +105,12 @@ def result_rows(data: ExperimentData) -> list[tuple[dict[str, Any], bool]]:
     return found
 
 
-def own_results(data: ExperimentData) -> list[Result]:
+def own_results(data: ExperimentData) -> list[ResultRow]:
     """Return this package's results in a run and its children, each with its ``benchmark``."""
-    found: list[Result] = []
+    found: list[ResultRow] = []
     for row in (row for row, ours in result_rows(data) if ours):
         qubits = tuple(component.index for component in row["components"])
-        result = Result(row["name"], row["value"], qubits, row.get("reason"), row)
+        result = ResultRow(row["name"], row["value"], qubits, row.get("reason"), row)
         if "benchmark" not in row:
             new = not found or _starts_benchmark(result, found[-1])
             row["benchmark"] = f"#{row['result_id'][:8]}" if new else found[-1].extra["benchmark"]
@@ -109,15 +118,15 @@ def own_results(data: ExperimentData) -> list[Result]:
     return found + [result for child in data.child_data() for result in own_results(child)]
 
 
-def _starts_benchmark(result: Result, previous: Result) -> bool:
+def _starts_benchmark(result: ResultRow, previous: ResultRow) -> bool:
     """Tell where one experiment's rows end, in a run that was saved without their ``benchmark``."""
 
-    def leads(row: Result) -> bool:
+    def comes_first(row: ResultRow) -> bool:
         return row.name == "pauli_fidelity" and "gate_index" not in row.extra
 
     failed = (result.reason or "").startswith(FAILED)
     other_kind = result.extra["experiment"] != previous.extra["experiment"]
-    return failed or other_kind or (leads(result) and not leads(previous))
+    return failed or other_kind or (comes_first(result) and not comes_first(previous))
 
 
 def named_options(analysis: BaseAnalysis | None) -> dict[str, Any]:
@@ -126,8 +135,19 @@ def named_options(analysis: BaseAnalysis | None) -> dict[str, Any]:
     return {name: getattr(analysis, "options", {})[name] for name in _KEPT_OPTIONS if name in named}
 
 
+def _extra_columns(given: Any) -> dict[str, Any]:
+    if not isinstance(given, Mapping) or not all(isinstance(name, str) for name in given):
+        raise TypeError(f"extra must be a dictionary by column name, not {given!r}.")
+    if taken := sorted(given.keys() & {*AnalysisResultTable.DEFAULT_COLUMNS, *_RESERVED}):
+        raise ValueError(f"extra cannot have the columns {taken}, which the results need.")
+    return dict(given)
+
+
 class RecordAnalysis(BaseAnalysis):
     """An analysis of counts and circuit metadata alone."""
+
+    #: The number of experiments that are analysed in one go, this one included.
+    _among = 1
 
     @classmethod
     def _default_options(cls) -> Options:
@@ -135,13 +155,16 @@ class RecordAnalysis(BaseAnalysis):
 
         Analysis Options:
             plot (bool): Whether to draw figures.
+            extra (dict): Columns to add to every result.
         """
         options = super()._default_options()
-        options.plot = True
+        options.plot, options.extra = True, {}
         return options
 
     def _check_option(self, name: str, value: Any) -> Any:
         """Return an option's value if it is valid."""
+        if name == "extra":
+            return _extra_columns(value)
         return checks.flag(value, name) if name == "plot" else value
 
     def set_options(self, **fields: Any) -> None:
@@ -164,12 +187,12 @@ class RecordAnalysis(BaseAnalysis):
         return super().run(experiment_data, replace_results, **options)
 
     @abstractmethod
-    def _analyse(self, run: Run, plot: bool) -> Outcome:
+    def _analyse(self, run: Run, plot: bool) -> AnalysisOutput:
         """Analyse one experiment's records."""
 
     def _analyse_and_keep(
         self, about: dict[str, Any], live: Sequence[Datum], plot: bool
-    ) -> Outcome:
+    ) -> AnalysisOutput:
         """Analyse the ``live`` circuits with those stored in an experiment's metadata.
 
         All of them are then kept there, to be saved with it.
@@ -180,14 +203,14 @@ class RecordAnalysis(BaseAnalysis):
         stored.fill(run := Run(with_stored(list(unfolded(live)), stored)))
         others = {name: x for name, x in stored.options.items() if name not in self.options}
         stored.options = {**others, "plot": self.options.plot, **named_options(self)}
-        outcome, label = self._analyse(run, plot), run.label
-        for result in outcome.results:
-            result.extra["benchmark"] = label
-        return outcome
+        output, label = self._analyse(run, plot), run.label
+        for result in output.results:
+            result.extra.update(self.options.extra, benchmark=label)
+        return output
 
     def _run_analysis(self, experiment_data: ExperimentData) -> tuple[list[Any], list[FigureData]]:
         plot = self.options.plot and getattr(self, "_generate_figures", "always") != "never"
         with collecting_by_hand():
             live = live_data(experiment_data)
-            outcome = self._analyse_and_keep(experiment_data.metadata, live, plot)
-            return outcome.publish(experiment_data)
+            output = self._analyse_and_keep(experiment_data.metadata, live, plot)
+            return output.publish(experiment_data)

@@ -16,7 +16,7 @@ from qiskit.quantum_info import Clifford
 from qiskit_experiments.framework import BaseAnalysis
 
 from .. import checks
-from ..circuits.batch import Batch, Scheduled
+from ..circuits.circuit_set import CircuitSet, Scheduled
 from ..circuits.device import Device
 from ..design.design import Design
 from ..design.gate import CliffordGate
@@ -154,8 +154,8 @@ class RepeatedCycleExperiment(SubmittingExperiment):
     def _depths(self, design: Design, settings: list[Setting]) -> Sequence[int]:
         """Return the depths to run these settings at."""
 
-    def _lazy_circuits(self, on_device: bool) -> Batch:
-        return self._batch(None if on_device else self.physical_qubits, self._schedule())
+    def _lazy_circuits(self, on_device: bool) -> CircuitSet:
+        return self._circuit_set(None if on_device else self.physical_qubits, self._schedule())
 
     def _checked_design(self) -> Design:
         device = self._device()
@@ -182,12 +182,12 @@ class RepeatedCycleExperiment(SubmittingExperiment):
             for s in settings
         ]
 
-    def _batch(
+    def _circuit_set(
         self, layout: Sequence[int] | None, schedule: list[Scheduled], number: int = 0
-    ) -> Batch:
+    ) -> CircuitSet:
         """Return the circuits, on the qubits ``layout`` or else on the whole device."""
         options = self.experiment_options
-        return Batch(
+        return CircuitSet(
             self._checked_design(),
             schedule,
             self._device(),
@@ -198,7 +198,7 @@ class RepeatedCycleExperiment(SubmittingExperiment):
             number=number,
         )
 
-    def _settings_table(self, circuits: Batch) -> pd.DataFrame:
+    def _settings_table(self, circuits: CircuitSet) -> pd.DataFrame:
         return settings_table(circuits)
 
     def _mcm_instructions(self) -> set[str]:

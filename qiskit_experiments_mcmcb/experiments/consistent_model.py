@@ -205,8 +205,8 @@ class ConsistentNoiseModel:
             estimate = part.anchored.evaluate([terms]).exp()
             if not estimate.determined[0]:
                 raise _undetermined(part, own)
-            if estimate.tainted[0]:
-                problem = part.anchored.suspects(estimate.taint[0])[0].problem
+            if estimate.rests_on_suspects[0]:
+                problem = part.anchored.suspects(estimate.suspect_influence[0])[0].problem
                 warnings.warn(f"This prediction is in doubt: {problem}.", stacklevel=3)
             found += correlated(estimate.values, estimate.influence, part.units)
         if term.unknown:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import lmfit
@@ -12,27 +13,35 @@ from qiskit_experiments.curve_analysis import BaseCurveAnalysis, CurveFitResult,
 from qiskit_experiments.framework import ArtifactData
 
 from .. import checks
-from ..inference.decays import decay
+from ..design import paulis
 from ..inference.estimators import ESTIMATORS
 from ..inference.evidence import Evidence
+from ..inference.exponentials import Exponentials, decay
 from ..inference.gathering import gather
+from ..inference.observations import Source
+from ..inference.points import Points
 from ..inference.records import Run
 from ..inference.results import results_of
 from ..inference.solution import ASSUMPTIONS, Solution, default_assumption
 from ..plotting.decays import decay_figure
 from ..plotting.fidelities import fidelity_figure
-from .analysis import Outcome, RecordAnalysis
+from .analysis import AnalysisOutput, RecordAnalysis
+from .curve_fitting import Steering, curves_from, fit_table
+from .curve_tables import CurveRows, fit_summary, scatter_table
 
-#: With more decays than this, ``fit_summary`` leaves out their covariance matrix.
-_MAX_COVARIANCE = 500
+#: lmfit takes milliseconds for each decay, so more than these are fitted in array operations.
+_MAX_LMFIT_DECAYS = 300
 
 
 class CycleAnalysis(RecordAnalysis, BaseCurveAnalysis):
-    """Fits decays or whole records, and solves one linear system for the fidelities.
+    r"""Fits decays or whole records, and solves one linear system for the fidelities.
 
-    The artifacts ``curve_data`` and ``fit_summary`` describe the decays, whichever estimator gave
-    the results. The decays are fitted together in array operations rather than one by one, so the
-    options that steer lmfit in other curve analyses do not exist here.
+    Each observable's mean at the depth :math:`x` is fitted with
+
+    .. math:: F(x) = \mathrm{amplitude} \cdot \mathrm{rate}^x
+
+    The artifacts ``curve_data`` and ``fit_summary`` describe these decays, whichever estimator gave
+    the results. Where the likelihood takes a decay's place, the decay only checks it.
     """
 
     _experiment = ""
@@ -51,16 +60,23 @@ class CycleAnalysis(RecordAnalysis, BaseCurveAnalysis):
                 ``"steady_rates"``.
             estimator (str): ``"decay"`` fits parities. ``"likelihood"`` and ``"auto"`` fit whole
                 records where they form a small Markov chain, and parities elsewhere.
+            p0 (dict): Where the fits start. ``rate`` and ``amplitude`` are for every decay, and
+                ``rate_k`` and ``amplitude_k`` for the one whose ``series_id`` is k.
+            bounds (dict): The lowest and highest value of some of those parameters.
+            fixed_parameters (dict): The values of those that are not to be fitted.
             plotter (CurvePlotter): Draws the decays.
         """
         inherited = super()._default_options()
+        kept = ("figure_names", "plot", "plotter", "extra", *Steering._fields)
         return Options(
-            **{name: inherited[name] for name in ("figure_names", "plot", "plotter")},
+            **{name: inherited[name] for name in kept},
             assumption=ASSUMPTIONS[0],
             estimator=ESTIMATORS[0],
         )
 
     def _check_option(self, name: str, value: Any) -> Any:
+        if name in Steering._fields:
+            return Steering.checked(name, value)
         allowed = {"assumption": ASSUMPTIONS, "estimator": ESTIMATORS}.get(name)
         return (
             checks.choice(value, name, allowed) if allowed else super()._check_option(name, value)
@@ -81,88 +97,76 @@ class CycleAnalysis(RecordAnalysis, BaseCurveAnalysis):
         """The parameters of each decay."""
         return list(self.models[0].param_names)
 
-    def _analyse(self, run: Run, plot: bool) -> Outcome:
-        evidence = self._run_data_processing(run)
-        design = evidence.design
-        named = "assumption" in self._set_options
-        assumption = self.options.assumption if named else default_assumption(design.protocol)
-        outcome = Outcome(results_of(Solution(evidence, assumption)))
+    @property
+    def _steering(self) -> Steering:
+        return Steering(*(self.options[name] for name in Steering._fields))
+
+    def _analyse(self, run: Run, plot: bool) -> AnalysisOutput:
+        evidence, design = self._evidence(run), run.design
+        output = AnalysisOutput(results_of(Solution(evidence, self._assumption(design.protocol))))
         where = "_".join(f"Q{q}" for q in design.qubits[:5])
         if evidence.decays:
-            curves = self._format_data(evidence)
-            outcome.artifacts += [
-                ArtifactData("curve_data", curves),
-                ArtifactData("fit_summary", self._run_curve_fit(evidence)),
+            fitted = (CurveRows.of(own, own.curves.values, np.nan) for own in evidence.decays)
+            tables = (
+                self._format_data(self._measured_points(evidence, "raw")),
+                scatter_table(fitted, "fitted", self.name),
+            )
+            joined = pd.concat([table.dataframe for table in tables], ignore_index=True)
+            method = "lmfit" if evidence.refit else "batched Gauss-Newton"
+            output.artifacts += [
+                ArtifactData("curve_data", ScatterTable.from_dataframe(joined)),
+                ArtifactData("fit_summary", fit_summary(evidence.decays, method)),
             ]
             if plot:
-                outcome.figures[f"decays_{where}"] = decay_figure(
-                    self.plotter, self.models[0], evidence
-                )
+                output.figures[f"decays_{where}"] = decay_figure(self.plotter, evidence)
         if plot:
-            outcome.figures[f"fidelities_{where}"] = fidelity_figure(design, outcome.results)
-        return outcome
+            output.figures[f"fidelities_{where}"] = fidelity_figure(design, output.results)
+        return output
 
-    def _run_data_processing(self, run: Run, category: str = "raw") -> Evidence:
-        if run.design.experiment != self._experiment:
+    def _assumption(self, protocol: str) -> str:
+        named = "assumption" in self._set_options
+        return self.options.assumption if named else default_assumption(protocol)
+
+    def _evidence(self, run: Run) -> Evidence:
+        """Fit all that a run's records measure."""
+        design, steering = run.design, self._steering
+        if design.experiment != self._experiment:
             raise ValueError(
-                f"{self.name} cannot analyse the data of a {run.design.experiment!r} experiment; "
+                f"{self.name} cannot analyse the data of a {design.experiment!r} experiment; "
                 "analyze() picks the analysis that can."
             )
-        return gather(run, self.options.estimator)
+        size = self._among * sum(len(design.paths(setting)) for setting in run.settings)
+        one_by_one = any(steering) or size <= _MAX_LMFIT_DECAYS
+        evidence = gather(run, self.options.estimator, self._refit if one_by_one else None)
+        steering.require_decays(sum(len(decays.paths) for decays in evidence.decays))
+        if fixed := steering.fixed_parameters:
+            note = f"the errors take {', '.join(fixed)} to be exactly as fixed"
+            evidence.notes.append(Source("", paulis.everywhere(design.num_qubits), note))
+        return evidence
 
-    def _format_data(self, evidence: Evidence, category: str = "formatted") -> ScatterTable:
-        """Tabulate each decay's points, and its fitted values at the same depths."""
-        parts, first = [], 0
-        for decays in evidence.decays:
-            points, count = decays.points, len(decays.paths)
-            for name, y, errors in (
-                (category, points.values, points.errors),
-                ("fitted", decays.fitted, np.nan),
-            ):
-                columns = np.broadcast_arrays(
-                    points.depths,
-                    y,
-                    errors,
-                    np.array([source.label for source in decays.sources], dtype=object)[:, None],
-                    first + np.arange(count)[:, None],
-                    np.array(name, dtype=object),
-                    points.shots.round().astype(int),
-                    np.array(self.name, dtype=object),
-                )
-                parts.append([column.ravel() for column in columns])
-            first += count
-        joined = map(np.concatenate, zip(*parts, strict=True))
-        return ScatterTable.from_dataframe(
-            pd.DataFrame(dict(zip(ScatterTable.COLUMNS, joined, strict=True)))
-        )
+    def _refit(
+        self, points: Points, labels: Sequence[str], numbers: Sequence[int], curves: Exponentials
+    ) -> Exponentials:
+        """Fit one setting's decays with lmfit, and with the weights of the ``curves``."""
+        rows = CurveRows(points, labels, numbers, curves, points.values, curves.sigmas)
+        fit = self._run_curve_fit(scatter_table([rows], "formatted", self.name))
+        return curves_from(fit, numbers, curves, self._steering)
 
-    def _run_curve_fit(self, evidence: Evidence) -> CurveFitResult:
-        """Summarise the fitted decays; parameter ``rate_k`` belongs to ``series_id`` k."""
+    def _measured_points(self, evidence: Evidence, category: str) -> ScatterTable:
+        rows = (CurveRows.of(own, own.points.values, own.points.errors) for own in evidence.decays)
+        return scatter_table(rows, category, self.name)
 
-        def joined(name: str) -> np.ndarray:
-            return np.concatenate([getattr(decays, name) for decays in evidence.decays])
+    def _run_data_processing(self, raw_data: list[dict], category: str = "raw") -> ScatterTable:
+        """Tabulate each observable's mean over the twirls, at each depth."""
+        return self._measured_points(gather(Run(raw_data), "decay", None), category)
 
-        usable, rates = joined("usable"), np.exp(joined("log_rates"))
-        labels = [source.label for decays in evidence.decays for source in decays.sources]
-        fitted = np.flatnonzero(usable).tolist()
-        amplitudes, influence = joined("amplitudes"), (rates[:, None] * joined("influence"))[usable]
-        chisq, freedom = float(joined("chisq")[usable].sum()), int(joined("freedom")[usable].sum())
-        params = {f"rate_{k}": float(rates[k]) for k in fitted}
-        return CurveFitResult(
-            method="weighted least squares",
-            model_repr={f"{k}: {labels[k]}": f"amplitude_{k} * rate_{k}**x" for k in fitted},
-            success=bool(usable.all()),
-            dof=freedom,
-            chisq=chisq,
-            reduced_chisq=chisq / max(freedom, 1),
-            params={**params, **{f"amplitude_{k}": float(amplitudes[k, 0]) for k in fitted}},
-            var_names=list(params),
-            x_data=np.concatenate(
-                [np.tile(d.points.depths, len(d.paths)) for d in evidence.decays]
-            ),
-            y_data=np.concatenate([d.points.values.ravel() for d in evidence.decays]),
-            covar=influence @ influence.T if 0 < len(fitted) <= _MAX_COVARIANCE else None,
-        )
+    def _format_data(self, curve_data: ScatterTable, category: str = "formatted") -> ScatterTable:
+        """Give the points the category to be fitted; they are means already."""
+        return ScatterTable.from_dataframe(curve_data.dataframe.assign(category=category))
+
+    def _run_curve_fit(self, curve_data: ScatterTable) -> CurveFitResult:
+        """Fit each series with lmfit; ``rate_k`` belongs to ``series_id`` k."""
+        return fit_table(curve_data, self._steering)
 
 
 class MCMCycleAnalysis(CycleAnalysis):

@@ -13,7 +13,7 @@ import numpy as np
 from qiskit.providers import Backend, Options
 
 from .. import checks
-from ..circuits.batch import Batch, Scheduled
+from ..circuits.circuit_set import CircuitSet, Scheduled
 from ..circuits.device import Device
 from ..circuits.native import compile_gate
 from ..circuits.template import Template
@@ -285,7 +285,9 @@ class CliffordMCMCycleBenchmark(CycleBenchmark):
         if (goal := self._goal()) is None:
             return None
         planner = partial(allocate, (group_of([self], None, self._pause),), shots=self._shots)
-        return self._within_goal(goal, planner, lambda own: self._batch(None, own.schedules[0]))
+        return self._within_goal(
+            goal, planner, lambda own: self._circuit_set(None, own.schedules[0])
+        )
 
     def _schedule(self, depths: Mapping[bool, Sequence[int]] | None = None) -> list[Scheduled]:
         if depths or (planned := self._allocation()) is None:
@@ -296,7 +298,7 @@ class CliffordMCMCycleBenchmark(CycleBenchmark):
     def _foreseeable(self) -> bool:
         return self._outline.protocol in _PLANNED
 
-    def _outlook(self, circuits: Batch) -> Outlook | None:
+    def _outlook(self, circuits: CircuitSet) -> Outlook | None:
         if not self._foreseeable:
             return None
         group = group_of([self], [setting for setting, _ in circuits.schedule], self._pause)

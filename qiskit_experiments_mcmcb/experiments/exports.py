@@ -15,8 +15,8 @@ from scipy.optimize import nnls
 from .. import checks
 from ..design import paulis
 from ..design.models import MAX_FULL_QUBITS
-from ..inference.observations import SIGNIFICANT
-from ..inference.results import Result
+from ..inference.results import ResultRow
+from ..inference.significance import SIGNIFICANT
 from ..simulation.channels import rates_of
 from .analysis import own_results
 
@@ -65,7 +65,9 @@ def to_pauli_lindblad_map(
     return lindblad_map(own, rows, nonnegative)
 
 
-def lindblad_map(own: tuple[int, ...], rows: list[Result], nonnegative: bool) -> PauliLindbladMap:
+def lindblad_map(
+    own: tuple[int, ...], rows: list[ResultRow], nonnegative: bool
+) -> PauliLindbladMap:
     """Return the map on the qubits ``own`` that :func:`checked_rows` describe."""
     if rows[0].name == "pauli_lindblad_rate":
         return _sparse_map(own, rows)
@@ -117,9 +119,9 @@ def to_quantum_error(
 
 def _learned(
     data: ExperimentData, qubits: Sequence[int] | None, gate: str | None
-) -> tuple[tuple[int, ...], list[Result]]:
+) -> tuple[tuple[int, ...], list[ResultRow]]:
     """Return one experiment's qubits, and its rates or else all its fidelities."""
-    by_benchmark: dict[str, list[Result]] = defaultdict(list)
+    by_benchmark: dict[str, list[ResultRow]] = defaultdict(list)
     for result in own_results(data.block_for_results()):
         by_benchmark[result.extra["benchmark"]].append(result)
     wholes = [r for own in by_benchmark.values() for r in _of_gate(own, "process_fidelity")]
@@ -130,13 +132,13 @@ def _learned(
     return whole.qubits, checked_rows(by_benchmark[whole.extra["benchmark"]])
 
 
-def _of_gate(results: list[Result], name: str) -> list[Result]:
+def _of_gate(results: list[ResultRow], name: str) -> list[ResultRow]:
     return [
         r for r in results if r.name == name and "gate" in r.extra and "gate_index" not in r.extra
     ]
 
 
-def checked_rows(results: list[Result]) -> list[Result]:
+def checked_rows(results: list[ResultRow]) -> list[ResultRow]:
     """Return one experiment's rates, or else all its fidelities; warn if any is bad."""
     if not _of_gate(results, "process_fidelity"):
         raise ValueError(_NO_CHANNEL)
@@ -152,12 +154,12 @@ def checked_rows(results: list[Result]) -> list[Result]:
     return rows
 
 
-def _sparse_map(qubits: tuple[int, ...], rows: list[Result]) -> PauliLindbladMap:
+def _sparse_map(qubits: tuple[int, ...], rows: list[ResultRow]) -> PauliLindbladMap:
     terms = [(r.extra["pauli"][::-1], [qubits.index(q) for q in r.qubits], r.value.n) for r in rows]
     return PauliLindbladMap.from_sparse_list(terms, num_qubits=len(qubits))
 
 
-def _fidelities(rows: list[Result]) -> tuple[np.ndarray, np.ndarray]:
+def _fidelities(rows: list[ResultRow]) -> tuple[np.ndarray, np.ndarray]:
     ordered = sorted(rows, key=lambda row: paulis.from_label(row.extra["pauli"]))
     return np.array([r.value.n for r in ordered]), np.array([max(r.value.s, 1e-9) for r in ordered])
 

@@ -13,23 +13,27 @@ from ..design.models import Key
 from ..design.settings import Setting
 from ..inference.consistent import anchors, consistent_rows
 from ..inference.evidence import Evidence
-from ..inference.gathering import gather
 from ..inference.observations import Observations
 from ..inference.records import Run
-from ..inference.results import Result, results_of
-from ..inference.solution import Solution, default_assumption
+from ..inference.results import ResultRow, results_of
+from ..inference.solution import Solution
 from ..inference.system import System
+from .cycle_analysis import CycleAnalysis
 from .pooling import Pooled, pooled, runs_of
 
 
 class Fitted:
     """One experiment, analysed with the options named for it unless ``options`` has others."""
 
-    def __init__(self, part: Pooled, **options: Any):
+    def __init__(self, part: Pooled, among: int, **options: Any):
         self.design, self._circuits = part.design, part.circuits
+        self._analysis = analysis = CycleAnalysis()
+        analysis._experiment, analysis._among = part.design.experiment, among
         options = {**part.options, **options}
-        self._estimator: str = options.get("estimator", "auto")
-        self.assumption: str = options.get("assumption", default_assumption(self.design.protocol))
+        analysis.set_options(
+            **{name: options[name] for name in options if name in analysis.options}
+        )
+        self.assumption = analysis._assumption(self.design.protocol)
 
     @cached_property
     def benchmark(self) -> Benchmarked:
@@ -45,7 +49,7 @@ class Fitted:
     @cached_property
     def evidence(self) -> Evidence:
         """All that the records measure."""
-        return gather(self.run, self._estimator)
+        return self._analysis._evidence(self.run)
 
     @cached_property
     def solution(self) -> Solution:
@@ -58,7 +62,7 @@ class Fitted:
         vars(self).pop("results", None)
 
     @cached_property
-    def results(self) -> list[Result]:
+    def results(self) -> list[ResultRow]:
         """The results that the analysis gives."""
         return results_of(self.solution)
 
@@ -90,4 +94,5 @@ class Fitted:
 
 def experiments_in(data: Any, **options: Any) -> list[Fitted]:
     """List the experiments of a run or of several, with those of one design pooled."""
-    return [Fitted(part, **options) for part in pooled(runs_of(data))]
+    parts = pooled(runs_of(data))
+    return [Fitted(part, len(parts), **options) for part in parts]

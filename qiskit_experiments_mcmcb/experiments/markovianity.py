@@ -16,9 +16,9 @@ from ..design.planner import keeps_value, plan_markov
 from ..design.settings import Setting
 from ..inference.flips import Estimate, FlipStatistics, of_qubit, statistics_of
 from ..inference.records import Record, Run
-from ..inference.results import Result
+from ..inference.results import ResultRow
 from ..plotting.flips import flip_figures
-from .analysis import Outcome, RecordAnalysis
+from .analysis import AnalysisOutput, RecordAnalysis
 from .base import RepeatedCycleExperiment
 
 
@@ -125,8 +125,8 @@ class BinomialMarkovianityAnalysis(RecordAnalysis):
             return checks.number(value, name, 1e-12, 0.49)
         return super()._check_option(name, value)
 
-    def _analyse(self, run: Run, plot: bool) -> Outcome:
-        design, outcome = run.design, Outcome()
+    def _analyse(self, run: Run, plot: bool) -> AnalysisOutput:
+        design, output = run.design, AnalysisOutput()
         for number, setting in enumerate(run.settings):
             tested = [q for q in setting.measured if keeps_value(setting, design.gate, q)]
             deepest = run.shots(setting)[-1] if tested else None
@@ -139,29 +139,29 @@ class BinomialMarkovianityAnalysis(RecordAnalysis):
                 for name, estimate in {**stats.estimates, "change_points": steps}.items():
                     extra = {**columns, **estimate.extra}
                     extra["note"] = "; ".join(filter(None, [run.gaps, extra.get("note")])) or None
-                    outcome.results.append(
-                        Result(name, estimate.value, (qubit,), estimate.reason, extra)
+                    output.results.append(
+                        ResultRow(name, estimate.value, (qubit,), estimate.reason, extra)
                     )
                 for name, arrays in stats.arrays.items():
                     if arrays:
                         content = {**arrays, "qubit": qubit, "setting": number}
-                        outcome.artifacts.append(ArtifactData(name, content))
+                        output.artifacts.append(ArtifactData(name, content))
                 title = f"Qubit {qubit}, {deepest.depth} MCMs" + (f" with {gate}" if gate else "")
                 for name, figure in (flip_figures(stats, title) if plot else {}).items():
                     suffix = "" if design.experiment == "markov" else f"_setting{number}"
-                    outcome.figures[f"{name}_Q{qubit}{suffix}"] = figure
-        if not outcome.results:
+                    output.figures[f"{name}_Q{qubit}{suffix}"] = figure
+        if not output.results:
             raise ValueError(
                 "No circuit in these data repeats an MCM of a qubit that keeps its value."
             )
-        return outcome
+        return output
 
     def _statistics(self, design: Design, record: Record, qubit: int) -> FlipStatistics:
         setting, mask = record.setting, paulis.pattern(record.setting.measured)
         # The neighbour's Pauli that has I on the measured qubits after the gate, preferably one
         # that the gate ties to this qubit.
-        steady = [p for p in design.paths(setting) if len(p.hops) == 1 and setting.turns]
-        paths = [p for p in steady if not paulis.support(p.hops[0].held) & mask]
-        paths.sort(key=lambda path: path.hops[0].toggle != paulis.pattern([qubit]))
+        steady = [p for p in design.paths(setting) if len(p.passages) == 1 and setting.turns]
+        paths = [p for p in steady if not paulis.support(p.passages[0].at_mcm) & mask]
+        paths.sort(key=lambda path: path.passages[0].feed_forward != paulis.pattern([qubit]))
         signs = 1.0 - 2 * record.parities(paths[:1])[0, record.outcome_of_shot] if paths else None
         return statistics_of(of_qubit(record, qubit, signs), self.options.significance)

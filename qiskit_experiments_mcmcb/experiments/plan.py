@@ -8,10 +8,10 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from ..circuits.batch import Batch, Scheduled
+from ..circuits.circuit_set import CircuitSet, Scheduled
 from ..design import paulis
 from ..planning.goals import Allocation
-from ..planning.shares import Group, Points
+from ..planning.shares import Candidates, Group
 
 #: More expected errors than this are printed as a summary.
 _MAX_PRINTED = 30
@@ -43,7 +43,7 @@ class Outlook:
         """Return the standard error that each fidelity is expected to have."""
         found = {}
         for group, schedule in zip(self.groups, self.schedules, strict=True):
-            points = Points(group, {s: list(twirls) for s, (_, twirls) in enumerate(schedule)})
+            points = Candidates(group, {s: list(twirls) for s, (_, twirls) in enumerate(schedule)})
             shots = np.zeros(points.used.shape)
             shots[points.used] = [self.shots * n for _, twirls in schedule for n in twirls.values()]
             for (design, *_), errors in zip(group.subjects, points.errors(shots), strict=True):
@@ -121,12 +121,12 @@ def _errors_text(errors: pd.Series) -> str:
     return "\n  ".join(["Expected errors:", *rows])
 
 
-def settings_table(batch: Batch) -> pd.DataFrame:
+def settings_table(circuit_set: CircuitSet) -> pd.DataFrame:
     """Describe each setting of one experiment."""
-    design, rows = batch.design, []
-    for setting, twirls in batch.schedule:
-        hops = [hop for path in design.paths(setting) for hop in path.hops]
-        served = {hop.beta if setting.turns else hop.held for hop in hops} - {0}
+    design, rows = circuit_set.design, []
+    for setting, twirls in circuit_set.schedule:
+        passages = [passage for path in design.paths(setting) for passage in path.passages]
+        served = {passage.beta if setting.turns else passage.at_mcm for passage in passages} - {0}
         ordered = sorted(served, key=lambda p: paulis.to_label(p, design.num_qubits))
         rows.append(
             {
@@ -134,7 +134,9 @@ def settings_table(batch: Batch) -> pd.DataFrame:
                 "measured_qubits": [design.qubits[q] for q in setting.measured],
                 "paulis": [design.label(p) for p in ordered],
                 "depths": list(twirls),
-                "twirls": batch.twirls[0] if len(set(batch.twirls)) == 1 else list(twirls.values()),
+                "twirls": circuit_set.twirls[0]
+                if len(set(circuit_set.twirls)) == 1
+                else list(twirls.values()),
             }
         )
     return pd.DataFrame(rows)

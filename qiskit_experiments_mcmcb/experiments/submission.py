@@ -17,7 +17,7 @@ from qiskit_experiments.framework import BaseAnalysis, BaseExperiment, Experimen
 
 from .. import checks
 from ..circuits import jobs
-from ..circuits.batch import LazyCircuits
+from ..circuits.circuit_set import LazyCircuits
 from ..circuits.device import Device
 from ..circuits.memory import check_memory
 from ..circuits.usage import ShotLimits
@@ -127,7 +127,7 @@ class SubmittingExperiment(BaseExperiment):
         experiment = self.copy()
         if backend is not None:
             experiment.backend = backend
-        options.checked(vars(self.run_options), experiment.backend)
+        options.checked_options(vars(self.run_options), experiment.backend)
         circuits = experiment._lazy_circuits(on_device=True)
         check_memory(circuits, self._shots, routes.usual_form(experiment.backend))
         pause, outlook = experiment._pause, experiment._outlook(circuits)

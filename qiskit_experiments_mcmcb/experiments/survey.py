@@ -15,7 +15,7 @@ from qiskit.providers import Backend, BackendV2
 from qiskit_experiments.framework.composite.composite_experiment import CompositeExperiment
 
 from .. import checks
-from ..circuits.batch import ParallelBatches, Scheduled
+from ..circuits.circuit_set import ParallelSets, Scheduled
 from ..circuits.device import Device
 from ..circuits.native import standard_gate
 from ..design.gate import TWO_QUBIT_GATES
@@ -75,12 +75,14 @@ class DeviceSurvey(SubmittingExperiment, CompositeExperiment):
             return None
         groups = tuple(group_of(self._members(group), None, self._pause) for group in self.groups)
         planner = partial(allocate, groups, shots=self._shots)
-        return self._within_goal(goal, planner, lambda planned: self._batches(None, planned))
+        return self._within_goal(goal, planner, lambda planned: self._parallel_sets(None, planned))
 
-    def _lazy_circuits(self, on_device: bool) -> ParallelBatches:
-        return self._batches(None if on_device else self.physical_qubits, self._allocation())
+    def _lazy_circuits(self, on_device: bool) -> ParallelSets:
+        return self._parallel_sets(None if on_device else self.physical_qubits, self._allocation())
 
-    def _batches(self, layout: Sequence[int] | None, planned: Allocation | None) -> ParallelBatches:
+    def _parallel_sets(
+        self, layout: Sequence[int] | None, planned: Allocation | None
+    ) -> ParallelSets:
         schedules: dict[int, list[Scheduled]] = {}
         if planned:
             for group, schedule in zip(self.groups, planned.schedules, strict=True):
@@ -89,9 +91,9 @@ class DeviceSurvey(SubmittingExperiment, CompositeExperiment):
             for group, (depths, noisy) in zip(self.groups, self._group_depths(), strict=True):
                 for index in group:
                     own = self._experiments[index]._schedule(depths)
-                    schedules[index] = _with_pairs(own) if noisy else own
-        batches = [e._batch(layout, schedules[k], k) for k, e in enumerate(self._experiments)]
-        return ParallelBatches(batches, self.groups, self.experiment_type)
+                    schedules[index] = _with_alternating_paulis(own) if noisy else own
+        sets = [e._circuit_set(layout, schedules[k], k) for k, e in enumerate(self._experiments)]
+        return ParallelSets(sets, self.groups, self.experiment_type)
 
     def _group_depths(self) -> list[tuple[dict[bool, Sequence[int]], bool]]:
         """Return each group's depths, by whether a setting is one without MCMs.
@@ -116,24 +118,24 @@ class DeviceSurvey(SubmittingExperiment, CompositeExperiment):
         ]
         return [(own, own[True] != depths) for own in found]
 
-    def _outlook(self, circuits: ParallelBatches) -> Outlook | None:
+    def _outlook(self, circuits: ParallelSets) -> Outlook | None:
         outlines = {
             (e._outline.protocol, str(e.experiment_options.paulis)) for e in self._experiments
         }
         if len(outlines) > 1 or not self._experiments[0]._foreseeable:
             return None
-        schedules = [list(circuits.batches[group[0]].schedule) for group in self.groups]
+        schedules = [list(circuits.sets[group[0]].schedule) for group in self.groups]
         groups = [
             group_of(self._members(group), [setting for setting, _ in schedule], self._pause)
             for group, schedule in zip(self.groups, schedules, strict=True)
         ]
         return Outlook(groups, schedules, self._shots, self._allocation(), by_qubits=True)
 
-    def _settings_table(self, circuits: ParallelBatches) -> pd.DataFrame:
+    def _settings_table(self, circuits: ParallelSets) -> pd.DataFrame:
         rows = []
         for group in self.groups:
-            settings = settings_table(circuits.batches[group[0]])
-            twirls = circuits.batches[group[0]].twirls
+            settings = settings_table(circuits.sets[group[0]])
+            twirls = circuits.sets[group[0]].twirls
             pairs = [self._experiments[index].physical_qubits for index in group]
             rows.append(
                 {
@@ -162,7 +164,7 @@ class DeviceSurvey(SubmittingExperiment, CompositeExperiment):
         }
 
 
-def _with_pairs(schedule: list[Scheduled]) -> list[Scheduled]:
+def _with_alternating_paulis(schedule: list[Scheduled]) -> list[Scheduled]:
     """Read more observables from the same shots, without which a bad gate's errors add up."""
     paired = {with_pairs([setting])[0]: twirls for setting, twirls in schedule}
     return [
@@ -240,7 +242,9 @@ def device_survey(
         )
         for name, pair in usable
     ]
-    groups = _groups(usable, [tuple(edge) for edge in known] or pairs, target.num_qubits, distance)
+    groups = _parallel_groups(
+        usable, [tuple(edge) for edge in known] or pairs, target.num_qubits, distance
+    )
     survey = DeviceSurvey(experiments, groups, skipped, backend)
     survey.set_experiment_options(precision=precision, qpu_seconds=qpu_seconds)
     survey._goal()
@@ -277,7 +281,7 @@ def _works(device: Device, qubit: int) -> bool:
     )
 
 
-def _groups(
+def _parallel_groups(
     gates: list[tuple[str, tuple[int, int]]],
     edges: list[tuple[int, ...]],
     num_qubits: int,

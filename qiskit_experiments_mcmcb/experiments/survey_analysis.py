@@ -12,14 +12,14 @@ from qiskit_experiments.database_service import Qubit
 from qiskit_experiments.framework import CompositeAnalysis, ExperimentData, FigureData
 from uncertainties import ufloat
 
-from ..collector import collecting_by_hand
-from ..inference.results import Result
+from ..garbage import collecting_by_hand
+from ..inference.results import ResultRow
 from ..outcomes import with_fields
 from ..plotting.device_map import device_map
 from ..progress import progress
 from ..storage import records
 from ..storage.shots import benchmarks_in, live_data
-from .analysis import FAILED, Outcome, RecordAnalysis, own_results
+from .analysis import FAILED, AnalysisOutput, RecordAnalysis, own_results
 
 
 class SurveyAnalysis(CompositeAnalysis):
@@ -32,6 +32,8 @@ class SurveyAnalysis(CompositeAnalysis):
     def __init__(self, analyses: list[RecordAnalysis]):
         super().__init__(analyses, flatten_results=True)
         self._options.update_options(plot=True, plot_components=False)
+        for analysis in analyses:
+            analysis._among = len(analyses)
 
     def set_options(self, **fields: Any) -> None:
         """Set options of this analysis, or of every component that has them."""
@@ -56,8 +58,10 @@ class SurveyAnalysis(CompositeAnalysis):
         with collecting_by_hand() as collect:
             return self._analyse(experiment_data, collect).publish(experiment_data)
 
-    def _analyse(self, experiment_data: ExperimentData, collect: Callable[[], object]) -> Outcome:
-        about, total = experiment_data.metadata, Outcome()
+    def _analyse(
+        self, experiment_data: ExperimentData, collect: Callable[[], object]
+    ) -> AnalysisOutput:
+        about, total = experiment_data.metadata, AnalysisOutput()
         shots: dict[tuple[int, ...], list[dict[str, Any]]] = defaultdict(list)
         for benchmark in benchmarks_in(about, live_data(experiment_data)):
             shots[benchmark.place[:1]] += benchmark.live
@@ -70,23 +74,23 @@ class SurveyAnalysis(CompositeAnalysis):
             own = about["component_metadata"][index]
             qubits = tuple(own["physical_qubits"])
             try:
-                outcome = self._analyses[index]._analyse_and_keep(
+                output = self._analyses[index]._analyse_and_keep(
                     own, shots.pop((index,), []), plot and self.options.plot_components
                 )
                 own[records.KEY].options["plot"] = self.options.plot
             except (ValueError, ArithmeticError, RuntimeError) as error:
                 reason = f"{FAILED}: {error}"
                 label = {"benchmark": f"component {index}"}
-                outcome = Outcome(
-                    [Result("process_fidelity", ufloat(np.nan, np.nan), qubits, reason, label)]
+                output = AnalysisOutput(
+                    [ResultRow("process_fidelity", ufloat(np.nan, np.nan), qubits, reason, label)]
                 )
-            for artifact in outcome.artifacts:
+            for artifact in output.artifacts:
                 artifact.device_components = [Qubit(q) for q in qubits]
-            total.results += outcome.results
-            total.artifacts += outcome.artifacts
-            total.figures.update({f"{name}_{index}": f for name, f in outcome.figures.items()})
+            total.results += output.results
+            total.artifacts += output.artifacts
+            total.figures.update({f"{name}_{index}": f for name, f in output.figures.items()})
             collect()
-        table = _table(total.results, about)
+        table = _pair_table(total.results, about)
         if plot and len(table):
             total.figures["device_map"] = device_map(table, about.get("couplers", []))
         return total
@@ -118,10 +122,10 @@ def survey_table(data: ExperimentData) -> pd.DataFrame:
     >>> table.qubits.tolist(), table.quality.tolist()
     ([(0, 1), (1, 2)], ['good', 'good'])
     """
-    return _table(own_results(data.block_for_results()), data.metadata)
+    return _pair_table(own_results(data.block_for_results()), data.metadata)
 
 
-def _table(results: Sequence[Result], about: dict[str, Any]) -> pd.DataFrame:
+def _pair_table(results: Sequence[ResultRow], about: dict[str, Any]) -> pd.DataFrame:
     by_benchmark = defaultdict(list)
     for result in results:
         by_benchmark[result.extra["benchmark"]].append(result)
@@ -137,8 +141,8 @@ def _table(results: Sequence[Result], about: dict[str, Any]) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=list(_summary((0, 1), [])))
 
 
-def _summary(qubits: tuple[int, ...], results: list[Result]) -> dict[str, Any]:
-    def named(name: str, on: tuple[int, ...] = qubits) -> list[Result]:
+def _summary(qubits: tuple[int, ...], results: list[ResultRow]) -> dict[str, Any]:
+    def named(name: str, on: tuple[int, ...] = qubits) -> list[ResultRow]:
         return [result for result in results if result.name == name and result.qubits == on]
 
     def first(name: str, on: tuple[int, ...] = qubits) -> Any:

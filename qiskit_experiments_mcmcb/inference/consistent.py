@@ -10,7 +10,7 @@ import numpy as np
 from ..design import paulis
 from ..design.design import Design
 from ..design.models import Key
-from ..design.settings import Hop, Path
+from ..design.settings import Passage, PauliPath
 from .evidence import Evidence
 from .gathering import point_rows
 from .observations import Observations
@@ -34,26 +34,32 @@ def consistent_rows(run: Run, evidence: Evidence) -> list[Observations]:
         if not records or setting.kind == "layer" or unfit:
             continue
         if design.protocol == "monitored" and setting.measured:
-            points.append(_first_readings(design, records, paths))
+            points.append(_first_round(design, records, paths))
             continue
         records = records[:2]
-        leads = [0] * len(paths)
+        first_readings = [0] * len(paths)
         if setting.kind == "mcm":
-            for path in [Path(0, (Hop(0, 0),)), *(p for p in paths if len(p.hops) == 1)]:
-                for lead in (paulis.pattern([q]) for q in setting.measured):
-                    if design.block_of(path.start | lead):
+            for path in [
+                PauliPath(0, (Passage(0, 0),)),
+                *(p for p in paths if len(p.passages) == 1),
+            ]:
+                for first_reading in (paulis.pattern([q]) for q in setting.measured):
+                    if design.block_of(path.start | first_reading):
                         paths.append(path)
-                        leads.append(lead)
-        points.append(_points(design, records, paths, leads))
+                        first_readings.append(first_reading)
+        points.append(_points(design, records, paths, first_readings))
     first = System([*rows, *(own for own, _ in points)], run.clusters, evidence.absent_leaks)
     return [*rows, *_reweighted([pair for pair in points if len(pair[0])], first)]
 
 
 def _points(
-    design: Design, records: Sequence[Record], paths: Sequence[Path], leads: Sequence[int] = ()
+    design: Design,
+    records: Sequence[Record],
+    paths: Sequence[PauliPath],
+    first_readings: Sequence[int] = (),
 ) -> tuple[Observations, np.ndarray]:
     """Return the rows of the points that have signal, and the shots of each."""
-    rows, signal = point_rows(design, records, paths, leads)
+    rows, signal = point_rows(design, records, paths, first_readings)
     shots = np.tile([record.counts.sum() for record in records], len(paths))
     return rows.select(signal), shots[signal]
 
@@ -87,12 +93,15 @@ def anchors(rows: list[Observations]) -> list[Key]:
     return list({key[2]: key for key in posts}.values())
 
 
-def _first_readings(
-    design: Design, records: list[Record], paths: list[Path]
+def _first_round(
+    design: Design, records: list[Record], paths: list[PauliPath]
 ) -> tuple[Observations, np.ndarray]:
     """Return rows for the first round of monitored shots, whose readings end an observable."""
-    hops = [(path.start, path.hops[0]) for path in paths if len(path.hops) == 1]
-    ended = [Path(start, (hop._replace(toggle=paulis.support(hop.held)),)) for start, hop in hops]
+    passages = [(path.start, path.passages[0]) for path in paths if len(path.passages) == 1]
+    ended = [
+        PauliPath(start, (passage._replace(feed_forward=paulis.support(passage.at_mcm)),))
+        for start, passage in passages
+    ]
     first = [replace(r, readings=r.readings[..., :1], twirl=r.twirl[..., :1]) for r in records]
     return _points(design, first, ended)
 

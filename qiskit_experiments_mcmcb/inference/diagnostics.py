@@ -3,18 +3,18 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy import special
 
 from ..design.design import Design
 from .markov.fitting import Fit
-from .markov.memory import FALSE_ALARM, Surprises
+from .markov.memory import Surprises
 from .observations import Observations
 from .records import Record
+from .significance import FALSE_ALARM, threshold
 from .system import columns_of
 from .windows import window_lengths
 
 #: Fewer rounds than this make too few blocks to compare.
-_MIN_DEPTH = 6
+_MIN_BLOCK_DEPTH = 6
 
 
 def memory_left(
@@ -27,7 +27,7 @@ def memory_left(
     that varies between shots moves it by about that variance times the rounds over which a parity
     is followed: the depth, or a short window where every qubit is monitored.
     """
-    if record.depth < _MIN_DEPTH:
+    if record.depth < _MIN_BLOCK_DEPTH:
         return None
     findings = Surprises(record if fit else record.on([qubit]), qubit, fit).findings()
     followed = max(window_lengths(design, [record]), default=record.depth)
@@ -68,7 +68,7 @@ def disagreement(
     sums = of_decays @ np.linalg.pinv(of_chain, 1e-10)
     determined = np.abs(sums @ of_chain - of_decays).max(axis=1) < 1e-6
     spread = np.linalg.norm(sums @ chain.influence - decays.influence, axis=1)
-    sigmas = -special.stdtrit(2 * (twirls - 1), FALSE_ALARM / 2)
+    sigmas = threshold(tests=2, freedom=2 * (twirls - 1))
     margin = sigmas * np.maximum(spread, np.sqrt(decays.covariance))
     apart = determined & (np.abs(sums @ chain.values - decays.values) > allowance + margin)
     for source, differs in zip(decays.sources, apart, strict=True):

@@ -14,7 +14,7 @@ import numpy as np
 
 from ..design import paulis
 from ..design.planner import keeps_value
-from ..design.settings import Path, Setting
+from ..design.settings import PauliPath, Setting
 from .diagnostics import memory_left
 from .evidence import Evidence
 from .likelihood import fit_region, no_leaks
@@ -59,9 +59,13 @@ def add_mcm_layer(
         evidence.returns += map(flagged, fit.returns)
 
 
-def _path_excess(path: Path, excess: Mapping[int, float]) -> float:
-    gained = (q for h in path.hops for q in paulis.qubits_of(h.toggle & ~paulis.support(h.held)))
-    return sum(excess[q] for q in gained) / len(path.hops)
+def _path_excess(path: PauliPath, excess: Mapping[int, float]) -> float:
+    gained = (
+        q
+        for h in path.passages
+        for q in paulis.qubits_of(h.feed_forward & ~paulis.support(h.at_mcm))
+    )
+    return sum(excess[q] for q in gained) / len(path.passages)
 
 
 class _SettingFit:

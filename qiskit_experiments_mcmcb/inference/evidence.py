@@ -10,8 +10,8 @@ import numpy as np
 from ..design import paulis
 from ..design.design import Design, leak_keys
 from ..design.models import Key
-from ..design.settings import Setting
-from .decays import Decays, fit_decays, path_pattern
+from ..design.settings import PauliPath, Setting
+from .decays import Decays, Refit, fit_decays, path_pattern
 from .markov.drift import UNORDERED
 from .observations import Observations, Source
 from .records import Record
@@ -31,6 +31,7 @@ class Evidence:
     design: Design
     clusters: int
     gaps: str | None
+    refit: Refit | None
     standard: list[Observations] = field(default_factory=list)
     extra: list[Observations] = field(default_factory=list)
     leakage: list[Observations] = field(default_factory=list)
@@ -68,17 +69,30 @@ class Evidence:
             self.notes.append(Source("", stretches.pattern, note))
         return [stretches for stretches in found if stretches.labels.any()]
 
+    def add_decays(
+        self, records: Sequence[Record], paths: list[PauliPath], postselect: bool = False
+    ) -> Decays:
+        """Fit and keep some decays of one setting, numbered after those so far."""
+        first = sum(len(decays.paths) for decays in self.decays)
+        numbers = range(first, first + len(paths))
+        self.decays.append(fit_decays(self.design, records, paths, numbers, self.refit, postselect))
+        return self.decays[-1]
+
     def decay_rows(
         self, records: Sequence[Record], drifting: Sequence[Stretches]
     ) -> tuple[Observations, np.ndarray]:
         """Fit one setting's decays; return a row for each path, and which rows are usable."""
         design, setting = self.design, records[0].setting
-        self.decays.append(whole := fit_decays(design, records, design.paths(setting)))
+        whole = self.add_decays(records, design.paths(setting))
         rows, usable = whole.observations(design), whole.usable.copy()
         for stretches in drifting:
             inside = [k for k, p in enumerate(whole.paths) if path_pattern(p) & stretches.pattern]
             if paths := [whole.paths[k] for k in inside]:
-                parts = [fit_decays(design, part, paths) for part in stretches.records(setting)]
+                numbers = [whole.numbers[k] for k in inside]
+                parts = [
+                    fit_decays(design, part, paths, numbers, self.refit)
+                    for part in stretches.records(setting)
+                ]
                 rows = rows.replaced(
                     inside, stretches.mean([p.observations(design) for p in parts])
                 )

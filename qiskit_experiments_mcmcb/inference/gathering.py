@@ -11,21 +11,22 @@ from ..design import paulis
 from ..design.design import Design
 from ..design.models import combine
 from ..design.planner import postselected_pair
-from ..design.settings import Hop, Path, Setting
+from ..design.settings import Passage, PauliPath, Setting
 from ..progress import progress
-from .decays import Points, fit_decays, path_label, path_pattern, too_few_twirls
+from .decays import Refit, path_label, path_pattern, too_few_twirls
 from .estimators import add_mcm_layer
 from .evidence import Evidence
 from .observations import Observations, Source
+from .points import Points
 from .postselection import split_pair
 from .records import Record, Run
 from .system import System
 from .weights import weighted_records
 
 
-def gather(run: Run, estimator: str) -> Evidence:
+def gather(run: Run, estimator: str, refit: Refit | None) -> Evidence:
     """Fit every setting of a run; those that measure the same qubits are fitted together."""
-    design, evidence = run.design, Evidence(run.design, run.clusters, run.gaps)
+    design, evidence = run.design, Evidence(run.design, run.clusters, run.gaps, refit)
     by_layer = defaultdict(list)
     for setting in run.settings:
         by_layer[setting.measured, setting.kind == "layer"].append(setting)
@@ -48,23 +49,31 @@ def gather(run: Run, estimator: str) -> Evidence:
 
 
 def point_rows(
-    design: Design, groups: Sequence[Record], paths: Sequence[Path], leads: Sequence[int] = ()
+    design: Design,
+    groups: Sequence[Record],
+    paths: Sequence[PauliPath],
+    first_readings: Sequence[int] = (),
 ) -> tuple[Observations, np.ndarray]:
     """Return a row for each path at each depth, SPAM included, and which rows have signal.
 
-    A path with a lead starts from the pattern that differs by the lead, and toggles it in the
-    first round. That is only possible without a gate.
+    ``first_readings`` gives each path a pattern of qubits whose first reading is multiplied in, so
+    that it starts from the other pattern on them. That is only possible without a gate.
     """
-    setting, points = groups[0].setting, Points.of(groups, paths, leads or None)
+    setting, points = groups[0].setting, Points.of(groups, paths, first_readings or None)
     terms, sources = [], []
     for k, path in enumerate(paths):
-        lead, label = leads[k] if leads else 0, path_label(design, setting, path)
+        first_reading, label = (
+            first_readings[k] if first_readings else 0,
+            path_label(design, setting, path),
+        )
         for d, group in enumerate(groups):
-            hops = [path.hops[i % len(path.hops)] for i in range(group.depth)]
-            if lead:
-                hops[0] = Hop(0, setting.basis & 3 * (path.start ^ lead), lead)
-            spam = design.spam_terms(path.start ^ lead, path.end(group.depth))
-            terms.append(combine([design.terms(setting.measured, hops), spam]))
+            passages = [path.passages[i % len(path.passages)] for i in range(group.depth)]
+            if first_reading:
+                passages[0] = Passage(
+                    0, setting.basis & 3 * (path.start ^ first_reading), first_reading
+                )
+            spam = design.spam_terms(path.start ^ first_reading, path.end(group.depth))
+            terms.append(combine([design.terms(setting.measured, passages), spam]))
             problem = too_few_twirls(groups) if points.signal[k, d] else f"{label} has no signal"
             sources.append(Source(f"{label} at depth {group.depth}", path_pattern(path), problem))
     values = np.maximum(points.values, 1e-9).ravel()
@@ -78,12 +87,11 @@ def _split_pairs(evidence: Evidence, records: dict[Setting, list[Record]]) -> No
     for setting, own in records.items():
         neighbour = paulis.everywhere(2) ^ paulis.pattern(setting.measured)
         paths = [path for path in design.paths(setting) if path.start == neighbour][:1]
-        fitted[setting] = fit_decays(design, own, paths, postselect=True)
-    evidence.decays += fitted.values()
+        fitted[setting] = evidence.add_decays(own, paths, postselect=True)
     for setting, decays in fitted.items():
         alone = fitted.get(Setting.in_z("mcm", 2, (), setting.measured))
         if setting.turns and alone:
-            pair = [path.hops[0].beta for path in postselected_pair(design, setting)]
+            pair = [path.passages[0].beta for path in postselected_pair(design, setting)]
             standard = System(evidence.standard, evidence.clusters)
             split = split_pair(design, pair, decays, alone, standard)
             if isinstance(split, Source):

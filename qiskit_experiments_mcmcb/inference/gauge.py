@@ -1,8 +1,8 @@
 r"""How far errors after the projection can move a result.
 
 Such errors are a gauge: no record tells them from errors of the next gate. But a qubit's flips in
-an MCM, :math:`δ_Z`, are measured, and so are its pulls toward 0 before and after the projection,
-:math:`v` and :math:`g`. Each pull needs at least that much flipping on its own side, and a rotation
+an MCM, :math:`δ_Z`, are measured, and so are its net relaxations before and after the projection,
+:math:`v` and :math:`g`. Each needs at least that much flipping on its own side, and a rotation
 by θ comes before the projection. So does the MCM's layer of one-qubit gates, whose fidelity ℓ is
 taken as 1 unless it was measured. Only the rest can be on either side:
 
@@ -24,7 +24,8 @@ import numpy as np
 
 from ..design import paulis
 from ..design.models import Key, Terms
-from .observations import SIGNIFICANT, Quantities
+from .observations import Quantities
+from .significance import SIGNIFICANT
 from .system import System
 
 
@@ -43,7 +44,7 @@ class Gauge:
                 row["layer", qubit] = -1.0
         found = system.evaluate([*flips, *measured("post"), *measured("pre")])
         delta, post, pre = np.eye(3 * len(keys)).reshape(3, len(keys), 3 * len(keys))
-        # A net pull toward 1 needs its flips just as one toward 0 does.
+        # Net excitation needs its flips just as net relaxation does.
         signs = np.where(found.values > SIGNIFICANT * found.errors, -1, 1)
         #: log post as the system has it, which is −log(1 + g) where it is measured; log(1 − v).
         self.current, self.pre = found.linear(post), found.linear(pre)
@@ -51,7 +52,7 @@ class Gauge:
         rotation = math.log(max(math.cos(angle), 1e-12))
         #: w.
         self.room = found.linear((post + pre) * signs - delta, rotation)
-        # Without the pulls, all that is known is that post lies between δ_Z and 1.
+        # Without v and g, all that is known is that post lies between δ_Z and 1.
         whole = found.linear(-delta, rotation)
         known = self.room.determined
         self.highest = np.where(known, self._after.values, 0)
@@ -60,10 +61,10 @@ class Gauge:
 
     @property
     def relaxes(self) -> np.ndarray:
-        """Which qubits have a significant pull, by which to share the room out."""
-        pulls = self._after.values + self._before.values
+        """Which qubits have significant relaxation, by which to share the room out."""
+        relaxation = self._after.values + self._before.values
         errors = np.linalg.norm(self._after.influence + self._before.influence, axis=1)
-        return -pulls > SIGNIFICANT * errors
+        return -relaxation > SIGNIFICANT * errors
 
     def steady_shifts(self) -> dict[Key, tuple[float, np.ndarray]]:
         """Return what ``"steady_rates"`` adds to each measured log post, and its influence.
@@ -72,9 +73,11 @@ class Gauge:
         comes after the projection. Without significant relaxation, half of it is put there.
         """
         after, before, room = self._after, self._before, self.room
-        pulls = np.where(self.relaxes, after.values + before.values, np.inf)
-        share = np.where(self.relaxes, np.clip(after.values / pulls, 0, 1), 0.5)[:, None]
-        moves_share = ((1 - share) * after.influence - share * before.influence) / pulls[:, None]
+        relaxation = np.where(self.relaxes, after.values + before.values, np.inf)
+        share = np.where(self.relaxes, np.clip(after.values / relaxation, 0, 1), 0.5)[:, None]
+        moves_share = ((1 - share) * after.influence - share * before.influence) / relaxation[
+            :, None
+        ]
         values = after.values - share[:, 0] * room.values - self.current.values
         influence = after.influence - self.current.influence
         influence -= share * room.influence + room.values[:, None] * moves_share
@@ -93,7 +96,7 @@ class Gauge:
             estimates.values - bias @ (self.highest - self.current.values),
             bias * np.nan_to_num(self.widths),
             np.c_[estimates.unknown, unbounded],
-            estimates.taint,
+            estimates.suspect_influence,
         )
 
 

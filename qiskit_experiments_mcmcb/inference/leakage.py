@@ -12,14 +12,13 @@ from .markov import engine
 from .markov.fitting import Fit, fit_chain
 from .markov.models import Model, Parameters
 from .records import Record, total_cycles
+from .significance import WORTH_MODELLING
 
 #: A probe tries the rate that would give this many leaks in all the records.
 _PROBE_LEAKS = 3.0
-#: A neighbour's leaks show only in its last readout, and must stand out by so many standard errors.
-_NEIGHBOUR_EVIDENCE = 3.0
 #: Neighbours get a leaked state in chains of at most this many qubits; the work triples with each.
 _MAX_LEAKY_QUBITS = 2
-_FIRST_GUESS = 2e-4
+_FIRST_LEAK_RATE = 2e-4
 
 
 def fit_with_leakage(
@@ -43,13 +42,14 @@ def fit_with_leakage(
                 leaky.append(index)
                 continue
             rate, gain, spread = _probe(fit, index)
-            if gain > (0 if measured else _NEIGHBOUR_EVIDENCE * spread):
+            # A neighbour's leaks show only in its last readout, and have to stand out.
+            if gain > (0 if measured else WORTH_MODELLING * spread):
                 leaky.append(index)
             # Without a sign of a leak, the log-likelihood falls by 1 for each leak expected.
             errors.update(
                 dict.fromkeys(names, rate / max(-gain, spread, 1e-12) * len(names) ** 0.5)
             )
-        rates = {name: _FIRST_GUESS for index in leaky for name in model.leaks(index)}
+        rates = {name: _FIRST_LEAK_RATE for index in leaky for name in model.leaks(index)}
         return (fit.model.with_leakage(*leaky), rates) if leaky else None
 
     fit = fit_chain(model, records, guess, extend)

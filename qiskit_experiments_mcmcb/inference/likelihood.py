@@ -11,16 +11,17 @@ from ..design import paulis
 from ..design.design import Design
 from ..design.models import Terms
 from ..design.planner import keeps_value
-from ..design.settings import Path
+from ..design.settings import PauliPath
 from .decays import at_least_one_error, path_label, too_few_twirls, widened
 from .diagnostics import disagreement, memory_left
 from .leakage import fit_with_leakage, leak_terms
 from .markov.fitting import Fit, fit_chain
 from .markov.models import GateCycle, Parameters, Transmon
-from .observations import SIGNIFICANT, Observations, Source
+from .observations import Observations, Source
 from .records import Record, total_cycles
 from .regions import Region
-from .relaxation import pull_excess, relaxation_label
+from .relaxation import asymmetry_excess, relaxation_label
+from .significance import SIGNIFICANT
 from .stretches import Stretches
 
 _FIRST_GUESS = 4e-3
@@ -64,7 +65,7 @@ def fit_region(
         qubits=region.qubits,
         num_measured=region.num_measured,
         levels=(2,) * len(region.qubits),
-        images=(0, *(region.parity(hop.held) for hop in region.hops)),
+        images=(0, *(region.parity(passage.at_mcm) for passage in region.passages)),
     )
     guess = dict.fromkeys(model.names, _FIRST_GUESS)
     whole, unseen = fit_with_leakage(model, [record.on(region.qubits) for record in records], guess)
@@ -72,7 +73,7 @@ def fit_region(
     if stretches is not None:
         each = ([record.on(region.qubits) for record in own] for own in stretches.records(setting))
         fits = [fit_chain(whole.model, own, whole.parameters) for own in each]
-    parts = [_rows(design, region, fit) for fit in fits]
+    parts = [_fitted_rows(design, region, fit) for fit in fits]
     rows = parts[0] if stretches is None else stretches.mean(parts)
     if not (all(fit.converged for fit in fits) and np.isfinite(rows.values).all()):
         return None
@@ -83,13 +84,13 @@ def fit_region(
     rows, excess, chains, allowance = rows.select(~returns), {}, {}, 0.0
     for qubit in whole.model.transmons(whole.parameters)[: region.num_measured]:
         g, v, e, c = _asymmetries(qubit)
-        excess[region.qubits[qubit.index]] = pull_excess(g, v, e, c)
+        excess[region.qubits[qubit.index]] = asymmetry_excess(g, v, e, c)
         chains[region.qubits[qubit.index]] = {name: qubit[name] for name in _DESCRIPTIVE}
         allowance += (abs(g) + abs(v)) * (abs(g) + abs(v) + abs(e))
         allowance += (qubit["leak_from_0"] + qubit["leak_from_1"]) / 2 + qubit["leak_with_flip"]
 
     problems = [
-        memory_left(design, fit.records[-1], q, fit, part.errors[: len(region.hops)].max())
+        memory_left(design, fit.records[-1], q, fit, part.errors[: len(region.passages)].max())
         for fit, part in zip(fits, parts, strict=True)
         for q in region.qubits[: region.num_measured]
         if design.protocol != "monitored" or keeps_value(setting, design.gate, q)
@@ -110,7 +111,7 @@ def _asymmetries(qubit: Transmon) -> tuple[Any, Any, Any, Any]:
     )
 
 
-def _rows(design: Design, region: Region, fit: Fit) -> Observations:
+def _fitted_rows(design: Design, region: Region, fit: Fit) -> Observations:
     """Return the rows of one fit, with errors from how each twirl moves it."""
     problem = too_few_twirls(fit.records)
     terms, labels, patterns, _ = zip(*_measured(design, region, fit, fit.parameters), strict=True)
@@ -147,20 +148,20 @@ def _measured(
     assert isinstance(fit.model, GateCycle)
     setting, qubits = region.setting, fit.model.transmons(parameters)
     leaky = [region.qubits[q.index] for q in qubits[: region.num_measured] if q.levels == 3]
-    hops = sorted(region.hops, key=lambda hop: region.parity(hop.held))
+    passages = sorted(region.passages, key=lambda passage: region.parity(passage.at_mcm))
     found = []
-    for hop, fidelity in zip(hops, fit.model.fidelities(parameters), strict=True):
-        terms = design.terms(setting.measured, [hop])
+    for passage, fidelity in zip(passages, fit.model.fidelities(parameters), strict=True):
+        terms = design.terms(setting.measured, [passage])
         terms = {key: value for key, value in terms.items() if key[0] not in _NOT_IN_F}
         if setting.turns:
-            terms |= {("gate_leak", q): -1 for q in leaky if paulis.letter(design.met(hop), q)}
+            terms |= {("gate_leak", q): -1 for q in leaky if paulis.letter(design.met(passage), q)}
         for qubit in qubits[region.num_measured :]:
-            if paulis.letter(hop.held, region.qubits[qubit.index]):
+            if paulis.letter(passage.at_mcm, region.qubits[qubit.index]):
                 fidelity = fidelity * (1 - qubit["leak"])
         for qubit in qubits[: region.num_measured]:
-            if not paulis.letter(design.met(hop), region.qubits[qubit.index]):
+            if not paulis.letter(design.met(passage), region.qubits[qubit.index]):
                 fidelity = fidelity * (1 - 2 * qubit["leak_with_flip"])
-        label = path_label(design, setting, Path(hop.end, (hop,)))
+        label = path_label(design, setting, PauliPath(passage.end, (passage,)))
         found.append((terms, label, region.pattern, fidelity))
     for qubit, q in zip(qubits[: region.num_measured], region.qubits, strict=False):
         g, v, _, c = _asymmetries(qubit)

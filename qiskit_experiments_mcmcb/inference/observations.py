@@ -11,9 +11,6 @@ from uncertainties.core import AffineScalarFunc, LinearCombination
 
 from ..design.models import Terms
 
-#: A result this many standard errors outside what is physical is bad.
-SIGNIFICANT = 4.0
-
 
 class Source(NamedTuple):
     """Where a row comes from: a name, the pattern of its qubits, and what is wrong with it."""
@@ -104,13 +101,13 @@ class Quantities:
     """Estimates with their errors, and with two kinds of probe that linear maps carry along.
 
     ``unknown`` is each one's response to random directions of the null space, and vanishes only if
-    the data determine it. ``taint`` is its response to the rows that have a problem.
+    the data determine it. ``suspect_influence`` is its response to the rows that have a problem.
     """
 
     values: np.ndarray
     influence: np.ndarray
     unknown: np.ndarray
-    taint: np.ndarray
+    suspect_influence: np.ndarray
 
     @property
     def errors(self) -> np.ndarray:
@@ -123,13 +120,13 @@ class Quantities:
         return np.abs(self.unknown).max(axis=1, initial=0) < 1e-6
 
     @property
-    def tainted(self) -> np.ndarray:
+    def rests_on_suspects(self) -> np.ndarray:
         """Which estimates owe a quarter or more of their error to rows that have a problem."""
-        return np.linalg.norm(self.taint, axis=1) > self.errors / 4
+        return np.linalg.norm(self.suspect_influence, axis=1) > self.errors / 4
 
     def linear(self, matrix: Any, offset: float = 0.0) -> Quantities:
         """Return ``offset + matrix @ self``."""
-        parts = (matrix @ part for part in (self.influence, self.unknown, self.taint))
+        parts = (matrix @ part for part in (self.influence, self.unknown, self.suspect_influence))
         return Quantities(offset + matrix @ self.values, *parts)
 
     def affine(self, factor: float, offset: float = 0.0) -> Quantities:
@@ -144,7 +141,9 @@ class Quantities:
     def mapped(self, values: np.ndarray, slopes: np.ndarray) -> Quantities:
         """Return functions of one estimate each, given their values and derivatives."""
         slopes = slopes[:, None]
-        return Quantities(values, slopes * self.influence, self.unknown, slopes * self.taint)
+        return Quantities(
+            values, slopes * self.influence, self.unknown, slopes * self.suspect_influence
+        )
 
 
 def correlated(

@@ -34,7 +34,7 @@ def split_pair(
     if not (interleaved.usable[0] and alone.usable[0] and product.determined[0]):
         return source._replace(problem=problem or f"the product of {names} was not measured")
     c = math.cos(design.angle)
-    mean = math.exp(interleaved.log_rates[0] - alone.log_rates[0]) * (1 + c) / 2
+    mean = math.exp(interleaved.curves.log_rates[0] - alone.curves.log_rates[0]) * (1 + c) / 2
     # The roots are the geometric mean times exp(±u), with cosh u the ratio of the two means.
     ratio = mean / math.sqrt(c * math.exp(product.values[0]))
     influence = ratio * (interleaved.influence - alone.influence - product.influence / 2)
@@ -60,7 +60,7 @@ def suggest_rotation_angle(
 ) -> float:
     """Suggest the regulator of ``protocol="postselected"``, in radians.
 
-    A larger angle θ pulls the two roots apart, so that noise moves them less, but puts more
+    A larger angle θ moves the two roots apart, so that noise moves them less, but puts more
     shots in 1, where a misread biases the roots by about 2 ε tan²(θ/2). The suggestion minimises
     the two errors together. Flips after a 0 add a bias that no angle removes.
 

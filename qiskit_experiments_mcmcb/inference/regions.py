@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 from ..design import paulis
 from ..design.design import Design
-from ..design.settings import Hop, Path, Setting
+from ..design.settings import Passage, PauliPath, Setting
 
 #: A chain's qubits plus its measured qubits; the work grows as 2 to this power.
 _MAX_SIZE = 4
@@ -17,13 +17,13 @@ _MAX_SIZE = 4
 class Region:
     """Qubits whose bits form a Markov chain of their own, the measured ones first.
 
-    ``hops[x - 1]`` carries the parity ``x`` of them through a cycle and back to itself.
+    ``passages[x - 1]`` carries the parity ``x`` of them through a cycle and back to itself.
     """
 
     setting: Setting
     qubits: tuple[int, ...]
     num_measured: int
-    hops: tuple[Hop, ...]
+    passages: tuple[Passage, ...]
 
     @property
     def pattern(self) -> int:
@@ -35,16 +35,16 @@ class Region:
         return paulis.subpatterns(self.qubits).index(paulis.support(pauli))
 
 
-def regions(design: Design, setting: Setting, paths: Sequence[Path]) -> list[Region]:
+def regions(design: Design, setting: Setting, paths: Sequence[PauliPath]) -> list[Region]:
     """Return the chains of a setting: whole blocks where they are small, else single qubits."""
-    steady = {path.start: path.hops[0] for path in paths if len(path.hops) == 1}
+    steady = {path.start: path.passages[0] for path in paths if len(path.passages) == 1}
 
     def region(measured: list[int], others: list[int]) -> list[Region]:
         qubits = (*measured, *others)
         if not measured or len(qubits) + len(measured) > _MAX_SIZE:
             return []
         patterns = paulis.subpatterns(qubits)[1:]
-        if not all(x in steady and paulis.support(steady[x].held) in patterns for x in patterns):
+        if not all(x in steady and paulis.support(steady[x].at_mcm) in patterns for x in patterns):
             return []
         return [Region(setting, qubits, len(measured), tuple(steady[x] for x in patterns))]
 

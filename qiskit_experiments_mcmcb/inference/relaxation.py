@@ -2,7 +2,7 @@ r"""Relaxation on each side of the projection, from moments of the twirl-resolve
 
 Write readings as :math:`R_i = ±1` and twirls as :math:`x_i = ±1`. A qubit that keeps its value
 has mean :math:`δ L + δ g x_i + v x_{i+1}` one round after it was :math:`L`, and is read as
-:math:`c L + e x_i`. Here :math:`v` and :math:`g` are the pulls toward 0 before and after the
+:math:`c L + e x_i`. Here :math:`v` and :math:`g` are the net relaxations before and after the
 projection, and :math:`e` is the asymmetry of the misreads. Then
 
 .. math::
@@ -36,8 +36,8 @@ _MIN_CORRELATION = 0.05
 class Relaxation(NamedTuple):
     """Rows for each qubit's −log(1 + g) and log(1 − v), and its ``excess``.
 
-    Pulls and asymmetric misreads follow the same twirl, so they do not quite average out: a hop
-    that takes I to Z on the qubit gains the factor exp(excess) over the independent-error model.
+    Relaxation and asymmetric misreads follow the same twirl, so they do not quite average out: a
+    passage that takes I to Z on the qubit gains the factor exp(excess) over independent errors.
     """
 
     rows: Observations
@@ -73,8 +73,8 @@ def fit_relaxation(
     return Relaxation(rows, dict(zip(qubits, excess.tolist(), strict=True)))
 
 
-def pull_excess(g: Any, v: Any, e: Any, c: Any) -> Any:
-    """Return the ``excess`` of :class:`Relaxation`."""
+def asymmetry_excess(g: Any, v: Any, e: Any, c: Any) -> Any:
+    """Return the ``excess`` of :class:`Relaxation`, g·v + e·(g + v)/c."""
     return g * v + e * (g + v) / c
 
 
@@ -117,4 +117,4 @@ def _solve(moments: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     g = (triple / two_apart + following / delta - same) / (2 * c)
     v = following / (c * delta) - g
     e = same - c * v
-    return np.array([-np.log1p(g), np.log1p(-v)]), pull_excess(g, v, e, c)
+    return np.array([-np.log1p(g), np.log1p(-v)]), asymmetry_excess(g, v, e, c)

@@ -12,8 +12,9 @@ from ..design import paulis
 from ..design.models import Key, Terms
 from .evidence import Evidence
 from .gauge import Gauge
-from .observations import SIGNIFICANT, Observations, Quantities, Source
+from .observations import Observations, Quantities, Source
 from .positivity import PositiveRange
+from .significance import SIGNIFICANT
 from .system import System, columns_of
 
 ASSUMPTIONS = ("clean_ground_state", "clean_projection", "none", "steady_rates")
@@ -174,14 +175,15 @@ class Solution:
     ) -> list[str | None]:
         """Say why each estimate, which is about the qubits of its pattern, cannot be trusted."""
         found = []
-        errors, determined, tainted = quantities.errors, quantities.determined, quantities.tainted
+        errors, determined = quantities.errors, quantities.determined
+        suspect = quantities.rests_on_suspects
         for k, pattern in enumerate(patterns):
             problem = None
             if not determined[k]:
                 cause = first_problem(self.evidence.lost, pattern) or self.evidence.gaps
                 problem = "not determined by the data" + (f": {cause}" if cause else "")
-            elif tainted[k]:
-                suspects = system.suspects(quantities.taint[k])
+            elif suspect[k]:
+                suspects = system.suspects(quantities.suspect_influence[k])
                 problem = first_problem(suspects, pattern) or suspects[0].problem
             elif errors[k] > (abs(quantities.values[k]) / 2 if relative else _MAX_ERROR):
                 problem = f"the standard error of {errors[k]:.2g} is too large to rely on"

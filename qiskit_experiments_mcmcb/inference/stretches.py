@@ -21,9 +21,9 @@ from ..design.planner import keeps_value
 from ..design.settings import Setting
 from .decays import MIN_FREEDOM
 from .markov.drift import MAX_SLOTS, Timeline
-from .markov.memory import FALSE_ALARM
 from .observations import Observations
 from .records import Record
+from .significance import FALSE_ALARM
 
 #: A stretch with a smaller share of the shots is not fitted alone.
 _MIN_SHARE = 0.04

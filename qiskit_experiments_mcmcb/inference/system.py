@@ -12,13 +12,12 @@ from scipy.sparse.linalg import splu
 
 from ..design.models import Key, Terms
 from .observations import Observations, Quantities, Source
+from .significance import threshold
 
 #: Rows are weighted as if their errors were within this factor, which keeps the solve stable.
 _WEIGHT_RANGE = 1e3
 _RIDGE = 1e-11
-#: A row that misses the solution by this many standard errors contradicts the others.
-_CONTRADICTION = 5.5
-_MAX_TAINTS = 64
+_MAX_SUSPECTS = 64
 
 
 def to_matrix(rows: Sequence[Terms], columns: dict[Key, int]) -> sparse.csr_array:
@@ -56,38 +55,43 @@ class _Normal:
 
 
 class System:
-    """The weighted least-squares solution of some observations.
+    r"""The weighted least-squares solution of some observations.
 
+    With the rows' terms :math:`A`, values :math:`y` and inverse covariance :math:`W`,
+
+    .. math:: x = (A^\top W A)^+ A^\top W y
+
+    The same map takes the rows' influence to that of :math:`x`, so errors do not rest on :math:`W`.
     The parameters ``assumed`` are taken to be 0, which is a fidelity of 1.
     """
 
     def __init__(
         self,
-        batches: Sequence[Observations],
+        groups: Sequence[Observations],
         clusters: int,
         assumed: Collection[Key] = (),
         probes: int = 4,
     ):
-        batches = [batch for batch in batches if len(batch)]
-        self._rows = [row for batch in batches for row in batch.terms]
+        groups = [group for group in groups if len(group)]
+        self._rows = [row for group in groups for row in group.terms]
         self._assumed, self._probes = set(assumed), probes
-        self.sources = [source for batch in batches for source in batch.sources]
+        self.sources = [source for group in groups for source in group.sources]
         keys = [key for key in columns_of(self._rows) if key not in self._assumed]
         self.columns = {key: i for i, key in enumerate(keys)}
         self.matrix = to_matrix(self._rows, self.columns)
         self._data = np.vstack(
-            [np.zeros((0, 1 + clusters))] + [np.c_[b.values, b.influence] for b in batches]
+            [np.zeros((0, 1 + clusters))] + [np.c_[b.values, b.influence] for b in groups]
         )
-        self._weighted_transpose = self.matrix.T @ _weights(batches)
+        self._weighted_transpose = self.matrix.T @ _weights(groups)
         self._normal = self._weighted_transpose @ self.matrix
         self._solver = _Normal(self._normal) if keys else None
         self._solution = self._fit(self._data)
         self._flag_contradictions()
         self._suspects = [i for i, source in enumerate(self.sources) if source.problem]
-        nudges = np.zeros((len(self._rows), min(len(self._suspects), _MAX_TAINTS)))
+        nudges = np.zeros((len(self._rows), min(len(self._suspects), _MAX_SUSPECTS)))
         for k, row in enumerate(self._suspects):
-            nudges[row, k % _MAX_TAINTS] = np.linalg.norm(self._data[row, 1:])
-        self._taint = self._fit(nudges)
+            nudges[row, k % _MAX_SUSPECTS] = np.linalg.norm(self._data[row, 1:])
+        self._suspect_influence = self._fit(nudges)
 
     def _fit(self, data: np.ndarray) -> np.ndarray:
         if self._solver is None or not data.size:
@@ -95,10 +99,18 @@ class System:
         return self._solver.solve(self._weighted_transpose @ data)
 
     def _flag_contradictions(self) -> None:
+        """Flag the rows that miss the solution significantly, and by thrice their own error.
+
+        An error with the parts u, one from each twirl, has 3(Σu²)²/Σu⁴ degrees of freedom.
+        """
         residual = self._data - self.matrix @ self._solution
         gap, spread = np.abs(residual[:, 0]), np.linalg.norm(residual[:, 1:], axis=1)
         least = np.maximum(np.linalg.norm(self._data[:, 1:], axis=1), 1e-7)
-        for i in np.flatnonzero(gap > np.maximum(_CONTRADICTION * spread, 3 * least)):
+        for i in np.flatnonzero(gap > np.maximum(threshold(2 * len(gap)) * spread, 3 * least)):
+            squares = residual[i, 1:] ** 2 + 1e-100
+            freedom = 3 * squares.sum() ** 2 / (squares @ squares)
+            if gap[i] <= threshold(2 * len(gap), freedom) * spread[i]:
+                continue
             source = self.sources[i]
             problem = f"{source.label} contradicts the other settings under this noise model"
             self.sources[i] = source._replace(problem=source.problem or problem)
@@ -124,16 +136,19 @@ class System:
             free = np.random.default_rng(1).standard_normal((len(unseen), self._probes))
             unknown += to_matrix(rows, {key: i for i, key in enumerate(unseen)}) @ free
         solved = matrix @ self._solution
-        return Quantities(solved[:, 0], solved[:, 1:], unknown, matrix @ self._taint)
+        return Quantities(solved[:, 0], solved[:, 1:], unknown, matrix @ self._suspect_influence)
 
     def bias(self, rows: Sequence[Terms], keys: Sequence[Key]) -> np.ndarray:
         """Return how far each estimate is off per unit of each assumed parameter in ``keys``."""
         shifts = to_matrix(self._rows, {key: i for i, key in enumerate(keys)}).toarray()
         return to_matrix(rows, self.columns) @ self._fit(shifts)
 
-    def suspects(self, taint: np.ndarray) -> list[Source]:
-        """Return the rows with a problem that move an estimate most, given its ``taint``."""
-        return [self.sources[i] for i in self._suspects[np.abs(taint).argmax() :: _MAX_TAINTS]]
+    def suspects(self, suspect_influence: np.ndarray) -> list[Source]:
+        """Return the rows with a problem that move an estimate most."""
+        return [
+            self.sources[i]
+            for i in self._suspects[np.abs(suspect_influence).argmax() :: _MAX_SUSPECTS]
+        ]
 
     def nonnegative(self, keys: Sequence[Key]) -> np.ndarray:
         """Return the parameters ``keys`` in the best fit in which none of them is negative."""
@@ -143,18 +158,18 @@ class System:
         return np.append(_bounded_minimum(sparse.csr_array(self._normal), rhs, bounded), 0)[places]
 
 
-def _weights(batches: Sequence[Observations]) -> sparse.csr_array:
-    variances = [b.covariance if b.covariance.ndim == 1 else np.diag(b.covariance) for b in batches]
+def _weights(groups: Sequence[Observations]) -> sparse.csr_array:
+    variances = [b.covariance if b.covariance.ndim == 1 else np.diag(b.covariance) for b in groups]
     floor = max([v.max() for v in variances] + [1e-24]) / _WEIGHT_RANGE**2
     entries, first = [(np.zeros(0), np.zeros(0, int), np.zeros(0, int))], 0
-    for batch in batches:
-        if batch.covariance.ndim == 1:
-            weights, (rows, columns) = 1 / (batch.covariance + floor), [np.arange(len(batch))] * 2
+    for group in groups:
+        if group.covariance.ndim == 1:
+            weights, (rows, columns) = 1 / (group.covariance + floor), [np.arange(len(group))] * 2
         else:
-            weights = np.linalg.inv(batch.covariance + floor * np.eye(len(batch))).ravel()
-            rows, columns = np.divmod(np.arange(len(weights)), len(batch))
+            weights = np.linalg.inv(group.covariance + floor * np.eye(len(group))).ravel()
+            rows, columns = np.divmod(np.arange(len(weights)), len(group))
         entries.append((weights, first + rows, first + columns))
-        first += len(batch)
+        first += len(group)
     weights, rows, columns = map(np.concatenate, zip(*entries, strict=True))
     return sparse.csr_array((weights, (rows, columns)), shape=(first, first))
 

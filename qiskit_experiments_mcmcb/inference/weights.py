@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..design.settings import Path, Setting
+from ..design.settings import PauliPath, Setting
 from .records import Record, Run
 
 #: The values that are tried for the variance between twirls, over that of one shot.
@@ -22,7 +22,7 @@ def weighted_records(run: Run, setting: Setting) -> list[Record]:
     return [_weighted(r, run.design.paths(setting)) if np.ptp(r.shots) else r for r in records]
 
 
-def _weighted(record: Record, paths: Sequence[Path]) -> Record:
+def _weighted(record: Record, paths: Sequence[PauliPath]) -> Record:
     r"""Give a twirl of n shots the weight :math:`n / (1 + ρ n)`, the inverse of its variance.
 
     ρ is the variance between twirls over that of one shot. It is averaged over its (restricted)

@@ -16,7 +16,7 @@ import numpy as np
 
 from ..design import paulis
 from ..design.design import Design
-from ..design.settings import Hop, Path
+from ..design.settings import Passage, PauliPath
 from .records import Record
 
 #: Long windows are no more precise than short ones, and suffer more from drift.
@@ -33,10 +33,10 @@ def window_lengths(design: Design, records: Sequence[Record]) -> list[int]:
     return [length for length in WINDOW_LENGTHS if length <= 2 * deepest // 3]
 
 
-def window_means(record: Record, paths: Sequence[Path], lengths: Sequence[int]) -> np.ndarray:
+def window_means(record: Record, paths: Sequence[PauliPath], lengths: Sequence[int]) -> np.ndarray:
     """Average each path's observable over a shot's windows. Axes: path, length, outcome.
 
-    A window starts at every second round, since a path may alternate between two hops.
+    A window starts at every second round, since a path may alternate between two passages.
     """
     pairs = (record.depth - 1) // 2
     starts = pairs - max(lengths) // 2 + 1
@@ -51,12 +51,12 @@ def window_means(record: Record, paths: Sequence[Path], lengths: Sequence[int]) 
             found ^= by_round[q][first : first + 2 * pairs : 2]
         return found
 
-    def errors(start: int, hop: Hop, first: int) -> np.ndarray:
-        return parity(start, first) ^ parity(hop.held, first + 1)
+    def errors(start: int, passage: Passage, first: int) -> np.ndarray:
+        return parity(start, first) ^ parity(passage.at_mcm, first + 1)
 
     means = np.empty((len(paths), len(lengths), len(record.counts)), dtype=float)
     for k, path in enumerate(paths):
-        odd, even = path.hops[0], path.hops[-1]
+        odd, even = path.passages[0], path.passages[-1]
         steps = errors(path.start, odd, 0) ^ errors(odd.end, even, 1)
         so_far = np.zeros((pairs + 1, len(record.counts)), dtype=np.uint8)
         for pair, step in enumerate(steps):

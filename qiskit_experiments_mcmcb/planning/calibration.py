@@ -82,7 +82,9 @@ class Calibration:
         everyone, gate = range(design.num_qubits), design.model.gate
         pulses = device.sequence.pulses
         steps = [step for moment in compile_gate(gate, device).moments for step in moment.gates]
-        met = {hop.beta for s in settings for path in design.paths(s) for hop in path.hops}
+        met = {
+            passage.beta for s in settings for path in design.paths(s) for passage in path.passages
+        }
         betas = sorted(met.union(design.model.wanted) - {0})
         labels = [paulis.to_label(p, 2) for p in paulis.all_on(2)]
         noise = DeviceNoise(

@@ -42,7 +42,7 @@ class Events:
         #: Whether a flip shows as each set of measured qubits, the empty one first.
         self._shows_as = flips % self._states == np.arange(self._states)[:, None]
         # A flip before the gate changes a parity if its image changes that parity's image.
-        of_images = self._odd[[region.parity(hop.held) - 1 for hop in region.hops]]
+        of_images = self._odd[[region.parity(passage.at_mcm) - 1 for passage in region.passages]]
         matches = (self._odd.T[:, None] == of_images.T).all(axis=2)
         #: What the gate makes of each flip or state.
         self._images = np.append(0, flips[matches.argmax(axis=1)])
@@ -54,7 +54,7 @@ class Events:
             decays[1, k, (1 << k) - 1] = entering >> k & 1
         self._decays = decays.reshape(-1, len(flips), len(left))
         by_fidelity = np.multiply.outer(-np.linalg.inv(2.0 * self._odd).T, np.ones(len(left)))
-        #: The derivatives of the rates. A pull adds nothing to a rate's mean over the cells.
+        #: The derivatives of the rates. A decay adds nothing to a rate's mean over the cells.
         self._slopes = np.concatenate(
             [by_fidelity, self._decays.mean(axis=-1, keepdims=True) - self._decays]
         )
@@ -63,9 +63,9 @@ class Events:
         """Solve L_y = 2 Σ p_e, over the flips e that change the parity y, for the p_e."""
         return np.linalg.solve(2.0 * self._odd, losses)
 
-    def rates(self, base: np.ndarray, pulls: np.ndarray) -> np.ndarray:
-        """Add to each flip's ``base`` rate the decays, with the ``pulls`` on both sides."""
-        return base[:, None] + np.tensordot(np.tile(pulls, 2), self._decays, 1)
+    def rates(self, base: np.ndarray, decay_rates: np.ndarray) -> np.ndarray:
+        """Add to each flip's ``base`` rate the decays, with the ``decay_rates`` on both sides."""
+        return base[:, None] + np.tensordot(np.tile(decay_rates, 2), self._decays, 1)
 
     def occupation(self, rates: np.ndarray, depths: np.ndarray, twirled: bool) -> np.ndarray:
         """Return the share of the rounds in each cell. Axes: depth, cell."""

@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..circuits.batch import Scheduled
+from ..circuits.circuit_set import Scheduled
 from ..design import paulis
 from ..design.design import Design
-from .shares import Group, Points
+from .shares import Candidates, Group
 
 #: The fewest twirls of a setting's deepest circuits, where coherent error scatters them most, and
 #: of its others, which is enough to fit two stretches of drift apart.
@@ -47,7 +47,9 @@ class Allocation(NamedTuple):
 @lru_cache(maxsize=8)
 def allocate(groups: tuple[Group, ...], goal: Goal, shots: int) -> Allocation:
     """Choose the settings, depths and twirls of groups that run one after the other."""
-    chosen, best, tolerances, outliers = _shares(groups, bool(goal.precision), bool(goal.twirls))
+    chosen, best, tolerances, outliers = _shot_shares(
+        groups, bool(goal.precision), bool(goal.twirls)
+    )
 
     def worst(group: int, twirls: np.ndarray) -> float:
         each = zip(chosen[group].forecasts, tolerances[group], strict=True)
@@ -63,11 +65,11 @@ def allocate(groups: tuple[Group, ...], goal: Goal, shots: int) -> Allocation:
 
 
 @lru_cache(maxsize=2)
-def _shares(
+def _shot_shares(
     groups: tuple[Group, ...], absolute: bool, equal_twirls: bool
-) -> tuple[list[Points], list[np.ndarray], list[list[np.ndarray]], list[tuple[int, ...]]]:
+) -> tuple[list[Candidates], list[np.ndarray], list[list[np.ndarray]], list[tuple[int, ...]]]:
     """Return each group's points, their shots up to a factor, and what ``_tolerances`` returns."""
-    candidates = [Points.to_choose_from(group) for group in groups]
+    candidates = [Candidates.to_choose_from(group) for group in groups]
     tolerances, outliers = _tolerances(candidates, absolute)
     pairs = zip(candidates, tolerances, strict=True)
     chosen = [points.chosen(points.best_shots(own), equal_twirls) for points, own in pairs]
@@ -76,7 +78,7 @@ def _shares(
 
 
 def _scaled(
-    chosen: list[Points],
+    chosen: list[Candidates],
     units: list[np.ndarray],
     goal: Goal,
     shots: int,
@@ -86,7 +88,8 @@ def _scaled(
 
     def at(error: float) -> list[np.ndarray]:
         return [
-            _twirls(points, unit / error**2) for points, unit in zip(chosen, units, strict=True)
+            _twirl_counts(points, unit / error**2)
+            for points, unit in zip(chosen, units, strict=True)
         ]
 
     def seconds(twirls: list[np.ndarray]) -> float:
@@ -101,10 +104,10 @@ def _scaled(
             # The least twirls add information that the shares did not count on.
             scale = (aim := _AIM * goal.precision) ** -2
             for _ in range(3):
-                scale *= (worst(k, _twirls(points, unit * scale)) / aim) ** 2
-            twirls.append(_twirls(points, unit * scale))
+                scale *= (worst(k, _twirl_counts(points, unit * scale)) / aim) ** 2
+            twirls.append(_twirl_counts(points, unit * scale))
             if worst(k, twirls[-1]) > 1.02 * aim:
-                twirls[-1] = _twirls(points, unit / aim**2)
+                twirls[-1] = _twirl_counts(points, unit / aim**2)
     elif goal.qpu_seconds:
         named = f"qpu_seconds={goal.qpu_seconds:g}"
         if (least := seconds(at(np.inf)) + goal.overhead) > goal.qpu_seconds:
@@ -137,13 +140,13 @@ def _least_error(cost: Callable[[float], float], limit: float) -> float:
     return high
 
 
-def _twirls(points: Points, wanted: np.ndarray) -> np.ndarray:
+def _twirl_counts(points: Candidates, wanted: np.ndarray) -> np.ndarray:
     deepest = points.depths == (points.depths * points.used).max(axis=1, keepdims=True)
     least = np.where(deepest, _LEAST_DEEP_TWIRLS, _LEAST_TWIRLS)
     return points.used * np.maximum(np.ceil(wanted), least)
 
 
-def _schedule(points: Points, twirls: np.ndarray) -> list[Scheduled]:
+def _schedule(points: Candidates, twirls: np.ndarray) -> list[Scheduled]:
     rows = zip(points.settings, points.depths.tolist(), twirls.tolist(), strict=True)
     return [
         Scheduled(setting, {d: int(n) for d, n in zip(depths, numbers, strict=True) if n})
@@ -152,7 +155,7 @@ def _schedule(points: Points, twirls: np.ndarray) -> list[Scheduled]:
 
 
 def _tolerances(
-    candidates: Sequence[Points], absolute: bool
+    candidates: Sequence[Candidates], absolute: bool
 ) -> tuple[list[list[np.ndarray]], list[tuple[int, ...]]]:
     """Return how many times the run's error each fidelity may have, and the outliers' qubits.
 

@@ -23,7 +23,7 @@ from ..design import paulis
 from ..design.design import Design
 from ..design.models import Terms, combine
 from ..design.planner import keeps_value
-from ..design.settings import Hop, Path, Setting
+from ..design.settings import Passage, PauliPath, Setting
 from ..inference.decays import path_pattern
 from ..inference.regions import Region, regions
 from ..inference.windows import MIN_DEPTH, WINDOW_LENGTHS
@@ -91,32 +91,34 @@ class SettingInformation:
     def _contrast(self, pattern: int, misreads: tuple[float, ...]) -> float:
         return math.prod(1 - 2 * misreads[q] for q in paulis.qubits_of(pattern))
 
-    def _flip_loss(self, hop: Hop) -> float:
-        """Return a hop's loss without misreads and without the measured qubits' relaxation."""
-        setting, noise, loss = self._setting, self._noise, self._gate_loss[hop.beta]
-        for q in paulis.qubits_of(hop.held) if setting.kind != "standard" else ():
+    def _flip_loss(self, passage: Passage) -> float:
+        """Return a passage's loss without misreads and without the measured qubits' relaxation."""
+        setting, noise, loss = self._setting, self._noise, self._gate_loss[passage.beta]
+        for q in paulis.qubits_of(passage.at_mcm) if setting.kind != "standard" else ():
             waits = bool(setting.measured) and q not in setting.measured
             loss += noise.layer[q] + waits * noise.relaxation[q]
         return loss
 
-    def _path_loss(self, path: Path) -> float:
+    def _path_loss(self, path: PauliPath) -> float:
         measured, total = paulis.pattern(self._setting.measured), 0.0
-        for hop in path.hops:
-            total += self._flip_loss(hop) - math.log(
-                self._contrast(hop.toggle, self._noise.misread)
+        for passage in path.passages:
+            total += self._flip_loss(passage) - math.log(
+                self._contrast(passage.feed_forward, self._noise.misread)
             )
-            for side in (hop.held, hop.end):
+            for side in (passage.at_mcm, passage.end):
                 on = paulis.qubits_of(paulis.support(side) & measured)
                 total += sum(self._noise.relaxation[q] for q in on) / 2
         if self._design.angle:
             total += (
                 len(paulis.qubits_of(path_pattern(path) & measured)) * self._design.angle**2 / 2
             )
-        return total / len(path.hops)
+        return total / len(path.passages)
 
-    def _decays(self, paths: list[Path], losses: np.ndarray) -> DecayInformation:
+    def _decays(self, paths: list[PauliPath], losses: np.ndarray) -> DecayInformation:
         measured, depths = self._setting.measured, self._depths
-        terms = [combine([self._design.terms(measured, p.hops)], 1 / len(p.hops)) for p in paths]
+        terms = [
+            combine([self._design.terms(measured, p.passages)], 1 / len(p.passages)) for p in paths
+        ]
         if self._design.protocol == "monitored" and measured and depths.max() >= MIN_DEPTH:
             # The slope between the shortest and the longest window decides.
             length = WINDOW_LENGTHS[-1]
@@ -150,21 +152,21 @@ class SettingInformation:
     def _chain(self, region: Region) -> ChainInformation:
         """Return the information on each log F_y, then on each −g, −v and log(1 − 2q)."""
         design, measured, noise = self._design, self._setting.measured, self._noise
-        hops = sorted(region.hops, key=lambda hop: region.parity(hop.held))
+        passages = sorted(region.passages, key=lambda passage: region.parity(passage.at_mcm))
         read = region.qubits[: region.num_measured]
         terms = [
-            {key: x for key, x in design.terms(measured, [hop]).items() if key[0] != "misread"}
-            for hop in hops
+            {key: x for key, x in design.terms(measured, [passage]).items() if key[0] != "misread"}
+            for passage in passages
         ]
         terms += [{(kind, measured, q): 1} for kind in ("post", "pre", "misread") for q in read]
         events = Events(region)
-        base = events.mean_rates(np.array([self._flip_loss(hop) for hop in hops]))
+        base = events.mean_rates(np.array([self._flip_loss(passage) for passage in passages]))
         base[[2**k - 1 for k in range(len(read))]] += math.sin(design.angle / 2) ** 2
-        pulls = np.array([noise.relaxation[q] / 2 for q in read])
-        rates = events.rates(np.maximum(base, _LEAST_RATE), pulls)
+        decay_rates = np.array([noise.relaxation[q] / 2 for q in read])
+        rates = events.rates(np.maximum(base, _LEAST_RATE), decay_rates)
         occupation = events.occupation(rates, self._depths, design.twirls_mcms(self._setting))
         unread = paulis.subpatterns(region.qubits[region.num_measured :])[1:]
-        size, count = len(terms) + len(unread), len(hops) + 2 * len(read)
+        size, count = len(terms) + len(unread), len(passages) + 2 * len(read)
         matrices = np.zeros((len(self._depths), size, size))
         # The first round's errors cannot be told from those of the preparation.
         matrices[:, :count, :count] = events.in_readings(

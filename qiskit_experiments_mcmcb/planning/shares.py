@@ -50,7 +50,7 @@ class Group:
         return self.design.protocol == "monitored" and bool(setting.measured)
 
 
-class Points:
+class Candidates:
     """Some of a group's settings at some depths. Arrays have the axes: setting, depth.
 
     Shorter lists of depths are padded, where ``used`` is false.
@@ -67,7 +67,7 @@ class Points:
         self.forecasts = [Forecast(s, self.settings, self.depths) for s in group.subjects]
 
     @classmethod
-    def to_choose_from(cls, group: Group) -> Points:
+    def to_choose_from(cls, group: Group) -> Candidates:
         """Return every setting at every depth that it may have."""
         width = group.design.num_qubits * len(group.subjects)
         rounds = [_ROUNDS if width <= _WIDE else _WIDE_ROUNDS]
@@ -118,7 +118,7 @@ class Points:
             shots = self.used * np.maximum(_SHOTS * shots / shots.sum(), 1.0)
         return shots
 
-    def chosen(self, shots: np.ndarray, equal_twirls: bool) -> Points:
+    def chosen(self, shots: np.ndarray, equal_twirls: bool) -> Candidates:
         """Keep the settings that matter, each at its best depth and at shallower ones.
 
         Those show whether the decay is exponential, and go down to where the noisiest observable
@@ -139,7 +139,7 @@ class Points:
             while len(rungs) < 2 or rungs[-1] > np.clip(reach[s], 4, _SAFE_DEPTH):
                 rungs.append(max(2 * round(rungs[-1] / _RUNG / 2), 4))
             depths[s] = setting.depths([*[1] * int(reach[s] < 4), 2, *reversed(rungs)])
-        return Points(self.group, depths)
+        return Candidates(self.group, depths)
 
     def _needed(self, time: np.ndarray) -> list[int]:
         """List the settings that have a fair share of the time, or that others cannot replace."""
@@ -151,7 +151,10 @@ class Points:
         for kind in ("standard", "interleaved"):  # products and ranges need standard data alone
             for s in (s for s in np.argsort(-time).tolist() if self.settings[s].kind == kind):
                 paths = design.paths(self.settings[s])
-                rows = (combine(design.model.terms(hop.beta) for hop in p.hops) for p in paths)
+                rows = (
+                    combine(design.model.terms(passage.beta) for passage in p.passages)
+                    for p in paths
+                )
                 if sum(map(span.add, rows)):
                     needed.append(s)
         layers = {self.settings[s].measured for s in needed if self.settings[s].turns}

@@ -3,101 +3,140 @@
 from __future__ import annotations
 
 import copy
+from typing import NamedTuple
 
-import lmfit
 import numpy as np
-from matplotlib import colormaps
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import ScalarFormatter
 from qiskit_experiments.visualization import CurvePlotter, PlotStyle
 
+from ..design import paulis
+from ..design.design import Design
 from ..inference.decays import Decays
 from ..inference.evidence import Evidence
+from ..inference.exponentials import decay
 from .titles import title_of
 
-_PANELS = {
-    "standard": "Gate only",
-    "mcm": "MCM only",
+_KINDS = {
+    "standard": "Gate alone",
     "interleaved": "Gate and MCM",
-    "layer": "One-qubit layer",
+    "mcm": "MCM alone",
+    "layer": "One-qubit gates alone",
 }
-_MOST = 20
+_COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#444444")
+_MARKERS = ("o", "s", "^", "D", "v", "P", "X")
+_PANEL_COLUMNS = 2
 
 
-def decay_figure(template: CurvePlotter, model: lmfit.Model, evidence: Evidence) -> Figure:
-    """Draw a panel for each kind of setting, with its decays that fit worst if there are many."""
-    panels = {kind: curves for kind in _PANELS if (curves := _chosen(evidence, kind))}
-    plotter, series = copy.deepcopy(template), {}
-    for canvas, curves in enumerate(panels.values()):
-        for number, (decays, k) in enumerate(curves):
-            name, points = f"{canvas} {number}", decays.points
-            series[name] = {
-                "canvas": canvas if len(panels) > 1 else None,
-                "label": decays.sources[k].label + (" (!)" if decays.sources[k].problem else ""),
-                "color": colormaps["tab20"](2 * number % 20 + number // 10),
-                "linewidth": 1,
-            }
-            plotter.set_series_data(
-                name,
-                x_formatted=points.depths,
-                y_formatted=points.values[k],
-                y_formatted_err=points.errors[k],
-            )
-            if decays.usable[k]:
-                x = np.linspace(0, points.depths[-1], 60)
-                amplitude = decays.amplitudes[k, 0] or decays.amplitudes[k, 1]
-                y = model.eval(x=x, amplitude=amplitude, rate=np.exp(decays.log_rates[k]))
-                plotter.set_series_data(name, x_interp=x, y_interp=y)
-    style = {"figsize": (10, 0.8 + 2.9 * len(panels)), "symbol_size": 4, "errorbar_capsize": 2}
-    style.update(tick_label_size=9, axis_label_size=11)
-    plotter.set_options(
-        subplots=(len(panels), 1), style=PlotStyle({**style, **plotter.options.style})
-    )
-    labels = [_PANELS[kind] for kind in panels]
-    defaults = {
-        "xlabel": "Cycles",
-        "ylabel": labels if len(labels) > 1 else labels[0],
-        "figure_title": f"Expectation values for {title_of(evidence.design)}",
-    }
-    unset = {key: value for key, value in defaults.items() if plotter.figure_options[key] is None}
-    plotter.set_figure_options(series_params=series, sharex=False, sharey=False, **unset)
-    figure = plotter.figure()
-    figure.subplots_adjust(
-        left=0.08, right=0.64, top=1 - 0.15 / len(panels), bottom=0.2 / len(panels)
-    )
-    frame = figure.axes[0]
-    for row, (axes, curves) in enumerate(
-        zip(frame.child_axes or [frame], panels.values(), strict=False)
-    ):
-        if row < len(panels) - 1:  # each panel has its own depths, and needs room to label them
-            left, bottom, width, height = frame.get_position().bounds
-            height /= len(panels)
-            axes.set_axes_locator(None)
-            axes.set_position(
-                (left, bottom + (len(panels) - row - 0.88) * height, width, 0.88 * height)
-            )
-            axes.xaxis.set_major_formatter(ScalarFormatter())
-            axes.tick_params(labelbottom=True)
-            axes.set_xlabel("")
-        columns = 1 + (len(curves) > 14)
-        axes.legend(
-            loc="upper left", bbox_to_anchor=(1, 1), fontsize=7, ncols=columns, frameon=False
-        )
+class _Curve(NamedTuple):
+    decays: Decays
+    place: int
+
+    @property
+    def problem(self) -> bool:
+        return self.decays.sources[self.place].problem is not None
+
+    @property
+    def cycle(self) -> list[int]:
+        """The Pauli after the gate, or without one in the MCM, in each cycle of a period."""
+        passages = self.decays.paths[self.place].passages
+        found = [p.beta if self.decays.setting.turns else p.at_mcm for p in passages]
+        first = found.index(min(found))
+        return found[first:] + found[:first] if len(set(found)) > 1 else found[:1]
+
+
+def decay_figure(template: CurvePlotter, evidence: Evidence) -> Figure:
+    """Draw a panel for each kind of circuit, with its decays that fit worst if there are many."""
+    design, panels = evidence.design, _panels(evidence)
+    columns = min(len(panels), _PANEL_COLUMNS)
+    rows = -(-len(panels) // columns)
+    style = template.options.style
+    size = style.get("figsize", (max(5.6 * columns, 7.5), 1.1 + 3.1 * rows))
+    figure = Figure(figsize=size, layout="constrained")
+    for number, (title, curves) in enumerate(panels.items(), start=1):
+        axes = figure.add_subplot(rows, columns, number)
+        _draw_panel(template, axes, design, curves)
+        axes.set_title(title, fontsize=10)
+    figure.suptitle(template.figure_options.figure_title or f"Decays of {title_of(design)}")
+    figure.supxlabel(_caption(design, panels), fontsize=8)
     return figure
 
 
-def _chosen(evidence: Evidence, kind: str) -> list[tuple[Decays, int]]:
-    """Pick one curve for each set of Paulis, and the worst fits if that is still too many."""
-    curves = [
-        (d, k) for d in evidence.decays if d.setting.kind == kind for k in range(len(d.paths))
-    ]
-    curves.sort(key=lambda c: (c[0].sources[c[1]].problem is None, -c[0].chisq[c[1]]))
-    distinct: dict[object, tuple[Decays, int]] = {}
-    for decays, k in curves:
-        hops = decays.paths[k].hops
-        met = frozenset(hop.beta if decays.setting.turns else hop.held for hop in hops)
-        distinct.setdefault((decays.setting.measured, met), (decays, k))
-    most = _MOST if kind == "standard" and evidence.design.num_qubits <= 4 else 14
-    alive = [c for c in distinct.values() if c[0].usable[c[1]]]
-    dead = [c for c in distinct.values() if not c[0].usable[c[1]]][: max(most - len(alive), 3)]
-    return sorted((dead + alive)[:most], key=lambda c: c[0].sources[c[1]].label)
+def _draw_panel(template: CurvePlotter, axes: Axes, design: Design, curves: list[_Curve]) -> None:
+    plotter, series = copy.deepcopy(template), {}
+    for number, curve in enumerate(curves):
+        (decays, k), name = curve, str(number)
+        points, fit = decays.points, decays.curves
+        series[name] = {
+            "label": _legend_entry(design, curve),
+            "color": _COLOURS[number],
+            "symbol": _MARKERS[number],
+            "linewidth": 1,
+        }
+        plotter.set_series_data(
+            name,
+            x_formatted=points.depths,
+            y_formatted=points.values[k],
+            y_formatted_err=points.errors[k],
+        )
+        if decays.usable[k]:
+            x = np.linspace(0, points.depths[-1], 60)
+            y = decay(x, fit.amplitudes[k, 0] or fit.amplitudes[k, 1], np.exp(fit.log_rates[k]))
+            plotter.set_series_data(name, x_interp=x, y_interp=y)
+    style = {"symbol_size": 4, "errorbar_capsize": 2, "tick_label_size": 9, "axis_label_size": 10}
+    plotter.set_options(axis=axes, style=PlotStyle({**style, **plotter.options.style}))
+    windows = curves[0].decays.points.windowed
+    labels = {"xlabel": "Cycles in a window" if windows else "Cycles", "ylabel": "Mean of ±1"}
+    unset = {key: value for key, value in labels.items() if plotter.figure_options[key] is None}
+    plotter.set_figure_options(series_params=series, figure_title=None, **unset)
+    plotter.figure()
+    axes.legend(loc="upper left", bbox_to_anchor=(1, 1), fontsize=8, frameon=False)
+
+
+def _legend_entry(design: Design, curve: _Curve) -> str:
+    """Name a curve by its Paulis, and by its MCMs where circuits differ in them."""
+    label = curve.decays.sources[curve.place].label
+    _, found, where = label.partition("MCM on ")
+    entry = " ↔ ".join(map(design.label, curve.cycle))
+    if found and design.gate and design.protocol != "monitored" and design.num_qubits <= 6:
+        entry += f", MCM on {where.rstrip(')')}"
+    return entry + " (!)" * curve.problem
+
+
+def _caption(design: Design, panels: dict[str, list[_Curve]]) -> str:
+    curves = [curve for own in panels.values() for curve in own]
+    lines = ["A curve follows a Pauli, as it is after the gate or, without a gate, in the MCM."]
+    if design.num_qubits > 6:
+        lines[0] += " X3 is X on qubit 3."
+    elif design.num_qubits > 1:
+        lines[0] += f" The last letter is qubit {design.qubits[0]}."
+    if in_turn := [curve for curve in curves if len(curve.cycle) > 1]:
+        lines.append("P ↔ Q is P and Q in turn; its rate is the geometric mean of theirs.")
+    if any(curve.decays.setting.measured for curve in in_turn):
+        lines.append("Trading I for Z on a measured qubit takes its reading, and so adds misreads.")
+    if any(curve.problem for curve in curves):
+        lines.append("(!) marks a decay with a problem, which the results' reason names.")
+    return "\n".join(lines)
+
+
+def _panels(evidence: Evidence) -> dict[str, list[_Curve]]:
+    """Sort the curves into titled panels, with one curve for each set of Paulis."""
+    curves = [_Curve(decays, k) for decays in evidence.decays for k in range(len(decays.paths))]
+    curves.sort(key=lambda curve: (not curve.problem, -curve.decays.chisq[curve.place]))
+    panels: dict[str, dict[object, _Curve]] = {}
+    for kind, title in _KINDS.items():
+        for curve in (curve for curve in curves if curve.decays.setting.kind == kind):
+            own, cycle = title, curve.cycle
+            if kind == "standard":
+                own += ", one Pauli" if len(cycle) == 1 else ", Paulis in turn"
+            met = curve.decays.setting.measured, frozenset(cycle)
+            panels.setdefault(own, {}).setdefault(met, curve)
+    found = {}
+    for title, distinct in panels.items():
+        alive = [curve for curve in distinct.values() if curve.decays.usable[curve.place]]
+        dead = [curve for curve in distinct.values() if not curve.decays.usable[curve.place]]
+        shown = (dead[: max(len(_COLOURS) - len(alive), 2)] + alive)[: len(_COLOURS)]
+        if len(shown) < len(distinct):
+            title += f"\n(the {len(shown)} of {len(distinct)} that fit worst)"
+        found[title] = sorted(shown, key=lambda c: [paulis.qubits_of(c.cycle[0]), c.cycle])
+    return found

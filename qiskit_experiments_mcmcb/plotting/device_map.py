@@ -3,38 +3,33 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
 from matplotlib.collections import LineCollection
 from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator
+from matplotlib.transforms import Affine2D, ScaledTranslation, Transform
 from scipy.sparse import csgraph
 
+from ..inference.significance import SIGNIFICANT
+
 _QUALITIES = {"good": "#009E73", "bad": "#D55E00", "skipped": "#555555"}
+_GREY = "#B0B0B0"
 
 
 def device_map(table: pd.DataFrame, couplers: Sequence[Sequence[int]]) -> Figure:
     """Draw a survey's table: asymmetry, infidelity, readout error, quality and both errors."""
     surveyed = {q for pair in table.qubits for q in pair}
     nearby = [edge for edge in couplers if surveyed.intersection(edge)]
-    edges = sorted({(min(e), max(e)) for e in (*nearby, *table.qubits)})
-    place = _layout(edges)
-    # Couplers have length 1, so this scale leaves room for a qubit's number.
-    width, height = np.ptp(list(place.values()), axis=0) + 1
-    inches = float(np.clip(3.5 / width, 0.27, 0.8))
-    size = (40 * min(inches, 0.45)) ** 2
-    extent = 2 * (width * inches + 1.5), 3 * max(height * inches + 0.6, 2.2)
-    figure = Figure(figsize=extent, layout="constrained")
-    panels = figure.subplots(3, 2).ravel()
-
-    def lines(axes: Axes, pairs: Sequence[Sequence[int]], **style: Any) -> LineCollection:
-        drawn = LineCollection([[place[a], place[b]] for a, b in pairs], **style)
-        axes.add_collection(drawn)
-        return drawn
-
+    lattice = _Lattice(sorted({(min(e), max(e)) for e in (*nearby, *table.qubits)}))
+    width, height = lattice.inches_per_coupler * lattice.extent
+    size = 2 * max(width + 0.4, 4.0), 3 * (max(height, 0.9) + 1.25)
+    figure = Figure(figsize=size, layout="constrained")
     titles = (
         "Pair asymmetry",
         "Process infidelity",
@@ -43,47 +38,98 @@ def device_map(table: pd.DataFrame, couplers: Sequence[Sequence[int]]) -> Figure
         "Largest statistical error",
         "Largest systematic error",
     )
+    panels = figure.subplots(3, 2).ravel()
+    asymmetry, infidelity, readout, quality, statistical, systematic = panels
     for axes, title in zip(panels, titles, strict=True):
-        lines(axes, edges, color="#E0E0E0", linewidth=1.5, zorder=0)
-        axes.scatter(
-            *np.transpose(list(place.values())), size, "white", edgecolors="#BBBBBB", zorder=2
-        )
-        for qubit, point in place.items():
-            axes.text(*point, str(qubit), ha="center", va="center", size=0.48 * size**0.5, zorder=4)
-        axes.set(title=title, aspect="equal")
-        centre = (np.min(list(place.values()), axis=0) + np.max(list(place.values()), axis=0)) / 2
-        axes.set_xlim(centre[0] - width / 2, centre[0] + width / 2)
-        axes.set_ylim(centre[1] - height / 2, centre[1] + height / 2)
-        axes.set_axis_off()
+        lattice.draw(axes, title)
 
-    good, both_errors = table[table.quality == "good"], ["statistical_error", "systematic_error"]
-    columns = ["pair_asymmetry", "process_infidelity", *both_errors]
-    for axes, column in zip(panels[[0, 1, 4, 5]], columns, strict=True):
-        if len(rows := good[good[column].notna()]):
-            values = rows[column].abs().to_numpy(dtype=float)
-            # The two errors share a scale, so that they can be compared.
-            scale = rows[both_errors].to_numpy(dtype=float) if column in both_errors else values
-            drawn = lines(axes, rows.qubits, array=values, norm=_norm(scale), linewidth=5, zorder=1)
-            figure.colorbar(drawn, ax=axes, shrink=0.7)
+    good = table[table.quality == "good"]
+    real = good.pair_asymmetry.abs() > SIGNIFICANT * good.pair_asymmetry_error
+    lattice.colour_couplers(asymmetry, good[real], "pair_asymmetry")
+    if len(unseen := good.qubits[~real & good.pair_asymmetry.notna()]):
+        label = f"within {SIGNIFICANT:.1f}σ of 0 ({len(unseen)})"
+        lattice.lines(asymmetry, unseen, color=_GREY, label=label)
+        _legend_below(asymmetry, under_bar=bool(real.any()))
+    lattice.colour_couplers(infidelity, good, "process_infidelity")
+    # The two errors share a scale, so that they can be compared.
+    both = ["statistical_error", "systematic_error"]
+    for axes, column in zip((statistical, systematic), both, strict=True):
+        lattice.colour_couplers(axes, good, column, scale_of=both)
 
-    readouts = pd.concat(
+    by_qubit = pd.concat(
         table[f"readout_error_{k}"].set_axis([pair[k] for pair in table.qubits]) for k in (0, 1)
     )
-    if len(errors := readouts.dropna().groupby(level=0).median().abs()):
-        x, y = np.transpose([place[q] for q in errors.index])
-        values = errors.to_numpy(dtype=float)
-        dots = panels[2].scatter(
-            x, y, 1.3 * size, values, cmap="YlOrRd", norm=_norm(values), alpha=0.7, zorder=3
-        )
-        figure.colorbar(dots, ax=panels[2], shrink=0.7)
-
-    for quality, colour in _QUALITIES.items():
-        pairs = table.qubits[table.quality == quality]
-        lines(
-            panels[3], pairs, color=colour, linewidth=5, zorder=1, label=f"{quality} ({len(pairs)})"
-        )
-    panels[3].legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
+    lattice.colour_qubits(readout, by_qubit.dropna().groupby(level=0).median().abs())
+    for name, colour in _QUALITIES.items():
+        pairs = table.qubits[table.quality == name]
+        lattice.lines(quality, pairs, color=colour, label=f"{name} ({len(pairs)})")
+    _legend_below(quality)
     return figure
+
+
+class _Lattice:
+    """The qubits' places on the page, in units of a coupler's length."""
+
+    def __init__(self, edges: list[tuple[int, int]]):
+        self._edges, self._place = edges, _layout(edges)
+        self._points = np.array(list(self._place.values()))
+        self.extent = np.ptp(self._points, axis=0) + 1
+        # This scale leaves room for a qubit's number.
+        self.inches_per_coupler = float(np.clip(3.5 / self.extent[0], 0.27, 0.8))
+        self._dot_area = (40 * min(self.inches_per_coupler, 0.45)) ** 2
+
+    def draw(self, axes: Axes, title: str) -> None:
+        self.lines(axes, self._edges, color="#E0E0E0", linewidth=1.5, zorder=0)
+        x, y = self._points.T
+        axes.scatter(x, y, self._dot_area, "white", edgecolors="#BBBBBB", zorder=2)
+        font_size = 0.48 * self._dot_area**0.5
+        for qubit, (x, y) in self._place.items():
+            axes.text(x, y, str(qubit), ha="center", va="center", size=font_size, zorder=4)
+        low, high = self._points.min(axis=0) - 0.5, self._points.max(axis=0) + 0.5
+        axes.set(title=title, aspect="equal", xlim=(low[0], high[0]), ylim=(low[1], high[1]))
+        axes.set_anchor("N")
+        axes.set_axis_off()
+
+    def lines(self, axes: Axes, pairs: Sequence[Sequence[int]], **style: Any) -> LineCollection:
+        segments = [[self._place[a], self._place[b]] for a, b in pairs]
+        drawn = LineCollection(segments, **{"linewidth": 5, "zorder": 1, **style})
+        axes.add_collection(drawn)
+        return drawn
+
+    def colour_couplers(
+        self, axes: Axes, table: pd.DataFrame, column: str, scale_of: Sequence[str] = ()
+    ) -> None:
+        if len(rows := table[table[column].notna()]):
+            scale = rows[list(scale_of) or column].abs().to_numpy(dtype=float)
+            values = rows[column].abs().to_numpy(dtype=float)
+            _bar_below(axes, self.lines(axes, rows.qubits, array=values, norm=_norm(scale)))
+
+    def colour_qubits(self, axes: Axes, by_qubit: pd.Series) -> None:
+        if len(values := by_qubit.to_numpy(dtype=float)):
+            x, y = np.transpose([self._place[q] for q in by_qubit.index])
+            style: dict[str, Any] = {"cmap": "YlOrRd", "norm": _norm(values), "alpha": 0.7}
+            _bar_below(axes, axes.scatter(x, y, 1.3 * self._dot_area, values, zorder=3, **style))
+
+
+def _below(axes: Axes, inches: float) -> Transform:
+    """Return coordinates in inches from a point that lies so far below the middle of a panel."""
+    middle = ScaledTranslation(0.5, 0, cast(Affine2D, axes.transAxes))
+    return Affine2D().translate(0, -inches) + axes.figure.dpi_scale_trans + middle
+
+
+def _bar_below(axes: Axes, coloured: ScalarMappable) -> None:
+    """Put a colour bar right under its panel, where it cannot be taken for a neighbour's."""
+    bar = axes.inset_axes((-1.4, 0, 2.8, 0.12), transform=_below(axes, 0.17))
+    axes.figure.colorbar(coloured, cax=bar, orientation="horizontal")
+    bar.xaxis.set_major_locator(LogLocator(subs=(1, 3)))
+    bar.xaxis.set_major_formatter("{x:g}")
+    bar.tick_params(labelsize=8)
+    bar.tick_params(which="minor", labelbottom=False)
+
+
+def _legend_below(axes: Axes, under_bar: bool = False) -> None:
+    where = {"bbox_to_anchor": (0, 0), "bbox_transform": _below(axes, 0.35 * under_bar)}
+    axes.legend(loc="upper center", ncols=3, frameon=False, fontsize=9, **where)
 
 
 def _norm(values: np.ndarray) -> Normalize:

@@ -9,17 +9,17 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ..design.design import Design
-from ..inference.results import Result
+from ..inference.results import ResultRow
 from .titles import title_of
 
 _MOST = 40
 
 
-def fidelity_figure(design: Design, results: Sequence[Result]) -> Figure:
+def fidelity_figure(design: Design, results: Sequence[ResultRow]) -> Figure:
     """Draw each fidelity, with those that standard CB learns only as a product side by side."""
     name = "mcm_fidelity" if design.gate is None else "pauli_fidelity"
     rows = [r for r in results if r.name == name and "gate_index" not in r.extra]
-    groups, trimmed = _groups(design, rows, results)
+    groups, trimmed = _by_product(design, rows, results)
     count = sum(len(members) for members, _ in groups)
     figure = Figure(
         figsize=(max(7.0, 2 + 0.36 * count + 0.15 * len(groups)), 4.8), layout="constrained"
@@ -55,12 +55,12 @@ def _name(design: Design, label: str, qubits: tuple[int, ...]) -> str:
     return " ".join(f"{letter}{q}" for q, letter in letters if letter != "I")
 
 
-def _groups(
-    design: Design, rows: list[Result], results: Sequence[Result]
-) -> tuple[list[tuple[list[Result], Result | None]], bool]:
+def _by_product(
+    design: Design, rows: list[ResultRow], results: Sequence[ResultRow]
+) -> tuple[list[tuple[list[ResultRow], ResultRow | None]], bool]:
     """Group the rows by product, keeping the clearest splits and the lowest rows if many."""
     left = {_name(design, row.extra["pauli"], row.qubits): row for row in rows}
-    groups: list[tuple[list[Result], Result | None]] = []
+    groups: list[tuple[list[ResultRow], ResultRow | None]] = []
     for product in (r for r in results if r.name == "pauli_fidelity_product"):
         names = [
             _name(design, label, product.qubits) for label in product.extra["pauli"].split("*")
@@ -71,7 +71,7 @@ def _groups(
     if len(rows) <= _MOST:
         return groups, False
 
-    def interest(group: tuple[list[Result], Result | None]) -> tuple[float, float]:
+    def interest(group: tuple[list[ResultRow], ResultRow | None]) -> tuple[float, float]:
         values = np.nan_to_num([row.value.n for row in group[0]], nan=1.0)
         error = max(np.nan_to_num(row.value.s, nan=1.0) for row in group[0])
         return -np.ptp(values) / max(error, 1e-9), values.min()
@@ -80,7 +80,7 @@ def _groups(
     return groups[: np.searchsorted(np.cumsum([len(g[0]) for g in groups]), _MOST, "right")], True
 
 
-def _draw(axes: Axes, x: float, row: Result) -> None:
+def _draw(axes: Axes, x: float, row: ResultRow) -> None:
     extra = row.extra
     for prefix, width, colour, label in (
         ("cptp_", 0.8, "#D9D9D9", "allowed by complete positivity"),

@@ -39,16 +39,16 @@ def flip_figures(stats: FlipStatistics, title: str) -> dict[str, Figure]:
     ['histogram', 'run_lengths', 'correlations']
     """
     figures = {
-        "histogram": _histogram(stats),
-        "run_lengths": _run_lengths(stats.arrays["run_lengths"]),
+        "histogram": _draw_histogram(stats),
+        "run_lengths": _draw_run_lengths(stats.arrays["run_lengths"]),
         "correlations": _correlations(stats.arrays["flip_covariance"]),
     }
     if stats.arrays["neighbour_expectation"]:
-        figures["neighbour"] = _neighbour(stats.arrays["neighbour_expectation"])
+        figures["neighbour"] = _draw_neighbour(stats.arrays["neighbour_expectation"])
     if stats.arrays["rates_over_time"].get("drifts"):
         figures["rates"] = _rates(stats.arrays["rates_over_time"], stats.arrays["stretches"])
     if stats.arrays["iq_clouds"]:
-        figures["clouds"] = _clouds(stats.arrays["iq_clouds"])
+        figures["clouds"] = _draw_clouds(stats.arrays["iq_clouds"])
     for figure in figures.values() if title else ():
         figure.suptitle(title)
     return figures
@@ -61,7 +61,7 @@ def _panel(xlabel: str, ylabel: str) -> tuple[Figure, Axes]:
     return figure, axes
 
 
-def _histogram(stats: FlipStatistics) -> Figure:
+def _draw_histogram(stats: FlipStatistics) -> Figure:
     data = stats.arrays["flip_histogram"]
     flips, counts = data["flips"], data["counts"]
     shots = counts.sum()
@@ -82,7 +82,7 @@ def _histogram(stats: FlipStatistics) -> Figure:
     return figure
 
 
-def _run_lengths(data: dict[str, Any]) -> Figure:
+def _draw_run_lengths(data: dict[str, Any]) -> Figure:
     figure, axes = _panel("Rounds between the two flips", "Shots with exactly two flips")
     total = data["ones"].sum() + data["zeros"].sum()
     if not total:
@@ -131,7 +131,7 @@ def _correlations(data: dict[str, Any]) -> Figure:
     return figure
 
 
-def _neighbour(data: dict[str, Any]) -> Figure:
+def _draw_neighbour(data: dict[str, Any]) -> Figure:
     figure, axes = _panel("Flips in a shot", "Share of the neighbour's expectation value")
     shown = data["counts"] > 0
     flips, signed, error = (data[name][shown] for name in ("flips", "signed", "signed_error"))
@@ -181,7 +181,7 @@ def _rates(ticks: dict[str, Any], stretches: dict[str, Any]) -> Figure:
     return figure
 
 
-def _clouds(data: dict[str, Any]) -> Figure:
+def _draw_clouds(data: dict[str, Any]) -> Figure:
     figure = Figure(figsize=(6.5, 5), layout="constrained")
     axes = figure.add_subplot(xlabel="I", ylabel="Q", aspect="equal")
     reach = 6 * np.sqrt(np.diagonal(data["covariances"], axis1=1, axis2=2))

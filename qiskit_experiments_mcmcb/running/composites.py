@@ -31,7 +31,7 @@ def check_composite(backend: Backend) -> dict[str, Any] | None:
         )
         return None
     composite, sampler = frame.f_locals["experiment"], frame.f_locals["sampler"]
-    found = options.checked(vars(composite.run_options), backend)
+    found = options.checked_options(vars(composite.run_options), backend)
     if composite._backend_run:
         options.for_backend(found, backend)
         return found

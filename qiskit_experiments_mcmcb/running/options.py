@@ -22,7 +22,7 @@ IMPLIED = ("meas_level", "meas_return", "init_qubits")
 OF_SERVICE = ("rep_delay", "job_tags", "max_execution_time")
 
 
-def checked(options: Mapping[str, Any], backend: Backend | None) -> dict[str, Any]:
+def checked_options(options: Mapping[str, Any], backend: Backend | None) -> dict[str, Any]:
     """Return the options that are set, if a benchmark can be run with them on this backend."""
     found = {name: value for name, value in options.items() if value is not None}
     if found.get("meas_level", 2) != 2:
@@ -101,7 +101,7 @@ def check_sampler(sampler: Any) -> None:
     if option("execution", "init_qubits") is False:
         raise ValueError("The Sampler has init_qubits=False, but every shot has to start in 0.")
     passed_on = getattr(getattr(sampler, "options", None), "run_options", None)
-    checked(passed_on if isinstance(passed_on, dict) else {}, None)
+    checked_options(passed_on if isinstance(passed_on, dict) else {}, None)
     if option("dynamical_decoupling", "enable") is True:
         warnings.warn(
             "The Sampler's dynamical decoupling may differ between calibration and interleaved "

@@ -14,7 +14,7 @@ from qiskit.primitives import BackendSamplerV2
 from qiskit.providers import Backend, Job
 
 from ..circuits import jobs
-from ..circuits.batch import LazyCircuits
+from ..circuits.circuit_set import LazyCircuits
 from ..progress import progress
 from ..simulation import MCMSimulator
 from . import devices, options
@@ -79,7 +79,7 @@ def choose(backend: Backend, sampler: Any, run_options: dict[str, Any]) -> Route
 
 class _BackendRoute(Route):
     def __init__(self, backend: Backend, run_options: dict[str, Any]):
-        super().__init__(backend, options.checked(run_options, backend))
+        super().__init__(backend, options.checked_options(run_options, backend))
         self._arguments = options.for_backend(self.options, backend)
         self._declared = options.declared_by(backend)
         configuration = getattr(backend, "configuration", lambda: None)()
@@ -113,10 +113,12 @@ class _SamplerRoute(Route):
             taken |= {*options.OF_SERVICE, *["seed_simulator"] * devices.is_simulator(backend)}
             if devices.is_ibm(backend) and _takes(sampler.run, "dry_run"):
                 taken.add("dry_run")
-        given = options.checked(run_options, backend)
+        given = options.checked_options(run_options, backend)
         options.refuse_others(given, taken, "The Sampler", _advice(backend))
         tags = [*(own.get("job_tags") or ()), *given.get("job_tags", ())]
-        super().__init__(backend, options.checked({**own, **given, "job_tags": tags}, backend))
+        super().__init__(
+            backend, options.checked_options({**own, **given, "job_tags": tags}, backend)
+        )
         if "seed_simulator" in given and devices.runs_on_aer(backend):
             warnings.warn(
                 "The Sampler gives every circuit the same seed_simulator, which correlates their "

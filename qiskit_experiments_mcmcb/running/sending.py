@@ -7,7 +7,7 @@ import re
 import time
 import warnings
 
-from ..circuits.batch import LazyCircuits
+from ..circuits.circuit_set import LazyCircuits
 from ..progress import progress
 from .data import TolerantData, remember
 from .routes import Route, Sent

@@ -17,7 +17,7 @@ from qiskit_aer import AerSimulator
 
 from .. import checks
 from ..circuits import metadata
-from ..circuits.batch import Pub
+from ..circuits.circuit_set import Pub
 from ..circuits.device import Device
 from ..circuits.usage import ShotLimits
 from ..design import paulis as pauli_tools
@@ -27,7 +27,7 @@ from . import truth
 from .calibration import noise_from_backend, target_for
 from .job import FinishedJob
 from .noise import SYMMETRIC, DeviceNoise
-from .sampling import Bindings, Sampler
+from .sampling import Bindings, ShotSource
 from .schedule import Drift, Schedule
 
 
@@ -80,7 +80,7 @@ class MCMSimulator(AerSimulator):
         super().__init__(target=target)
         self.name = "mcm_simulator"
         self._noise, self._shot_limits = noise, ShotLimits()
-        self._sampler = Sampler(schedule, target)
+        self._shot_source = ShotSource(schedule, target)
         seed = None if seed is None else checks.integer(seed, "seed")
         self._seed = int(np.random.default_rng(seed).integers(2**63))
         self._repeats: Counter[bytes] = Counter()
@@ -158,12 +158,12 @@ class MCMSimulator(AerSimulator):
             repeats = Counter() if self._seeded_repeats is None else self._seeded_repeats
         batch = [circuits] if isinstance(circuits, QuantumCircuit) else circuits
         binds: Iterable[dict[Any, Any]] = chain(options.get("parameter_binds") or (), repeat({}))
-        sampled = self._sampler.run(map(_bindings, batch, binds), shots, seed, repeats)
+        sampled = self._shot_source.run(map(_bindings, batch, binds), shots, seed, repeats)
         return FinishedJob(self, sampled, shots, bool(option("memory")))
 
     def _mean(self, value: Callable[[DeviceNoise], Any]) -> Any:
         """Average a number, or a list of them, over the stretches of drift."""
-        schedule = self._sampler.schedule
+        schedule = self._shot_source.schedule
         return (schedule.shares @ np.array([value(noise) for noise in schedule.noises])).tolist()
 
     def true_fidelities(
@@ -191,15 +191,16 @@ class MCMSimulator(AerSimulator):
         qubits = checks.qubits(physical_qubits, "physical_qubits")
         places = checks.measured_places(measured_qubits, qubits)
         measured = [qubits[q] for q in places]
-        held = Design("mcm", qubits, measured=places).model.wanted
+        measured_paulis = Design("mcm", qubits, measured=places).model.wanted
 
         def fidelities(noise: DeviceNoise) -> list[float]:
             noise = noise.of_instruction(instruction)
             return [
-                truth.mcm_fidelity(noise, Device(self.target, qubits), measured, p) for p in held
+                truth.mcm_fidelity(noise, Device(self.target, qubits), measured, p)
+                for p in measured_paulis
             ]
 
-        labels = [pauli_tools.to_label(p, len(qubits)) for p in held]
+        labels = [pauli_tools.to_label(p, len(qubits)) for p in measured_paulis]
         return dict(zip(labels, self._mean(fidelities), strict=True))
 
     def true_readout_error(self, qubit: int, instruction: str = "measure") -> float:

@@ -50,8 +50,8 @@ def noise_from_backend(backend: BackendV2) -> DeviceNoise:
         },
         final_misread_0={q: readout[q][0] for q in qubits},
         final_misread_1={q: readout[q][1] for q in qubits},
-        by_instruction={name: _mcm_fields(device, name, readout) for name in others},
-        **_mcm_fields(device, "measure", readout),
+        by_instruction={name: _calibrated_mcm(device, name, readout) for name in others},
+        **_calibrated_mcm(device, "measure", readout),
     )
 
 
@@ -63,7 +63,7 @@ def _readout_errors(properties: Any, device: Device, qubit: int) -> tuple[float,
     return error, error
 
 
-def _mcm_fields(
+def _calibrated_mcm(
     device: Device, name: str, readout: dict[int, tuple[float, float]]
 ) -> dict[str, Any]:
     relaxation, misread_0, misread_1, idle = {}, {}, {}, {}

@@ -34,7 +34,7 @@ class PackedResultData(ExperimentResultData):
         raise AttributeError(name)
 
 
-class _Result(Result):
+class _PackedResult(Result):
     """Holds counts as strings of bits: going through hexadecimal costs more than sampling."""
 
     def get_counts(self, experiment: Any = None) -> Counts | list[Counts]:
@@ -58,7 +58,7 @@ class FinishedJob(JobV1):
 
     def __init__(self, backend: BackendV2, sampled: list[Sampled], shots: int, memory: bool):
         super().__init__(backend, str(uuid.uuid4()))
-        self._result = _Result(
+        self._result = _PackedResult(
             backend_name=backend.name,
             backend_version=backend.backend_version,
             job_id=self.job_id(),

@@ -21,7 +21,7 @@ from ..design.gate import ROTATIONS, TWO_QUBIT_GATES
 NOT_CLIFFORD = 24
 
 _STANDARD = get_standard_gate_name_mapping()
-_VIRTUAL = {"rz", "p", "u1", "z", "s", "sdg", "t", "tdg", "id", "delay"}
+_WITHOUT_PULSES = {"rz", "p", "u1", "z", "s", "sdg", "t", "tdg", "id", "delay"}
 _SIGMAS = np.array([[[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
 
 
@@ -47,7 +47,7 @@ def _clifford_of(rotations: np.ndarray) -> np.ndarray:
 
 
 _OF_QUARTER_TURNS = _clifford_of(_bloch(np.array([np.diag([1, 1j**k]) for k in range(4)])))
-_THEN = np.pad(local.THEN, (0, 1), constant_values=NOT_CLIFFORD)
+_THEN_OR_NOT_CLIFFORD = np.pad(local.THEN, (0, 1), constant_values=NOT_CLIFFORD)
 
 
 @cache
@@ -192,7 +192,7 @@ class Structure:
         fixed = [_fixed_rotation(name) for name in kinds]
         self._matrices = np.array([np.eye(3) if m is None else m for m in fixed]).reshape(-1, 3, 3)
         self._kinds = np.array([kinds[names[k]] for k in gates], dtype=np.uint16)
-        noisy = np.array([name not in _VIRTUAL for name in kinds], dtype=int)[self._kinds]
+        noisy = np.array([name not in _WITHOUT_PULSES for name in kinds], dtype=int)[self._kinds]
         #: The number of noisy pulses in each run.
         self.pulses = np.add.reduceat(noisy, self._firsts).tolist()
         is_rz = self._kinds == kinds.get("rz", len(kinds))
@@ -234,7 +234,9 @@ class Structure:
         gates[:, self._rz] = of_rz
         total = gates[:, self._firsts]
         for step, longer in enumerate(self._longer, start=1):
-            total[:, longer] = _THEN[total[:, longer], gates[:, self._firsts[longer] + step]]
+            total[:, longer] = _THEN_OR_NOT_CLIFFORD[
+                total[:, longer], gates[:, self._firsts[longer] + step]
+            ]
         return [
             self._from_matrices(instructions, own)
             if cliffords.max(initial=0) == NOT_CLIFFORD

@@ -14,7 +14,7 @@ import numpy as np
 from qiskit import QuantumCircuit
 from qiskit.transpiler import Target
 
-from ..collector import collecting_by_hand
+from ..garbage import collecting_by_hand
 from ..outcomes import Outcomes
 from ..progress import progress
 from .program import Program
@@ -23,7 +23,7 @@ from .schedule import Schedule
 
 T = TypeVar("T")
 #: What the twirls of one circuit share: a structure, its runs up to Paulis, and their tilts.
-Twirls = tuple[Structure, bytes, bytes]
+TwirlKey = tuple[Structure, bytes, bytes]
 
 #: The shots that are simulated at once, and their clbits; both bound the memory in use.
 _BATCH_SHOTS = 2**17
@@ -51,12 +51,12 @@ class Sampled(NamedTuple):
     outcomes: Outcomes
 
 
-class _Row(NamedTuple):
+class _BoundCircuit(NamedTuple):
     header: dict[str, Any]
     time: int
 
 
-class Sampler:
+class ShotSource:
     """Samples circuits under a schedule of noise. A Sampler's copies of a backend share it."""
 
     def __init__(self, schedule: Schedule, target: Target):
@@ -66,7 +66,7 @@ class Sampler:
         self._lock = threading.Lock()
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Sampler, (self.schedule, self._target)
+        return ShotSource, (self.schedule, self._target)
 
     def _cached(self, key: Any, size: int, build: Callable[..., T], *args: Any) -> T:
         if key not in self._cache:
@@ -84,7 +84,7 @@ class Sampler:
         The noise follows from ``seed``, the circuits themselves and how often ``repeats`` has seen
         them. It is thus fresh for every circuit, and the same however threads are scheduled.
         """
-        rows: list[_Row] = []
+        rows: list[_BoundCircuit] = []
         outcomes: dict[int, Outcomes] = {}
         with self._lock, collecting_by_hand() as collect:
             for groups in self._read(circuits, rows):
@@ -104,7 +104,7 @@ class Sampler:
 
     def _sample(
         self,
-        key: Twirls,
+        key: TwirlKey,
         rotations: Sequence[Rotations],
         noises: np.ndarray,
         seed: int,
@@ -138,13 +138,13 @@ class Sampler:
         return packed
 
     def _read(
-        self, circuits: Iterable[Bindings], rows: list[_Row]
-    ) -> Iterator[dict[Twirls, list[tuple[int, Rotations]]]]:
+        self, circuits: Iterable[Bindings], rows: list[_BoundCircuit]
+    ) -> Iterator[dict[TwirlKey, list[tuple[int, Rotations]]]]:
         """Add to ``rows``, and yield their numbers in groups that differ only by Paulis.
 
         A template's groups are yielded as soon as they are whole, so that its memory is freed.
         """
-        groups: dict[Twirls, list[tuple[int, Rotations]]] = defaultdict(list)
+        groups: dict[TwirlKey, list[tuple[int, Rotations]]] = defaultdict(list)
         structures: dict[Outline, Structure] = {}
         reading, steady = None, len(self.schedule.noises) == 1
         for circuit, values, metadata, order, one_to_one in progress(circuits, "Simulating"):
@@ -152,7 +152,7 @@ class Sampler:
                 if order and steady and groups:
                     yield groups
                     groups, structures = defaultdict(list), {}
-                reading = _Reading(circuit, partial(self._structure, structures), one_to_one)
+                reading = _ParsedCircuit(circuit, partial(self._structure, structures), one_to_one)
             times = order or range(len(rows), len(rows) + len(values))
             for rotations, own, time in zip(
                 reading.rotations(values), metadata, times, strict=True
@@ -160,7 +160,7 @@ class Sampler:
                 tilts = np.abs(rotations.axes).round(9).tobytes()
                 key = reading.structure, (rotations.cliffords // 4).tobytes(), tilts
                 groups[key].append((len(rows), rotations))
-                rows.append(_Row({**reading.header, "metadata": own}, time))
+                rows.append(_BoundCircuit({**reading.header, "metadata": own}, time))
         yield groups
 
     def _structure(
@@ -174,7 +174,7 @@ class Sampler:
         return structure
 
 
-class _Reading:
+class _ParsedCircuit:
     """A circuit that has been read, and can be given any values of its parameters."""
 
     def __init__(

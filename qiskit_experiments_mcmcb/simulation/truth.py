@@ -36,7 +36,7 @@ def gate_fidelities(
             for q in cliffords.keys() & paulis.qubits_of(pauli):
                 old = paulis.letter(pauli, q)
                 pauli ^= (old ^ int(local.IMAGES[cliffords[q] // 4, old])) << 2 * q
-                fidelity *= _layer_fidelity(noise, device, q)
+                fidelity *= _pulses_fidelity(noise, device, q)
             for step in native.moments[index].gates if native.moments else ():
                 if old := paulis.restrict(pauli, step.qubits):
                     pauli ^= paulis.embed(old ^ int(image_table(step.images)[old]), step.qubits)
@@ -53,7 +53,7 @@ def mcm_fidelity(noise: DeviceNoise, device: Device, measured: Sequence[int], pa
     place = {q: i for i, q in enumerate(device.qubits)}
     fidelity = 1.0
     for q in device.physical(paulis.qubits_of(pauli)):
-        fidelity *= _layer_fidelity(noise, device, place[q])
+        fidelity *= _pulses_fidelity(noise, device, place[q])
         if q not in measured:
             fidelity *= _eigenvalue(noise.idle_errors.get(q, {}), (q,), place, pauli)
             continue
@@ -66,7 +66,7 @@ def mcm_fidelity(noise: DeviceNoise, device: Device, measured: Sequence[int], pa
     return fidelity
 
 
-def _layer_fidelity(noise: DeviceNoise, device: Device, place: int) -> float:
+def _pulses_fidelity(noise: DeviceNoise, device: Device, place: int) -> float:
     error = noise.at("one_qubit_error", device.qubits[place])
     return (1 - 4 / 3 * error) ** len(device.sequence.pulses)
 

@@ -72,10 +72,10 @@ class Filters:
         """Return the SQL condition on ``runs`` alone, or on ``results`` joined with ``runs``."""
         clauses = [("1", []), *self._of_runs(table)]
         if self.backend is not None:
-            clauses.append(_one_of(f"coalesce({table}.backend, runs.backend)", self.backend))
+            clauses.append(_is_any_of(f"coalesce({table}.backend, runs.backend)", self.backend))
         if self.experiment_type is not None:
-            sql, types = _one_of(f"{table}.experiment_type", self.experiment_type)
-            clauses.append((f"{sql} OR {_one_of('runs.experiment_type', types)[0]}", types * 2))
+            sql, types = _is_any_of(f"{table}.experiment_type", self.experiment_type)
+            clauses.append((f"{sql} OR {_is_any_of('runs.experiment_type', types)[0]}", types * 2))
         if self.qubits is not None:
             column = "results.components" if table == "results" else "runs.qubits"
             clauses.append(_on_qubits(column, self.qubits))
@@ -86,13 +86,13 @@ class Filters:
             if (wanted := getattr(self, key)) is not None:
                 if table != "results":
                     raise ValueError(f"The filter {key}={wanted!r} is for results, not for runs.")
-                clauses.append(_one_of(f"results.{key}", wanted))
+                clauses.append(_is_any_of(f"results.{key}", wanted))
         values = [value for _, values in clauses for value in values]
         return " AND ".join(f"({sql})" for sql, _ in clauses), values
 
     def _of_runs(self, table: str) -> Iterable[Clause]:
         if self.experiment_id is not None:
-            sql, ids = _one_of("id", self.experiment_id)
+            sql, ids = _is_any_of("id", self.experiment_id)
             yield f"runs.id IN ({_WITH_DESCENDANTS.format(sql)})", ids
         for tag in _listed(self.tags):
             inherited = f"runs.id IN ({_WITH_DESCENDANTS.format(_HAS_TAG.format('runs'))})"
@@ -125,7 +125,7 @@ def find_results(db: sqlite3.Connection, filters: Filters) -> list[dict[str, Any
         extra = decode(extra_json)
         extra.pop("experiment", None)
         row = (
-            *(started, kind, backend, _qubits(components), name, pauli, value),
+            *(started, kind, backend, _qubit_indices(components), name, pauli, value),
             *(math.nan if std_dev is None else std_dev, quality, _tags(run_tags, tags)),
             *(run_id not in incomplete, run_id, result_id),
         )
@@ -157,7 +157,7 @@ def find_runs(db: sqlite3.Connection, filters: Filters, children: bool) -> list[
         {
             **row,
             "verdict": verdicts.get(row["experiment_id"], ""),
-            "qubits": _qubits(row["qubits"]),
+            "qubits": _qubit_indices(row["qubits"]),
             "tags": _tags(row["tags"]),
             "complete": row["experiment_id"] not in missing,
             "missing": ", ".join(missing.get(row["experiment_id"], ())),
@@ -195,7 +195,7 @@ def to_frame(rows: list[dict[str, Any]], columns: str) -> pd.DataFrame:
 
 
 @lru_cache(maxsize=4096)
-def _qubits(components: str) -> tuple[int | str, ...]:
+def _qubit_indices(components: str) -> tuple[int | str, ...]:
     names = json.loads(components)
     return tuple(
         int(name[1:]) if name[:1] == "Q" and name[1:].isdigit() else name for name in names
@@ -218,7 +218,7 @@ def _listed(wanted: Names) -> list[str]:
     return names
 
 
-def _one_of(column: str, wanted: Names) -> Clause:
+def _is_any_of(column: str, wanted: Names) -> Clause:
     names = _listed(wanted)
     return f"{column} IN ({', '.join('?' * len(names))})", names
 

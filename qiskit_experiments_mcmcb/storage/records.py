@@ -53,7 +53,7 @@ class ShotRecords:
             raw = io.BytesIO(base64.b64decode(self._saved["packed"]))
             with np.load(raw, allow_pickle=False) as archive:
                 old = self._saved["version"] == 1
-                self._run = Run(_read_version_1(archive)) if old else _read(archive)
+                self._run = Run(_read_version_1(archive)) if old else _read_archive(archive)
         return self._run
 
     @property
@@ -77,7 +77,7 @@ class ShotRecords:
 
     def __json_encode__(self) -> dict[str, Any]:
         if self._saved["packed"] is None and self._run:
-            self._saved = {"version": VERSION, "packed": _write(self._run)}
+            self._saved = {"version": VERSION, "packed": _write_archive(self._run)}
         return {**self._saved, "options": self.options}
 
     @classmethod
@@ -92,7 +92,7 @@ class ShotRecords:
         return records
 
 
-def _write(run: Run) -> str:
+def _write_archive(run: Run) -> str:
     """Write an npz archive in base64: the fields of each packed record, with its number.
 
     With the twirls undone, the bits compress well.
@@ -108,7 +108,7 @@ def _write(run: Run) -> str:
     return base64.b64encode(buffer.getvalue()).decode()
 
 
-def _read(archive: Mapping[str, np.ndarray]) -> Run:
+def _read_archive(archive: Mapping[str, np.ndarray]) -> Run:
     return Run.of_packed(
         [
             PackedRecord(circuits, **{name: archive[f"{name}_{number}"] for name in _ARRAYS})

@@ -43,10 +43,10 @@ def with_stored(live: Sequence[Datum], records: Any) -> list[Datum]:
     """Return the stored circuits that are not among the ``live`` ones, and then those."""
     if not isinstance(records, ShotRecords) or not records:
         return list(live)
-    held = set(map(execution_name, live))
-    if held.issuperset(map(execution_name, records.circuits)):
+    live_names = set(map(execution_name, live))
+    if live_names.issuperset(map(execution_name, records.circuits)):
         return list(live)
-    return [*(datum for datum in records.data if execution_name(datum) not in held), *live]
+    return [*(datum for datum in records.data if execution_name(datum) not in live_names), *live]
 
 
 def benchmarks_in(about: dict[str, Any], live: Sequence[Datum]) -> list[Benchmark]:
@@ -54,7 +54,7 @@ def benchmarks_in(about: dict[str, Any], live: Sequence[Datum]) -> list[Benchmar
 
     Circuits join the stored ones of the same design, at their own place if that has them.
     """
-    slots = dict(_slots(about, ()))
+    slots = dict(_record_places(about, ()))
     found = [Benchmark(place, own.design, [], own) for place, own in slots.items() if own]
     by_place = {benchmark.place: benchmark for benchmark in found}
     stored = list(found)
@@ -72,7 +72,7 @@ def benchmarks_in(about: dict[str, Any], live: Sequence[Datum]) -> list[Benchmar
 
 def store_live_shots(about: dict[str, Any], live: Sequence[Datum]) -> None:
     """Add to a run's records the circuits that no analysis has put there yet."""
-    for benchmark in benchmarks_in(about, live) if live and any(_slots(about, ())) else ():
+    for benchmark in benchmarks_in(about, live) if live and any(_record_places(about, ())) else ():
         if (records := benchmark.records) is None:
             warnings.warn(
                 f"The added circuits on qubits {list(benchmark.design.qubits)} are of another "
@@ -85,8 +85,8 @@ def store_live_shots(about: dict[str, Any], live: Sequence[Datum]) -> None:
             records.fill(Run(benchmark.circuits))
 
 
-def _slots(about: dict[str, Any], place: Place) -> Iterator[tuple[Place, ShotRecords]]:
+def _record_places(about: dict[str, Any], place: Place) -> Iterator[tuple[Place, ShotRecords]]:
     if isinstance(records := about.get(KEY), ShotRecords):
         yield place, records
     for index, component in enumerate(about.get("component_metadata", ())):
-        yield from _slots(component, (*place, index))
+        yield from _record_places(component, (*place, index))

@@ -11,7 +11,7 @@ from ...circuits.native import standard_step
 from ...design import paulis
 from ...design.gate import TWO_QUBIT_GATES, Step
 from ...design.matching import same_gate
-from ...inference.observations import SIGNIFICANT
+from ...inference.significance import SIGNIFICANT
 from ...simulation.channels import Generator, of_rates
 from ..exports import error_weights
 from ..fitted import Fitted

@@ -17,7 +17,7 @@ from scipy.optimize import lsq_linear
 
 from ...design import paulis
 from ...design.models import Channel
-from ...inference.observations import SIGNIFICANT
+from ...inference.significance import SIGNIFICANT
 from ..fitted import Fitted
 from .parts import clashes_of, logs_of
 from .spam import log_preparation
@@ -56,7 +56,7 @@ def _needed(part: Fitted) -> Iterator[tuple[int, float]]:
 def _for_channel(
     part: Fitted, channel: Channel, posts: dict[int, float]
 ) -> Iterator[tuple[int, float]]:
-    """Fit rates r ≥ 0 to a channel, with the gauge held and with it free up to post = 1."""
+    """Fit rates r ≥ 0 to a channel, with the gauge fixed and with it free up to post = 1."""
     logs, errors = logs_of(part.solution.main, channel.terms[1:])
     if np.isnan(logs).any():
         return
@@ -72,15 +72,15 @@ def _for_channel(
     # The unknowns are in units of the typical error.
     unit, count = np.median(errors), len(places)
     matrix = np.c_[-2 * clashes_of(betas, betas), slopes] * (unit / errors)[:, None]
-    held = lsq_linear(matrix[:, :-count], logs / errors, (0, np.inf), method="bvls")
-    if 2 * held.cost < SIGNIFICANT**2:
+    fixed = lsq_linear(matrix[:, :-count], logs / errors, (0, np.inf), method="bvls")
+    if 2 * fixed.cost < SIGNIFICANT**2:
         return
     reluctance = _RELUCTANCE * np.eye(count, matrix.shape[1], len(betas))
     lowest = [0] * len(betas) + [-np.inf] * count
     highest = [np.inf] * len(betas) + [max(-post, 0) / unit for post in posts.values()]
     goal = np.append(logs / errors, [0] * count)
     free = lsq_linear(np.vstack([matrix, reluctance]), goal, (lowest, highest), method="bvls")
-    if 2 * (held.cost - free.cost) > SIGNIFICANT**2:
+    if 2 * (fixed.cost - free.cost) > SIGNIFICANT**2:
         yield from (
             (q, s * unit) for q, s in zip(posts, free.x[-count:], strict=True) if abs(s) > 1
         )

@@ -12,11 +12,11 @@ import numpy as np
 from ...design import paulis
 from ...design.design import leak_keys
 from ...inference.flips import of_qubit, statistics_of
-from ...inference.observations import SIGNIFICANT
+from ...inference.significance import SIGNIFICANT, WORTH_MODELLING
 from ...simulation.channels import of_rates
 from ..fitted import Fitted
 from .gates import layer_fidelity
-from .parts import CLEAR, Beside, McmEstimates, Numbers, clashes_of, fitted_rates, logs_of
+from .parts import Beside, McmEstimates, Numbers, clashes_of, fitted_rates, logs_of
 
 _OF_A_TEST = ("flip_fidelity", "readout_error", "leakage_rate")
 
@@ -30,12 +30,12 @@ def add_mcms(
         if result.name in ("mcm_fidelity", "readout_error") and result.reason:
             warn(f"the MCM on {list(result.qubits)} has a bad result: {result.reason}")
     for measured in part.evidence.layers:
-        held = defaultdict(list)
+        measured_paulis = defaultdict(list)
         for key in part.solution.main.columns:
             if key[:2] == ("mcm", measured):
-                held[design.block_of(key[2])].append(key[2])
+                measured_paulis[design.block_of(key[2])].append(key[2])
         flips: dict[int, float] = {}
-        for own in held.values():
+        for own in measured_paulis.values():
             flips |= _add_block(part, measured, own, numbers, found, warn)
         for place in measured:
             _add_qubit(part, measured, place, flips.get(place, np.nan), found.numbers)
@@ -44,34 +44,34 @@ def add_mcms(
 def _add_block(
     part: Fitted,
     measured: tuple[int, ...],
-    held: list[int],
+    measured_paulis: list[int],
     numbers: Numbers,
     found: McmEstimates,
     warn: Callable[[str], None],
 ) -> dict[int, float]:
     """Fit errors on one and two qubits to some δ_P; return each measured qubit's own δ_Z."""
     physical = part.design.qubits
-    logs, errors = logs_of(part.solution.main, [{("mcm", measured, p): 1} for p in held])
-    held, logs, errors = (
-        np.array(held, object)[known := ~np.isnan(logs)],
+    logs, errors = logs_of(part.solution.main, [{("mcm", measured, p): 1} for p in measured_paulis])
+    measured_paulis, logs, errors = (
+        np.array(measured_paulis, object)[known := ~np.isnan(logs)],
         logs[known],
         errors[known],
     )
-    if not len(held):
+    if not len(measured_paulis):
         return {}
-    for k, pauli in enumerate(held):
+    for k, pauli in enumerate(measured_paulis):
         logs[k] -= sum(
             math.log(layer_fidelity(numbers, physical[q])) for q in paulis.qubits_of(pauli)
         )
-    places = sorted({q for pauli in held for q in paulis.qubits_of(pauli)})
+    places = sorted({q for pauli in measured_paulis for q in paulis.qubits_of(pauli)})
     # A phase error on a measured qubit does nothing.
     singles = [a << 2 * q for q in places for a in ((paulis.X,) if q in measured else (1, 2, 3))]
     pairs = [a | b for a in singles for b in singles if paulis.support(a) < paulis.support(b)]
     pairs = [pair for pair in pairs if paulis.support(pair) & paulis.pattern(measured)]
-    clashes = clashes_of(held, singles + pairs)
+    clashes = clashes_of(measured_paulis, singles + pairs)
     # An error on two qubits is kept only if errors on one cannot explain the data.
     rates = np.append(fitted_rates(clashes[:, : len(singles)], logs, errors), [0] * len(pairs))
-    if (np.abs(2 * clashes @ rates + logs) > CLEAR * errors + 1e-12).any():
+    if (np.abs(2 * clashes @ rates + logs) > WORTH_MODELLING * errors + 1e-12).any():
         rates = fitted_rates(clashes, logs, errors)
     rate_of = dict(zip(singles + pairs, rates.tolist(), strict=True))
     joint: dict[tuple[int, tuple[int, ...]], np.ndarray] = defaultdict(lambda: np.zeros(16))
@@ -84,7 +84,7 @@ def _add_block(
     here = [physical[q] for q in places if q in measured]
     for q in (q for q in places if q not in measured):
         own = np.array([0, *(rate_of[a << 2 * q] for a in (1, 2, 3))])
-        if not any(paulis.letter(paulis.x_part(pauli), q) for pauli in held):
+        if not any(paulis.letter(paulis.x_part(pauli), q) for pauli in measured_paulis):
             warn("the dephasing of waiting qubits is left out; calibrate_all_bases=True learns it")
             own[paulis.Z] = np.nan
         neighbour = here[0] if len(here) == 1 else None
@@ -128,13 +128,13 @@ def _add_qubit(
 def _side(side: str, fidelity: float, survival: float) -> dict[str, float]:
     """Split the fidelity (1 − 2 flip)(1 − relaxation) of one side of the projection.
 
-    ``survival`` is the measured 1 − relaxation, which is over 1 if the net pull is toward 1.
+    ``survival`` is the measured 1 − relaxation, which is over 1 if excitation outweighs it.
     """
-    pull = min(abs(1 - survival), 1 - fidelity)
+    asymmetry = min(abs(1 - survival), 1 - fidelity)
     return {
-        f"flip_{side}": (1 - fidelity / (1 - pull)) / 2,
-        f"relaxation_{side}": pull * (survival < 1),
-        f"excitation_{side}": pull * (survival > 1),
+        f"flip_{side}": (1 - fidelity / (1 - asymmetry)) / 2,
+        f"relaxation_{side}": asymmetry * (survival < 1),
+        f"excitation_{side}": asymmetry * (survival > 1),
     }
 
 
@@ -180,7 +180,7 @@ def mcm_fields(found: McmEstimates) -> dict[str, Any]:
         apart = np.array([own.neighbour is not None for own in estimates])
         higher = np.zeros(len(estimates), bool)
         for values in (flips, phases):
-            higher |= apart & (values - np.fmin.reduce(values) > CLEAR * errors)
+            higher |= apart & (values - np.fmin.reduce(values) > WORTH_MODELLING * errors)
         higher &= not higher.all()
         table = np.ma.masked_invalid([own.rates for own in estimates])
         usual = table[~higher].mean(axis=0).filled(0)

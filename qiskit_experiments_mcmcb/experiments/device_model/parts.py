@@ -15,9 +15,6 @@ from ...design import paulis
 from ...design.models import Terms
 from ...inference.system import System
 
-#: An effect that most devices lack is kept if it is so many standard errors above 0.
-CLEAR = 3.0
-
 
 class Numbers:
     """Estimates of the fields that have a number for each qubit."""

@@ -12,8 +12,8 @@ from scipy import stats
 from uncertainties import ufloat
 
 from ..markov.drift import UNORDERED
-from ..markov.memory import FALSE_ALARM
 from ..records import LoneRecord
+from ..significance import FALSE_ALARM
 from . import doubts
 from .counting import count_distribution, run_distribution
 from .estimates import leak_rate, measure, without_leaks
@@ -29,7 +29,7 @@ _RATES = ("flip_fidelity", "readout_error")
 _VERDICT = ("markov_p_value", "markovian")
 _TESTS = ("binomial_p_value", "markov_p_value", "drift_p_value", "markovian")
 _LEAKAGE = ("tail_amplitude", "tail_decay", "leakage_rate", "leakage_lifetime")
-_NAMES = (*_RATES, *_TESTS, *_LEAKAGE, "odd_flip_bias", "accuracy_floor")
+_RESULT_NAMES = (*_RATES, *_TESTS, *_LEAKAGE, "odd_flip_bias", "accuracy_floor")
 _FITTED = (*_RATES, "odd_flip_bias")
 Arrays = dict[str, dict[str, Any]]
 
@@ -94,7 +94,7 @@ def statistics_of(readouts: Readouts, significance: float) -> FlipStatistics:
     elif reason is None:
         reason = "No readout flipped, so there is nothing to test or fit."
         found = _without_flips(record, significance, reason)
-    estimates = {name: found.get(name) or _missing(name, reason) for name in _NAMES}
+    estimates = {name: found.get(name) or _missing(name, reason) for name in _RESULT_NAMES}
     if not readouts.timed:
         for name in ("markov_p_value", "drift_p_value", "markovian", "accuracy_floor"):
             estimates[name].extra["note"] = UNORDERED
@@ -164,7 +164,7 @@ def _analyse(
         if tail := fit_tail(record, body):
             curves["tail"] = body + tail.amplitude * tail.decay ** np.arange(record.depth)
     values, of_stretches = measure(chosen, tail)
-    found = {name: Estimate(values[name]) for name in _NAMES if name in values}
+    found = {name: Estimate(values[name]) for name in _RESULT_NAMES if name in values}
     for name, parts in zip(_RATES, ("flip_from", "misread"), strict=True):
         for part in (f"{parts}_0", f"{parts}_1"):
             found[name].extra.update({part: values[part].n, f"{part}_error": values[part].s})

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..records import LoneRecord
 from .readouts import LEAST_SHOTS, Readouts
-from .selection import CLUSTERING, WITHIN_SHOTS, Description, Stretch, disagreement
+from .selection import CLUSTERING, WITHIN_SHOTS, Description, Stretch, flip_fraction
 
 _LEAST_ROUNDS, _LEAST_FLIPS = 4, 50
 #: The largest standard error of a rate, and the largest difference of the two misreads.
@@ -49,7 +49,7 @@ def _unreadable(record: LoneRecord) -> str | None:
     level, twirled = int(shares.argmax()), 0.2 < record.twirl.mean() < 0.8
     if (level and shares[level] == 1) or (twirled and shares[level] > 0.98):
         return f"The qubit is stuck: {shares[level]:.1%} of its readouts are {level}."
-    if disagreement(record.readings[0], record.present, 2) > 0.45:
+    if flip_fraction(record.readings[0], record.present, 2) > 0.45:
         return "The readouts are close to coin tosses, so flips cannot be told from misreads."
     return None
 
@@ -59,8 +59,8 @@ def _transposed(record: LoneRecord) -> str:
     bits, present, far = record.readings[0], record.present, min(record.depth - 1, 8)
     if min(bits.shape) < _LEAST_ROUNDS or record.twirl.any():
         return ""
-    near, distant = (disagreement(bits, present, lag) for lag in (2, far))
-    across = disagreement(bits.T, None if present is None else present.T, 2)
+    near, distant = (flip_fraction(bits, present, lag) for lag in (2, far))
+    across = flip_fraction(bits.T, None if present is None else present.T, 2)
     noise = 4 * np.sqrt(2 * near / bits.size)
     if abs(distant - near) > 0.1 * near + noise or across >= 0.9 * near - noise:
         return ""

@@ -32,7 +32,8 @@ def leak_rate(record: LoneRecord, qubit: Transmon) -> Any:
 def measure(chosen: Description, tail: Tail | None) -> tuple[dict[str, Any], list[dict[str, Any]]]:
     """Return ``ufloat`` values by name: the means over the record, and those of each stretch."""
     own = [
-        _measure(s, tail, share) for s, share in zip(chosen.stretches, chosen.shares, strict=True)
+        _measure_stretch(s, tail, share)
+        for s, share in zip(chosen.stretches, chosen.shares, strict=True)
     ]
     means = {}
     for name in own[0]:
@@ -44,7 +45,7 @@ def measure(chosen: Description, tail: Tail | None) -> tuple[dict[str, Any], lis
     return means, own
 
 
-def _measure(stretch: Stretch, tail: Tail | None, share: float) -> dict[str, Any]:
+def _measure_stretch(stretch: Stretch, tail: Tail | None, share: float) -> dict[str, Any]:
     """Measure one stretch. The tail is the whole record's, with this part of its error."""
     record, model, fit = stretch.record, stretch.model, stretch.fit
     twirls, confusion = sample_twirls(record), record.symbols.confusion
@@ -70,7 +71,7 @@ def _measure(stretch: Stretch, tail: Tail | None, share: float) -> dict[str, Any
     names = list(functions(fit.parameters))
     values, slopes = fit.derived(lambda parameters: functions(parameters).values())
     response = slopes @ fit.covariance
-    pulls, allowance = response @ fit.scores[0], response @ fit.prior_information @ response.T
+    influence, allowance = response @ fit.scores[0], response @ fit.prior_information @ response.T
     bias, fidelity = names.index("odd_flip_bias"), names.index("flip_fidelity")
     # IQ clouds overlap by about as uncertain a share as if it were counted, the same way for both.
     misreads = [names.index("misread_0"), names.index("misread_1")]
@@ -96,14 +97,14 @@ def _measure(stretch: Stretch, tail: Tail | None, share: float) -> dict[str, Any
         both_ends = record.present[:, 0] & record.present[:, -1]
     shots = max(int(both_ends.sum()), 1)
     values[bias] = excess @ both_ends / shots
-    pulls[bias] += (excess - values[bias]) * both_ends / shots
+    influence[bias] += (excess - values[bias]) * both_ends / shots
     allowance[bias, bias] += shots**-2.0  # It cannot be resolved more finely than one shot.
     if tail is not None:
         names += ["tail_amplitude", "tail_decay"]
         values = np.append(values, [tail.amplitude, tail.decay])
-        pulls = np.vstack([pulls, tail.pulls[record.flip_counts[0]].T / share])
+        influence = np.vstack([influence, tail.influence[record.flip_counts[0]].T / share])
         allowance = np.pad(allowance, (0, 2))
-    covariance = record.covariance(pulls) + allowance + 1e-30 * np.eye(len(names))
+    covariance = record.covariance(influence) + allowance + 1e-30 * np.eye(len(names))
     found = dict(zip(names, correlated_values(values, covariance), strict=True))
     return {**found, "readout_error": (found["misread_0"] + found["misread_1"]) / 2}
 

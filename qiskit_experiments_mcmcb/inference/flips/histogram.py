@@ -24,7 +24,7 @@ class Tail(NamedTuple):
     decay: float
     first: int
     #: How far a shot moves the two. Axes: its flip count, which of them.
-    pulls: np.ndarray
+    influence: np.ndarray
 
 
 def binomial_p_value(record: LoneRecord) -> float:
@@ -81,11 +81,11 @@ def fit_tail(record: LoneRecord, body: np.ndarray) -> Tail | None:
         return None
     tail = np.exp(design @ logs)
     scores = design * (tail / (background + tail))[:, None]
-    pulls = np.zeros((record.depth, 2))
-    pulls[first:] = scores @ np.linalg.inv(scores.T @ (design * tail[:, None]))
+    influence = np.zeros((record.depth, 2))
+    influence[first:] = scores @ np.linalg.inv(scores.T @ (design * tail[:, None]))
     to_origin = np.array([[1, 0], [-first, 1]])
     values = np.exp(logs @ to_origin) / [len(record.counts), 1]
-    return Tail(values[0], values[1], first, pulls @ to_origin * values)
+    return Tail(values[0], values[1], first, influence @ to_origin * values)
 
 
 def leakage_limits(

@@ -80,7 +80,7 @@ class FlipStatistics:
             estimate = self.estimates.get(name)
             if estimate is None or np.isnan(estimate.value.n):
                 continue
-            extra, text = estimate.extra, _shown(estimate.value)
+            extra, text = estimate.extra, _as_text(estimate.value)
             if not estimate.value.n and "upper_limit" in extra:
                 text = f"below {extra['upper_limit']:.2g}"
             mark = "good"
@@ -88,7 +88,7 @@ class FlipStatistics:
                 mark = f"bad [{reasons.setdefault(estimate.reason, len(reasons) + 1)}]"
             lines.append(f"{name:<18}{text:<26}{mark}")
             lines += [
-                f"  {part:<16}{_shown(ufloat(extra[part], extra[f'{part}_error']))}"
+                f"  {part:<16}{_as_text(ufloat(extra[part], extra[f'{part}_error']))}"
                 for part in _PARTS
                 if part in extra
             ]
@@ -118,5 +118,5 @@ class FlipStatistics:
         return [*super().__dir__(), *self.estimates]
 
 
-def _shown(value: UFloat) -> str:
+def _as_text(value: UFloat) -> str:
     return f"{value:.2uf}".replace("+/-", " ± ")

@@ -60,7 +60,7 @@ def _shares(stretches: Sequence[Stretch]) -> np.ndarray:
     return shots / shots.sum()
 
 
-def disagreement(bits: np.ndarray, present: np.ndarray | None, lag: int) -> float:
+def flip_fraction(bits: np.ndarray, present: np.ndarray | None, lag: int) -> float:
     """Return how often two readings differ that lie ``lag`` apart along the last axis."""
     differs = bits[:, lag:] != bits[:, :-lag]
     if present is not None:
@@ -70,7 +70,7 @@ def disagreement(bits: np.ndarray, present: np.ndarray | None, lag: int) -> floa
 
 def _first_guess(record: LoneRecord) -> dict[str, float]:
     """Solve the symmetric chain, whose agreement at lag k is (1 - 2 misread)^2 fidelity^k."""
-    near, far = (1 - 2 * disagreement(record.readings[0], record.present, lag) for lag in (1, 2))
+    near, far = (1 - 2 * flip_fraction(record.readings[0], record.present, lag) for lag in (1, 2))
     far, counts = max(far, 0.05), record.result_counts
     fidelity = np.copysign(far / max(abs(near), far), near)
     least = 0.02 * np.clip(1 - near, 1e-6, 1)
@@ -118,10 +118,10 @@ def _drift_along_pieces(record: LoneRecord, surprise: np.ndarray) -> Finding:
     sizes, errors = trends.mean(axis=0), trends.std(axis=0, ddof=1) / np.sqrt(len(whole))
     if not errors.all():
         return Finding()
-    pulls = np.abs(sizes / errors)
-    p_value = min(2 * len(sizes) * special.stdtr(len(whole) - 1, -pulls.max()), 1)
+    t_values = np.abs(sizes / errors)
+    p_value = min(2 * len(sizes) * special.stdtr(len(whole) - 1, -t_values.max()), 1)
     return Finding(
-        p_value, np.sqrt(max(sizes @ sizes - errors @ errors, 0)), errors[pulls.argmax()]
+        p_value, np.sqrt(max(sizes @ sizes - errors @ errors, 0)), errors[t_values.argmax()]
     )
 
 

@@ -196,21 +196,23 @@ def _slow_variation(series: _Series) -> Finding:
     The size is the r.m.s. of all the variation beyond shot noise, so it bounds that of the drift.
     """
     means, weights, shot_weights = (array[series.weights > 0] for array in series[1:])
-    ticks, pulls = len(means), means * np.sqrt(weights)
-    if ticks < 4 or not pulls.any():
+    ticks, scaled = len(means), means * np.sqrt(weights)
+    if ticks < 4 or not scaled.any():
         return Finding()
     # A few rare events are no basis for many cosines.
-    events = (pulls @ pulls) ** 2 / (pulls**4).sum()
+    events = (scaled @ scaled) ** 2 / (scaled**4).sum()
     most = max(min(ticks // 3, int(events / 2)), 1)
     orders = sorted({min(order, most) for order in _MODES})
     orders += [_MOST_MODES] * (most >= _MOST_MODES)
     cosines = np.cos(np.pi * np.outer(np.arange(ticks) + 0.5, np.arange(orders[-1] + 1)) / ticks)
-    power = (np.linalg.qr(cosines * np.sqrt(weights)[:, None])[0].T @ pulls) ** 2
+    power = (np.linalg.qr(cosines * np.sqrt(weights)[:, None])[0].T @ scaled) ** 2
     order = np.array(orders)
     slow, freedom = np.cumsum(power[1:])[order - 1], ticks - order - 1
-    scatter = np.maximum((pulls @ pulls - power[0] - slow) / freedom, 1e-12)
+    scatter = np.maximum((scaled @ scaled - power[0] - slow) / freedom, 1e-12)
     p_value = min(len(orders) * special.fdtrc(order, freedom, slow / order / scatter).min(), 1)
-    excess = max(pulls @ pulls - power[0] - (weights / shot_weights).sum(), slow[0] - orders[0], 0)
+    excess = max(
+        scaled @ scaled - power[0] - (weights / shot_weights).sum(), slow[0] - orders[0], 0
+    )
     size, error = np.sqrt(np.array([excess, scatter[-1]]) / weights.sum())
     # Shot noise also leaves size² uncertain by error²·√(2·ticks), which matters while it is small.
     return Finding(p_value, size, error * np.sqrt(1 + ticks / 2 / max(excess, ticks**0.5)))

@@ -107,7 +107,7 @@ class Fit:
 
         A rate that is truly 0 is held at 0 in half of all runs, and so is biased. The step undoes
         that to first order, which needs many events. Their number is (Σu²)²/Σu⁴, with u each shot's
-        pull on the rate. A rate that rests on few stays where it is, and is then hardly biased.
+        influence on the rate. A rate that rests on few stays where it is, and is hardly biased.
         """
         squares = np.hstack([self.covariance @ scores for scores in self.scores]) ** 2
         counts = np.concatenate([record.counts for record in self.records])

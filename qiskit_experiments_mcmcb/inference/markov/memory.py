@@ -16,9 +16,6 @@ from ..records import Record
 from . import engine
 from .fitting import Fit
 
-#: How often each test of a cycle benchmark's fit fails by chance. A run makes a few dozen.
-FALSE_ALARM = 1e-5
-
 
 @dataclass(frozen=True)
 class Finding:

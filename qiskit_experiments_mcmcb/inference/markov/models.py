@@ -62,7 +62,7 @@ def _jump(levels: int, start: int, end: int) -> np.ndarray:
     return change
 
 
-def _side_by_side(matrices: Sequence[np.ndarray]) -> np.ndarray:
+def _kronecker(matrices: Sequence[np.ndarray]) -> np.ndarray:
     """Return the Kronecker product over the last two axes, with qubit 0 varying fastest."""
 
     def join(low: np.ndarray, high: np.ndarray) -> np.ndarray:
@@ -75,7 +75,7 @@ def _side_by_side(matrices: Sequence[np.ndarray]) -> np.ndarray:
 @cache
 def _inversions(levels: tuple[int, ...]) -> np.ndarray:
     pairs = [(np.eye(n), np.eye(3)[[1, 0, 2]][:n, :n]) for n in levels]
-    return np.array([_side_by_side(choice[::-1]) for choice in product(*pairs[::-1])])
+    return np.array([_kronecker(choice[::-1]) for choice in product(*pairs[::-1])])
 
 
 def _rounds(leaving: np.ndarray, entering: np.ndarray) -> np.ndarray:
@@ -94,7 +94,7 @@ def round_kinds(twirl: np.ndarray, num_measured: int) -> np.ndarray:
     return kinds
 
 
-def _number(bits: Sequence[np.ndarray] | np.ndarray) -> np.ndarray:
+def _as_integer(bits: Sequence[np.ndarray] | np.ndarray) -> np.ndarray:
     """Read the first axis as the bits of a number, the lowest first."""
     return reduce(np.bitwise_or, (row << np.uint8(place) for place, row in enumerate(bits)))
 
@@ -218,8 +218,8 @@ class Model(ABC):
         the twirl undone. Axes: twirl, next state, state.
         """
         twirls = self._inversions[: 2**self.num_measured]
-        before = _side_by_side([q.leakage() @ q.thermal("before") for q in qubits])
-        after = _side_by_side([q.thermal("after") for q in qubits])
+        before = _kronecker([q.leakage() @ q.thermal("before") for q in qubits])
+        after = _kronecker([q.thermal("after") for q in qubits])
         return before[..., None, :, :] @ twirls, twirls @ after[..., None, :, :]
 
     @abstractmethod
@@ -322,8 +322,8 @@ class GateCycle(Model):
         bits = np.arange(len(self.images))
         parities = np.bitwise_count(bits[:, None] & bits) % 2
         permutation = (parities[:, None, list(self.images)] == parities).all(axis=2)
-        as_bits = _side_by_side([np.array([[1, 0, 0.5], [0, 1, 0.5]])[:, :n] for n in self.levels])
-        same_leaks = _side_by_side(
+        as_bits = _kronecker([np.array([[1, 0, 0.5], [0, 1, 0.5]])[:, :n] for n in self.levels])
+        same_leaks = _kronecker(
             [np.array([[1, 1, 0], [1, 1, 0], [0, 0, 1]])[:n, :n] for n in self.levels]
         )
         return same_leaks * ((as_bits > 0).T @ (permutation @ as_bits))
@@ -342,7 +342,7 @@ class GateCycle(Model):
         for qubit in (q for q in qubits if q.levels == 3 and self._leak_effects(q.index)):
             factors = [np.eye(levels) for levels in self.levels]
             factors[qubit.index] = np.array([[0, 0, 0], [0, 0, 0], [1, 1, 0]])
-            jump = self._inversions[2 >> qubit.index] @ _side_by_side(factors)
+            jump = self._inversions[2 >> qubit.index] @ _kronecker(factors)
             change = jump - np.diag(jump.sum(axis=0))
             matrix = matrix + np.multiply.outer(qubit["leak_with_flip"], change)
         return matrix
@@ -358,21 +358,21 @@ class GateCycle(Model):
         transitions = np.concatenate([first, _rounds(leaving, entering), last], axis=-3)
         unread = [np.array([np.ones(q.levels), np.zeros(q.levels)]) for q in qubits]
         mcm = [q.readout() for q in qubits[: self.num_measured]] + unread[self.num_measured :]
-        readouts = _side_by_side(mcm), _side_by_side([q.readout("final_") for q in qubits])
+        readouts = _kronecker(mcm), _kronecker([q.readout("final_") for q in qubits])
         return Chain(transitions, np.stack(readouts, axis=-3))
 
     def sequences(self, record: Record) -> Sequences:
         """Describe a record's rounds and its last readout to the engine."""
         slots = [record.setting.measured.index(q) for q in self.qubits[: self.num_measured]]
-        twirl = _number(record.twirl[slots])
-        seen = _number([record.readings[slot] for slot in slots]) ^ twirl[record.circuit]
+        twirl = _as_integer(record.twirl[slots])
+        seen = _as_integer([record.readings[slot] for slot in slots]) ^ twirl[record.circuit]
         kinds = round_kinds(twirl, self.num_measured)
         qubits, count = list(self.qubits), 2**self.num_measured
-        final_twirl = _number(record.final_twirl[qubits])
+        final_twirl = _as_integer(record.final_twirl[qubits])
         return Sequences(
             np.c_[kinds, count * (1 + count) + (twirl[:, -1] ^ final_twirl)],
             np.append(np.zeros(record.depth, int), 1),
-            np.c_[seen, _number(record.final[qubits]) ^ final_twirl[record.circuit]],
+            np.c_[seen, _as_integer(record.final[qubits]) ^ final_twirl[record.circuit]],
             np.eye(len(self.images)),
             np.append(record.starts, len(seen)),
         )

@@ -47,18 +47,20 @@ def _shot_order(counts: dict[str, int], memory: Sequence[str] | None) -> np.ndar
         return None
     keys = list(counts)
     if memory[0].startswith("0x"):  # as most backends write it
-        keys = [hex(_number(key)) for key in keys]
+        keys = [hex(_key_as_integer(key)) for key in keys]
     places = dict(zip(keys, range(len(keys)), strict=True))
     try:
         order = np.fromiter(map(places.__getitem__, memory), np.int32, len(memory))
     except KeyError:  # the same numbers may be written another way
-        by_number = {_number(key): place for key, place in places.items()}
-        order = np.array([by_number.get(_number(shot), len(keys)) for shot in memory], np.int32)
+        by_number = {_key_as_integer(key): place for key, place in places.items()}
+        order = np.array(
+            [by_number.get(_key_as_integer(shot), len(keys)) for shot in memory], np.int32
+        )
     agrees = np.bincount(order, minlength=len(counts)).tolist() == list(counts.values())
     return order if agrees else None
 
 
-def _number(key: str) -> int:
+def _key_as_integer(key: str) -> int:
     return int(key, 16) if key.startswith("0x") else int(key.replace(" ", "") or "0", 2)
 
 

@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from ...design import paulis
-from ...design.settings import Path, Setting
+from ...design.settings import PauliPath, Setting
 from .reading import number_alike
 
 
@@ -185,11 +185,13 @@ class Record:
         even, odd = (np.bitwise_count(folded & mask) & 1 for mask in (even_rounds, odd_rounds))
         return np.concatenate([self.final, even, odd, packed[..., 0] >> 7])
 
-    def parities(self, paths: Sequence[Path], leads: Sequence[int] | None = None) -> np.ndarray:
+    def parities(
+        self, paths: Sequence[PauliPath], first_readings: Sequence[int] | None = None
+    ) -> np.ndarray:
         """Return 0 or 1 for each path and outcome, where the observable is +1 or −1.
 
-        This is the deferred feed-forward: the readings that a path toggles are multiplied in.
-        ``leads`` gives each path a pattern whose first readings are multiplied in as well.
+        This is the deferred feed-forward: the readings that a path feeds forward are multiplied in.
+        ``first_readings`` gives each path a pattern whose first readings are multiplied in as well.
         """
         measured, n = self.setting.measured, len(self.final)
         slot = {q: n + j for j, q in enumerate(measured)}
@@ -197,9 +199,13 @@ class Record:
         for k, (path, parity) in enumerate(zip(paths, found, strict=True)):
             rows = paulis.qubits_of(path.end(self.depth))
             if measured:
-                toggles = path.hops[0].toggle, path.hops[-1].toggle, leads[k] if leads else 0
-                for part, toggle in enumerate(toggles):
-                    rows += [slot[q] + part * len(measured) for q in paulis.qubits_of(toggle)]
+                patterns = (
+                    path.passages[0].feed_forward,
+                    path.passages[-1].feed_forward,
+                    first_readings[k] if first_readings else 0,
+                )
+                for part, feed_forward in enumerate(patterns):
+                    rows += [slot[q] + part * len(measured) for q in paulis.qubits_of(feed_forward)]
             for row in rows:
                 parity ^= self._features[row]
         return found

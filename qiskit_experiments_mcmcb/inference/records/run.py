@@ -40,7 +40,7 @@ class PackedRecord(NamedTuple):
             {"metadata": datum["metadata"], "job_id": datum.get("job_id"), "arrival": arrival}
             for arrival, datum in arrivals
         ]
-        twirls = _twirls(circuits)
+        twirls = _inverted_clbits(circuits)
         outcomes = [outcomes_of(datum, twirls.shape[1]) for _, datum in arrivals]
         circuit = np.repeat(np.arange(len(circuits)), [len(own.packed) for own in outcomes])
         bits = np.packbits(Outcomes.joined(outcomes), axis=1)
@@ -58,7 +58,7 @@ class PackedRecord(NamedTuple):
 
     def data(self) -> Iterator[tuple[int, Datum]]:
         """Undo :meth:`of`."""
-        twirls = _twirls(self.circuits)
+        twirls = _inverted_clbits(self.circuits)
         bits = self.bits ^ np.repeat(np.packbits(twirls, axis=1), self.sizes, axis=0)
         packed, width, _, _ = Outcomes.of_bits(np.unpackbits(bits, axis=1, count=twirls.shape[1]))
         edges, shots_before = (
@@ -74,7 +74,7 @@ class PackedRecord(NamedTuple):
             yield circuit["arrival"], PackedDatum(own, **fields)
 
 
-def _twirls(circuits: list[dict[str, Any]]) -> np.ndarray:
+def _inverted_clbits(circuits: list[dict[str, Any]]) -> np.ndarray:
     """Return the clbits that the twirls inverted. Axes: circuit, clbit."""
     return metadata.read_flips([circuit["metadata"] for circuit in circuits])
 
@@ -175,7 +175,7 @@ class Run:
             rounds = clbits[:, : measured * depth].reshape(len(clbits), depth, measured)
             return rounds.transpose(2, 0, 1).copy(), clbits[:, measured * depth :].T.copy()
 
-        twirls = _twirls(circuits)
+        twirls = _inverted_clbits(circuits)
         readings, final = by_qubit(np.unpackbits(packed.bits, axis=1, count=twirls.shape[1]))
         twirl, final_twirl = by_qubit(twirls)
         time, job = np.array([self._times[circuit["arrival"]] for circuit in circuits]).T

@@ -3,21 +3,21 @@
 from __future__ import annotations
 
 from ..solution import Solution
+from .collector import ResultRow, RowCollector
 from .gate import GateResults
 from .mcm import add_gate_leakage, add_mcm, kept_fractions
-from .report import Report, Result
 
-__all__ = ["Result", "results_of"]
+__all__ = ["ResultRow", "results_of"]
 
 
-def results_of(solution: Solution) -> list[Result]:
+def results_of(solution: Solution) -> list[ResultRow]:
     """Return every result of a run, as ufloats that keep their correlations."""
-    report = Report(solution)
+    collector = RowCollector(solution)
     if solution.design.gate is not None:
-        GateResults(report).add_all()
+        GateResults(collector).add_all()
     for measured in sorted(solution.evidence.layers):
-        add_mcm(report, measured)
+        add_mcm(collector, measured)
     if solution.design.gate is None and not solution.evidence.layers:
-        add_mcm(report, solution.design.measured)
-    add_gate_leakage(report)
-    return report.finish() + list(kept_fractions(solution))
+        add_mcm(collector, solution.design.measured)
+    add_gate_leakage(collector)
+    return collector.finish() + list(kept_fractions(solution))

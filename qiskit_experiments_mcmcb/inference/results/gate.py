@@ -15,8 +15,8 @@ from ...design.models import MAX_ORBIT, LocalModel, SparseModel, Terms, combine
 from ..gauge import ends
 from ..observations import Observations, Source
 from ..system import System, columns_of
+from .collector import ResultRow, RowCollector
 from .ranges import fidelity_range, systematic_errors
-from .report import Report, Result
 
 _CONVENTION = "the symmetric split is a convention; only the range from lower to upper is measured"
 
@@ -24,17 +24,17 @@ _CONVENTION = "the symmetric split is a convention; only the range from lower to
 class GateResults:
     """The results about the gate."""
 
-    def __init__(self, report: Report):
-        self._report, self._solution = report, report.solution
-        self._model, self._main = report.design.model, report.solution.main
+    def __init__(self, collector: RowCollector):
+        self._collector, self._solution = collector, collector.solution
+        self._model, self._main = collector.design.model, collector.solution.main
         self._gate = self._model.gate
-        self._split = report.solution.assumption == "none"
+        self._split = collector.solution.assumption == "none"
 
     def add_all(self) -> None:
         """Add the fidelities, and whatever the model derives from them."""
-        model, report = self._model, self._report
-        on = None if report.design.chosen is None else report.everyone
-        where = [report.local(beta, on) for beta in model.wanted]
+        model, collector = self._model, self._collector
+        on = None if collector.design.chosen is None else collector.everyone
+        where = [collector.local(beta, on) for beta in model.wanted]
         rows, conventional = self._estimated(self._gate, model.wanted, model.terms)
         own = [model.terms(beta) for beta in model.wanted]
         results = self._add_fidelities(model.wanted, where, own, rows, conventional)
@@ -73,7 +73,7 @@ class GateResults:
         rows: list[Terms],
         conventional: list[bool],
         **columns: Any,
-    ) -> list[Result]:
+    ) -> list[ResultRow]:
         """Add the fidelities ``own``, for which ``rows`` stand; ``betas`` if the whole gate's."""
         solution, fidelities = self._solution, self._main.evaluate(rows).exp()
         learnable = solution.standard.evaluate(own).determined
@@ -87,7 +87,7 @@ class GateResults:
         for found, note in zip(ranges, solution.assumption_notes(rows), strict=True):
             found.columns["note"] = "; ".join(filter(None, [note, found.columns["note"]]))
         by_column: dict[str, Any] = {c: [r.columns[c] for r in ranges] for c in ranges[0].columns}
-        results = self._report.add(
+        results = self._collector.add(
             "pauli_fidelity",
             fidelities,
             [qubits for qubits, _ in where],
@@ -104,23 +104,23 @@ class GateResults:
 
     def _add_products(self, on: tuple[int, ...] | None) -> None:
         """Add the product over each orbit of unlearnable Paulis, as standard data give it."""
-        gate, model, report = self._gate, self._model, self._report
+        gate, model, collector = self._gate, self._model, self._collector
         orbits: dict[frozenset[int], tuple[int, ...]] = {}
         for beta in model.wanted:
-            inside = report.design.block_of(beta) is not None
+            inside = collector.design.block_of(beta) is not None
             if inside and gate.mismatch(beta) and (orbit := gate.orbit(beta, MAX_ORBIT)):
                 orbits.setdefault(frozenset(orbit), orbit)
         rows = [combine(map(model.terms, orbit)) for orbit in orbits.values()]
         standard = self._solution.standard
         known = standard.evaluate(rows).determined
         kept = [orbit for orbit, flag in zip(orbits.values(), known, strict=True) if flag]
-        places = [on or report.design.block_of(orbit[0]) or () for orbit in kept]
+        places = [on or collector.design.block_of(orbit[0]) or () for orbit in kept]
         labels = [
-            "*".join(sorted(report.local(p, qubits)[1] for p in orbit))
+            "*".join(sorted(collector.local(p, qubits)[1] for p in orbit))
             for orbit, qubits in zip(kept, places, strict=True)
         ]
         products = standard.evaluate([r for r, flag in zip(rows, known, strict=True) if flag]).exp()
-        added = report.add(
+        added = collector.add(
             "pauli_fidelity_product", products, places, standard, pauli=labels, gate=gate.name
         )
         for result in added:
@@ -128,17 +128,17 @@ class GateResults:
 
     def _add_error_rates(self, own: list[Terms], rows: list[Terms], limits: np.ndarray) -> None:
         """Add p_E = Σ ±λ_P / 4^n, given ``limits`` on the fidelities' systematic errors."""
-        report, n = self._report, self._model.num_qubits
+        collector, n = self._collector, self._model.num_qubits
         betas = [0, *self._model.wanted]
         transform = paulis.hadamard(n)[np.ix_(betas, betas)] / 4**n
         rates = self._main.evaluate([{}, *rows]).exp().linear(transform)
         labels = [paulis.to_label(beta, n) for beta in betas]
-        places, name = [report.everyone] * len(betas), self._gate.name
+        places, name = [collector.everyone] * len(betas), self._gate.name
         learnable = self._solution.standard.evaluate([{}, *own]).linear(transform).determined
         conventional = (self._split & ~learnable).tolist()
         moves = self._solution.gauge_moves([{}, *own]).exp().linear(transform)
         systematic = systematic_errors(rates.values, moves, learnable, limits.sum() / 4**n)
-        added = report.add(
+        added = collector.add(
             "pauli_error_rate",
             rates,
             places,
@@ -149,13 +149,13 @@ class GateResults:
         )
         _mark(added, conventional)
         process = rates.linear(np.eye(1, 4**n))
-        report.add(
+        collector.add(
             "process_fidelity", process, places[:1], gate=name, systematic_error=systematic[0]
         )
 
     def _add_rates(self, model: SparseModel, limits: np.ndarray) -> None:
         """Add the generators' rates: the best non-negative ones, with the free fit's errors."""
-        report, system = self._report, self._main
+        collector, system = self._collector, self._main
         keys = [("rate", generator) for generator in model.generators]
         rows: list[Terms] = [{key: 1} for key in keys]
         rates = system.evaluate(rows)
@@ -170,8 +170,8 @@ class GateResults:
                 [Source("", 0)] * len(keys),
             )
             system = System([split.select(logs.determined)], self._solution.evidence.clusters)
-            rates = replace(system.evaluate(rows), taint=rates.taint)
-        where = [report.local(generator) for generator in model.generators]
+            rates = replace(system.evaluate(rows), suspect_influence=rates.suspect_influence)
+        where = [collector.local(generator) for generator in model.generators]
         # A gauge that moves a fidelity by x moves no rate by more than x/4.
         by_qubit = np.full(model.num_qubits, np.nan)
         for beta, limit in zip(model.wanted, limits, strict=True):
@@ -179,7 +179,7 @@ class GateResults:
             by_qubit[on] = np.fmax(by_qubit[on], limit)
         bounds = np.array([by_qubit[list(qubits)].max() / 4 for qubits, _ in where])
         moves = self._solution.gauge_moves(rows)
-        added = report.add(
+        added = collector.add(
             "pauli_lindblad_rate",
             replace(rates, values=system.nonnegative(keys)),
             [qubits for qubits, _ in where],
@@ -195,7 +195,9 @@ class GateResults:
         logs = rates.mapped(np.log((1 + firing) / 2), -2 * firing / (1 + firing))
         total = logs.linear(np.ones((1, len(keys)))).exp()
         name = self._gate.name  # a gauge leaves the sum of the rates as it is
-        report.add("process_fidelity", total, [report.everyone], gate=name, systematic_error=0.0)
+        collector.add(
+            "process_fidelity", total, [collector.everyone], gate=name, systematic_error=0.0
+        )
 
     def _add_parts(self, model: LocalModel) -> None:
         """Add the fidelities of each two-qubit gate that the wanted Paulis pass through."""
@@ -211,7 +213,7 @@ class GateResults:
                 )
 
 
-def _mark(results: list[Result], conventional: list[bool]) -> None:
+def _mark(results: list[ResultRow], conventional: list[bool]) -> None:
     for result, flag in zip(results, conventional, strict=True):
         if flag and np.isfinite(result.value):
             result.reason = _CONVENTION

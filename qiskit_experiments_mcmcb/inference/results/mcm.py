@@ -11,25 +11,25 @@ from ...design.design import leak_keys
 from ..gauge import Gauge
 from ..observations import Quantities
 from ..solution import Solution
-from .report import Report, Result
+from .collector import ResultRow, RowCollector
 
 
-def add_mcm(report: Report, measured: tuple[int, ...]) -> None:
+def add_mcm(collector: RowCollector, measured: tuple[int, ...]) -> None:
     """Add the results about one MCM layer."""
-    solution, design = report.solution, report.design
+    solution, design = collector.solution, collector.design
     system, wide = solution.main, design.model_name == "sparse"
     if design.gate is None:
-        held = design.model.wanted
+        measured_paulis = design.model.wanted
     else:
-        held = [key[2] for key in system.columns if key[:2] == ("mcm", measured)]
-        held.sort(key=lambda p: paulis.to_label(p, design.num_qubits))
+        measured_paulis = [key[2] for key in system.columns if key[:2] == ("mcm", measured)]
+        measured_paulis.sort(key=lambda p: paulis.to_label(p, design.num_qubits))
 
     def layer(qubits: Sequence[int]) -> list[int]:
         return [design.qubits[q] for q in measured if not wide or q in qubits]
 
-    where = [report.local(p, design.block_of(p)) for p in held]
-    deltas = system.evaluate([{("mcm", measured, p): 1} for p in held]).exp()
-    report.add(
+    where = [collector.local(p, design.block_of(p)) for p in measured_paulis]
+    deltas = system.evaluate([{("mcm", measured, p): 1} for p in measured_paulis]).exp()
+    collector.add(
         "mcm_fidelity",
         deltas,
         [qubits for qubits, _ in where],
@@ -39,51 +39,58 @@ def add_mcm(report: Report, measured: tuple[int, ...]) -> None:
     singles = [(q,) for q in measured]
     layers = [layer(single) for single in singles]
     contrasts = system.evaluate([{("misread", measured, q): 1} for q in measured]).exp()
-    report.add("readout_error", contrasts.affine(-0.5, 0.5), singles, measured_qubits=layers)
+    collector.add("readout_error", contrasts.affine(-0.5, 0.5), singles, measured_qubits=layers)
 
-    _add_thermal(report, measured, layers)
+    _add_thermal(collector, measured, layers)
     for q, together in zip(measured, layers, strict=True):
-        _add_leakage(report, measured, q, together)
+        _add_leakage(collector, measured, q, together)
 
-    if design.gate is None and len(held) == (4**design.num_qubits >> len(measured)) - 1:
-        quantum = deltas.linear(np.full((1, len(held)), 1 / (len(held) + 1)), 1 / (len(held) + 1))
+    if design.gate is None and len(measured_paulis) == (4**design.num_qubits >> len(measured)) - 1:
+        quantum = deltas.linear(
+            np.full((1, len(measured_paulis)), 1 / (len(measured_paulis) + 1)),
+            1 / (len(measured_paulis) + 1),
+        )
         factors = _stacked(quantum, contrasts.affine(0.5, 0.5))
         logs = factors.mapped(np.log(factors.values), 1 / factors.values)
-        report.add(
+        collector.add(
             "process_fidelity",
             logs.linear(np.ones((1, 1 + len(measured)))).exp(),
-            [report.everyone],
+            [collector.everyone],
             measured_qubits=[layer(measured)],
             without_misreads=float(quantum.values[0]) if quantum.determined[0] else None,
         )
 
 
-def _add_thermal(report: Report, measured: tuple[int, ...], layers: list[list[int]]) -> None:
+def _add_thermal(
+    collector: RowCollector, measured: tuple[int, ...], layers: list[list[int]]
+) -> None:
     """Add the relaxation on each side of the projection, and the excitation."""
-    system, singles = report.solution.relaxed, [(q,) for q in measured]
-    gauge = Gauge(system, [("post", measured, q) for q in measured], report.design.angle)
+    system, singles = collector.solution.relaxed, [(q,) for q in measured]
+    gauge = Gauge(system, [("post", measured, q) for q in measured], collector.design.angle)
     for name, rates in (
         ("post_measurement_decay", gauge.current.exp().affine(-1, 1)),
         ("pre_measurement_decay", gauge.pre.exp().affine(-1, 1)),
         ("excitation_rate", gauge.room.affine(-1).exp().affine(-0.5, 0.5)),
     ):
-        for result in report.add(name, rates, singles, system, measured_qubits=layers):
-            if np.isnan(result.value) and not report.design.twirled:
+        for result in collector.add(name, rates, singles, system, measured_qubits=layers):
+            if np.isnan(result.value) and not collector.design.twirled:
                 result.reason = "an untwirled MCM gives it only with the likelihood"
 
 
-def _add_leakage(report: Report, measured: tuple[int, ...], qubit: int, layer: list[int]) -> None:
+def _add_leakage(
+    collector: RowCollector, measured: tuple[int, ...], qubit: int, layer: list[int]
+) -> None:
     """Add a qubit's leak rate if a chain has measured it, and the lifetime if leaks were seen."""
-    system, place = report.solution.leakage, [(qubit,)]
+    system, place = collector.solution.leakage, [(qubit,)]
     rate = system.evaluate([dict.fromkeys(leak_keys(measured, qubit), 0.5)]).exp().affine(-1, 1)
     if rate.determined[0]:
-        report.add("leakage_rate", rate, place, system, measured_qubits=[layer])
+        collector.add("leakage_rate", rate, place, system, measured_qubits=[layer])
     # The gate can end a leak too, so its circuits count only if the MCM alone measures too few.
-    system = report.solution.returns
+    system = collector.solution.returns
     keys = [("return", measured, qubit, kind) for kind in ("mcm", "interleaved")]
     if seen := [key for key in keys if key in system.columns]:
         lifetime = system.evaluate([{seen[0]: -1}]).exp()
-        report.add(
+        collector.add(
             "leakage_lifetime",
             lifetime,
             place,
@@ -94,22 +101,24 @@ def _add_leakage(report: Report, measured: tuple[int, ...], qubit: int, layer: l
         )
 
 
-def add_gate_leakage(report: Report) -> None:
+def add_gate_leakage(collector: RowCollector) -> None:
     """Add the gate's leak rate for each qubit whose chains have measured it."""
-    system = report.solution.leakage
+    system = collector.solution.leakage
     keys = sorted(key for key in system.columns if key[0] == "gate_leak")
     keys = [key for key in keys if system.evaluate([{key: 1}]).determined[0]]
     rates = system.evaluate([{key: 1} for key in keys]).exp().affine(-1, 1)
     places = [(qubit,) for _, qubit in keys]
-    report.add("gate_leakage_rate", rates, places, system, gate=report.design.model.gate.name)
+    collector.add("gate_leakage_rate", rates, places, system, gate=collector.design.model.gate.name)
 
 
 def _stacked(*parts: Quantities) -> Quantities:
-    fields = zip(*((q.values, q.influence, q.unknown, q.taint) for q in parts), strict=True)
+    fields = zip(
+        *((q.values, q.influence, q.unknown, q.suspect_influence) for q in parts), strict=True
+    )
     return Quantities(*map(np.concatenate, fields))
 
 
-def kept_fractions(solution: Solution) -> Iterator[Result]:
+def kept_fractions(solution: Solution) -> Iterator[ResultRow]:
     """Yield the share of shots that post-selection keeps, for each setting and depth."""
     design = solution.design
     for decays in solution.evidence.decays if design.protocol == "postselected" else ():
@@ -121,4 +130,4 @@ def kept_fractions(solution: Solution) -> Iterator[Result]:
                     "gate": design.model.gate.name if setting.turns else None,
                     "depth": int(depth),
                 }
-                yield Result("kept_fraction", float(kept), design.qubits, extra=extra)
+                yield ResultRow("kept_fraction", float(kept), design.qubits, extra=extra)

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..gauge import ends
 from ..observations import Quantities
+from ..significance import SIGNIFICANT
 from ..solution import Solution
 
 
@@ -32,10 +33,12 @@ def fidelity_range(
     allowed = f"the range from {cptp[0]:.5f} to {cptp[1]:.5f} that complete positivity allows"
 
     def significantly_outside(lowest: float, highest: float) -> bool:
-        if beta is None or not max(cptp[0] - highest, lowest - cptp[1]) > 3 * error:
+        # The value and the range each have an error, which add in quadrature if they are equal.
+        sigmas = SIGNIFICANT / np.sqrt(2)
+        if beta is None or not max(cptp[0] - highest, lowest - cptp[1]) > sigmas * error:
             return False
-        wide = solution.positive_range(beta, sigmas=3)
-        return max(wide[0] - highest, lowest - wide[1]) > 3 * error + 1e-7
+        wide = solution.positive_range(beta, sigmas)
+        return max(wide[0] - highest, lowest - wide[1]) > sigmas * error + 1e-7
 
     note = problem = None
     if learnable and solution.design.protocol != "direct":

@@ -89,40 +89,40 @@ class LazyCircuits(Sequence[QuantumCircuit]):
         return map(self.build, range(len(self)))
 
 
-class _OfBatches(LazyCircuits):
-    """Circuits that each hold a circuit of one or more batches."""
+class _OfSets(LazyCircuits):
+    """Circuits that each hold a circuit of one or more sets."""
 
     def __init__(self, register: QuantumRegister):
         super().__init__(register)
         self._blanks: dict[int, QuantumCircuit] = {}
 
     @abstractmethod
-    def _locate(self, index: int) -> tuple[Sequence[Batch], int]:
-        """Return the batches that share a circuit, and its index in them."""
+    def _locate(self, index: int) -> tuple[Sequence[CircuitSet], int]:
+        """Return the sets that share a circuit, and its index in them."""
 
     @abstractmethod
     def _describe(self, index: int, parts: list[dict[str, Any]]) -> dict[str, Any]:
-        """Return the metadata of twirls of a circuit, given that of each batch in it."""
+        """Return the metadata of twirls of a circuit, given that of each set in it."""
 
     def _assemble(self, index: int, cliffords: Sequence[np.ndarray | None]) -> QuantumCircuit:
-        """Build a circuit from each batch's Cliffords, or with parameters in their place."""
-        (batches, inner), width = self._locate(index), self.cost(index).clbits
+        """Build a circuit from each set's Cliffords, or with parameters in their place."""
+        (sets, inner), width = self._locate(index), self.cost(index).clbits
         if width not in self._blanks:
             self._blanks[width] = QuantumCircuit(len(self.register), width)
         circuit = self._blanks[width].copy_empty_like(f"mcmcb_{index}")
-        clbits, first = circuit.cregs[0] if len(batches) == 1 else list(circuit.clbits), 0
-        for batch, own in zip(batches, cliffords, strict=True):
-            instructions = batch.skeleton(inner, clbits, first, own is not None).fill(own)
+        clbits, first = circuit.cregs[0] if len(sets) == 1 else list(circuit.clbits), 0
+        for circuit_set, own in zip(sets, cliffords, strict=True):
+            instructions = circuit_set.skeleton(inner, clbits, first, own is not None).fill(own)
             # The public ways to append check each instruction, and take several times as long.
             circuit._data.reserve(len(instructions))
             circuit._data.extend(instructions)
-            first += batch.cost(inner).clbits
+            first += circuit_set.cost(inner).clbits
         return circuit
 
     def build(self, index: int) -> QuantumCircuit:
         """Build one circuit."""
-        batches, inner = self._locate(index)
-        cliffords, parts = zip(*(batch.draw([inner]) for batch in batches), strict=True)
+        sets, inner = self._locate(index)
+        cliffords, parts = zip(*(circuit_set.draw([inner]) for circuit_set in sets), strict=True)
         circuit = self._assemble(index, [own[0] for own in cliffords])
         circuit.metadata = metadata.row(self._describe(index, list(parts)), 0)
         return circuit
@@ -133,17 +133,20 @@ class _OfBatches(LazyCircuits):
         for index in range(len(self))[job]:
             (first, *_), inner = self._locate(index)
             alike[first.places, first.shape(inner), first.point(inner)].append(index)
-        last_key, in_use = None, cast(Sequence[Batch], ())
+        last_key, in_use = None, cast(Sequence[CircuitSet], ())
         for _, indices in sorted(alike.items()):
-            batches, inners = self._locate(indices[0])[0], [self._locate(i)[1] for i in indices]
-            key = id(batches[0]), [batch.shape(inners[0]) for batch in batches]
+            sets, inners = self._locate(indices[0])[0], [self._locate(i)[1] for i in indices]
+            key = id(sets[0]), [circuit_set.shape(inners[0]) for circuit_set in sets]
             if key != last_key:
-                for batch in in_use if in_use and in_use[0] is not batches[0] else ():
-                    batch.gaps.forget_parameters()
-                in_use = batches
-                circuit, last_key = self._assemble(indices[0], [None] * len(batches)), key
-            cliffords, parts = zip(*(batch.draw(inners) for batch in batches), strict=True)
-            each = (batch.gaps.angles[own] for batch, own in zip(batches, cliffords, strict=True))
+                for circuit_set in in_use if in_use and in_use[0] is not sets[0] else ():
+                    circuit_set.gaps.forget_parameters()
+                in_use = sets
+                circuit, last_key = self._assemble(indices[0], [None] * len(sets)), key
+            cliffords, parts = zip(*(circuit_set.draw(inners) for circuit_set in sets), strict=True)
+            each = (
+                circuit_set.gaps.angles[own]
+                for circuit_set, own in zip(sets, cliffords, strict=True)
+            )
             angles = np.hstack([own.reshape(len(indices), -1) for own in each])
             twirls = self._describe(indices[0], list(parts))
             yield Pub(circuit, angles, metadata.of_template(twirls, indices))
@@ -160,13 +163,13 @@ def _kind(setting: Setting) -> tuple[Any, ...]:
     return setting.kind, bool(setting.turns), setting.measured
 
 
-class Batch(_OfBatches):
+class CircuitSet(_OfSets):
     """The circuits of one experiment.
 
     A *point* is a setting at a depth. The run makes passes over the points, and each point's twirls
     are spread evenly over them, so that a drift of the device cannot pose as a decay. Qubit ``i``
     of the circuits is the physical qubit ``layout[i]``, or the device's own qubit ``i`` if that is
-    ``None``. Batches that share circuits have each its own ``number``.
+    ``None``. Sets that share circuits have each its own ``number``.
     """
 
     def __init__(
@@ -202,7 +205,7 @@ class Batch(_OfBatches):
             layout = range(getattr(device.target, "num_qubits", None) or max(design.qubits) + 1)
         self.places = tuple(map(layout.index, design.qubits))
         super().__init__(QuantumRegister(len(layout), "q"))
-        # A circuit lists its parameters by name, which must be in the order of its batches.
+        # A circuit lists its parameters by name, which must be in the order of its sets.
         name, most = f"t{number:04d}", max(c.angles for c in self._costs)
         qubits = [self.register[q] for q in self.places]
         self.gaps = Gaps(qubits, device.sequence, design.angle, name, most)
@@ -259,42 +262,42 @@ class Batch(_OfBatches):
         texts = self._design_text, self._setting_texts[s]
         return cliffords, metadata.write(*texts, depth, indices, flips)
 
-    def _locate(self, index: int) -> tuple[Sequence[Batch], int]:
+    def _locate(self, index: int) -> tuple[Sequence[CircuitSet], int]:
         return [self], index
 
     def _describe(self, index: int, parts: list[dict[str, Any]]) -> dict[str, Any]:
         return parts[0]
 
 
-def _side_by_side(costs: Sequence[Cost]) -> Cost:
+def _joint_cost(costs: Sequence[Cost]) -> Cost:
     weight, instructions, clbits, seconds, angles = zip(*costs, strict=True)
     return Cost(max(weight), sum(instructions), sum(clbits), max(seconds), sum(angles))
 
 
-class ParallelBatches(_OfBatches):
-    """Groups of batches: those in a group share circuits, and the groups take turns.
+class ParallelSets(_OfSets):
+    """Groups of sets: those in a group share circuits, and the groups take turns.
 
     Groups whose templates are too large for one job together run one after the other instead.
 
-    The batches of a group must have the same settings and depths, apart from their bases. The
+    The sets of a group must have the same settings and depths, apart from their bases. The
     metadata has the form that Qiskit Experiments' composite analysis reads.
     """
 
-    def __init__(self, batches: list[Batch], groups: list[list[int]], experiment_type: str):
-        super().__init__(batches[0].register)
-        self.batches, self._groups, self._type = batches, list(map(sorted, groups)), experiment_type
-        if any(batches[m].twirls != batches[group[0]].twirls for group in groups for m in group):
+    def __init__(self, sets: list[CircuitSet], groups: list[list[int]], experiment_type: str):
+        super().__init__(sets[0].register)
+        self.sets, self._groups, self._type = sets, list(map(sorted, groups)), experiment_type
+        if any(sets[m].twirls != sets[group[0]].twirls for group in groups for m in group):
             raise ValueError(
                 "Experiments that run side by side need the same num_samples and number of "
                 "settings. Set options on the survey, not on one of its components."
             )
         self._costs = [
-            [_side_by_side(row) for row in zip(*(batches[m]._costs for m in group), strict=True)]
+            [_joint_cost(row) for row in zip(*(sets[m]._costs for m in group), strict=True)]
             for group in groups
         ]
 
     def __len__(self) -> int:
-        return sum(len(self.batches[group[0]]) for group in self._groups)
+        return sum(len(self.sets[group[0]]) for group in self._groups)
 
     @cached_property
     def _taking_turns(self) -> list[list[int]]:
@@ -315,46 +318,46 @@ class ParallelBatches(_OfBatches):
         """The parts of the run that share no job."""
         found, first = [], 0
         for groups in self._taking_turns:
-            count = sum(len(self.batches[self._groups[g][0]]) for g in groups)
+            count = sum(len(self.sets[self._groups[g][0]]) for g in groups)
             size = sum(cost.instructions for g in groups for cost in self._costs[g])
             found.append(Section(range(first, first := first + count), size))
         return found
 
     @cached_property
     def _sequence(self) -> list[tuple[int, int]]:
-        """Each circuit's group, and its index in that group's batches."""
+        """Each circuit's group, and its index in that group's sets."""
         found = []
         for section, groups in enumerate(self._taking_turns):
             for g in groups:
-                passes = self.batches[self._groups[g][0]].passes
+                passes = self.sets[self._groups[g][0]].passes
                 times = [(k + 0.5) / len(passes) for k, points in enumerate(passes) for _ in points]
                 found += [(section + time, g, inner) for inner, time in enumerate(times)]
         return [(g, inner) for _, g, inner in sorted(found)]
 
-    def _locate(self, index: int) -> tuple[Sequence[Batch], int]:
+    def _locate(self, index: int) -> tuple[Sequence[CircuitSet], int]:
         group, inner = self._sequence[index]
-        return [self.batches[m] for m in self._groups[group]], inner
+        return [self.sets[m] for m in self._groups[group]], inner
 
     def cost(self, index: int) -> Cost:
         """Return one circuit's cost without building it."""
         group, inner = self._sequence[index]
-        return self._costs[group][self.batches[self._groups[group][0]].point(inner)]
+        return self._costs[group][self.sets[self._groups[group][0]].point(inner)]
 
     def tally(self) -> list[tuple[Cost, int]]:
         """Return the cost of each group's points, with their numbers of twirls."""
         return [
             pair
             for group, costs in zip(self._groups, self._costs, strict=True)
-            for pair in zip(costs, self.batches[group[0]].twirls, strict=True)
+            for pair in zip(costs, self.sets[group[0]].twirls, strict=True)
         ]
 
     def _describe(self, index: int, parts: list[dict[str, Any]]) -> dict[str, Any]:
-        batches, inner = self._locate(index)
-        edges = np.cumsum([0] + [batch.cost(inner).clbits for batch in batches]).tolist()
+        sets, inner = self._locate(index)
+        edges = np.cumsum([0] + [circuit_set.cost(inner).clbits for circuit_set in sets]).tolist()
         return {
             "experiment_type": self._type,
             "composite_index": list(self._groups[self._sequence[index][0]]),
             "composite_metadata": parts,
-            "composite_qubits": [list(batch.places) for batch in batches],
+            "composite_qubits": [list(circuit_set.places) for circuit_set in sets],
             "composite_clbits": [list(span) for span in map(range, edges, edges[1:])],
         }

@@ -9,13 +9,14 @@ from typing import Any
 import numpy as np
 
 from ...design import paulis
-from ..observations import SIGNIFICANT, Quantities, correlated
+from ..observations import Quantities, correlated
+from ..significance import SIGNIFICANT
 from ..solution import Solution
 from ..system import System
 
 
 @dataclass
-class Result:
+class ResultRow:
     """One row: ``qubits`` are physical, and a ``reason`` makes its quality bad."""
 
     name: str
@@ -25,13 +26,13 @@ class Result:
     extra: dict[str, Any] = field(default_factory=dict)
 
 
-class Report:
+class RowCollector:
     """Collects results, and turns them into ufloats together."""
 
     def __init__(self, solution: Solution):
         self.solution, self.design = solution, solution.design
         self.everyone = tuple(range(self.design.num_qubits))
-        self._results: list[Result] = []
+        self._results: list[ResultRow] = []
         self._influence: list[np.ndarray] = []
 
     def add(
@@ -43,7 +44,7 @@ class Report:
         limits: tuple[float, float] = (0.0, 1.0),
         relative: bool = False,
         **columns: Any,
-    ) -> list[Result]:
+    ) -> list[ResultRow]:
         """Add a row for each quantity. A column is one value for all rows, or a list.
 
         The error of a ``relative`` quantity is judged against its value.
@@ -71,7 +72,7 @@ class Report:
                 notes.append("untwirled decays are biased if the noise depends on the state")
             extra["note"] = "; ".join(dict.fromkeys(filter(None, notes))) or None
             physical = tuple(self.design.qubits[q] for q in qubits)
-            added.append(Result(name, values[k], physical, problems[k], extra))
+            added.append(ResultRow(name, values[k], physical, problems[k], extra))
         self._results += added
         self._influence.append(quantities.influence)
         return added
@@ -85,7 +86,7 @@ class Report:
             qubits = self.everyone if whole else tuple(paulis.qubits_of(pauli))
         return qubits, paulis.to_label(paulis.restrict(pauli, qubits), len(qubits))
 
-    def finish(self) -> list[Result]:
+    def finish(self) -> list[ResultRow]:
         """Return the rows, with values that keep their correlations."""
         values = np.array([result.value for result in self._results])
         numbers = correlated(values, np.vstack(self._influence))

@@ -1,0 +1,34 @@
+"""The false-alarm rate of a cycle benchmark's tests.
+
+Every test that makes a result bad, or reports an effect as seen, fails by chance with the
+probability ``FALSE_ALARM``. A test that is put to each of many rows shares it out among them. The
+Markovianity test has its own rate, which is the user's ``significance``.
+"""
+
+from __future__ import annotations
+
+import math
+
+from scipy import special
+
+FALSE_ALARM = 1e-5
+
+
+def threshold(tests: int = 1, freedom: float = math.inf) -> float:
+    """Return the standard errors that chance exceeds with ``FALSE_ALARM`` / ``tests``, on one side.
+
+    An error that is itself estimated, with so many degrees of ``freedom``, follows Student's t.
+
+    >>> [round(z, 1) for z in (threshold(), threshold(200), threshold(200, freedom=60))]
+    [4.3, 5.3, 6.1]
+    """
+    chance = FALSE_ALARM / max(tests, 1)
+    return float(
+        -special.ndtri(chance) if math.isinf(freedom) else -special.stdtrit(freedom, chance)
+    )
+
+
+SIGNIFICANT = threshold()
+#: A term joins a model if it stands out by this many standard errors. That is no verdict: a term
+#: too many costs only time or a little noise, so the bar is lower.
+WORTH_MODELLING = 3.0
