@@ -8,6 +8,8 @@ from numbers import Integral, Real
 from pathlib import Path
 from typing import Any
 
+from qiskit.quantum_info import PauliList
+
 
 def integer(value: Any, name: str, minimum: int = 0) -> int:
     """Return ``value`` as an ``int`` of at least ``minimum``."""
@@ -19,9 +21,9 @@ def integer(value: Any, name: str, minimum: int = 0) -> int:
 
 
 def items(values: Any, name: str) -> list[Any]:
-    """Return the entries of a list, tuple, range or array."""
+    """Return the entries of a list, tuple, range, array or ``PauliList``."""
     scalar = isinstance(values, str) or getattr(values, "ndim", 1) == 0
-    if scalar or not isinstance(values, Iterable):
+    if scalar or not isinstance(values, Iterable | PauliList):
         raise TypeError(f"{name} must be a list, not {values!r}.")
     return list(values)
 

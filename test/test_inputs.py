@@ -3,13 +3,14 @@ import pytest
 from qiskit import QuantumCircuit
 from qiskit.circuit import Parameter
 from qiskit.circuit.library import CCXGate, CPhaseGate, CXGate, CZGate, RZZGate, TGate, UnitaryGate
-from qiskit.quantum_info import Clifford, Operator, Pauli, random_clifford
+from qiskit.quantum_info import Clifford, Operator, Pauli, PauliList, random_clifford
 from qiskit_experiments.framework import ExperimentData
 
 from qiskit_experiments_mcmcb import (
     BinomialMarkovianityTest,
     CliffordMCMCycleAnalysis,
     CliffordMCMCycleBenchmark,
+    DeviceNoise,
     MCMCycleBenchmark,
     MCMSimulator,
     analyze,
@@ -43,7 +44,7 @@ def circuit_of(num_qubits, *steps):
         ([0, 1.5], CXGate(), {}, "integer, not 1.5"),
         (0, CXGate(), {}, "physical_qubits must be a list"),
         ([0, 1], CXGate(), {"paulis": ["ZZZ"]}, "'ZZZ' is not a Pauli label of 2"),
-        ([0, 1], CXGate(), {"paulis": ["zz"]}, "'zz' is not"),
+        ([0, 1], CXGate(), {"paulis": ["zq"]}, "'zq' is not"),
         ([0, 1], CXGate(), {"paulis": "ZZ"}, "paulis must be a list, not 'ZZ'"),
         ([0, 1], CXGate(), {"paulis": ["II"]}, "identity 'II'"),
         ([0, 1], CXGate(), {"paulis": []}, "paulis is empty"),
@@ -150,3 +151,15 @@ def test_any_form_of_a_clifford_is_taken(gate):
 def test_the_wrong_analysis_says_so():
     data = collect(MCMCycleBenchmark([0], **TINY), MCMSimulator())
     assert "cannot analyse" in CliffordMCMCycleAnalysis().run(data).block_for_results().errors()
+
+
+def test_labels_may_be_in_lower_case_or_a_pauli_list():
+    for given in (["zi", "zz"], PauliList(["ZI", "ZZ"])):
+        experiment = CliffordMCMCycleBenchmark([0, 1], CXGate(), paulis=given)
+        assert experiment.experiment_options.paulis == ["ZI", "ZZ"]
+        simulator = MCMSimulator(DeviceNoise(gate_errors={("cx", (0, 1)): {"ix": 0.01}}))
+        truth = simulator.true_fidelities(CXGate(), [0, 1], given)
+        assert truth == pytest.approx({"ZI": 1, "ZZ": 0.98})
+    for phased in ("iZ", Pauli("iZ")):
+        with pytest.raises(ValueError, match="iZ"):
+            CliffordMCMCycleBenchmark([0, 1], CXGate(), paulis=[phased])

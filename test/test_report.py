@@ -1,16 +1,21 @@
 """The HTML report, driven in headless Chromium."""
 
+import csv
 import html
+import io
 import json
 import os
 import re
 import shutil
 import subprocess
 
+import pandas as pd
 import pytest
 
+from qiskit_experiments_mcmcb import MCMSimulator, device_survey, survey_table
 from qiskit_experiments_mcmcb.storage import SQLiteExperimentService, write_report
 
+from .helpers import LINE, SMALL, noise
 from .test_storage_samples import make_family, make_run, saved
 
 MARKUP = "</script><img src=x onerror='window.ran=1'><!-- <b>$content & \u2028"
@@ -35,8 +40,22 @@ function set(id, value) {
 }
 const click = (selector, text) => all(selector).find((node) => node.textContent === text).click();
 const values = () => column("history-table", "Value");
+function downloaded(table) {
+  let text;
+  URL.createObjectURL = (blob) => ((text = blob.text()), "#");
+  HTMLAnchorElement.prototype.click = () => {};
+  click(`#${table} button`, "Download CSV");
+  return text;
+}
 
 (async () => {
+  STEPS
+})().catch((error) => seen.errors.push(error.stack)).finally(() => {
+  document.body.replaceChildren(document.createElement("pre"));
+  document.body.firstChild.textContent = JSON.stringify(seen);
+});
+"""
+TOUR = """
   seen.newestFirst = column("run-table", "Started");
   seen.status = column("run-table", "Status");
   click("#run-table th button", "Results");
@@ -52,7 +71,11 @@ const values = () => column("history-table", "Value");
   seen.onQubit = column("run-table", "Qubits");
 
   set("run-search", "SURVEY");
-  all("#run-table td button")[0].click();
+  all("#run-table td")[1].click();
+  seen.address = location.hash;
+  seen.link = all("#run-table td a")[0].getAttribute("href");
+  seen.heads = texts("#result-table th");
+  seen.lower = column("result-table", "lower").slice(0, 3);
   seen.reasons = texts("#reasons td");
   seen.firstPage = column("result-table", "Name").length;
   click("#result-table button", "Show more");
@@ -72,25 +95,22 @@ const values = () => column("history-table", "Value");
 
   set("run-search", "");
   set("run-status", "incomplete");
-  all("#run-table td button")[0].click();
+  all("#run-table td")[1].click();
   seen.warning = texts(".warning");
   set("run-status", "");
   set("run-search", "onerror");
-  all("#run-table td button")[0].click();
+  all("#run-table td")[1].click();
   seen.markup = [...column("run-table", "Tags"), ...column("run-table", "Notes"),
                  texts("#run-facts dd").at(-1), texts("#reasons td")[3], texts("figcaption")[1]];
   const images = all("img");
   await Promise.all(images.map((image) => new Promise((done) => (image.onload = done))));
   seen.widths = images.map((image) => image.naturalWidth);
+  seen.download = await downloaded("result-table");
   seen.injected = all("b, img[onerror], svg script").length + (window.ran ?? 0);
-})().catch((error) => seen.errors.push(error.stack)).finally(() => {
-  document.body.replaceChildren(document.createElement("pre"));
-  document.body.firstChild.textContent = JSON.stringify(seen);
-});
 """
 
 
-def render(page):
+def render(page, address=""):
     """Return the document as Chromium leaves it."""
     browser = next(filter(None, map(shutil.which, ["chromium", "google-chrome"])), None)
     if browser is None:
@@ -103,7 +123,7 @@ def render(page):
     if hasattr(os, "geteuid") and os.geteuid() == 0:
         command.append("--no-sandbox")
     return subprocess.run(
-        [*command, page.as_uri()],
+        [*command, page.as_uri() + address],
         env={**os.environ, "TZ": "UTC"},
         capture_output=True,
         encoding="utf-8",
@@ -131,34 +151,39 @@ def page(tmp_path_factory):
     unfinished.add_child_data(make_run())
     unfinished.save(save_children=False)
     marked = make_run(service, day=3, qubits=(10, 11))
-    marked.tags, marked.notes = [MARKUP], MARKUP
     marked.add_analysis_results(name=MARKUP, value=MARKUP, quality="bad", reason=MARKUP, a=MARKUP)
+    marked.tags, marked.notes = [MARKUP], MARKUP
+    marked.add_analysis_results(name="=A1", value=-2.5, a="007")
     marked.add_figures(SCRIPTED_SVG, MARKUP)
     saved(marked)
     return write_report(service.path, folder / "report.html")
 
 
-@pytest.fixture(scope="module")
-def seen(page):
+def drive(page, steps, address=""):
     # Without its security policy the page admits the driver, and escaping has to work unaided.
     text = re.sub('<meta http-equiv="Content-Security-Policy".*', "", page.read_text("utf-8"))
     driven = page.with_name("driven.html")
-    driven.write_text(f"{text}<script>{DRIVER}</script>", encoding="utf-8")
-    seen = json.loads(html.unescape(re.search("<pre>(.*)</pre>", render(driven))[1]))
+    driven.write_text(f"{text}<script>{DRIVER.replace('STEPS', steps)}</script>", encoding="utf-8")
+    seen = json.loads(html.unescape(re.search("<pre>(.*)</pre>", render(driven, address))[1]))
     assert seen["errors"] == []
     return seen
 
 
+@pytest.fixture(scope="module")
+def seen(page):
+    return drive(page, TOUR)
+
+
 def test_page_works_under_its_own_policy(page):
     document = render(page)
-    assert "results.db · 9 runs · 234 results" in document
+    assert "results.db · 9 runs · 235 results" in document
     assert re.search('<img alt="decays.svg" src="blob:', document)
     assert "default-src 'none'" in document
 
 
 def test_sorting(seen):
     assert seen["newestFirst"] == [f"2026-03-0{day} 12:00" for day in range(9, 0, -1)]
-    assert seen["ascending"] == ["3"] * 7 + ["4", "209"]
+    assert seen["ascending"] == ["3"] * 7 + ["5", "209"]
     assert seen["descending"] == seen["ascending"][::-1]
 
 
@@ -206,3 +231,42 @@ def test_report_does_not_overwrite_the_database(page):
     with pytest.raises(ValueError, match="would overwrite"):
         write_report(database, database)
     assert len(SQLiteExperimentService(database).runs()) == 9
+
+
+def test_a_row_opens_its_run_under_an_address_of_its_own(page, seen):
+    (run_id,) = (
+        SQLiteExperimentService(page.with_name("results.db")).runs(tags="survey").experiment_id
+    )
+    assert seen["address"] == seen["link"] == f"#run={run_id}"
+    assert re.search('id="run-title">ParallelExperiment, 2026-03-08', render(page, seen["link"]))
+    assert ">This report has no run gone.<" in render(page, "#run=gone")
+
+
+def test_extras_are_columns(seen):
+    assert "lower" in seen["heads"] and "Details" not in seen["heads"]
+    assert seen["lower"][0] == "0.88"
+
+
+def test_a_download_has_all_digits_and_keeps_text_as_text(seen):
+    first, *_, marked, risky = csv.DictReader(io.StringIO(seen["download"], newline=""))
+    assert [float(first[name]) for name in ("Value", "Error")] == pytest.approx([0.99, 0.005])
+    assert marked["Name"] == marked["a"] == MARKUP
+    assert (risky["Name"], risky["Value"], risky["a"]) == ("'=A1", "-2.5", "'007")
+
+
+def test_a_survey_opens_on_its_pairs(tmp_path):
+    simulator = MCMSimulator(noise(gate_errors=LINE), num_qubits=3, seed=1)
+    data = device_survey(simulator, [(0, 1), (1, 2)], seed=1, **SMALL).run().block_for_results()
+    data.service = SQLiteExperimentService(tmp_path / "runs.db")
+    steps = """
+      seen.first = all("#run h3").find((head) => head.offsetParent).textContent;
+      seen.pairs = await downloaded("pair-table");
+      all("#pair-table tbody tr")[1].click();
+      seen.qubits = [...new Set(column("result-table", "Qubits"))];
+    """
+    seen = drive(write_report(saved(data).service, tmp_path / "report.html"), steps)
+    shown, table = pd.read_csv(io.StringIO(seen["pairs"])), survey_table(data)
+    assert seen["first"] == "Pairs" and seen["qubits"] == ["Q1 Q2"]
+    for label, name in (("Infidelity", "process_infidelity"), ("Asymmetry", "pair_asymmetry")):
+        assert shown[label].tolist() == pytest.approx(table[name].tolist())
+        assert shown[f"{label} error"].tolist() == pytest.approx(table[f"{name}_error"].tolist())

@@ -267,3 +267,52 @@ def test_newer_versions_are_refused():
         analyze(data)
     with pytest.raises(ValueError, match=r"version 3.*Upgrade"):
         ShotRecords.__json_decode__({"version": 3, "packed": ""})
+
+
+@pytest.mark.parametrize(
+    "experiment", [*experiments(), ParallelExperiment([z_pair([2, 3]), z_pair()])]
+)
+def test_a_loaded_run_has_its_experiment(experiment, tmp_path):
+    simulator = MCMSimulator(coupling_map=[(0, 1), (1, 2), (2, 3)], seed=1)
+    live = experiment.run(simulator, analysis=None, shots=17).block_for_results()
+    live.service = SQLiteExperimentService(tmp_path / "runs.db")
+    live.save(suppress_errors=False)
+    twin = loaded(live, tmp_path / "runs.db").experiment
+    assert type(twin) is type(experiment) and twin.backend is None and twin.run_options.shots == 17
+    again = twin.run(simulator, analysis=None).block_for_results()
+    assert [d["metadata"] for d in again.data()] == [d["metadata"] for d in live.data()]
+
+
+def test_a_loaded_run_runs_again_with_its_last_analysis_options_and_logs_nothing(tmp_path, caplog):
+    path, experiment = tmp_path / "runs.db", z_pair()
+    experiment.backend = MCMSimulator(noise(), seed=1)
+    experiment.analysis.set_options(plot=False)
+    with caplog.at_level("WARNING"):
+        data = analyze(loaded(saved(experiment, path), path), estimator="decay")
+        data.service = SQLiteExperimentService(path)
+        data.save(suppress_errors=False)
+        twin = loaded(data, path).experiment
+    assert not caplog.records
+    assert twin.experiment_options.depths == SMALL["depths"]
+    table = rows(twin.run(MCMSimulator(noise(), seed=2)))
+    assert set(table.estimator) == {"decay"}
+    assert_recovered(table, CX_TRUTH, 0.003)
+
+
+def test_a_run_without_shots_still_says_that_its_job_data_are_missing(tmp_path, caplog):
+    data = ExperimentData(service=SQLiteExperimentService(tmp_path / "runs.db"))
+    data.save(suppress_errors=False)
+    assert loaded(data, tmp_path / "runs.db").experiment is None
+    assert "Job data is not available" in caplog.text
+
+
+def test_version_1_experiments_in_a_database(tmp_path, caplog):
+    service = SQLiteExperimentService(shutil.copy(FROZEN / "experiment_v1.sqlite", tmp_path))
+    run_id = service.runs().experiment_id.item()
+    old = ExperimentData.load(run_id, service).experiment
+    assert (
+        old.circuits() == experiments()[1].circuits() and old.analysis.options.estimator == "decay"
+    )
+    service.file_upload(run_id, "experiment.json", {"version": 2})
+    newer = ExperimentData.load(run_id, service)
+    assert newer.experiment is None and len(rows(newer)) == 2 and "later release" in caplog.text

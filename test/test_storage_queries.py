@@ -4,6 +4,8 @@ from datetime import date, datetime, timedelta, timezone
 
 import numpy as np
 import pytest
+from qiskit.circuit.library import CXGate
+from qiskit.quantum_info import Pauli, PauliList
 
 from qiskit_experiments_mcmcb.storage import SQLiteExperimentService
 
@@ -40,6 +42,13 @@ def service(tmp_path_factory):
         ({"qubits": [1]}, 0),
         ({"name": "pauli_fidelity", "pauli": ["ZI", "ZZ"]}, 10),
         ({"name": "pauli'; --"}, 0),
+        ({"pauli": "zi"}, 5),
+        ({"pauli": PauliList(["ZI", "ZZ"])}, 10),
+        ({"pauli": Pauli("ZZ")}, 5),
+        ({"gate": "cx"}, 15),
+        ({"gate": [CXGate(), "cz"], "backend": "beta"}, 3),
+        ({"gate": "c"}, 0),
+        ({"gate": []}, 0),
         ({"quality": "bad"}, 5),
         ({"quality": "unknown"}, 1),
         ({"tags": "cold"}, 12),
@@ -53,6 +62,7 @@ def service(tmp_path_factory):
         ({"since": date(2026, 3, 5), "until": str(NOON.astimezone().date())}, 3),
     ],
 )
+@pytest.mark.filterwarnings("error::UserWarning")
 def test_filters(service, filters, count):
     assert len(service.query(**filters)) == count
 
@@ -97,5 +107,46 @@ def test_bad_filters_are_named(service, filters, message):
 
 
 def test_runs_refuse_filters_of_results(service):
-    with pytest.raises(ValueError, match="pauli='ZZ'"):
+    with pytest.raises(ValueError, match="pauli=.'ZZ'"):
         service.runs(pauli="ZZ")
+
+
+@pytest.fixture(scope="module")
+def mixed(tmp_path_factory):
+    service = SQLiteExperimentService(tmp_path_factory.mktemp("mixed") / "results.db")
+    parent = make_run(service, day=1, backend="mcm_simulator(fake_torino)")
+    parent.tags = ["Cold"]
+    parent.add_child_data(child := make_run(gate="ecr"))
+    child.add_analysis_results(name="a", value=1, assumption="steady_rates", bound=np.inf)
+    child.add_analysis_results(name="b", value=1, inner={"assumption": "steady_rates"})
+    saved(parent)
+    saved(make_run(service, day=2, gate="cz"))
+    return service
+
+
+def test_gate_and_assumption_find_results_and_their_runs(mixed):
+    assert mixed.query(assumption="steady_rates").name.tolist() == ["a"]
+    assert mixed.runs(gate="cz").backend.tolist() == ["alpha"]
+    assert mixed.runs(gate="ecr", assumption="steady_rates").tags.tolist() == [("Cold",)]
+    assert len(mixed.runs(gate="ecr", children=True)) == 2
+
+
+@pytest.mark.parametrize(
+    ("filters", "exists"),
+    [
+        *(
+            ({"backend": name}, "mcm_simulator(fake_torino)")
+            for name in ("ibm_torino", "FakeTorino", "mcm_simulator")
+        ),
+        ({"backend": "Alpha"}, "alpha"),
+        ({"gate": "CZ"}, "cz"),
+        ({"assumption": "Steady rates"}, "steady_rates"),
+        ({"tags": "cold"}, "Cold"),
+        ({"experiment_type": "cliffordmcmcyclebenchmark"}, "CliffordMCMCycleBenchmark"),
+    ],
+)
+def test_a_near_miss_says_what_exists(mixed, filters, exists):
+    for search in (mixed.query, mixed.runs):
+        with pytest.warns(UserWarning) as said:
+            assert search(**filters).empty
+        assert [str(warning.message).partition("has [")[2] for warning in said] == [f"{exists!r}]."]

@@ -35,9 +35,16 @@ def to_label(pauli: int, num_qubits: int) -> str:
     return "".join(LETTERS[letter(pauli, q)] for q in reversed(range(num_qubits)))
 
 
+def upper_case(label: Any) -> Any:
+    """Raise a label that is all in lower case. In one of mixed case, an i is Qiskit's phase."""
+    return (
+        label.upper() if isinstance(label, str) and label.isascii() and label.islower() else label
+    )
+
+
 def checked(label: Any, num_qubits: int) -> int:
-    """Read a user's label or ``Pauli``."""
-    text = label.to_label() if hasattr(label, "to_label") else label
+    """Read a user's ``Pauli``, or its label in either case."""
+    text = label.to_label() if hasattr(label, "to_label") else upper_case(label)
     if not isinstance(text, str) or len(text) != num_qubits or set(text) - set(LETTERS):
         raise ValueError(
             f"{label!r} is not a Pauli label of {num_qubits} letter(s) from I, X, Y and Z."

@@ -97,7 +97,7 @@ class ReadCircuit:
         if not isinstance(observable, str | Pauli | SparsePauliOp):
             raise ValueError(f"{observable!r} is not a Pauli label, a Pauli or a SparsePauliOp.")
         try:
-            operator = SparsePauliOp(observable)
+            operator = SparsePauliOp(paulis.upper_case(observable))
             coefficients = operator.coeffs.astype(complex)
         except (QiskitError, TypeError):
             raise ValueError(

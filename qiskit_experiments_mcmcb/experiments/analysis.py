@@ -26,6 +26,7 @@ from .. import checks
 from ..garbage import collecting_by_hand
 from ..inference.records import Datum, Run, unfolded
 from ..inference.results import ResultRow
+from ..inference.results.benchmarks import is_own_result, name_benchmarks
 from ..storage import records
 from ..storage.shots import live_data, with_stored
 
@@ -33,15 +34,12 @@ _KEPT_OPTIONS = (
     *("assumption", "estimator", "significance", "plot"),
     *("p0", "bounds", "fixed_parameters", "extra"),
 )
-#: Earlier releases wrote no ``benchmark``. Their rows have one of these sets of columns instead.
-_OWN_COLUMNS = ({"benchmark"}, {"estimator"}, {"depth", "setting"}, {"depth", "measured_qubits"})
 #: The columns that this package writes into results and reads from them again.
 _RESERVED = (
     *("pauli", "gate", "gate_index", "measured_qubits", "depth", "setting", "benchmark"),
     *("reason", "note", "estimator", "assumption", "learnable", "convention"),
     *("lower", "upper", "cptp_lower", "cptp_upper", "systematic_error"),
 )
-FAILED = "the analysis failed"
 
 
 @dataclass
@@ -99,9 +97,7 @@ def result_rows(data: ExperimentData) -> list[tuple[dict[str, Any], bool]]:
     found = []
     for row in data.analysis_results(columns="all", dataframe=True).to_dict("records"):
         cells = {k: v for k, v in row.items() if not (pd.api.types.is_scalar(v) and pd.isna(v))}
-        ours = any(columns <= cells.keys() for columns in _OWN_COLUMNS)
-        ours = ours or str(cells.get("reason")).startswith(FAILED)
-        found.append(({"value": row["value"], "experiment": None, **cells}, ours))
+        found.append(({"value": row["value"], "experiment": None, **cells}, is_own_result(cells)))
     return found
 
 
@@ -110,23 +106,9 @@ def own_results(data: ExperimentData) -> list[ResultRow]:
     found: list[ResultRow] = []
     for row in (row for row, ours in result_rows(data) if ours):
         qubits = tuple(component.index for component in row["components"])
-        result = ResultRow(row["name"], row["value"], qubits, row.get("reason"), row)
-        if "benchmark" not in row:
-            new = not found or _starts_benchmark(result, found[-1])
-            row["benchmark"] = f"#{row['result_id'][:8]}" if new else found[-1].extra["benchmark"]
-        found.append(result)
+        found.append(ResultRow(row["name"], row["value"], qubits, row.get("reason"), row))
+    name_benchmarks(found)
     return found + [result for child in data.child_data() for result in own_results(child)]
-
-
-def _starts_benchmark(result: ResultRow, previous: ResultRow) -> bool:
-    """Tell where one experiment's rows end, in a run that was saved without their ``benchmark``."""
-
-    def comes_first(row: ResultRow) -> bool:
-        return row.name == "pauli_fidelity" and "gate_index" not in row.extra
-
-    failed = (result.reason or "").startswith(FAILED)
-    other_kind = result.extra["experiment"] != previous.extra["experiment"]
-    return failed or other_kind or (comes_first(result) and not comes_first(previous))
 
 
 def named_options(analysis: BaseAnalysis | None) -> dict[str, Any]:

@@ -11,6 +11,7 @@ from qiskit_experiments.framework import ExperimentData
 
 from ..inference.solution import ASSUMPTIONS
 from ..storage import records
+from ..storage.experiments import set_analysis_options
 from .analysis import RecordAnalysis, own_results, result_rows
 from .cycle_analysis import CliffordMCMCycleAnalysis, MCMCycleAnalysis
 from .markovianity import BinomialMarkovianityAnalysis
@@ -69,8 +70,11 @@ def analyze(source: Any, **options: Any) -> ExperimentData:
     data = analysis.run(data, **options).block_for_results()
     if errors := data.analysis_errors():
         raise RuntimeError(f"The analysis failed:{errors}")
+    if len(runs) == 1 and runs[0].experiment is not None:
+        data._experiment = runs[0].experiment.copy()
+        set_analysis_options(data.experiment, data.metadata)
     for run in runs:
-        for member in _family(run):
+        for member in family_of(run):
             _keep_foreign(member, data)
     return data
 
@@ -112,10 +116,11 @@ def _where(qubits: Sequence[int]) -> dict[str, Any]:
     return {"physical_qubits": distinct, "device_components": [Qubit(q) for q in distinct]}
 
 
-def _family(run: ExperimentData) -> Iterator[ExperimentData]:
+def family_of(run: ExperimentData) -> Iterator[ExperimentData]:
+    """Yield a run and its descendants."""
     yield run
     for child in run.child_data():
-        yield from _family(child)
+        yield from family_of(child)
 
 
 def _keep_foreign(run: ExperimentData, data: ExperimentData) -> None:

@@ -30,7 +30,7 @@ from .survey_analysis import SurveyAnalysis
 #: A gate or a readout with this reported error is no better than a coin toss.
 _FAULTY = 0.5
 #: A survey's default size: the twirls of each point, or if monitored the circuits of each group.
-_TWIRLS, _MONITORED_CIRCUITS = 12, 600
+DEFAULT_TWIRLS, _MONITORED_CIRCUITS = 12, 600
 
 
 class DeviceSurvey(SubmittingExperiment, CompositeExperiment):
@@ -65,7 +65,7 @@ class DeviceSurvey(SubmittingExperiment, CompositeExperiment):
         return [self._experiments[index] for index in group]
 
     def _goal(self) -> Goal | None:
-        goal, *others = {experiment._goal(_TWIRLS) for experiment in self._experiments}
+        goal, *others = {experiment._goal(DEFAULT_TWIRLS) for experiment in self._experiments}
         if others:
             raise ValueError("The pairs have different goals; set options on the survey alone.")
         return Goal(circuits=_MONITORED_CIRCUITS) if goal and goal.circuits else goal
@@ -181,7 +181,7 @@ def device_survey(
     paulis: Sequence[str] | None = None,
     protocol: str = "mcm",
     depths: Sequence[int] | None = None,
-    num_samples: int | None = _TWIRLS,
+    num_samples: int | None = DEFAULT_TWIRLS,
     precision: float | None = None,
     qpu_seconds: float | None = None,
     seed: int | None = None,

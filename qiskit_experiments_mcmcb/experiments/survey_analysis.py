@@ -14,12 +14,13 @@ from uncertainties import ufloat
 
 from ..garbage import collecting_by_hand
 from ..inference.results import ResultRow
+from ..inference.results.benchmarks import FAILED, pair_table
 from ..outcomes import with_fields
 from ..plotting.device_map import device_map
 from ..progress import progress
 from ..storage import records
 from ..storage.shots import benchmarks_in, live_data
-from .analysis import FAILED, AnalysisOutput, RecordAnalysis, own_results
+from .analysis import AnalysisOutput, RecordAnalysis, own_results
 
 
 class SurveyAnalysis(CompositeAnalysis):
@@ -90,7 +91,7 @@ class SurveyAnalysis(CompositeAnalysis):
             total.artifacts += output.artifacts
             total.figures.update({f"{name}_{index}": f for name, f in output.figures.items()})
             collect()
-        table = _pair_table(total.results, about)
+        table = pair_table(total.results, about.get("skipped", ()))
         if plot and len(table):
             total.figures["device_map"] = device_map(table, about.get("couplers", []))
         return total
@@ -122,63 +123,4 @@ def survey_table(data: ExperimentData) -> pd.DataFrame:
     >>> table.qubits.tolist(), table.quality.tolist()
     ([(0, 1), (1, 2)], ['good', 'good'])
     """
-    return _pair_table(own_results(data.block_for_results()), data.metadata)
-
-
-def _pair_table(results: Sequence[ResultRow], about: dict[str, Any]) -> pd.DataFrame:
-    by_benchmark = defaultdict(list)
-    for result in results:
-        by_benchmark[result.extra["benchmark"]].append(result)
-    rows = []
-    for own in by_benchmark.values():
-        qubits = max((result.qubits for result in own), key=len)
-        failed = len(own) == 1 and own[0].reason
-        if len(qubits) == 2 and (failed or any(r.name == "pauli_fidelity" for r in own)):
-            whole = next((r.qubits for r in own if r.name == "process_fidelity"), qubits)
-            rows.append(_summary(whole, own))
-    for *pair, reason in about.get("skipped", ()):
-        rows.append({"qubits": tuple(pair), "quality": "skipped", "reason": reason})
-    return pd.DataFrame(rows, columns=list(_summary((0, 1), [])))
-
-
-def _summary(qubits: tuple[int, ...], results: list[ResultRow]) -> dict[str, Any]:
-    def named(name: str, on: tuple[int, ...] = qubits) -> list[ResultRow]:
-        return [result for result in results if result.name == name and result.qubits == on]
-
-    def first(name: str, on: tuple[int, ...] = qubits) -> Any:
-        return next((result.value for result in named(name, on)), ufloat(np.nan, np.nan))
-
-    fidelity = {result.extra["pauli"]: result.value for result in named("pauli_fidelity")}
-    pairs = [result.extra["pauli"].split("*") for result in named("pauli_fidelity_product")]
-    gaps = {
-        f"{p[0]} - {p[1]}": fidelity[p[0]] - fidelity[p[1]]
-        for p in pairs
-        if len(p) == 2 and fidelity.keys() >= set(p)
-    }
-    pair = max(gaps, key=lambda name: abs(gaps[name].n) / (gaps[name].s or 1), default=None)
-    gap, infidelity = gaps[pair] if pair else ufloat(np.nan, np.nan), 1 - first("process_fidelity")
-    systematic = {
-        result.extra["pauli"]: result.extra.get("systematic_error")
-        for result in named("pauli_fidelity")
-    }
-    of_pair = np.array([systematic[p] for p in pair.split(" - ")] if pair else [None], dtype=float)
-    # A few leaks are too few for a lifetime, which says nothing against the pair's other results.
-    reasons = [r.reason for r in results if r.reason and r.name != "leakage_lifetime"]
-    return {
-        "qubits": qubits,
-        "gate": next((result.extra["gate"] for result in results if "gate" in result.extra), None),
-        "process_infidelity": infidelity.n,
-        "process_infidelity_error": infidelity.s,
-        "pair": pair,
-        "pair_asymmetry": gap.n,
-        "pair_asymmetry_error": gap.s,
-        **{f"readout_error_{k}": first("readout_error", (q,)).n for k, q in enumerate(qubits)},
-        "bad_results": len(reasons),
-        "quality": "bad" if reasons else "good",
-        "reason": reasons[0] if reasons else None,
-        "pair_asymmetry_systematic_error": of_pair.sum(),
-        "statistical_error": pd.Series([value.s for value in fidelity.values()], dtype=float).max(),
-        "systematic_error": pd.Series(list(systematic.values()), dtype=float).max(),
-        **{f"leakage_rate_{k}": first("leakage_rate", (q,)).n for k, q in enumerate(qubits)},
-        "benchmark": next((result.extra["benchmark"] for result in results), None),
-    }
+    return pair_table(own_results(data.block_for_results()), data.metadata.get("skipped", ()))

@@ -189,8 +189,10 @@ def _channel(channel: Any, qubits: Any, name: str) -> PauliChannel:
     channel = as_channel(channel, width, name)
     if not isinstance(channel, Mapping):
         raise TypeError(f"{name} must map Pauli labels to probabilities, not {channel!r}.")
-    for label, probability in channel.items():
-        paulis.checked(label, width)
+    labelled = {paulis.to_label(paulis.checked(p, width), width): x for p, x in channel.items()}
+    if len(labelled) < len(channel):
+        raise ValueError(f"{name} names a Pauli twice: {list(channel)}.")
+    for label, probability in (channel := labelled).items():
         checks.number(probability, f"{name}[{label!r}]", 0, 1)
     if (total := sum(channel.values())) > 1 + 1e-9:
         raise ValueError(f"The probabilities of {name} add up to {total}, which is over 1.")

@@ -10,6 +10,7 @@ from their order cannot tell them from a user's own, so the service looks at the
 from __future__ import annotations
 
 import inspect
+import logging
 import threading
 from dataclasses import dataclass
 from importlib.metadata import version
@@ -80,6 +81,20 @@ def find_caller(*methods: str, no_other: bool = False) -> Caller | None:
     if no_other and stranger:
         raise _unsupported(f"saves from {stranger}, outside {' and '.join(methods)}")
     return None
+
+
+def expect_no_job_data(expected: bool) -> None:
+    """Keep the run that this thread is loading from logging that its jobs' data are not available.
+
+    That is so of every run without a provider, but says nothing about one that stores its shots.
+    """
+    _thread.has_shots = expected
+    logging.getLogger(ExperimentData.__module__).addFilter(_is_worth_logging)
+
+
+def _is_worth_logging(record: logging.LogRecord) -> bool:
+    about_jobs = record.funcName == "_retrieve_data" and "is unset" in str(record.msg)
+    return not (about_jobs and vars(_thread).pop("has_shots", False))
 
 
 def _unsupported(difference: str) -> RuntimeError:

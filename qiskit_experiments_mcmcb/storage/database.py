@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 import os
 import sqlite3
 from collections.abc import Iterator
@@ -11,6 +12,12 @@ from pathlib import Path
 
 APPLICATION_ID = int.from_bytes(b"MCMB", "big")
 SCHEMA_VERSION = 1
+
+
+def _extra_text(extra: str, key: str) -> str | None:
+    """Return an extra column if it is text. SQLite's own JSON functions refuse a row with NaN."""
+    value = json.loads(extra).get(key)
+    return value if isinstance(value, str) else None
 
 
 class Database:
@@ -55,6 +62,7 @@ class Database:
                 sqlite3.connect(uri, uri=True, timeout=self.timeout, isolation_level=None)
             ) as db:
                 db.row_factory = sqlite3.Row
+                db.create_function("extra_text", 2, _extra_text, deterministic=True)
                 yield db
         except sqlite3.OperationalError as error:
             raise OSError(f"Cannot use the results database '{self.path}': {error}.") from error

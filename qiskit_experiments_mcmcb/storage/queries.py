@@ -5,19 +5,14 @@ from __future__ import annotations
 import json
 import math
 import sqlite3
-from collections.abc import Iterable
-from dataclasses import dataclass, fields
-from datetime import date, datetime, time
 from functools import lru_cache
-from numbers import Integral
 from typing import Any
 
 import pandas as pd
-from qiskit_experiments.database_service import ResultQuality
 from qiskit_experiments.framework import ExperimentDecoder
 from uncertainties import UFloat
 
-from .encoding import dumps, time_to_text
+from .filters import Filters
 from .tables import missing_parts
 
 RESULT_COLUMNS = (
@@ -29,78 +24,11 @@ RUN_COLUMNS = (
     "parent_id verdict"
 )
 
-# The runs that satisfy a condition, with all their descendants.
-_WITH_DESCENDANTS = """WITH RECURSIVE family (id) AS (
-    SELECT id FROM runs WHERE {}
-    UNION SELECT child_id FROM children JOIN family ON run_id = family.id
-) SELECT id FROM family"""
-# The same, each with the run that it descends from.
+# The runs that satisfy a condition and their descendants, each with the run that it descends from.
 _FAMILIES = """WITH RECURSIVE family (root, member) AS (
     SELECT id, id FROM runs WHERE {}
     UNION SELECT root, child_id FROM children JOIN family ON run_id = member
 )"""
-_HAS_TAG = "EXISTS (SELECT 1 FROM json_each({}.tags) WHERE json_each.value = ?)"
-
-Names = str | Iterable[str] | None
-Clause = tuple[str, list[Any]]
-
-
-@dataclass(frozen=True)
-class Filters:
-    """The conditions of a search; see ``SQLiteExperimentService.query``."""
-
-    experiment_id: Names = None
-    experiment_type: Names = None
-    backend: Names = None
-    qubits: int | Iterable[int] | None = None
-    name: Names = None
-    pauli: Names = None
-    quality: Names = None
-    tags: Names = None
-    since: datetime | date | str | None = None
-    until: datetime | date | str | None = None
-
-    @classmethod
-    def of(cls, given: dict[str, Any]) -> Filters:
-        """Return the filters with these names, or say which name is unknown."""
-        known = [field.name for field in fields(cls)]
-        if unknown := sorted(given.keys() - known):
-            raise ValueError(f"Unknown filter {unknown[0]!r}; choose from {', '.join(known)}.")
-        return cls(**given)
-
-    def where(self, table: str) -> Clause:
-        """Return the SQL condition on ``runs`` alone, or on ``results`` joined with ``runs``."""
-        clauses = [("1", []), *self._of_runs(table)]
-        if self.backend is not None:
-            clauses.append(_is_any_of(f"coalesce({table}.backend, runs.backend)", self.backend))
-        if self.experiment_type is not None:
-            sql, types = _is_any_of(f"{table}.experiment_type", self.experiment_type)
-            clauses.append((f"{sql} OR {_is_any_of('runs.experiment_type', types)[0]}", types * 2))
-        if self.qubits is not None:
-            column = "results.components" if table == "results" else "runs.qubits"
-            clauses.append(_on_qubits(column, self.qubits))
-        for quality in _listed(self.quality):
-            if quality not in [known.value for known in ResultQuality]:
-                raise ValueError(f"quality must be 'good', 'bad' or 'unknown', not {quality!r}.")
-        for key in ("name", "pauli", "quality"):
-            if (wanted := getattr(self, key)) is not None:
-                if table != "results":
-                    raise ValueError(f"The filter {key}={wanted!r} is for results, not for runs.")
-                clauses.append(_is_any_of(f"results.{key}", wanted))
-        values = [value for _, values in clauses for value in values]
-        return " AND ".join(f"({sql})" for sql, _ in clauses), values
-
-    def _of_runs(self, table: str) -> Iterable[Clause]:
-        if self.experiment_id is not None:
-            sql, ids = _is_any_of("id", self.experiment_id)
-            yield f"runs.id IN ({_WITH_DESCENDANTS.format(sql)})", ids
-        for tag in _listed(self.tags):
-            inherited = f"runs.id IN ({_WITH_DESCENDANTS.format(_HAS_TAG.format('runs'))})"
-            yield f"{inherited} OR {table}.tags != '[]' AND {_HAS_TAG.format(table)}", [tag, tag]
-        if self.since is not None:
-            yield "runs.started >= ?", [_moment(self.since, time.min)]
-        if self.until is not None:
-            yield "runs.started <= ?", [_moment(self.until, time.max)]
 
 
 def find_results(db: sqlite3.Connection, filters: Filters) -> list[dict[str, Any]]:
@@ -205,42 +133,3 @@ def _qubit_indices(components: str) -> tuple[int | str, ...]:
 @lru_cache(maxsize=4096)
 def _tags(*lists: str) -> tuple[str, ...]:
     return tuple(dict.fromkeys(tag for text in lists for tag in json.loads(text)))
-
-
-def _listed(wanted: Names) -> list[str]:
-    if wanted is None:
-        return []
-    names = (
-        list(wanted) if isinstance(wanted, Iterable) and not isinstance(wanted, str) else [wanted]
-    )
-    if not all(isinstance(name, str) for name in names):
-        raise ValueError(f"This filter takes a string or a list of strings, not {wanted!r}.")
-    return names
-
-
-def _is_any_of(column: str, wanted: Names) -> Clause:
-    names = _listed(wanted)
-    return f"{column} IN ({', '.join('?' * len(names))})", names
-
-
-def _on_qubits(column: str, qubits: Any) -> Clause:
-    if isinstance(qubits, Integral):
-        return f"instr({column}, ?)", [f'"Q{qubits}"']
-    indices = list(qubits) if isinstance(qubits, Iterable) else [qubits]
-    if not all(isinstance(index, Integral) for index in indices):
-        raise ValueError(f"qubits must be an index or a list of indices, not {qubits!r}.")
-    return f"{column} = ?", [dumps([f"Q{index}" for index in indices])]
-
-
-def _moment(when: datetime | date | str, time_of_day: time) -> str:
-    if isinstance(when, str):
-        try:
-            kind = date if len(when) <= len("2000-01-01") else datetime
-            when = kind.fromisoformat(when.replace("Z", "+00:00"))
-        except ValueError:
-            raise ValueError(f"{when!r} is not a date such as '2026-03-01'.") from None
-    if isinstance(when, pd.Timestamp):
-        when = when.to_pydatetime()
-    if not isinstance(when, date):
-        raise ValueError(f"since and until take a date, a datetime or its text, not {when!r}.")
-    return time_to_text(when if isinstance(when, datetime) else datetime.combine(when, time_of_day))

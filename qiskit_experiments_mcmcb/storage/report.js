@@ -2,7 +2,7 @@
 // Stored text reaches the page only as text nodes, and figures only as <img>, where no script runs.
 
 const byId = (id) => document.getElementById(id);
-const { title, runs } = JSON.parse(byId("content").textContent);
+const { title, runs, notPlainText } = JSON.parse(byId("content").textContent);
 const collator = new Intl.Collator("en", { numeric: true });
 const isNumber = (value) => typeof value === "number";
 const compare = (a, b) =>
@@ -72,27 +72,44 @@ function offer(id, values) {
 const chosen = (id, value) => ["", value].includes(byId(id).value);
 
 // Draw a long list a page at a time.
-function paged(parent, items, pageSize, draw) {
+function paged(parent, items, pageSize, draw, ...buttons) {
   const footer = element("p", { className: "count" });
   function more() {
     const start = parent.children.length;
     parent.append(...items.slice(start, start + pageSize).map(draw));
     const shown = parent.children.length;
     footer.replaceChildren(items.length ? `${shown} of ${items.length} shown` : "Nothing to show");
-    footer.hidden = shown > 0 && items.length <= 6;
     if (shown < items.length) footer.append(element("button", { onclick: more }, "Show more"));
+    if (items.length) footer.append(...buttons);
   }
   more();
   return footer;
 }
 
-// A column has a `key` to sort by, and may have its own way to `show` a row.
-function sortableTable(id, columns, order = {}) {
+// A spreadsheet would take such text for a formula, a number or a date. The pattern is export.py's.
+const NOT_PLAIN_TEXT = new RegExp(notPlainText, "i");
+function csvCell(value) {
+  if (typeof value !== "string") return String(value ?? "");
+  return `"${((NOT_PLAIN_TEXT.test(value) ? "'" : "") + value).replaceAll('"', '""')}"`;
+}
+
+function download(name, columns, rows) {
+  const fields = columns.flatMap(({ label, key, fields }) => Object.entries(fields ?? { [label]: key }));
+  const lines = [fields.map(([label]) => label), ...rows.map((row) => fields.map(([, key]) => key(row)))];
+  const text = lines.map((cells) => `${cells.map(csvCell).join(",")}\r\n`).join("");
+  const href = URL.createObjectURL(new Blob(["\ufeff", text], { type: "text/csv" }));
+  element("a", { href, download: `${name}.csv` }).click();
+}
+
+// A column has a `key` to sort by. It may have its own way to `show` a row, and its own `fields` in
+// a download. `open` is what a click on a row does.
+function sortableTable(id, columns, order = {}, open = undefined) {
   return function draw(rows) {
+    const all = typeof columns === "function" ? columns(rows) : columns;
     const sorted = [...rows];
-    const key = columns.find((column) => column.label === order.label)?.key;
+    const key = all.find((column) => column.label === order.label)?.key;
     if (key) sorted.sort((a, b) => order.sign * compare(key(a), key(b)));
-    const used = columns.filter((column) => !column.optional || rows.some((row) => column.key(row)));
+    const used = all.filter((column) => !column.optional || rows.some((row) => (column.key(row) ?? "") !== ""));
     const heads = used.map(({ label, className = "" }) => {
       function onclick() {
         order = { label, sign: order.label === label ? -order.sign : 1 };
@@ -103,11 +120,17 @@ function sortableTable(id, columns, order = {}) {
       if (label === order.label) head.setAttribute("aria-sort", order.sign > 0 ? "ascending" : "descending");
       return head;
     });
-    const body = element("tbody");
-    const footer = paged(body, sorted, 200, (row) => {
+    function line(row) {
       const cells = used.map(({ key, show = key, className = "" }) => element("td", { className }, show(row)));
-      return Object.assign(element("tr", { className: row === selected ? "selected" : "" }, cells), { row });
-    });
+      const node = Object.assign(element("tr", { className: row === selected ? "selected" : "" }, cells), { row });
+      node.classList.toggle("opens", Boolean(open));
+      // A link looks after itself, and selecting text is no click.
+      if (open) node.onclick = ({ target }) => void (target.closest("a") || String(getSelection()) || open(row));
+      return node;
+    }
+    const body = element("tbody");
+    const save = element("button", { onclick: () => download(id, used, sorted) }, "Download CSV");
+    const footer = paged(body, sorted, 200, line, save);
     const table = element("table", {}, element("thead", {}, element("tr", {}, heads)), body);
     byId(id).replaceChildren(element("div", { className: "scroll" }, table), footer);
   };
@@ -122,10 +145,15 @@ function statusOf(run) {
   if (run.bad) return run.bad < run.results ? "partly bad" : "bad";
   return run.rows.some((row) => row.quality === "good") ? "good" : "unknown";
 }
-const runLink = (run) => link(timeText(run.time), () => openRun(run));
+const addressOf = (run) => `#run=${encodeURIComponent(run.experiment_id)}`;
+const runLink = (run, text = timeText(run.time)) => element("a", { href: addressOf(run), onclick: () => showRun(run) }, text);
+const startedColumn = (runOf) => ({
+  label: "Started", key: (row) => runOf(row).time, show: (row) => runLink(runOf(row)),
+  fields: { Started: (row) => runOf(row).started, Id: (row) => runOf(row).experiment_id },
+});
 
 const drawRuns = sortableTable("run-table", [
-  { label: "Started", key: (run) => run.time, show: runLink },
+  startedColumn((run) => run),
   { label: "Experiment", key: (run) => run.experiment_type },
   { label: "Backend", key: (run) => run.backend },
   { label: "Qubits", key: (run) => qubitText(run.qubits),
@@ -137,40 +165,81 @@ const drawRuns = sortableTable("run-table", [
   { label: "Tags", key: (run) => run.tags.join(" "), show: (run) => run.tags.map((tag) => pill(tag)), className: "text" },
   { label: "Notes", key: (run) => run.notes, className: "text",
     show: ({ notes }) => (notes?.length > 120 ? `${notes.slice(0, 120)}…` : notes) },
-], { label: "Started", sign: -1 });
+], { label: "Started", sign: -1 }, openRun);
 
 function filterRuns() {
   const matches = searcher("run-search");
   drawRuns(runs.filter((run) =>
     run.types.some((type) => chosen("run-type", type)) && chosen("run-backend", run.backend) &&
-    chosen("run-status", statusOf(run)) &&
+    ["", ...run.gates].some((gate) => chosen("run-gate", gate)) && chosen("run-status", statusOf(run)) &&
     matches(run.experiment_id, timeText(run.time), run.types, run.backend, qubitText(run.qubits), run.tags, run.notes, run.verdict)));
 }
 
 // The selected run
 
-const valueColumn = { label: "Value", key: (row) => row.value, show: valueText };
+const valueColumn = {
+  label: "Value", key: (row) => row.value, show: valueText,
+  fields: { Value: (row) => row.value, Error: (row) => row.std_dev, Unit: (row) => row.unit },
+};
 const qualityColumn = { label: "Quality", key: (row) => row.quality, show: (row) => pill(row.quality, row.quality) };
 const reasonColumn = { label: "Reason", key: (row) => row.reason, className: "text", optional: true };
-const extraText = (row) =>
-  Object.entries({ assumption: row.assumption, ...row.extra })
-    .filter(([, value]) => value !== undefined)
-    .map(([name, value]) => `${name}:\u00a0${shortNumber(value)}`).join(" · ");
+const twoDigits = (value) => (isNumber(value) ? String(Number(value.toPrecision(2))) : value);
 
-const drawResults = sortableTable("result-table", [
+// Each extra of the rows in view is a column: the most telling first, and sentences last.
+const FIRST_EXTRAS = ["systematic_error", "lower", "upper", "learnable", "estimator"];
+function extraColumns(rows) {
+  const names = new Set([...FIRST_EXTRAS, ...rows.flatMap((row) => Object.keys(row.extra))]);
+  const columns = [...names].map((name) => {
+    const key = (row) => (Object.hasOwn(row.extra, name) ? row.extra[name] : undefined);
+    const long = rows.some((row) => key(row)?.length > 40);
+    const className = long ? "long" : rows.some((row) => isNumber(key(row))) ? "number" : "";
+    const rounded = name.endsWith("_error") ? twoDigits : shortNumber;
+    return { label: name, key, show: (row) => rounded(key(row)), className, optional: true };
+  });
+  return columns.sort((a, b) => (a.className === "long") - (b.className === "long"));
+}
+
+const drawResults = sortableTable("result-table", (rows) => [
   { label: "Name", key: (row) => row.name,
     show: (row) => (hasHistory(row) ? link(row.name, () => openHistory(row)) : row.name) },
   { label: "Qubits", key: (row) => qubitText(row.qubits) },
   { label: "Gate", key: (row) => row.gate, optional: true },
   { label: "Pauli", key: (row) => row.pauli, optional: true },
   valueColumn, qualityColumn, reasonColumn,
-  { label: "Details", key: extraText, className: "text quiet", optional: true },
+  { label: "Assumption", key: (row) => row.assumption, optional: true },
+  ...extraColumns(rows),
 ]);
+
+const measuredColumn = (label, name) => ({
+  label, key: (pair) => pair[name], optional: true,
+  show: (pair) => valueText({ value: pair[name], std_dev: pair[`${name}_error`] }),
+  fields: { [label]: (pair) => pair[name], [`${label} error`]: (pair) => pair[`${name}_error`] },
+});
+const numberColumn = (label, name) =>
+  ({ label, key: (pair) => pair[name], show: (pair) => twoDigits(pair[name]), className: "number", optional: true });
+
+const drawPairs = sortableTable("pair-table", [
+  { label: "Qubits", key: (pair) => qubitText(pair.qubits) },
+  { label: "Gate", key: (pair) => pair.gate },
+  qualityColumn,
+  measuredColumn("Infidelity", "process_infidelity"),
+  { label: "Clearest split", key: (pair) => pair.pair, optional: true },
+  measuredColumn("Asymmetry", "pair_asymmetry"),
+  numberColumn("Statistical error", "statistical_error"), numberColumn("Systematic error", "systematic_error"),
+  numberColumn("Misreads, 1st", "readout_error_0"), numberColumn("Misreads, 2nd", "readout_error_1"),
+  numberColumn("Leaks, 1st", "leakage_rate_0"), numberColumn("Leaks, 2nd", "leakage_rate_1"),
+  reasonColumn,
+], {}, (pair) => {
+  byId("result-search").value = qubitText(pair.qubits);
+  filterResults();
+  byId("results").scrollIntoView();
+});
 
 function filterResults() {
   const matches = searcher("result-search");
   drawResults(selected.rows.filter((row) =>
     chosen("result-name", row.name) && chosen("result-quality", row.quality) &&
+    chosen("result-gate", row.gate) && chosen("result-assumption", row.assumption) &&
     matches(row.name, qubitText(row.qubits), row.gate, row.pauli, row.reason)));
 }
 
@@ -215,7 +284,7 @@ function selectRun(run) {
   for (const line of byId("run-table").querySelectorAll("tbody tr")) line.classList.toggle("selected", line.row === run);
   byId("run-title").textContent = `${run.experiment_type || "Run"}, ${timeText(run.time)}`;
   const facts = [
-    ["Id", run.experiment_id], ["Backend", run.backend], ["Qubits", qubitText(run.qubits)],
+    ["Link", [runLink(run, run.experiment_id)]], ["Backend", run.backend], ["Qubits", qubitText(run.qubits)],
     ["Tags", run.tags.map((tag) => pill(tag))], ["Notes", run.notes], ["Verdict", run.verdict],
     ...run.children.map((child) =>
       [`${child.experiment_type} ${qubitText(child.qubits)}`, [...child.tags.map((tag) => pill(tag)), child.notes]]),
@@ -224,16 +293,31 @@ function selectRun(run) {
     run.complete ? "" : element("p", { className: "warning" }, `This run is incomplete. Not saved: ${run.missing}.`),
     element("dl", {}, facts.flatMap(([name, value]) => [element("dt", {}, name), element("dd", {}, value)])));
   offer("result-name", run.rows.map((row) => row.name));
-  offer("result-quality", run.rows.map((row) => row.quality));
+  for (const name of ["gate", "assumption", "quality"]) offer(`result-${name}`, run.rows.map((row) => row[name]));
+  byId("pairs").hidden = !run.pairs.length;
+  drawPairs(run.pairs);
   byId("result-search").value = byId("figure-search").value = "";
   showReasons();
   filterResults();
   filterFigures();
 }
 
-function openRun(run) {
-  selectRun(run);
+function showRun(run) {
+  if (run !== selected) selectRun(run);
+  byId("no-such-run").hidden = true;
   byId("run").scrollIntoView();
+}
+
+function openRun(run) {
+  showRun(run);
+  location.hash = addressOf(run);
+}
+
+function followAddress() {
+  if (!location.hash.startsWith("#run=")) return;
+  const run = runs.find((run) => addressOf(run) === location.hash);
+  if (run) return showRun(run);
+  Object.assign(byId("no-such-run"), { hidden: false, textContent: `This report has no run ${location.hash.slice(5)}.` });
 }
 
 // History. Results are in one series only if they agree in every one of these.
@@ -247,11 +331,11 @@ const hasHistory = (row) => row.run.complete && (isNumber(row.value) || row.valu
 const seriesOf = (row) => Object.fromEntries(Object.entries(SERIES).map(([label, key]) => [label, String(key(row) ?? "")]));
 
 const drawPoints = sortableTable("history-table", [
-  { label: "Started", key: (row) => row.run.time, show: (row) => runLink(row.run) },
+  startedColumn((row) => row.run),
   valueColumn, qualityColumn,
   { label: "Estimator", key: (row) => row.extra.estimator, optional: true },
   reasonColumn,
-], { label: "Started", sign: -1 });
+], { label: "Started", sign: -1 }, (row) => openRun(row.run));
 
 // Each menu offers what the menus before it leave, and keeps its choice where it can.
 function showHistory(wanted) {
@@ -328,6 +412,7 @@ function chart(rows) {
 for (const run of runs) {
   run.time = Date.parse(run.started);
   run.types = distinct([run.experiment_type, ...run.rows.map((row) => row.experiment_type)]);
+  run.gates = distinct(run.rows.map((row) => row.gate));
   for (const row of run.rows) row.run = run;
 }
 const allRows = runs.flatMap((run) => run.rows);
@@ -338,9 +423,10 @@ byId("summary").textContent =
   `${title} · ${counted(runs.length, "run")} · ${counted(allRows.length, "result")} · local times`;
 offer("run-type", runs.flatMap((run) => run.types));
 offer("run-backend", runs.map((run) => run.backend));
+offer("run-gate", runs.flatMap((run) => run.gates));
 offer("run-status", runs.map(statusOf));
-for (const id of ["run-search", "run-type", "run-backend", "run-status"]) byId(id).oninput = filterRuns;
-for (const id of ["result-search", "result-name", "result-quality"]) byId(id).oninput = filterResults;
+for (const id of ["run-search", "run-type", "run-backend", "run-gate", "run-status"]) byId(id).oninput = filterRuns;
+for (const id of ["result-search", "result-name", "result-gate", "result-assumption", "result-quality"]) byId(id).oninput = filterResults;
 byId("figure-search").oninput = filterFigures;
 filterRuns();
 byId("run").hidden = !runs.length;
@@ -352,3 +438,5 @@ if (historyRows.length) {
   const series = grouped(unlearnable.length ? unlearnable : historyRows, (row) => JSON.stringify(seriesOf(row)));
   showHistory(seriesOf([...series.values()].reduce((a, b) => (b.length > a.length ? b : a))[0]));
 }
+addEventListener("hashchange", followAddress);
+followAddress();

@@ -7,13 +7,21 @@ import hashlib
 import json
 import math
 import os
+import sqlite3
+import warnings
 from importlib.resources import files
 from pathlib import Path
 from string import Template
 from typing import Any
 
+from uncertainties import ufloat
+
 from .. import checks
-from . import queries
+from ..inference.results import ResultRow
+from ..inference.results.benchmarks import is_own_result, name_benchmarks, pair_table
+from . import encoding, queries
+from .export import NOT_PLAIN_TEXT
+from .filters import Filters
 from .service import SQLiteExperimentService
 
 _RESULT_FIELDS = (
@@ -57,7 +65,8 @@ def write_report(
         raise ValueError(f"The report '{output}' would overwrite the database.")
     checks.replaceable(output, "a report", _MARKS)
 
-    content = {"title": service.path.name, "runs": _collect(service, queries.Filters.of(filters))}
+    runs = _collect(service, Filters.of(filters))
+    content = {"title": service.path.name, "runs": runs, "notPlainText": NOT_PLAIN_TEXT.pattern}
     script = _asset("report.js")
     page = Template(_asset("report.html")).substitute(
         style=_asset("report.css"),
@@ -70,12 +79,14 @@ def write_report(
     return output
 
 
-def _collect(service: SQLiteExperimentService, filters: queries.Filters) -> list[dict[str, Any]]:
+def _collect(service: SQLiteExperimentService, filters: Filters) -> list[dict[str, Any]]:
     """Return the top-level runs, each with the results and figures of its whole family."""
     with service._database.transaction() as db:
         runs = queries.find_runs(db, filters, children=False)
+        for hint in () if runs else filters.near_misses(db):
+            warnings.warn(hint, stacklevel=3)
         for run in runs:
-            family = queries.Filters(experiment_id=run["experiment_id"])
+            family = Filters(experiment_id=run["experiment_id"])
             members = queries.find_runs(db, family, children=True)
             run["children"] = [
                 {key: member[key] for key in ("experiment_type", "qubits", "tags", "notes")}
@@ -83,6 +94,7 @@ def _collect(service: SQLiteExperimentService, filters: queries.Filters) -> list
                 if member["parent_id"] and (member["notes"] or {*member["tags"]} - {*run["tags"]})
             ]
             run["rows"] = queries.find_results(db, family)
+            run["pairs"] = _pairs(db, run)
             run["figures"] = [
                 {"name": name, "zlib": base64.b64encode(content).decode()}
                 for member in members
@@ -94,6 +106,39 @@ def _collect(service: SQLiteExperimentService, filters: queries.Filters) -> list
     for run in runs:
         run["rows"] = [_shown(result) for result in run["rows"]]
     return runs
+
+
+def _pairs(db: sqlite3.Connection, run: dict[str, Any]) -> list[dict[str, Any]]:
+    """Return the rows of ``survey_table`` for a survey, or a run with several two-qubit gates."""
+    cells = ({key: x for key, x in row.items() if x is not None} for row in run["rows"])
+    own = [row for row in cells if is_own_result(row)]
+    fidelities = [row for row in own if row["name"] == "pauli_fidelity"]
+    several = len({(row["qubits"], row.get("benchmark")) for row in fidelities}) > 1
+    if not (several or run["experiment_type"] == "DeviceSurvey"):
+        return []
+    # The difference within a pair needs its fidelities with their correlations.
+    stored = [
+        db.execute("SELECT * FROM results WHERE id = ?", [row["result_id"]]).fetchone()
+        for row in fidelities
+        if len(row["qubits"]) == 2 and not row.get("learnable")
+    ]
+    values = {r.result_id: r.result_data["_value"] for r in encoding.rows_to_results(stored, None)}
+    results = []
+    for row in own:
+        value = values.get(row["result_id"], row.get("value", math.nan))
+        if isinstance(value, float):
+            value = ufloat(value, row["std_dev"] or math.ulp(0))
+        extra = {**row, "experiment": row.get("experiment_type")}
+        results.append(ResultRow(row["name"], value, row["qubits"], row.get("reason"), extra))
+    name_benchmarks(results)
+    return [
+        {key: x if key == "qubits" else _plain(x) for key, x in row.items() if not _is_empty(x)}
+        for row in pair_table(results, ()).to_dict("records")
+    ]
+
+
+def _is_empty(value: Any) -> bool:
+    return value is None or (isinstance(value, float) and math.isnan(value))
 
 
 def _shown(result: dict[str, Any]) -> dict[str, Any]:

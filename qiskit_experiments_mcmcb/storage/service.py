@@ -22,12 +22,12 @@ from qiskit_experiments.database_service import (
     ExperimentEntryNotFound,
 )
 
-from . import encoding, queries, tables
-from .caller import Caller, find_caller, require_framework
+from . import encoding, experiments, queries, tables
+from .caller import Caller, expect_no_job_data, find_caller, require_framework
 from .database import Database
 from .encoding import Decoder, Encoder
-from .queries import Filters
-from .shots import store_live_shots
+from .filters import Filters
+from .shots import has_shots, store_live_shots
 
 _METADATA_FILE = "metadata.json"
 _thread = threading.local()
@@ -96,9 +96,10 @@ class SQLiteExperimentService:
         Args:
             include_incomplete: Whether to include runs whose save did not finish. Otherwise their
                 results are left out with a warning.
-            **filters: ``experiment_type``, ``backend``, ``name``, ``pauli``, ``quality`` and
-                ``experiment_id`` take a string, or a list of which one must match. ``tags`` takes
-                a tag, or a list of which all must be on the result, its run or a parent run.
+            **filters: ``experiment_type``, ``backend``, ``name``, ``pauli``, ``quality``, ``gate``,
+                ``assumption`` and ``experiment_id`` take a string, or a list of which one must
+                match. ``pauli`` also takes lower case, a ``Pauli`` or a ``PauliList``. ``tags``
+                takes a tag, or a list of which all must be on the result, its run or a parent run.
                 ``qubits`` takes a list for exactly those qubits in that order, or one index for
                 whatever involves that qubit. ``since`` and ``until`` bound the start of the run,
                 inclusively, by a date, a datetime or ISO text; without a zone they are local.
@@ -109,7 +110,9 @@ class SQLiteExperimentService:
             ``complete``, ``experiment_id`` and ``result_id``, then the results' extra columns.
         """
         with self._database.transaction() as db:
-            rows = queries.find_results(db, Filters.of(filters))
+            rows = queries.find_results(db, wanted := Filters.of(filters))
+            for hint in () if rows else wanted.near_misses(db):
+                warnings.warn(hint, stacklevel=2)
         if not include_incomplete and (left_out := sum(not row["complete"] for row in rows)):
             warnings.warn(
                 f"Left out {left_out} results of incomplete runs; see include_incomplete.",
@@ -123,7 +126,8 @@ class SQLiteExperimentService:
 
         Args:
             children: Whether to list the child experiments of composite runs too.
-            **filters: Those of :meth:`query`, except ``name``, ``pauli`` and ``quality``.
+            **filters: Those of :meth:`query`, except ``name``, ``pauli`` and ``quality``. A run
+                has a ``gate`` or an ``assumption`` if one of its results does.
 
         Returns:
             The columns ``experiment_id``, ``started`` (UTC), ``experiment_type``, ``backend``,
@@ -132,7 +136,9 @@ class SQLiteExperimentService:
             ``verdict`` (what its Markovianity tests found, if it has any).
         """
         with self._database.transaction() as db:
-            rows = queries.find_runs(db, Filters.of(filters), children)
+            rows = queries.find_runs(db, wanted := Filters.of(filters), children)
+            for hint in () if rows else wanted.near_misses(db):
+                warnings.warn(hint, stacklevel=2)
         return queries.to_frame(rows, queries.RUN_COLUMNS)
 
     def create_or_update_experiment(
@@ -161,6 +167,7 @@ class SQLiteExperimentService:
             warnings.warn(
                 f"Run {experiment_id} is incomplete. Not saved: {', '.join(missing)}.", stacklevel=3
             )
+        expect_no_job_data(has_shots(run.metadata))
         return run
 
     def delete_experiment(self, experiment_id: str) -> None:
@@ -241,6 +248,9 @@ class SQLiteExperimentService:
                 [*parameters, -1 if limit is None else limit],
             ).fetchall()
         if caller:
+            expect_no_job_data(False)
+            with self._database.transaction() as db:
+                experiments.restore(db, caller.data)
             # A run that is being loaded fetches its figures now: copy() loses unfetched ones.
             for name in caller.data.figure_names:
                 caller.data.figure(name)
@@ -368,6 +378,7 @@ class SQLiteExperimentService:
             tables.write_run(db, run, chunks)
             if caller is None:
                 return
+            experiments.store(db, caller.data)
             # Loading would lay such a file over the metadata just written.
             tables.delete_content(db, "files", run.experiment_id, _METADATA_FILE)
             if caller.save_options:

@@ -85,6 +85,11 @@ def store_live_shots(about: dict[str, Any], live: Sequence[Datum]) -> None:
             records.fill(Run(benchmark.circuits))
 
 
+def has_shots(about: dict[str, Any]) -> bool:
+    """Tell whether a run's metadata hold any shots."""
+    return any(records for _, records in _record_places(about, ()))
+
+
 def _record_places(about: dict[str, Any], place: Place) -> Iterator[tuple[Place, ShotRecords]]:
     if isinstance(records := about.get(KEY), ShotRecords):
         yield place, records

@@ -1,0 +1,28 @@
+"""The command ``mcmcb``: run experiments, and work with a database of runs."""
+
+from __future__ import annotations
+
+import sys
+import warnings
+from collections.abc import Sequence
+
+from qiskit.exceptions import QiskitError
+
+from .arguments import parse
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run the command line, and return its exit status."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("default", category=UserWarning)
+        warnings.showwarning = lambda text, *_, **__: print(f"warning: {text}", file=sys.stderr)
+        options = parse(sys.argv[1:] if arguments is None else list(arguments))
+        try:
+            options.action(options)
+        except (ValueError, OSError, MemoryError, QiskitError) as error:
+            print(f"error: {getattr(error, 'message', error)}", file=sys.stderr)
+            return 2
+        except KeyboardInterrupt as interruption:
+            print("\nInterrupted.", *interruption.args, file=sys.stderr)
+            return 130
+    return 0

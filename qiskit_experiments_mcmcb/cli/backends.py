@@ -1,0 +1,76 @@
+"""Finding the device that the command line names, and good qubits on it."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from qiskit.providers import BackendV2, QiskitBackendNotFoundError
+
+from ..circuits.device import Device
+
+
+def ibm_service(account: str | None) -> Any:
+    """Open one of the user's saved IBM accounts."""
+    from qiskit_ibm_runtime import QiskitRuntimeService  # slow to import
+    from qiskit_ibm_runtime.accounts import AccountNotFoundError
+
+    try:
+        return QiskitRuntimeService(name=account)
+    except AccountNotFoundError:
+        raise ValueError(
+            f"There is no saved IBM account{f' {account!r}' if account else ''}; save one with "
+            "QiskitRuntimeService.save_account."
+        ) from None
+
+
+def ibm_backend(name: str, account: str | None) -> BackendV2:
+    """Return a real device."""
+    service = ibm_service(account)
+    try:
+        return service.backend(name)
+    except QiskitBackendNotFoundError:
+        known = ", ".join(sorted(backend.name for backend in service.backends()))
+        raise ValueError(f"The account has no device {name!r}; it has {known or 'none'}.") from None
+
+
+def fake_backend(name: str) -> BackendV2:
+    """Return a snapshot of a device, whose name may be in any case and without its prefix."""
+    from qiskit_ibm_runtime import fake_provider  # slow to import
+
+    def plain(text: str) -> str:
+        return (
+            text.lower()
+            .replace("_", "")
+            .removeprefix("fake")
+            .removeprefix("ibm")
+            .removesuffix("v2")
+        )
+
+    classes = {n: c for n, c in vars(fake_provider).items() if isinstance(c, type)}
+    known = {plain(n): c for n, c in classes.items() if issubclass(c, BackendV2)}
+    if plain(name) not in known:
+        raise ValueError(
+            f"There is no fake backend {name!r}; choose from {', '.join(sorted(known))}."
+        )
+    return known[plain(name)]()
+
+
+def best_pair(backend: BackendV2) -> tuple[int, int]:
+    """Return the coupler with the least gate and readout error."""
+    device = Device(backend.target, tuple(range(backend.num_qubits)))
+    gates = [gate for edge in device.edges if (gate := device.native_gate(*edge))]
+    if not gates:
+        raise ValueError(f"{backend.name} has no two-qubit gate.")
+
+    def error(gate: tuple[str, tuple[int, int]]) -> float:
+        parts = [gate, *(("measure", (q,)) for q in gate[1])]
+        return sum(device.reported("error", *part) or 0 for part in parts)
+
+    return min(gates, key=error)[1]
+
+
+def best_qubit(backend: BackendV2) -> int:
+    """Return the qubit with the least readout error."""
+    device = Device(backend.target, tuple(range(backend.num_qubits)))
+    usable = [q for q in device.qubits if device.has("measure", [q])]
+    return min(usable, key=lambda q: device.reported("error", "measure", [q]) or 0)

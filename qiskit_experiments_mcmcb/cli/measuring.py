@@ -1,0 +1,170 @@
+"""The commands that run an experiment, on a simulated device or on a real one."""
+
+from __future__ import annotations
+
+import shlex
+import warnings
+from argparse import Namespace
+from collections.abc import Callable
+from pathlib import Path
+
+from qiskit.exceptions import QiskitError
+from qiskit.providers import BackendV2
+from qiskit_experiments.framework import ExperimentData
+
+from ..circuits.native import standard_gate
+from ..experiments.cycle_benchmarks import CliffordMCMCycleBenchmark
+from ..experiments.markovianity import BinomialMarkovianityTest
+from ..experiments.plan import Plan
+from ..experiments.submission import SubmittingExperiment
+from ..experiments.survey import DEFAULT_TWIRLS, device_survey
+from ..simulation import MCMSimulator
+from ..storage import SQLiteExperimentService
+from . import backends, output
+
+DEFAULT_FAKE = "FakePittsburgh"
+#: What was paid for is saved, here unless the user names a database.
+_DEFAULT_DATABASE = Path("results.db")
+
+
+def run_gate(options: Namespace) -> None:
+    """Learn one two-qubit gate."""
+    device, backend = _device(options)
+    gate, qubits = standard_gate(options.gate), list(options.qubits or backends.best_pair(device))
+    experiment = CliffordMCMCycleBenchmark(
+        qubits,
+        gate,
+        protocol=options.protocol,
+        num_samples=options.num_samples,
+        precision=options.precision,
+        qpu_seconds=options.qpu_seconds,
+        seed=options.seed,
+        backend=backend,
+    )
+
+    def show(data: ExperimentData) -> None:
+        truth = None if options.ibm else backend.true_fidelities(gate, qubits)
+        output.print_fidelities(data, truth)
+
+    title = f"{gate.name} on qubits {qubits} of {device.name}"
+    _run(experiment, options, title, show, suffix=f"_{gate.name}")
+
+
+def run_survey(options: Namespace) -> None:
+    """Learn the native gate of all couplers, or of those among some qubits."""
+    device, backend = _device(options)
+    couplers = None
+    if options.qubits:
+        edges = device.target.build_coupling_map() or ()
+        couplers = [edge for edge in edges if set(edge) <= set(options.qubits)]
+        if lonely := sorted(set(options.qubits).difference(*couplers)):
+            raise ValueError(f"The qubits {lonely} are coupled to no other of {options.qubits}.")
+    survey = device_survey(
+        backend,
+        couplers,
+        distance=options.distance,
+        protocol=options.protocol,
+        precision=options.precision,
+        qpu_seconds=options.qpu_seconds,
+        seed=options.seed,
+    )
+    if options.num_samples is not None:
+        if options.precision or options.qpu_seconds:
+            raise ValueError("--num-samples contradicts --precision and --qpu-seconds.")
+        if options.protocol == "monitored" and options.num_samples == DEFAULT_TWIRLS:
+            warnings.warn(f"A survey plans its twirls if given {DEFAULT_TWIRLS}.", stacklevel=2)
+        survey.set_experiment_options(num_samples=options.num_samples)
+    title = f"Survey of {survey.num_experiments} couplers of {device.name}"
+    _run(survey, options, title, output.print_results)
+
+
+def run_markov(options: Namespace) -> None:
+    """Test some qubits' readouts for memory."""
+    device, backend = _device(options)
+    gate = standard_gate(options.gate) if options.gate else None
+    best = backends.best_pair(device) if gate else [backends.best_qubit(device)]
+    qubits = list(options.qubits or best)
+    test = BinomialMarkovianityTest(
+        qubits,
+        qubits[:1] if gate else qubits,
+        gate=gate,
+        depth=options.depth,
+        num_samples=options.num_samples,
+        seed=options.seed,
+        backend=backend,
+    )
+    title = f"Markovianity test on qubits {qubits} of {device.name}"
+    _run(test, options, title, output.print_results)
+
+
+def _device(options: Namespace) -> tuple[BackendV2, BackendV2]:
+    """Return the device that is named, and the backend that runs the circuits."""
+    if options.ibm:
+        device = backends.ibm_backend(options.ibm, options.account)
+        return device, device
+    for flag in ("account", "yes"):
+        if getattr(options, flag):
+            raise ValueError(f"--{flag} is for a real device; name one with --ibm.")
+    device = backends.fake_backend(options.backend or DEFAULT_FAKE)
+    return device, MCMSimulator.from_backend(device, seed=options.seed)
+
+
+def _run(
+    experiment: SubmittingExperiment,
+    options: Namespace,
+    title: str,
+    show: Callable[[ExperimentData], None],
+    suffix: str = "",
+) -> None:
+    """Plan, run, analyse and save. The figures' files end in ``suffix``."""
+    experiment.set_run_options(shots=options.shots)
+    experiment.analysis.set_options(**output.analysis_flags(options))
+    plan = experiment.plan()
+    database = options.database or (_DEFAULT_DATABASE if options.ibm else None)
+    if not database and (options.tag or options.note):
+        warnings.warn("--tag and --note have no effect without --database.", stacklevel=2)
+    print(title + ("" if options.ibm else ", simulated from its calibration"))
+    if options.plan or options.ibm:
+        print(plan)
+    if options.plan:
+        print("That is the plan; nothing was run or written.")
+        return
+    output.require_figure_folder(options.figures)
+    if options.ibm and not options.yes:
+        _ask(plan, options.ibm)
+    service = SQLiteExperimentService(database) if database else None
+    options.figures.mkdir(parents=True, exist_ok=True)
+
+    size = f"{plan.num_circuits} circuits of {plan.shots} shots"
+    verb = "Submitting" if options.ibm else "Simulating"
+    print(f"[1/3] {verb} {size}, {_cost(plan)} on a QPU", flush=True)
+    data = experiment.run(analysis=None)
+    if options.ibm:
+        account = ["--account", options.account] if options.account else []
+        command = ["mcmcb", "analyze", str(database), *account, "--jobs", *data.job_ids]
+        print("Waiting for the jobs. If you stop here, fetch them later with")
+        print(f"  {shlex.join(command)}", flush=True)
+    data.block_for_results()
+    print("[2/3] Analysing", flush=True)
+    data = experiment.analysis.run(data).block_for_results()
+    print("[3/3] Saving", flush=True)
+    if service is not None:  # first, and even if the analysis has failed
+        output.save(data, service, options)
+    if errors := data.analysis_errors():
+        raise QiskitError(errors)
+    show(data)
+    output.warn_of_unused(options, data)
+    output.write_figures(data, options.figures, suffix)
+
+
+def _cost(plan: Plan) -> str:
+    return "an unknown time" if plan.qpu_seconds is None else f"about {plan.qpu_seconds:.0f} s"
+
+
+def _ask(plan: Plan, device: str) -> None:
+    try:
+        answer = input(f"Spend {_cost(plan)} of QPU time on {device}? [y/N] ")
+    except EOFError:
+        answer = ""
+    if answer.strip().lower() not in ("y", "yes"):
+        raise ValueError("Nothing was submitted. Answer y, or pass --yes.")

@@ -1,0 +1,200 @@
+"""What the commands print, draw and save of a run."""
+
+from __future__ import annotations
+
+import re
+import warnings
+from argparse import Namespace
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+from matplotlib.figure import Figure
+from qiskit_experiments.framework import BaseExperiment, ExperimentData
+from uncertainties import UFloat
+
+from .. import checks
+from ..experiments.analysis import named_options, own_results, result_rows
+from ..experiments.reanalysis import family_of
+from ..experiments.survey_analysis import survey_table
+from ..storage import SQLiteExperimentService
+from ..storage.experiments import leaves
+
+#: By a file's ending: what it is, and how it begins.
+_IMAGES = {".png": ("a PNG image", b"\x89PNG"), ".svg": ("an SVG image", b"<?xml")}
+
+
+def analysis_flags(options: Namespace) -> dict[str, Any]:
+    """Return the analysis options that were given as flags."""
+    names = ("assumption", "estimator", "significance")
+    return {name: x for name in names if (x := getattr(options, name, None)) is not None}
+
+
+def warn_of_unused(options: Namespace, data: ExperimentData) -> None:
+    """Warn of an assumption or an estimator that the run's protocol had no use for."""
+    results = own_results(data)
+    for name, wanted in analysis_flags(options).items():
+        used = {result.extra[name] for result in results if name in result.extra}
+        if name != "significance" and wanted not in {"auto", *used}:
+            instead = f"; they have {', '.join(sorted(used))}" if used else ""
+            warnings.warn(f"--{name} {wanted} applies to no result{instead}.", stacklevel=2)
+
+
+def save(data: ExperimentData, service: SQLiteExperimentService, options: Namespace) -> None:
+    """Save a run with the tags and the note that were given."""
+    data.tags = [*data.tags, *options.tag]
+    data.notes = "\n".join(filter(None, [data.notes, options.note])) or None
+    data.service, data.verbose = service, False
+    data.save(suppress_errors=False)
+    print(f"Saved as {data.experiment_id} in {service.path}")
+
+
+def require_figure_folder(folder: Path) -> None:
+    """Raise before a run if its figures might have to replace something else."""
+    if folder.exists() and not folder.is_dir():
+        raise ValueError(f"--figures names '{folder}', which is not a folder.")
+    for path in (*folder.glob("*_Q[0-9]*.png"), *folder.glob("device_map.png")):
+        kind, mark = _IMAGES[".png"]
+        checks.replaceable(path, kind, [mark])
+
+
+def write_figures(data: ExperimentData, folder: Path, suffix: str = "") -> None:
+    """Write a live run's figures as PNG, and a loaded run's as they were stored."""
+    folder.mkdir(parents=True, exist_ok=True)
+    written: list[Path] = []
+    for member in family_of(data):
+        for name in member.figure_names:
+            figure = member.figure(name).figure
+            stem = name.removesuffix(".svg").removesuffix(f"_{member.experiment_id[:8]}")
+            stem = re.sub(r"[^\w-]", "_", stem) + suffix
+            ending = ".png" if isinstance(figure, Figure) or figure[1:4] == b"PNG" else ".svg"
+            if (path := folder / f"{stem}{ending}") in written:
+                path = folder / f"{stem}_{len(written)}{ending}"
+            kind, mark = _IMAGES[ending]
+            checks.replaceable(path, kind, [mark])
+            if isinstance(figure, Figure):
+                figure.savefig(path, dpi=130)
+            else:
+                path.write_bytes(figure)
+            written.append(path)
+    listed = ", ".join(map(str, written)) if len(written) < 5 else f"{len(written)} in {folder}"
+    print("Figures:", listed or "none")
+
+
+def print_description(data: ExperimentData) -> None:
+    """Print what a run is, and the options that it had."""
+    facts = {
+        "run": data.experiment_id,
+        "experiment": data.experiment_type,
+        "backend": data.backend_name,
+        "started": data.start_datetime and f"{data.start_datetime:%Y-%m-%d %H:%M %Z}",
+        "jobs": " ".join(data.job_ids),
+        "tags": ", ".join(data.tags),
+        "notes": data.notes,
+    }
+    lines = [(name, text) for name, text in facts.items() if text]
+    if data.experiment is None:
+        lines.append(("options", "not stored"))
+    else:
+        described = (", ".join(_options(leaf)) for leaf in leaves(data.experiment))
+        lines += [("options", text) for text in dict.fromkeys(described)]
+        lines.append(("shots", data.experiment.run_options.get("shots", "the backend's default")))
+    for name, text in lines:
+        print(f"{name:<12}{text}")
+
+
+def _options(experiment: BaseExperiment) -> Iterator[str]:
+    config = experiment.config()
+    given = {**config.kwargs, **config.experiment_options, **named_options(experiment.analysis)}
+    for name, value in given.items():
+        if value is not None and name not in ("physical_qubits", "gate", "plot"):
+            yield f"{name}={value!r}"
+
+
+def print_results(data: ExperimentData, qubits: Sequence[int] | None = None) -> None:
+    """Print a survey's pairs, or else the results; with ``qubits``, those that are on no other."""
+    pairs = survey_table(data)
+    if not qubits and (len(pairs) > 1 or data.experiment_type == "DeviceSurvey"):
+        _print_pairs(pairs)
+        return
+    rows = [row for member in family_of(data) for row, _ in result_rows(member)]
+    if qubits:
+        wanted = {f"Q{q}" for q in qubits}
+        rows = [row for row in rows if {*map(str, row.get("components", ["none"]))} <= wanted]
+        if not rows:
+            raise ValueError(f"The run has no results on the qubits {list(qubits)}.")
+    lines = [
+        {
+            "name": row["name"],
+            "qubits": qubit_text([str(c).removeprefix("Q") for c in row.get("components", ())]),
+            "pauli": row.get("pauli", ""),
+            "value": _value_text(row["value"], digits=6),
+            "systematic": _value_text(row.get("systematic_error", "")),
+            "quality": row.get("quality", ""),
+        }
+        for row in rows
+    ]
+    _print_table(lines, [row.get(key) for key in ("reason", "note") for row in rows])
+
+
+def _print_pairs(pairs: pd.DataFrame) -> None:
+    def measured(value: float, error: float) -> str:
+        return "" if pd.isna(value) else f"{value:.5f} ± {error:.5f}"
+
+    lines = [
+        {
+            "qubits": qubit_text(pair.qubits),
+            "gate": pair.gate,
+            "infidelity": measured(pair.process_infidelity, pair.process_infidelity_error),
+            "clearest split": pair.pair,
+            "asymmetry": measured(pair.pair_asymmetry, pair.pair_asymmetry_error),
+            "systematic": _value_text(pair.systematic_error),
+            "quality": pair.quality,
+        }
+        for pair in pairs.itertuples()
+    ]
+    flawed = pairs[pairs.reason.notna()]
+    _print_table(lines, [f"{qubit_text(p.qubits)}: {p.reason}" for p in flawed.itertuples()])
+
+
+def print_fidelities(data: ExperimentData, truth: dict[str, float] | None) -> None:
+    """Print a gate's fidelities, beside the ``truth`` if a simulator knows it."""
+    table, lines = data.analysis_results("pauli_fidelity", dataframe=True), []
+    for row in table.itertuples():
+        value, systematic = row.value, row.systematic_error
+        line = {"Pauli": row.pauli, "learned": f"{value.n:.5f} ± {value.s:.5f}"}
+        if truth:
+            line["true"] = f"{truth[row.pauli]:.5f}"
+            line["off by"] = f"{(value.n - truth[row.pauli]) / max(value.s, 1e-12):+.1f} σ"
+        line["systematic"] = f"{systematic:.5f}" if pd.notna(systematic) else "unknown"
+        line["standard CB"] = "learns it" if row.learnable else "product only"
+        lines.append({**line, "quality": row.quality})
+    _print_table(lines, [*table.reason, *table.note])
+
+
+def _print_table(lines: list[dict[str, Any]], remarks: Sequence[Any]) -> None:
+    """Print the columns that are not empty, and each distinct remark."""
+    print()
+    table = pd.DataFrame(lines).fillna("").astype(str)
+    columns = [[name, *table[name]] for name in table if table[name].str.len().any()]
+    widths = [max(map(len, column)) + 2 for column in columns]
+    for cells in zip(*columns, strict=True):
+        print("".join(map(str.ljust, cells, widths)).rstrip())
+    parts = (part for text in remarks if isinstance(text, str) for part in text.split("; "))
+    for remark in dict.fromkeys(parts):
+        print(f"Note: {remark.removesuffix('.')}.")
+    print("" if lines else "There are no results.")
+
+
+def qubit_text(qubits: Sequence[Any]) -> str:
+    """List a few qubits, or count many."""
+    return f"{len(qubits)} qubits" if len(qubits) > 4 else ",".join(map(str, qubits))
+
+
+def _value_text(value: Any, digits: int = 2) -> str:
+    if isinstance(value, UFloat):
+        return f"{value:.2uP}".replace("±", " ± ")
+    if isinstance(value, float):
+        return "" if pd.isna(value) else f"{value:.{digits}g}"
+    return " ".join(str(value).split())[:60]

@@ -1,0 +1,113 @@
+"""The commands that work on a database of runs."""
+
+from __future__ import annotations
+
+from argparse import Namespace
+from dataclasses import fields
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+from qiskit_experiments.framework import ExperimentData
+
+from ..experiments.reanalysis import analyze
+from ..storage import SQLiteExperimentService, tables, write_report
+from ..storage.export import FORMATS, export_results
+from ..storage.filters import Filters
+from . import backends, output
+
+
+def _open(options: Namespace) -> SQLiteExperimentService:
+    return SQLiteExperimentService(options.file, create=False)
+
+
+def _filter_flags(options: Namespace) -> dict[str, Any]:
+    given = {field.name: getattr(options, field.name, None) for field in fields(Filters)}
+    if given["qubits"] and len(given["qubits"]) == 1:
+        (given["qubits"],) = given["qubits"]
+    return {name: value for name, value in given.items() if value is not None}
+
+
+def _run_id(service: SQLiteExperimentService, start: str | None) -> str:
+    """Return the id that begins with some text, or without any that of the run saved last."""
+    with service._database.transaction() as db:
+        ids = tables.column(db, "SELECT id FROM runs ORDER BY rowid")
+        children = set(tables.column(db, "SELECT child_id FROM children"))
+    if start is None:
+        if not (whole := [own for own in ids if own not in children]):
+            raise ValueError(f"{service.path} holds no runs.")
+        return whole[-1]
+    if len(found := [own for own in ids if own.startswith(start.lower())]) != 1:
+        raise ValueError(f"{len(found)} runs have an id that begins with {start!r}; list has them.")
+    return found[0]
+
+
+def list_runs(options: Namespace) -> None:
+    """Print a line for each run."""
+    filters = _filter_flags(options)
+    runs = _open(options).runs(**filters)
+    if runs.empty:
+        print(f"{options.file} holds no {'such ' * bool(filters)}runs.")
+        return
+    columns = ["experiment_id", "experiment_type", "backend", "results", "bad", "complete"]
+    table: pd.DataFrame = runs[columns].assign(
+        qubits=[output.qubit_text(qubits) for qubits in runs.qubits],
+        tags=[",".join(tags) for tags in runs.tags],
+    )
+    if runs.verdict.any():
+        table["verdict"] = runs.verdict
+    table.insert(0, "started (UTC)", runs.started.dt.strftime("%Y-%m-%d %H:%M"))
+    print(table.to_string(index=False))
+
+
+def show_run(options: Namespace) -> None:
+    """Print one run, and write its figures if that is asked for."""
+    service = _open(options)
+    data = ExperimentData.load(_run_id(service, options.run), service)
+    output.print_description(data)
+    output.print_results(data, options.qubits)
+    if options.figures:
+        output.write_figures(data, options.figures)
+
+
+def analyze_runs(options: Namespace) -> None:
+    """Pool stored runs and jobs, and save their analysis as a new run."""
+    if options.account and not options.jobs:
+        raise ValueError("--account is for fetching jobs; name them with --jobs.")
+    if options.figures:
+        output.require_figure_folder(options.figures)
+    sources: list[Any] = []
+    if options.jobs:
+        sources += map(backends.ibm_service(options.account).job, options.jobs)
+    service = SQLiteExperimentService(options.file, create=not options.runs and bool(sources))
+    for start in options.runs or [None] * (not sources):
+        sources.append(ExperimentData.load(_run_id(service, start), service))
+    try:
+        data = analyze(sources, **output.analysis_flags(options))
+    except (AttributeError, RuntimeError) as error:  # an option that it lacks, or a failure
+        raise ValueError(str(error)) from error
+    output.save(data, service, options)
+    output.print_results(data)
+    output.warn_of_unused(options, data)
+    if options.figures:
+        output.write_figures(data, options.figures)
+
+
+def export_runs(options: Namespace) -> None:
+    """Write results as CSV or JSON."""
+    path = options.output or Path(f"results.{options.format or FORMATS[0]}")
+    ending = path.suffix.lower().removeprefix(".")
+    form = options.format or ending
+    if form not in FORMATS:
+        raise ValueError(f"'{path}' ends in neither .csv nor .json; name its --format.")
+    if ending in FORMATS and ending != form:
+        raise ValueError(f"--format {form} contradicts the ending of '{path}'.")
+    service, filters = _open(options), _filter_flags(options)
+    if options.runs:
+        filters["experiment_id"] = [_run_id(service, start) for start in options.runs]
+    print(f"Wrote {export_results(service, path, form, **filters)} results to {path}")
+
+
+def report_runs(options: Namespace) -> None:
+    """Write the HTML report."""
+    print(f"Wrote {write_report(options.file, options.output, **_filter_flags(options))}")

@@ -1,0 +1,87 @@
+"""The experiment that made a run, kept so that a loaded run has its options and can run again."""
+
+from __future__ import annotations
+
+import json
+import logging
+import sqlite3
+from collections.abc import Iterator
+from typing import Any
+
+from qiskit.providers import Backend
+from qiskit_experiments.framework import BaseExperiment, ExperimentData, ExperimentEncoder
+
+from . import tables
+from .encoding import dumps, loads
+from .records import KEY
+
+LOG = logging.getLogger(__name__)
+
+_FILE, _VERSION = "experiment.json", 1
+
+
+class _WithoutBackends(ExperimentEncoder):
+    def default(self, obj: Any) -> Any:
+        return None if isinstance(obj, Backend) else super().default(obj)
+
+
+def _stored(db: sqlite3.Connection, run_id: str) -> list[bytes]:
+    return tables.column(
+        db, "SELECT content FROM files WHERE run_id = ? AND name = ?", run_id, _FILE
+    )
+
+
+def store(db: sqlite3.Connection, data: ExperimentData) -> None:
+    """Keep the configuration of a run's experiment, if JSON can hold it."""
+    if data.experiment is None or _stored(db, data.experiment_id):
+        return
+    try:
+        config = dumps(data.experiment, _WithoutBackends)
+    except Exception as error:  # noqa: BLE001, as an option can be any object
+        LOG.warning("Run %s is saved without its experiment: %r", data.experiment_id, error)
+        return
+    content = json.dumps({"version": _VERSION, "experiment": config}).encode()
+    tables.write_content(db, "files", data.experiment_id, _FILE, content)
+
+
+def restore(db: sqlite3.Connection, data: ExperimentData) -> None:
+    """Give a loaded run its experiment, with the analysis options that were last named."""
+    for content in _stored(db, data.experiment_id) if data.experiment is None else ():
+        try:
+            if (stored := json.loads(content))["version"] != _VERSION:
+                raise ValueError(f"Version {stored['version']!r} needs a later release.")
+            if not isinstance(experiment := loads(stored["experiment"]), BaseExperiment):
+                raise ValueError("Its class is not installed, or refuses its options.")
+            set_analysis_options(experiment, data.metadata)
+        except Exception as error:  # noqa: BLE001, as the results must open whatever it raises
+            LOG.warning("Run %s is loaded without its experiment: %r", data.experiment_id, error)
+        else:
+            data._experiment = experiment
+
+
+def set_analysis_options(experiment: BaseExperiment, about: dict[str, Any]) -> None:
+    """Give an experiment's analyses the options that a run's metadata have for their qubits."""
+    named = list(_named_options(about))
+    for leaf in leaves(experiment):
+        qubits, analysis = list(leaf.physical_qubits), leaf.analysis
+        if (
+            analysis
+            and KEY in leaf._metadata()
+            and (own := next((n for n in named if n[0] == qubits), None))
+        ):
+            named.remove(own)
+            analysis.set_options(**{k: v for k, v in own[1].items() if k in analysis.options})
+
+
+def leaves(experiment: BaseExperiment) -> list[BaseExperiment]:
+    """List the experiments in a composite one, or else the experiment itself."""
+    if not hasattr(experiment, "component_experiment"):
+        return [experiment]
+    return [leaf for part in experiment.component_experiment() for leaf in leaves(part)]
+
+
+def _named_options(about: dict[str, Any]) -> Iterator[tuple[list[int], dict[str, Any]]]:
+    if KEY in about:
+        yield list(about.get("physical_qubits", ())), about[KEY].options
+    for component in about.get("component_metadata", ()):
+        yield from _named_options(component)
