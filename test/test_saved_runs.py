@@ -316,3 +316,15 @@ def test_version_1_experiments_in_a_database(tmp_path, caplog):
     service.file_upload(run_id, "experiment.json", {"version": 2})
     newer = ExperimentData.load(run_id, service)
     assert newer.experiment is None and len(rows(newer)) == 2 and "later release" in caplog.text
+
+
+def test_the_table_of_a_loaded_run_is_the_one_that_the_framework_would_build(tmp_path, monkeypatch):
+    path = tmp_path / "runs.db"
+    live = z_pair().run(MCMSimulator(noise(), seed=1)).block_for_results()
+    live.add_analysis_results(name="stock", value=[1, 2], chisq=1.5, tags=["x"], unit="s")
+    live.service = SQLiteExperimentService(path)
+    live.save(suppress_errors=False)
+    ours = loaded(live, path).analysis_results(columns="all", dataframe=True)
+    monkeypatch.setattr("qiskit_experiments_mcmcb.storage.service.find_caller", lambda *_: None)
+    theirs = loaded(live, path).analysis_results(columns="all", dataframe=True)
+    assert ours.map(repr).equals(theirs.map(repr)) and len(ours) > 10

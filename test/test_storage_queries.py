@@ -107,7 +107,7 @@ def test_bad_filters_are_named(service, filters, message):
 
 
 def test_runs_refuse_filters_of_results(service):
-    with pytest.raises(ValueError, match="pauli=.'ZZ'"):
+    with pytest.raises(ValueError, match=r"pauli=.'ZZ'"):
         service.runs(pauli="ZZ")
 
 

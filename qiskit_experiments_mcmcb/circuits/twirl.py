@@ -121,6 +121,6 @@ def through_gate(
             frame[..., qubits] = local.IMAGES[base // 4, frame[..., qubits]] ^ fresh
         a, b = np.array([step.qubits for step in moment.gates]).T
         tables = np.array([image_table(step.images) for step in moment.gates])
-        images = tables[np.arange(len(a)), frame[..., a] | frame[..., b] << 2]
-        frame[..., a], frame[..., b] = images & 3, images >> 2
+        images = tables[np.arange(len(a)), frame[..., a] + 4 * frame[..., b]]
+        frame[..., b], frame[..., a] = np.divmod(images, 4)
     return layers, frame

@@ -132,7 +132,7 @@ class Design:
         if self.model_name != "sparse":
             orbits = [p for beta in probes for p in gate.orbit(beta, MAX_ORBIT) or ()]
             probes = [*probes, *map(gate.backward, probes), *orbits]
-        singles = (1 << 2 * q for q in range(self.num_qubits))
+        singles = (paulis.pattern([q]) for q in range(self.num_qubits))
         return sorted({*map(paulis.support, probes), *singles})
 
     def paths(self, setting: Setting) -> list[PauliPath]:
@@ -162,7 +162,7 @@ class Design:
     def _split(self, pauli: int) -> list[int]:
         """Cut a Pauli into its parts on the model's blocks."""
         blocks = {self._blocks[q] for q in paulis.qubits_of(pauli)}
-        return [pauli & 3 * paulis.pattern(block) for block in sorted(blocks)]
+        return [paulis.masked(pauli, paulis.pattern(block)) for block in sorted(blocks)]
 
     def block_of(self, pauli: int) -> tuple[int, ...] | None:
         """Return the model's block that holds all of a Pauli, if one does."""

@@ -55,13 +55,14 @@ def _plan_block(design: Design, gate: CliffordGate) -> list[Setting]:
 def _undoing_turn(gate: CliffordGate) -> str:
     """Return a turn with which the gate is its own inverse, and moves the fewest letters."""
     n = gate.num_qubits
-    singles = [letter << 2 * q for q in range(n) for letter in _BASES]
+    singles = [paulis.single(letter, q) for q in range(n) for letter in _BASES]
 
     def merit(turn: str) -> tuple[bool, int]:
         once = [apply_turn(turn, gate.forward(p)) for p in singles]
         twice = [apply_turn(turn, gate.forward(p)) for p in once]
         kept = sum(
-            image & 3 * paulis.support(p) == p for p, image in zip(singles, once, strict=True)
+            paulis.masked(image, paulis.support(p)) == p
+            for p, image in zip(singles, once, strict=True)
         )
         return twice == singles, kept
 
@@ -105,4 +106,6 @@ def _covering_bases(num_qubits: int, edges: list[tuple[int, int]]) -> list[int]:
     rows = list(product(range(3), repeat=digits))
     columns = [row for row in rows if any(row) and next(filter(None, row)) == 1]
     table = np.array(rows) @ np.array(columns).T % 3
-    return [sum(_BASES[row[colour[q]]] << 2 * q for q in range(num_qubits)) for row in table]
+    return [
+        sum(paulis.single(_BASES[row[colour[q]]], q) for q in range(num_qubits)) for row in table
+    ]

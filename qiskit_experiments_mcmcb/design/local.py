@@ -11,7 +11,7 @@ from functools import lru_cache
 import numpy as np
 import stim
 
-from .paulis import LETTERS, X, Y, Z, x_part
+from .paulis import LETTERS, X, Y, Z, masked, single, x_part
 
 #: The images of X and of Z.
 PERMUTATIONS = ((X, Z), (Z, X), (Y, Z), (X, Y), (Z, Y), (Y, X))
@@ -71,7 +71,7 @@ def cliffords_of(turn: str) -> np.ndarray:
 @lru_cache(maxsize=4096)
 def _images(turn: str) -> tuple[int, int]:
     x, z = (
-        sum(PERMUTATIONS[int(digit)][part] << 2 * q for q, digit in enumerate(turn))
+        sum(single(PERMUTATIONS[int(digit)][part], q) for q, digit in enumerate(turn))
         for part in (0, 1)
     )
     return x, z
@@ -80,4 +80,4 @@ def _images(turn: str) -> tuple[int, int]:
 def apply_turn(turn: str, pauli: int) -> int:
     """Return a Pauli after a turn."""
     x, z = _images(turn)
-    return (x & 3 * x_part(pauli)) ^ (z & 3 * x_part(pauli >> 1))
+    return masked(x, x_part(pauli)) ^ masked(z, x_part(pauli >> 1))

@@ -168,12 +168,12 @@ class SparseModel(FullModel):
             for p in paulis.all_on(len(region))
             if len(paulis.qubits_of(p)) == len(region)
         ]
-        # The generators that anticommute with each one-qubit Pauli.
-        self._clashes: dict[int, set[Key]] = {}
+        # The generators that anticommute with each letter on each qubit.
+        self._clashes: dict[tuple[int, int], set[Key]] = {}
         for generator in self.generators:
             for q in paulis.qubits_of(generator):
-                for other in {1, 2, 3} - {paulis.letter(generator, q)}:
-                    self._clashes.setdefault(other << 2 * q, set()).add(("rate", generator))
+                for other in {paulis.X, paulis.Y, paulis.Z} - {paulis.letter(generator, q)}:
+                    self._clashes.setdefault((other, q), set()).add(("rate", generator))
         super().__init__(gate, chosen)
 
     def _all(self) -> list[int]:
@@ -182,7 +182,7 @@ class SparseModel(FullModel):
     def _expand(self, beta: int) -> Terms:
         clashing: set[Key] = set()
         for q in paulis.qubits_of(beta):
-            clashing ^= self._clashes[beta & 3 << 2 * q]
+            clashing ^= self._clashes[paulis.letter(beta, q), q]
         return dict.fromkeys(sorted(clashing), -2)
 
     @cached_property

@@ -72,6 +72,16 @@ def letter(pauli: int, qubit: int) -> int:
     return pauli >> 2 * qubit & 3
 
 
+def single(letter: int, qubit: int) -> int:
+    """Return the Pauli with a letter on one qubit, and I on the others."""
+    return letter << 2 * qubit
+
+
+def masked(pauli: int, pattern: int) -> int:
+    """Return a Pauli with I on the qubits outside a pattern."""
+    return pauli & Y * pattern  # Y has both of a qubit's bits
+
+
 def x_part(pauli: int) -> int:
     """Return the pattern of the qubits that hold X or Y."""
     return pauli & _X_BITS
@@ -115,7 +125,10 @@ def embed(pauli: int, qubits: Sequence[int]) -> int:
 
 
 def anticommute(a: int, b: int) -> bool:
-    """Tell whether two Paulis anticommute."""
+    """Tell whether two Paulis anticommute.
+
+    They do if Σ (x_a z_b + z_a x_b) over the qubits is odd.
+    """
     return x_part((a & b >> 1) ^ (b & a >> 1)).bit_count() % 2 == 1
 
 

@@ -84,7 +84,7 @@ def calibrations(design: Design, settings: Iterable[Setting], all_bases: bool) -
             basis = paulis.everywhere(n, paulis.Z)
             for qubits in idle:
                 for q, letter in zip(qubits, letters, strict=False):
-                    basis ^= (letter ^ paulis.Z) << 2 * q
+                    basis ^= paulis.single(letter ^ paulis.Z, q)
             found.append(Setting("mcm", n, basis, (), measured))
     if found and design.protocol == "monitored":
         found.append(Setting.in_z("layer", n))
@@ -100,7 +100,7 @@ def plan_mcm(design: Design) -> list[Setting]:
         demands = np.array([demand(n, [(z, p)]) for p in pending])
         basis = apply_turn(turns_of(absorb(demands[0], demands))[0], z)
         settings.append(Setting("mcm", n, basis, (), design.measured))
-        pending = [p for p in pending if p != basis & 3 * paulis.support(p)]
+        pending = [p for p in pending if p != paulis.masked(basis, paulis.support(p))]
     return settings
 
 
@@ -221,7 +221,7 @@ def _open_demand(gate: CliffordGate, beta: int) -> np.ndarray:
 
 
 def _singles(qubits: Iterable[int]) -> list[int]:
-    return [letter << 2 * q for q in qubits for letter in (paulis.Z, paulis.X, paulis.Y)]
+    return [paulis.single(letter, q) for q in qubits for letter in (paulis.Z, paulis.X, paulis.Y)]
 
 
 def _open_settings(design: Design, span: Span, kind: str) -> list[Setting]:
@@ -260,5 +260,5 @@ def _open_settings(design: Design, span: Span, kind: str) -> list[Setting]:
 
 def keeps_value(setting: Setting, gate: CliffordGate | None, qubit: int) -> bool:
     """Tell whether a measured qubit reads the same in every round, but for noise."""
-    passage = single_passage(setting, gate, 1 << 2 * qubit)
-    return passage is not None and passage.end == 1 << 2 * qubit
+    passage = single_passage(setting, gate, paulis.pattern([qubit]))
+    return passage is not None and passage.end == paulis.pattern([qubit])

@@ -181,7 +181,7 @@ class ReadCircuit:
 
 def _on(observable: stim.PauliString, qubits: Iterable[int]) -> int:
     """Return the letters on some qubits as a Pauli of that width."""
-    return sum(_FROM_STIM[observable[q]] << 2 * i for i, q in enumerate(qubits))
+    return sum(paulis.single(_FROM_STIM[observable[q]], i) for i, q in enumerate(qubits))
 
 
 def _of_mcm(layer: Measured, entering: stim.PauliString, fed_forward: list[int]) -> list[Factor]:
@@ -190,6 +190,6 @@ def _of_mcm(layer: Measured, entering: stim.PauliString, fed_forward: list[int])
     passage = Passage(0, _on(entering, benchmark.design.qubits), paulis.pattern(fed_forward))
     factors = [Factor(benchmark, benchmark.design.terms(measured, [passage]), where)]
     for q, (lender, beside) in layer.waiting.items():
-        if at_mcm := _on(entering, [q]) << 2 * lender.design.qubits.index(q):
+        if at_mcm := paulis.single(_on(entering, [q]), lender.design.qubits.index(q)):
             factors.append(Factor(lender, {("mcm", beside, at_mcm): 1}, where))
     return factors

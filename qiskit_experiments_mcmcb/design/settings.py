@@ -104,8 +104,9 @@ class PauliPath:
 
 def single_passage(setting: Setting, gate: CliffordGate | None, start: int) -> Passage | None:
     """Follow a pattern through a setting's first cycle, if it stays in the setting's basis."""
-    beta, at_mcm = _through(setting, gate, 0, setting.basis & 3 * start)
-    return Passage(beta, at_mcm) if at_mcm == setting.basis & 3 * paulis.support(at_mcm) else None
+    beta, at_mcm = _through(setting, gate, 0, paulis.masked(setting.basis, start))
+    in_basis = at_mcm == paulis.masked(setting.basis, paulis.support(at_mcm))
+    return Passage(beta, at_mcm) if in_basis else None
 
 
 def _through(setting: Setting, gate: CliffordGate | None, j: int, pauli: int) -> tuple[int, int]:
@@ -131,7 +132,7 @@ def paths(setting: Setting, gate: CliffordGate | None, starts: Iterable[int]) ->
 
 
 def _closed_path(setting: Setting, gate: CliffordGate | None, start: int) -> PauliPath | None:
-    pauli = first = setting.basis & 3 * start
+    pauli = first = paulis.masked(setting.basis, start)
     passages = []
     for j in range(len(setting.turns)):
         beta, pauli = _through(setting, gate, j, pauli)
@@ -151,5 +152,5 @@ def _measured_paths(passages: dict[int, Passage], measured: tuple[int, ...]) -> 
         if x:
             yield PauliPath(x, (passage_to(x, x),))
         for q in measured:
-            if (other := x ^ 1 << 2 * q) in usable:
+            if (other := x ^ paulis.pattern([q])) in usable:
                 yield PauliPath(x, (passage_to(x, other), passage_to(other, x)))

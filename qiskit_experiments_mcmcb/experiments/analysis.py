@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import uuid
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -28,6 +27,7 @@ from ..inference.records import Datum, Run, unfolded
 from ..inference.results import ResultRow
 from ..inference.results.benchmarks import is_own_result, name_benchmarks
 from ..storage import records
+from ..storage.result_table import set_results
 from ..storage.shots import live_data, with_stored
 
 _KEPT_OPTIONS = (
@@ -54,8 +54,7 @@ class AnalysisOutput:
         """Add the results to ``data``, and return the rest in the form of ``_run_analysis``."""
         rows = [_result_data(result, data) for result in self.results]
         if rows and not data.auto_save:
-            # ExperimentData copies its table for each row added: a layer's would take minutes.
-            data._analysis_results = _result_table([row.as_table_element() for row in rows])
+            set_results(data, [row.as_table_element() for row in rows])
             rows = []
         figures = [
             FigureData(figure, f"{name}_{data.experiment_id[:8]}.svg")
@@ -77,19 +76,6 @@ def _result_data(result: ResultRow, data: ExperimentData) -> AnalysisResultData:
         extra={**result.extra, "reason": result.reason},
         device_components=[Qubit(q) for q in result.qubits],
     )
-
-
-def _result_table(rows: list[dict[str, Any]]) -> AnalysisResultTable:
-    ids: dict[str, str] = {}
-    while len(ids) < len(rows):
-        fresh = str(uuid.uuid4())
-        ids[fresh[:8]] = fresh
-    columns = list(dict.fromkeys(key for row in rows for key in row))
-    cells = [
-        [result_id if key == "result_id" else row.get(key) for key in columns]
-        for row, result_id in zip(rows, ids.values(), strict=True)
-    ]
-    return AnalysisResultTable.from_dataframe(pd.DataFrame(cells, list(ids), columns, dtype=object))
 
 
 def result_rows(data: ExperimentData) -> list[tuple[dict[str, Any], bool]]:

@@ -58,7 +58,7 @@ class BinomialMarkovianityTest(RepeatedCycleExperiment):
         qubits = checks.qubits(physical_qubits, "physical_qubits")
         parsed = None if gate is None else self._parse_gate(gate, qubits)
         letters = [paulis.Z] if parsed is None else [paulis.X, paulis.Y, paulis.Z]
-        singles = (letter << 2 * q for q in range(len(qubits)) for letter in letters)
+        singles = (paulis.single(letter, q) for q in range(len(qubits)) for letter in letters)
         design = Design(
             "markov",
             qubits,

@@ -90,7 +90,8 @@ def _shared_bases(observed: Sequence[int]) -> tuple[list[int], list[int]]:
     bases: list[int] = []
     basis_of = {}
     for pauli in sorted(set(observed), key=lambda p: (-paulis.support(p).bit_count(), p)):
-        agree = (not (b ^ pauli) & 3 * (paulis.support(b) & paulis.support(pauli)) for b in bases)
+        on = paulis.support(pauli)
+        agree = (not paulis.masked(b ^ pauli, paulis.support(b) & on) for b in bases)
         basis_of[pauli] = k = next((k for k, fits in enumerate(agree) if fits), len(bases))
         bases[k : k + 1] = [pauli | sum(bases[k : k + 1])]
     return bases, [basis_of[pauli] for pauli in observed]
@@ -100,6 +101,8 @@ def _means(sums: np.ndarray, shots: np.ndarray) -> list[UFloat]:
     """Average ±1 values, given their sums (axes: twirl, term).
 
     The errors are from the scatter between the twirls, and at least the shot noise.
+
+    For R twirls with the sums S_r of n_r shots, σ² = R/(R − 1) · Σ (S_r − n_r m)²/N².
     """
     total, twirls = shots.sum(), np.count_nonzero(shots)
     means = sums.sum(axis=0) / total

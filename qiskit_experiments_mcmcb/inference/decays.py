@@ -112,7 +112,10 @@ def _misfit(points: Points, curves: Exponentials) -> np.ndarray:
 
 
 def at_least_one_error(influence: np.ndarray, records: Sequence[Record]) -> np.ndarray:
-    """Widen the errors of rates to one error in the whole record: agreement is not exactness."""
+    """Widen the errors of rates to one error in the whole record: agreement is not exactness.
+
+    One error in N cycles moves a log rate by 2/N.
+    """
     return widened(influence, 2 / total_cycles(records), records)
 
 

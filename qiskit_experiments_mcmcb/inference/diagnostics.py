@@ -56,6 +56,8 @@ def disagreement(
     """Say which decay is not the one that a chain implies, but for an ``allowance`` in its rate.
 
     A decay's error comes mostly from the scatter of the ``twirls`` of two depths.
+
+    The test is |y_decay − y_chain| > allowance + t·σ, with σ the error of the difference.
     """
     # Each decay is a sum of the chain's rows, with 0 for any parameter that the chain lacks.
     columns = columns_of(chain.terms)

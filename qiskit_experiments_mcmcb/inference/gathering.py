@@ -69,9 +69,8 @@ def point_rows(
         for d, group in enumerate(groups):
             passages = [path.passages[i % len(path.passages)] for i in range(group.depth)]
             if first_reading:
-                passages[0] = Passage(
-                    0, setting.basis & 3 * (path.start ^ first_reading), first_reading
-                )
+                entering = paulis.masked(setting.basis, path.start ^ first_reading)
+                passages[0] = Passage(0, entering, first_reading)
             spam = design.spam_terms(path.start ^ first_reading, path.end(group.depth))
             terms.append(combine([design.terms(setting.measured, passages), spam]))
             problem = too_few_twirls(groups) if points.signal[k, d] else f"{label} has no signal"

@@ -38,7 +38,9 @@ class Gauge:
             return [{key if key in system.columns else ("open",): 1} for key in own]
 
         self.keys = list(keys)
-        flips: list[Terms] = [{("mcm", layer, paulis.Z << 2 * q): 1.0} for _, layer, q in keys]
+        flips: list[Terms] = [
+            {("mcm", layer, paulis.single(paulis.Z, q)): 1.0} for _, layer, q in keys
+        ]
         for row, (*_, qubit) in zip(flips, keys, strict=True):
             if ("layer", qubit) in system.columns:
                 row["layer", qubit] = -1.0

@@ -61,6 +61,8 @@ def _probe(fit: Fit, index: int) -> tuple[float, float, float]:
 
     Each shot's gain is a score for the rate. The part of it that the other parameters can absorb
     is taken out.
+
+    With the gains u and the other scores s, that leaves u − ⟨u sᵀ⟩⟨s sᵀ⟩⁻¹ s for each shot.
     """
     model = fit.model.with_leakage(index)
     rate = min(_PROBE_LEAKS / total_cycles(fit.records), 0.01)

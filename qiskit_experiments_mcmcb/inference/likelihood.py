@@ -112,7 +112,11 @@ def _asymmetries(qubit: Transmon) -> tuple[Any, Any, Any, Any]:
 
 
 def _fitted_rows(design: Design, region: Region, fit: Fit) -> Observations:
-    """Return the rows of one fit, with errors from how each twirl moves it."""
+    """Return the rows of one fit, with errors from how each twirl moves it.
+
+    A twirl whose shots have the summed score s moves a row f(p) by (∂ log f/∂p) I⁻¹ s, with I the
+    Fisher information. The squares of these moves add up to the sandwich estimate of the variance.
+    """
     problem = too_few_twirls(fit.records)
     terms, labels, patterns, _ = zip(*_measured(design, region, fit, fit.parameters), strict=True)
     values, slopes = fit.derived(lambda p: [row[-1] for row in _measured(design, region, fit, p)])

@@ -74,7 +74,10 @@ class Observations:
         return Observations(self.terms, arrays[0], arrays[1], arrays[2], sources)
 
     def given_zero(self, known: np.ndarray) -> Observations:
-        """Return the other rows as they are once some rows are known to be exactly 0."""
+        """Return the other rows as they are once some rows are known to be exactly 0.
+
+        For a Gaussian, y_u → y_u − C_uk C_kk⁻¹ y_k and C_uu → C_uu − C_uk C_kk⁻¹ C_ku.
+        """
         if self.covariance.ndim == 1 or not known.any():
             return self.select(~known)
         gain = self.covariance[:, known] @ np.linalg.pinv(self.covariance[np.ix_(known, known)])

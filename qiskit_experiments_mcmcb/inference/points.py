@@ -90,7 +90,10 @@ class Points:
 
     @cached_property
     def errors(self) -> np.ndarray:
-        """The standard errors from the scatter between twirls, and at least the shot noise."""
+        """The standard errors from the scatter between twirls, and at least the shot noise.
+
+        The first is √Σu², over the twirls' influences u.
+        """
         scatter = np.einsum("pdk,pdk->pd", self.influence, self.influence)
         return np.sqrt(np.maximum(scatter, self.shot_variance(self.values)))
 

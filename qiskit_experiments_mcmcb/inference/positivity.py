@@ -20,6 +20,10 @@ class PositiveRange:
     direction changes are therefore left out, and the others may all fall below 0 by the same,
     smallest sufficient number of standard errors. Some further allowance keeps that range from
     shrinking to a point.
+
+    In symbols, with H the commutation signs and N the open directions, the error rates are p = H
+    exp(log λ)/4ⁿ + H N x/4ⁿ. A log fidelity's range is the least and the most of (N x)_β with p ≥
+    −(s + 1)σ_p, where s is the least slack that some x satisfies.
     """
 
     def __init__(self, logs: Quantities):

@@ -78,6 +78,7 @@ def suggest_rotation_angle(
     cycle_error = checks.number(cycle_error, "cycle_error", 0, 1)
 
     def squared_error(angle: float) -> float:
+        """Return (4 (s + e)/(s √N))² + (2 ε tan²(θ/2))², with s = sin²(θ/2)."""
         turned = math.sin(angle / 2) ** 2
         # Two decays that each lose `turned + cycle_error` a cycle, at well-chosen depths.
         noise = 4 * (turned + cycle_error) / math.sqrt(shots) / turned

@@ -112,6 +112,11 @@ def _words(bits: np.ndarray) -> np.ndarray:
 
 
 def _solve(moments: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return −log(1 + g) and log(1 − v), and the ``excess``.
+
+    The first two moments give δ = m₂/m₁ and c = m₁/√m₂. Then 2cg = m₅/m₂ + m₄/δ − m₃, v = m₄/(cδ) −
+    g and e = m₃ − cv, with the moments numbered as in the module's equations.
+    """
     one_apart, two_apart, same, following, triple = moments
     delta, c = two_apart / one_apart, one_apart / np.sqrt(two_apart)
     g = (triple / two_apart + following / delta - same) / (2 * c)

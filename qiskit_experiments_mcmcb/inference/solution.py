@@ -159,9 +159,9 @@ class Solution:
 
     def positive_range(self, beta: int, sigmas: float = 1.0) -> tuple[float, float]:
         """Return the range of λ_β that complete positivity allows, if it can be had."""
-        first = paulis.qubits_of(beta)[0]
+        on = set(paulis.qubits_of(beta))
         for channel in self.design.model.channels if self.evidence.standard else ():
-            if first in channel.qubits and not beta & ~(3 * paulis.pattern(channel.qubits)):
+            if on <= set(channel.qubits):
                 if channel.qubits not in self._ranges:
                     logs = self.standard.evaluate(channel.terms)
                     self._ranges[channel.qubits] = PositiveRange(logs)

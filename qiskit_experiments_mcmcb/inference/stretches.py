@@ -52,7 +52,11 @@ class Stretches:
         return [[record for record in part if record.setting == setting] for part in self._records]
 
     def mean(self, parts: Sequence[Observations]) -> Observations:
-        """Average the same rows from each stretch."""
+        """Average the same rows from each stretch.
+
+        With the shares s_k of the time, the mean is Σ s_k y_k. An error e_k in a share adds e_k
+        (y_k − mean) to its influence.
+        """
         shares, errors = self._shares.T
         values = shares @ np.array([part.values for part in parts])
         influence = np.tensordot(shares, [part.influence for part in parts], 1)

@@ -35,7 +35,10 @@ def columns_of(rows: Sequence[Terms]) -> dict[Key, int]:
 
 
 class _Normal:
-    """Solves normal equations that may be singular, by refining a slightly damped solution."""
+    """Solves normal equations that may be singular, by refining a slightly damped solution.
+
+    Each step is x ← x + (N + ε diag N)⁻¹ (b − N x), which leaves the null space of N alone.
+    """
 
     def __init__(self, matrix: sparse.sparray, ridge: float = _RIDGE):
         self._matrix = sparse.csr_array(matrix)
@@ -116,7 +119,10 @@ class System:
             self.sources[i] = source._replace(problem=source.problem or problem)
 
     def null_vectors(self, count: int) -> np.ndarray:
-        """Return random vectors of the null space, as columns."""
+        """Return random vectors of the null space, as columns.
+
+        A random v is projected to v − (AᵀA)⁺AᵀA v.
+        """
         vectors = np.random.default_rng(0).standard_normal((len(self.columns), count))
         if not self.columns:
             return vectors
@@ -139,7 +145,11 @@ class System:
         return Quantities(solved[:, 0], solved[:, 1:], unknown, matrix @ self._suspect_influence)
 
     def bias(self, rows: Sequence[Terms], keys: Sequence[Key]) -> np.ndarray:
-        """Return how far each estimate is off per unit of each assumed parameter in ``keys``."""
+        """Return how far each estimate is off per unit of each assumed parameter in ``keys``.
+
+        If the rows hold those parameters with the terms B, the estimates T x move by T (AᵀWA)⁺AᵀW
+        B.
+        """
         shifts = to_matrix(self._rows, {key: i for i, key in enumerate(keys)}).toarray()
         return to_matrix(rows, self.columns) @ self._fit(shifts)
 
@@ -159,6 +169,7 @@ class System:
 
 
 def _weights(groups: Sequence[Observations]) -> sparse.csr_array:
+    """Return W, block by block the inverse of the covariance with a floor on its diagonal."""
     variances = [b.covariance if b.covariance.ndim == 1 else np.diag(b.covariance) for b in groups]
     floor = max([v.max() for v in variances] + [1e-24]) / _WEIGHT_RANGE**2
     entries, first = [(np.zeros(0), np.zeros(0, int), np.zeros(0, int))], 0

@@ -70,7 +70,10 @@ class Calibration:
         device: TypicalDevice,
         mcm_instruction: str,
     ) -> Calibration:
-        """Read a device, taking gates to depolarise, as nothing more is reported about them."""
+        """Read a device, taking gates to depolarise, as nothing more is reported about them.
+
+        An average infidelity r is a Pauli error of probability 5r/4 on two qubits, and 3r/2 on one.
+        """
 
         def error(name: str, qubits: Sequence[int]) -> float:
             return min(max(device.reported("error", name, qubits), _LEAST_ERROR), _MOST_ERROR)

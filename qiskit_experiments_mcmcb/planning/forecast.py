@@ -97,7 +97,7 @@ class Forecast:
         if assumption != "steady_rates":
             return {key: 1}
         layer: Terms = {("layer", q): -0.5} if ("layer", q) in self._measured else {}
-        flips = ("mcm", measured, paulis.Z << 2 * q)
+        flips = ("mcm", measured, paulis.single(paulis.Z, q))
         return {key: 0.5, ("pre", measured, q): -0.5, flips: 0.5, **layer}
 
     def _solve(self, shots: np.ndarray, ridge: float) -> tuple[np.ndarray, np.ndarray, list]:

@@ -100,6 +100,11 @@ class SettingInformation:
         return loss
 
     def _path_loss(self, path: PauliPath) -> float:
+        """Return L, the loss of a path in one cycle.
+
+        It is the mean over the period of the flips' loss, −log(1 − 2q) for each reading that is fed
+        forward, and half of the relaxation for each side of a projection that the Pauli is on.
+        """
         measured, total = paulis.pattern(self._setting.measured), 0.0
         for passage in path.passages:
             total += self._flip_loss(passage) - math.log(
@@ -115,6 +120,11 @@ class SettingInformation:
         return total / len(path.passages)
 
     def _decays(self, paths: list[PauliPath], losses: np.ndarray) -> DecayInformation:
+        """Return the information in some decays.
+
+        From windows of k rounds, a shot of depth d gives L with the variance 2(e^(Lk) − 1)/(k (d −
+        k)).
+        """
         measured, depths = self._setting.measured, self._depths
         terms = [
             combine([self._design.terms(measured, p.passages)], 1 / len(p.passages)) for p in paths
@@ -143,7 +153,11 @@ class SettingInformation:
         return self._contrast(start, self._noise.final_misread) * np.exp(-loss * self._depths)
 
     def _moments(self, q: int) -> ChainInformation:
-        """Return what the moments tell of relaxation: each takes every misread for a flip."""
+        """Return what the moments tell of relaxation: each takes every misread for a flip.
+
+        A round gives g and v with the variance 2γ + 4ℓ + 8q, from the relaxation γ, the layer's
+        loss ℓ and the misreads q.
+        """
         noise, measured = self._noise, self._setting.measured
         variance = 2 * noise.relaxation[q] + 4 * noise.layer[q] + 8 * noise.misread[q]
         matrices = np.multiply.outer(np.maximum(self._depths - 2, 0) / variance, np.eye(2))

@@ -29,6 +29,8 @@ def cycle_losses(
 
     Misreads count where decays are fitted, which ``parity`` forces everywhere. The likelihood of
     a small block recognises them, and loses nothing.
+
+    A gate of infidelity r loses 4r/3, and an MCM of duration t loses t/T1 + 2q + 1 − cos θ.
     """
 
     def mcm_loss(q: int, whole_record: bool) -> float:

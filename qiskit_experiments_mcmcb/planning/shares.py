@@ -104,6 +104,9 @@ class Candidates:
 
         At the optimum every point in use gains the same for a second. So each step moves time to
         the points that gain more, and importance to the fidelities that are worse off.
+
+        In symbols, n_i → n_i √(G_i/t_i) for a point with the gain G_i and the time t_i a shot, and
+        w_k → w_k V_k^0.7 for a fidelity with the scaled variance V_k.
         """
         scales = np.array([scale for _, scale in pairs])
         shots, importance = self.equal_shots, np.ones_like(scales)

@@ -86,7 +86,10 @@ def _calibrated_mcm(
 
 
 def _waiting(device: Device, qubit: int, seconds: float) -> dict[str, float]:
-    """Return the Pauli twirl of relaxation and dephasing."""
+    """Return the Pauli twirl of relaxation and dephasing.
+
+    p_X = p_Y = (1 − e^(−t/T1))/4, and p_Z = (1 − e^(−t/T2))/2 − p_X.
+    """
     assert device.target is not None
     properties = device.target.qubit_properties
     t1 = device.t1(qubit) or math.inf
@@ -97,6 +100,7 @@ def _waiting(device: Device, qubit: int, seconds: float) -> dict[str, float]:
 
 
 def _gate_channel(device: Device, name: str, pair: tuple[int, int]) -> dict[str, float]:
+    """Return the errors of waiting, with depolarising up to 5/4 of the reported infidelity."""
     total = min(1.25 * (device.reported("error", name, pair) or 0), 15 / 16)
     seconds = device.reported("duration", name, pair) or 0.0
     first, second = (_waiting(device, q, seconds) for q in pair)

@@ -21,7 +21,10 @@ _ROUNDING = 1e-12
 
 
 def of_fidelities(fidelities: np.ndarray) -> dict[str, float]:
-    """Return the channel with a fidelity for each Pauli, by the Walsh-Hadamard transform."""
+    """Return the channel with a fidelity for each Pauli, by the Walsh-Hadamard transform.
+
+    p_E = Σ ±λ_P / 4ⁿ, with − where P and E anticommute.
+    """
     width = len(fidelities).bit_length() // 2
     weights = paulis.hadamard(width) @ fidelities / len(fidelities)
     found = {paulis.to_label(p, width): float(weights[p]) for p in paulis.all_on(width)}

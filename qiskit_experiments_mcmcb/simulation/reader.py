@@ -26,7 +26,10 @@ _SIGMAS = np.array([[[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
 
 
 def _bloch(unitary: np.ndarray) -> np.ndarray:
-    """Return the rotation of the Bloch sphere that a unitary makes."""
+    """Return the rotation of the Bloch sphere that a unitary makes.
+
+    R_ij = Tr[σ_i U σ_j U†]/2.
+    """
     images = unitary[..., None, :, :] @ _SIGMAS @ unitary.conj().swapaxes(-1, -2)[..., None, :, :]
     return np.einsum("iab,...jba->...ij", _SIGMAS, images).real / 2
 

@@ -35,7 +35,7 @@ def gate_fidelities(
         for index, cliffords in enumerate(layers):
             for q in cliffords.keys() & paulis.qubits_of(pauli):
                 old = paulis.letter(pauli, q)
-                pauli ^= (old ^ int(local.IMAGES[cliffords[q] // 4, old])) << 2 * q
+                pauli ^= paulis.single(old ^ int(local.IMAGES[cliffords[q] // 4, old]), q)
                 fidelity *= _pulses_fidelity(noise, device, q)
             for step in native.moments[index].gates if native.moments else ():
                 if old := paulis.restrict(pauli, step.qubits):
@@ -67,18 +67,20 @@ def mcm_fidelity(noise: DeviceNoise, device: Device, measured: Sequence[int], pa
 
 
 def _pulses_fidelity(noise: DeviceNoise, device: Device, place: int) -> float:
+    """Return (1 − 4p/3)^k, for k pulses that each depolarise with the probability p."""
     error = noise.at("one_qubit_error", device.qubits[place])
     return (1 - 4 / 3 * error) ** len(device.sequence.pulses)
 
 
 def _placed(letters: str, qubits: Sequence[int], place: dict[int, int]) -> int:
     pairs = zip(letters, qubits, strict=True)
-    return sum(paulis.LETTERS.index(a) << 2 * place[q] for a, q in pairs if q in place)
+    return sum(paulis.single(paulis.LETTERS.index(a), place[q]) for a, q in pairs if q in place)
 
 
 def _eigenvalue(
     channel: PauliChannel, qubits: Sequence[int], place: dict[int, int], pauli: int
 ) -> float:
+    """Return 1 − 2 Σ p_E, over the errors E that anticommute with a Pauli."""
     return 1 - 2 * sum(
         probability
         for label, probability in channel.items()

@@ -18,6 +18,7 @@ import pandas as pd
 from qiskit_experiments.database_service import DbAnalysisResultData, ResultQuality
 from qiskit_experiments.framework import ExperimentDecoder, ExperimentEncoder
 from uncertainties import UFloat, ufloat
+from uncertainties.core import AffineScalarFunc, LinearCombination
 
 Encoder = type[json.JSONEncoder] | None
 Decoder = type[json.JSONDecoder] | None
@@ -122,7 +123,8 @@ def rows_to_results(rows: Iterable[sqlite3.Row], decoder: Decoder) -> list[DbAna
     for row in rows:
         if row["error_terms"]:
             terms = _ERROR_TERM.iter_unpack(row["error_terms"])
-            value = sum((size * sources[row["run_id"], i] for i, size in terms), row["nominal"])
+            parts = {sources[row["run_id"], i]: size for i, size in terms}
+            value = AffineScalarFunc(row["nominal"], LinearCombination(parts))
         else:
             value = loads(row["value"], decoder)
         details = loads(row["details"], decoder)

@@ -27,6 +27,7 @@ from .caller import Caller, expect_no_job_data, find_caller, require_framework
 from .database import Database
 from .encoding import Decoder, Encoder
 from .filters import Filters
+from .result_table import set_results, table_row
 from .shots import has_shots, store_live_shots
 
 _METADATA_FILE = "metadata.json"
@@ -258,7 +259,11 @@ class SQLiteExperimentService:
             deleted = set(getattr(caller.data, "_deleted_analysis_results", ()))
             deleted |= {tables.id_in_copy(key, caller.data.experiment_id) for key in deleted}
             rows = [row for row in rows if row["id"] not in deleted]
-        return encoding.rows_to_results(rows, json_decoder)
+        results = encoding.rows_to_results(rows, json_decoder)
+        if caller and results and not len(caller.data._analysis_results):
+            set_results(caller.data, list(map(table_row, results)))
+            return []
+        return results
 
     def delete_analysis_result(self, result_id: str) -> None:
         """Delete one result."""

@@ -49,15 +49,16 @@ def _add_block(
     found: McmEstimates,
     warn: Callable[[str], None],
 ) -> dict[int, float]:
-    """Fit errors on one and two qubits to some δ_P; return each measured qubit's own δ_Z."""
+    """Fit errors on one and two qubits to some δ_P; return each measured qubit's own δ_Z.
+
+    Without the layer's pulses, log δ_P = −2 Σ r_E over the errors E that anticommute with P.
+    """
     physical = part.design.qubits
     logs, errors = logs_of(part.solution.main, [{("mcm", measured, p): 1} for p in measured_paulis])
-    measured_paulis, logs, errors = (
-        np.array(measured_paulis, object)[known := ~np.isnan(logs)],
-        logs[known],
-        errors[known],
-    )
-    if not len(measured_paulis):
+    known = ~np.isnan(logs)
+    measured_paulis = [pauli for pauli, flag in zip(measured_paulis, known, strict=True) if flag]
+    logs, errors = logs[known], errors[known]
+    if not measured_paulis:
         return {}
     for k, pauli in enumerate(measured_paulis):
         logs[k] -= sum(
@@ -65,7 +66,8 @@ def _add_block(
         )
     places = sorted({q for pauli in measured_paulis for q in paulis.qubits_of(pauli)})
     # A phase error on a measured qubit does nothing.
-    singles = [a << 2 * q for q in places for a in ((paulis.X,) if q in measured else (1, 2, 3))]
+    letters = {q: (paulis.X,) if q in measured else (paulis.X, paulis.Z, paulis.Y) for q in places}
+    singles = [paulis.single(letter, q) for q in places for letter in letters[q]]
     pairs = [a | b for a in singles for b in singles if paulis.support(a) < paulis.support(b)]
     pairs = [pair for pair in pairs if paulis.support(pair) & paulis.pattern(measured)]
     clashes = clashes_of(measured_paulis, singles + pairs)
@@ -83,20 +85,23 @@ def _add_block(
         found.joint[key].append(own)
     here = [physical[q] for q in places if q in measured]
     for q in (q for q in places if q not in measured):
-        own = np.array([0, *(rate_of[a << 2 * q] for a in (1, 2, 3))])
+        own = np.array([0, *(rate_of[paulis.single(letter, q)] for letter in letters[q])])
         if not any(paulis.letter(paulis.x_part(pauli), q) for pauli in measured_paulis):
             warn("the dephasing of waiting qubits is left out; calibrate_all_bases=True learns it")
             own[paulis.Z] = np.nan
         neighbour = here[0] if len(here) == 1 else None
         found.waiting[physical[q]].append(Beside(own, float(np.median(errors)), neighbour))
     seen = (q for q in places if q in measured)
-    return {q: math.exp(-2 * rate_of[paulis.X << 2 * q]) for q in seen}
+    return {q: math.exp(-2 * rate_of[paulis.single(paulis.X, q)]) for q in seen}
 
 
 def _add_qubit(
     part: Fitted, measured: tuple[int, ...], place: int, delta: float, numbers: Numbers
 ) -> None:
-    """Share a qubit's δ_Z out to the two sides of the projection, and add misreads and leaks."""
+    """Share a qubit's δ_Z out to the two sides of the projection, and add misreads and leaks.
+
+    The side after it has the fidelity post, and that before it δ_Z/(post · cos θ).
+    """
     solution, q = part.solution, part.design.qubits[place]
     rows = [{(kind, measured, place): 1.0} for kind in ("post", "pre", "misread")]
     post, _, contrast = np.exp(logs_of(solution.main, rows)[0])

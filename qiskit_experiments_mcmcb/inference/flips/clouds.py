@@ -61,7 +61,10 @@ class Clouds:
 
     @property
     def separation(self) -> float:
-        """The least distance between two clouds, in their mean standard deviation along it."""
+        """The least distance between two clouds, in their mean standard deviation along it.
+
+        That is √(Δμᵀ Σ⁻¹ Δμ), with Σ the mean of the two covariances.
+        """
         distances = []
         for a, b in combinations(range(len(self.means)), 2):
             gap, spread = self.means[a] - self.means[b], self.covariances[[a, b]].mean(axis=0)
@@ -140,6 +143,9 @@ def _maximise(clouds: Clouds, by_context: np.ndarray | None = None) -> Clouds:
     """Share the points out among the clouds and take each one's moments, until little changes.
 
     ``by_context`` splits the counts (axes: context, cell) into sets with weights of their own.
+
+    A cloud's share of the point z is w_k N(z; μ_k, Σ_k)/f(z). Its new weight, mean and covariance
+    are the sum and the moments of the points with those shares.
     """
     counts = clouds.counts[None] if by_context is None else by_context
     shares = np.tile(clouds.shares, (len(counts), 1))

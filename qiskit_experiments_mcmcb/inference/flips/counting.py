@@ -23,7 +23,10 @@ def sample_twirls(record: LoneRecord) -> np.ndarray:
 
 
 def count_distribution(chain: Chain, record: LoneRecord) -> np.ndarray:
-    """Return the probability of each flip count, averaged over a sample of twirls and gaps."""
+    """Return the probability of each flip count, averaged over a sample of twirls and gaps.
+
+    It is the inverse Fourier transform of ⟨z^flips⟩ at the roots of unity.
+    """
     twirls = sample_twirls(record)
     counted = np.ones((len(twirls), record.depth - 1), bool)
     if record.present is not None:
@@ -69,7 +72,11 @@ def odd_probability(chain: Chain, twirls: np.ndarray) -> np.ndarray:
 
 
 def run_distribution(chain: Chain, record: LoneRecord) -> np.ndarray:
-    """Return the probability of exactly two flips. Axes: first reading, rounds between them − 1."""
+    """Return the probability of exactly two flips. Axes: first reading, rounds between them − 1.
+
+    A shot with the readings r has the probability 1ᵀ Π diag(e(r_t)) T_t |0⟩, summed here over the
+    places of the run.
+    """
     twirls, rounds = sample_twirls(record), record.depth
     kinds, states = round_kinds(twirls, 1), chain.emissions.shape[-1]
     found = np.zeros((2, rounds - 2))

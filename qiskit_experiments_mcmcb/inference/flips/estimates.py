@@ -46,7 +46,11 @@ def measure(chosen: Description, tail: Tail | None) -> tuple[dict[str, Any], lis
 
 
 def _measure_stretch(stretch: Stretch, tail: Tail | None, share: float) -> dict[str, Any]:
-    """Measure one stretch. The tail is the whole record's, with this part of its error."""
+    """Measure one stretch. The tail is the whole record's, with this part of its error.
+
+    A shot with the score s has the influence (∂f/∂p) I⁻¹ s on a function f of the chain's
+    parameters.
+    """
     record, model, fit = stretch.record, stretch.model, stretch.fit
     twirls, confusion = sample_twirls(record), record.symbols.confusion
 

@@ -31,6 +31,9 @@ def binomial_p_value(record: LoneRecord) -> float:
     """Test the histogram against a binomial with each group's own rate; NaN if it is too narrow.
 
     Given a group's total, binomial flip counts are hypergeometric, so no rate has to be fitted.
+
+    A shot with n of its group's N chances has k of its K flips with the probability C(K, k) C(N −
+    K, n − k)/C(N, n). Pearson's χ² compares the sum of these with the histogram.
     """
     group, chances = record.group, record.counted.sum(axis=1)
     totals = np.rint([np.bincount(group, x) for x in (chances, record.flip_counts[0])]).astype(int)
@@ -58,6 +61,8 @@ def fit_tail(record: LoneRecord, body: np.ndarray) -> Tail | None:
     """Fit ``body + amplitude * decay**flips`` to the counts at which the tail dominates.
 
     Return ``None`` if no decaying tail stands clear of ``body``.
+
+    The fit maximises the Poisson likelihood Σ (n log m − m), for the counts n and their means m.
     """
     beyond = _from_each_count(histogram_of(record))
     clear = np.flatnonzero(beyond > 10 * len(record.counts) * _from_each_count(body))
@@ -95,6 +100,9 @@ def leakage_limits(
 
     Every shot beyond a flip count is blamed on leakage that reads as a coin toss. The count is
     the one at which the ``memoryless`` chain, of histogram ``body``, expects the best limit.
+
+    If n of N shots lie beyond it, and a leak puts a shot there with the efficiency ε, at most the
+    share f = U(n)/(Nε) has leaked, with U Poisson's upper limit. The rate is −log(1 − f)/depth.
     """
     stay, probe = 1 - 1 / LIMIT_LIFETIME, 0.01
     leaks = {"leak_0": probe / record.depth, "return_0": 1 - stay, "leaked_reads_1_0": 0.5}

@@ -108,7 +108,10 @@ def _stretch(
 
 
 def _drift_along_pieces(record: LoneRecord, surprise: np.ndarray) -> Finding:
-    """Test for a linear or quadratic trend along long shots, against the scatter between them."""
+    """Test for a linear or quadratic trend along long shots, against the scatter between them.
+
+    Each shot's pieces are projected on orthonormal polynomials, and t = mean/(s/√shots).
+    """
     shot = record.number // record.pieces
     whole = surprise[(np.bincount(shot) == record.pieces)[shot]].reshape(-1, record.pieces)
     if len(whole) < 3:
@@ -126,7 +129,10 @@ def _drift_along_pieces(record: LoneRecord, surprise: np.ndarray) -> Finding:
 
 
 def _described(stretches: list[Stretch]) -> Description:
-    """Pool the tests. Clustering adds up over the stretches, and a drift may be in any of them."""
+    """Pool the tests. Clustering adds up over the stretches, and a drift may be in any of them.
+
+    The pooled size is Σ s_k x_k with the error √Σ (s_k σ_k)², for the shares s_k of the shots.
+    """
     findings = {}
     for name in ("burst", *DRIFTS, "long_range"):
         tested = [stretch for stretch in stretches if stretch.findings[name].tested]

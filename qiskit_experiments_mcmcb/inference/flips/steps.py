@@ -119,6 +119,9 @@ def _best_step(means: np.ndarray, weights: np.ndarray) -> tuple[float, int, bool
 
     The p-value is that of Student's t. A side that scatters more than the two together keeps its
     own variance, so that a burst in one tick does not pass for a short stretch.
+
+    A cut with the weights W₁ and W₂ and the means m₁ and m₂ on its sides explains (m₁ − m₂)²
+    W₁W₂/(W₁ + W₂) of the χ².
     """
     ticks, total = len(weights), weights.sum()
     centred = means - (means @ weights / total)[:, None]
@@ -153,6 +156,8 @@ def _to_the_shot(signals: np.ndarray, first: int, low: int, cut: int, high: int,
     """Place a step near ``cut``, from ``low`` to ``high``, between two stretches.
 
     The running sum of Fisher's discriminant between the stretches peaks at the step.
+
+    The discriminant of the signals s is (m₁ − m₂)ᵀ C⁻¹ (s − (m₁ + m₂)/2).
     """
     before, after = signals[:, first:cut].mean(axis=1), signals[:, cut:end].mean(axis=1)
     spread = np.atleast_2d(np.cov(signals[:, first:end]))

@@ -80,6 +80,7 @@ def _covariance(record: LoneRecord) -> dict[str, Any]:
 
 
 def _neighbour(record: LoneRecord, signs: np.ndarray) -> dict[str, Any]:
+    """Return the neighbour's mean sign by the flips of a shot, and that of independent rounds."""
     flips, slots, groups = np.arange(record.depth), record.depth - 1, record.clusters
     group, shots, histogram = record.group, len(signs), histogram_of(record)
     by_group = np.bincount(

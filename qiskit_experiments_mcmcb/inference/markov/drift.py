@@ -102,7 +102,11 @@ class Timeline:
         return values - (np.bincount(labels, self._weight * values) / sizes)[labels]
 
     def _series(self, residual: np.ndarray, clock: str) -> _Series:
-        """Average the slots of each tick, each by the inverse of its variance."""
+        """Average the slots of each tick, each by the inverse of its variance.
+
+        That is σ²/n + τ² for a circuit of n shots, with σ² the variance of a shot and τ² that
+        between twirls.
+        """
         # The variance of one shot. A slot's mean is one draw, unless it is of equal shots.
         sizes = np.bincount(self._record, None if self.ordered else self._weight)
         squares = np.bincount(self._record, self._weight * residual**2)
@@ -194,6 +198,9 @@ def _slow_variation(series: _Series) -> Finding:
     """Test whether slow cosines explain more of a series than its scatter would (an F test).
 
     The size is the r.m.s. of all the variation beyond shot noise, so it bounds that of the drift.
+
+    With n ticks, K cosines cos(πk(t + ½)/n) and the χ² that they explain, F = (χ²_slow/K) /
+    (χ²_rest/(n − K − 1)).
     """
     means, weights, shot_weights = (array[series.weights > 0] for array in series[1:])
     ticks, scaled = len(means), means * np.sqrt(weights)
@@ -222,6 +229,8 @@ def fit_steps(means: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """Fit a series with constant pieces, by optimal partitioning.
 
     Each piece costs 2 ln n in χ², in units of the scatter between successive ticks.
+
+    So best(end) = min over start of best(start) + penalty − (Σ w y)²/Σ w, summed from start to end.
     """
     seen = weights > 0
     jumps = np.diff(means[seen]) ** 2 / (1 / weights[seen][1:] + 1 / weights[seen][:-1])

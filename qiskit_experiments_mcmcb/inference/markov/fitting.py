@@ -86,7 +86,11 @@ class Fit:
 
     @cached_property
     def covariance(self) -> np.ndarray:
-        """The inverse of the information, within circuits: scatter between twirls is none."""
+        """The inverse of the information, within circuits: scatter between twirls is none.
+
+        I = Σ (s − s̄)(s − s̄)ᵀ n/(n − 1), with s̄ the mean score of a circuit's n shots, plus the
+        prior.
+        """
         information = self.score_products + self.prior_information
         for scores, record in zip(self.scores, self.records, strict=True):
             # Σ s sᵀ less the products of different shots of a circuit, over the number of others.
@@ -145,6 +149,9 @@ def _climb(model: Model, records: Sequence[Record], guess: Parameters, tolerance
 
     That curvature comes free with the gradient, and needs far fewer passes over the data than a
     general optimiser. Secant updates correct it where the chain describes the data badly.
+
+    A step is (Σ s sᵀ)⁻¹ Σ s over the shots' scores s = ∂ log P/∂p, cut back until the likelihood
+    rises.
     """
     sequences, (yes, no) = [model.sequences(record) for record in records], model.pseudocounts
 
@@ -183,7 +190,10 @@ def _climb(model: Model, records: Sequence[Record], guess: Parameters, tolerance
 
 
 def _secant_update(curvature: np.ndarray, moved: np.ndarray, change: np.ndarray) -> np.ndarray:
-    """Apply the BFGS formula, unless the curvature was about right or the secant is not convex."""
+    """Apply the BFGS formula, unless the curvature was about right or the secant is not convex.
+
+    H → H + y yᵀ/(y·x) − H x xᵀH/(x·H x), for a move x that lowered the gradient by y.
+    """
     image = curvature @ moved
     if not 0.02 * (image @ moved) < change @ moved < 0.7 * (image @ moved):
         return curvature
@@ -201,6 +211,8 @@ def _bounded_step(
 
     A little damping holds the redundant directions still. Its unit does not shrink with a
     probability, so that one near 0 can recover.
+
+    It maximises the χ², 2 g·x − x·H x, as a non-negative least-squares problem.
     """
     room = 0.95 * np.minimum(p, 1 - p)
     units = np.where(p < 0.5, 1, -1) * np.maximum(room, 1e-3)  # away from the nearer bound

@@ -101,7 +101,11 @@ class Surprises:
         }
 
     def _covariance(self, past: np.ndarray, past_chances: np.ndarray, alike: np.ndarray) -> Finding:
-        """Test the covariance of the last blocks' surprises with a ``past`` for each of them."""
+        """Test the covariance of the last blocks' surprises with a ``past`` for each of them.
+
+        The statistic is Σ x y / √(Σ x² y²) over the shots, with the past x and the surprise y each
+        less its mean among the shots that are ``alike``.
+        """
         counts, first = self._record.counts, len(self._ends) - len(past)
         shuffled, by_outcome = 0.0, np.zeros(len(counts))
         for before, surprise, labels in zip(past, self._surprise[first:], alike, strict=True):
@@ -123,7 +127,11 @@ class Surprises:
         return Finding(2 * special.ndtr(-abs(total) / error), total / pairs, error / pairs)
 
     def _round_drift(self) -> Finding:
-        """Test for a linear or quadratic trend of the surprise along the rounds."""
+        """Test for a linear or quadratic trend of the surprise along the rounds.
+
+        The surprises are projected on polynomials that are orthonormal over the rounds, and each
+        coefficient over its error is tested with Student's t.
+        """
         record, chances = self._record, self._chances
         orders = min(int(np.count_nonzero(chances)) - 1, 2)
         powers = np.vander((self._firsts + self._ends) / 2, orders + 1, increasing=True)
