@@ -23,6 +23,7 @@ _KINDS = {
     "mcm": "MCM alone",
     "layer": "One-qubit gates alone",
 }
+_PARTS = ("one Pauli", "Paulis in turn")
 _COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#444444")
 _MARKERS = ("o", "s", "^", "D", "v", "P", "X")
 _PANEL_COLUMNS = 2
@@ -128,11 +129,13 @@ def _panels(evidence: Evidence) -> dict[str, list[_Curve]]:
         for curve in (curve for curve in curves if curve.decays.setting.kind == kind):
             own, cycle = title, curve.cycle
             if kind == "standard":
-                own += ", one Pauli" if len(cycle) == 1 else ", Paulis in turn"
+                own += f", {_PARTS[len(cycle) > 1]}"
             met = curve.decays.setting.measured, frozenset(cycle)
             panels.setdefault(own, {}).setdefault(met, curve)
     found = {}
-    for title, distinct in panels.items():
+    order = [f"{_KINDS['standard']}, {part}" for part in _PARTS] + list(_KINDS.values())
+    for title in filter(panels.__contains__, order):
+        distinct = panels[title]
         alive = [curve for curve in distinct.values() if curve.decays.usable[curve.place]]
         dead = [curve for curve in distinct.values() if not curve.decays.usable[curve.place]]
         shown = (dead[: max(len(_COLOURS) - len(alive), 2)] + alive)[: len(_COLOURS)]

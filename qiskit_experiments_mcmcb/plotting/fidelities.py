@@ -24,7 +24,9 @@ def fidelity_figure(design: Design, results: Sequence[ResultRow]) -> Figure:
     figure = Figure(
         figsize=(max(7.0, 2 + 0.36 * count + 0.15 * len(groups)), 4.8), layout="constrained"
     )
-    title = title_of(design) + (f": {count} of {len(rows)} fidelities" if trimmed else "")
+    title = title_of(design)
+    if trimmed:
+        title += f": {count} of {len(rows)} fidelities, the clearest splits and then the lowest"
     axes = figure.add_subplot(
         title=title, ylabel="MCM fidelity" if design.gate is None else "Pauli fidelity"
     )
@@ -39,6 +41,8 @@ def fidelity_figure(design: Design, results: Sequence[ResultRow]) -> Figure:
             x += 1
         x += 0.6
     axes.set_xticks(list(ticks), list(ticks.values()), rotation=90 * (design.num_qubits > 3))
+    if _has_whole_labels(design) and design.num_qubits > 1:
+        axes.set_xlabel(f"The last letter is qubit {design.qubits[0]}", fontsize=8)
     axes.set_xlim(-0.8, max(x - 0.8, 0.8))
     axes.ticklabel_format(axis="y", useOffset=False)
     axes.grid(axis="y", alpha=0.3)
@@ -48,8 +52,12 @@ def fidelity_figure(design: Design, results: Sequence[ResultRow]) -> Figure:
     return figure
 
 
+def _has_whole_labels(design: Design) -> bool:
+    return design.model_name != "sparse" and design.num_qubits <= 8
+
+
 def _name(design: Design, label: str, qubits: tuple[int, ...]) -> str:
-    if design.model_name != "sparse" and design.num_qubits <= 8:
+    if _has_whole_labels(design):
         return label
     letters = sorted(zip(qubits, reversed(label), strict=True))
     return " ".join(f"{letter}{q}" for q, letter in letters if letter != "I")
