@@ -5,6 +5,7 @@ import inspect
 import lmfit
 import numpy as np
 import pytest
+from qiskit import QuantumCircuit
 from qiskit_experiments.curve_analysis import BaseCurveAnalysis
 from qiskit_experiments.framework import ExperimentData
 from scipy.optimize import curve_fit
@@ -170,13 +171,13 @@ def test_options_are_kept_with_a_saved_run_and_reach_the_models(tmp_path):
     again = analyze(ExperimentData.load(data.experiment_id, service))
     assert set(rows(again).fridge) == {"B"}
     assert_recovered(rows(again), CX_TRUTH, 2e-3)
-    with pytest.raises(ValueError, match=r"rate_999.* decays"):
-        ConsistentNoiseModel(_with_unknown_decay(data)).design_matrix  # noqa: B018
-
-
-def _with_unknown_decay(data):
-    data.metadata["shot_records"].options["p0"] = {"rate_999": 0.9}
-    return data
+    with pytest.raises(RuntimeError, match=r"'rate_999', but there are \d+ decays"):
+        analyze(data, p0={"rate_999": 0.9})
+    forced = analyze(data, estimator="decay", fixed_parameters={"rate": 0.9})
+    circuit = QuantumCircuit(2)
+    circuit.cx(0, 1)
+    with pytest.warns(UserWarning, match="fixed_parameters"):
+        ConsistentNoiseModel(forced).predict(circuit, "ZZ")
 
 
 @pytest.mark.parametrize(

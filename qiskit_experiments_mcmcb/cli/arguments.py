@@ -12,7 +12,7 @@ from ..design.design import PROTOCOLS
 from ..experiments.submission import DEFAULT_SHOTS
 from ..inference.estimators import ESTIMATORS
 from ..inference.solution import ASSUMPTIONS
-from ..storage.export import FORMATS
+from ..storage.result_files import FORMATS
 from . import measuring, stored
 
 _GATES = ("cz", "cx", "cy", "ecr", "swap", "iswap", "dcx")

@@ -19,10 +19,10 @@ from ..experiments.analysis import named_options, own_results, result_rows
 from ..experiments.reanalysis import family_of
 from ..experiments.survey_analysis import survey_table
 from ..storage import SQLiteExperimentService
-from ..storage.experiments import leaves
+from ..storage.configuration import component_experiments
 
 #: By a file's ending: what it is, and how it begins.
-_IMAGES = {".png": ("a PNG image", b"\x89PNG"), ".svg": ("an SVG image", b"<?xml")}
+_IMAGE_FILES = {".png": ("a PNG image", b"\x89PNG"), ".svg": ("an SVG image", b"<?xml")}
 
 
 def analysis_flags(options: Namespace) -> dict[str, Any]:
@@ -55,7 +55,7 @@ def require_figure_folder(folder: Path) -> None:
     if folder.exists() and not folder.is_dir():
         raise ValueError(f"--figures names '{folder}', which is not a folder.")
     for path in (*folder.glob("*_Q[0-9]*.png"), *folder.glob("device_map.png")):
-        kind, mark = _IMAGES[".png"]
+        kind, mark = _IMAGE_FILES[".png"]
         checks.replaceable(path, kind, [mark])
 
 
@@ -71,7 +71,7 @@ def write_figures(data: ExperimentData, folder: Path, suffix: str = "") -> None:
             ending = ".png" if isinstance(figure, Figure) or figure[1:4] == b"PNG" else ".svg"
             if (path := folder / f"{stem}{ending}") in written:
                 path = folder / f"{stem}_{len(written)}{ending}"
-            kind, mark = _IMAGES[ending]
+            kind, mark = _IMAGE_FILES[ending]
             checks.replaceable(path, kind, [mark])
             if isinstance(figure, Figure):
                 figure.savefig(path, dpi=130)
@@ -97,7 +97,7 @@ def print_description(data: ExperimentData) -> None:
     if data.experiment is None:
         lines.append(("options", "not stored"))
     else:
-        described = (", ".join(_options(leaf)) for leaf in leaves(data.experiment))
+        described = (", ".join(_options(leaf)) for leaf in component_experiments(data.experiment))
         lines += [("options", text) for text in dict.fromkeys(described)]
         lines.append(("shots", data.experiment.run_options.get("shots", "the backend's default")))
     for name, text in lines:

@@ -12,8 +12,8 @@ from qiskit_experiments.framework import ExperimentData
 
 from ..experiments.reanalysis import analyze
 from ..storage import SQLiteExperimentService, tables, write_report
-from ..storage.export import FORMATS, export_results
 from ..storage.filters import Filters
+from ..storage.result_files import FORMATS, export_results
 from . import backends, output
 
 

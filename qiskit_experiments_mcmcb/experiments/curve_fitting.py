@@ -27,7 +27,7 @@ class Steering(NamedTuple):
     """The options that steer the fits. ``rate`` is for every decay, and ``rate_k`` for one."""
 
     p0: Mapping[str, float]
-    bounds: Mapping[str, tuple[float, float]]
+    bounds: Mapping[str, Sequence[float]]
     fixed_parameters: Mapping[str, float]
 
     @classmethod
@@ -54,7 +54,7 @@ class Steering(NamedTuple):
             )
             if not (low < high and high > 0 and low < 2):
                 raise ValueError(f"{what} must be a range that reaches into (0, 2), not {value!r}.")
-            found[name] = low, high
+            found[name] = [low, high]  # as JSON would return it
         return found
 
     def require_decays(self, count: int) -> None:

@@ -11,7 +11,7 @@ from qiskit_experiments.framework import ExperimentData
 
 from ..inference.solution import ASSUMPTIONS
 from ..storage import records
-from ..storage.experiments import set_analysis_options
+from ..storage.configuration import set_analysis_options
 from .analysis import RecordAnalysis, own_results, result_rows
 from .cycle_analysis import CliffordMCMCycleAnalysis, MCMCycleAnalysis
 from .markovianity import BinomialMarkovianityAnalysis

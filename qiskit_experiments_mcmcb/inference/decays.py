@@ -78,7 +78,7 @@ def fit_decays(
     if refit is not None and usable.any():
         curves = refit(points, labels, numbers, curves)
 
-    chisq, freedom = _misfit(points, curves), len(points.depths) - curves.free.sum(axis=1)
+    chisq, freedom = _chi_squared(points, curves), len(points.depths) - curves.free.sum(axis=1)
     # The errors come from the scatter of the twirls, so χ² per degree of freedom is F distributed.
     least, twirls = np.maximum(freedom, 1), max(points.circuits.min() - 1, 1)
     misfit = special.fdtrc(least, 2 * twirls, chisq / least) < FALSE_ALARM / len(paths)
@@ -104,7 +104,7 @@ def fit_decays(
     )
 
 
-def _misfit(points: Points, curves: Exponentials) -> np.ndarray:
+def _chi_squared(points: Points, curves: Exponentials) -> np.ndarray:
     """Return χ² = Σ ((y − m)/σ)², once the parameters have adapted to the points' own errors σ."""
     own = replace(curves, sigmas=points.errors)
     adapted = own.values + np.einsum("pa,pad->pd", own.step(points.values), own.slopes)

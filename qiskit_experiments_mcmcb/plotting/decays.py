@@ -17,13 +17,13 @@ from ..inference.evidence import Evidence
 from ..inference.exponentials import decay
 from .titles import title_of
 
-_KINDS = {
+_PANEL_TITLES = {
     "standard": "Gate alone",
     "interleaved": "Gate and MCM",
     "mcm": "MCM alone",
     "layer": "One-qubit gates alone",
 }
-_PARTS = ("one Pauli", "Paulis in turn")
+_GATE_PANELS = ("one Pauli", "Paulis in turn")
 _COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#444444")
 _MARKERS = ("o", "s", "^", "D", "v", "P", "X")
 _PANEL_COLUMNS = 2
@@ -125,15 +125,17 @@ def _panels(evidence: Evidence) -> dict[str, list[_Curve]]:
     curves = [_Curve(decays, k) for decays in evidence.decays for k in range(len(decays.paths))]
     curves.sort(key=lambda curve: (not curve.problem, -curve.decays.chisq[curve.place]))
     panels: dict[str, dict[object, _Curve]] = {}
-    for kind, title in _KINDS.items():
+    for kind, title in _PANEL_TITLES.items():
         for curve in (curve for curve in curves if curve.decays.setting.kind == kind):
             own, cycle = title, curve.cycle
             if kind == "standard":
-                own += f", {_PARTS[len(cycle) > 1]}"
+                own += f", {_GATE_PANELS[len(cycle) > 1]}"
             met = curve.decays.setting.measured, frozenset(cycle)
             panels.setdefault(own, {}).setdefault(met, curve)
     found = {}
-    order = [f"{_KINDS['standard']}, {part}" for part in _PARTS] + list(_KINDS.values())
+    order = [f"{_PANEL_TITLES['standard']}, {part}" for part in _GATE_PANELS] + list(
+        _PANEL_TITLES.values()
+    )
     for title in filter(panels.__contains__, order):
         distinct = panels[title]
         alive = [curve for curve in distinct.values() if curve.decays.usable[curve.place]]

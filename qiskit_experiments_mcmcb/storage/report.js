@@ -86,7 +86,7 @@ function paged(parent, items, pageSize, draw, ...buttons) {
   return footer;
 }
 
-// A spreadsheet would take such text for a formula, a number or a date. The pattern is export.py's.
+// A spreadsheet would take such text for a formula, a number or a date. The pattern is result_files.py's.
 const NOT_PLAIN_TEXT = new RegExp(notPlainText, "i");
 function csvCell(value) {
   if (typeof value !== "string") return String(value ?? "");

@@ -20,8 +20,8 @@ from .. import checks
 from ..inference.results import ResultRow
 from ..inference.results.benchmarks import is_own_result, name_benchmarks, pair_table
 from . import encoding, queries
-from .export import NOT_PLAIN_TEXT
 from .filters import Filters
+from .result_files import NOT_PLAIN_TEXT
 from .service import SQLiteExperimentService
 
 _RESULT_FIELDS = (
@@ -29,7 +29,7 @@ _RESULT_FIELDS = (
 )
 _LONGEST_VALUE = 200
 #: What the head of a report of any release holds.
-_MARKS = (b"<!DOCTYPE html>", b"script-src 'sha256-", b"<title>Experiment results</title>")
+_REPORT_MARKS = (b"<!DOCTYPE html>", b"script-src 'sha256-", b"<title>Experiment results</title>")
 
 
 def write_report(
@@ -63,7 +63,7 @@ def write_report(
     output = Path(output_path).expanduser().resolve()
     if output.exists() and output.samefile(service.path):
         raise ValueError(f"The report '{output}' would overwrite the database.")
-    checks.replaceable(output, "a report", _MARKS)
+    checks.replaceable(output, "a report", _REPORT_MARKS)
 
     runs = _collect(service, Filters.of(filters))
     content = {"title": service.path.name, "runs": runs, "notPlainText": NOT_PLAIN_TEXT.pattern}
@@ -94,7 +94,7 @@ def _collect(service: SQLiteExperimentService, filters: Filters) -> list[dict[st
                 if member["parent_id"] and (member["notes"] or {*member["tags"]} - {*run["tags"]})
             ]
             run["rows"] = queries.find_results(db, family)
-            run["pairs"] = _pairs(db, run)
+            run["pairs"] = _pair_rows(db, run)
             run["figures"] = [
                 {"name": name, "zlib": base64.b64encode(content).decode()}
                 for member in members
@@ -108,7 +108,7 @@ def _collect(service: SQLiteExperimentService, filters: Filters) -> list[dict[st
     return runs
 
 
-def _pairs(db: sqlite3.Connection, run: dict[str, Any]) -> list[dict[str, Any]]:
+def _pair_rows(db: sqlite3.Connection, run: dict[str, Any]) -> list[dict[str, Any]]:
     """Return the rows of ``survey_table`` for a survey, or a run with several two-qubit gates."""
     cells = ({key: x for key, x in row.items() if x is not None} for row in run["rows"])
     own = [row for row in cells if is_own_result(row)]

@@ -22,7 +22,7 @@ from qiskit_experiments.database_service import (
     ExperimentEntryNotFound,
 )
 
-from . import encoding, experiments, queries, tables
+from . import configuration, encoding, queries, tables
 from .caller import Caller, expect_no_job_data, find_caller, require_framework
 from .database import Database
 from .encoding import Decoder, Encoder
@@ -251,7 +251,7 @@ class SQLiteExperimentService:
         if caller:
             expect_no_job_data(False)
             with self._database.transaction() as db:
-                experiments.restore(db, caller.data)
+                configuration.restore(db, caller.data)
             # A run that is being loaded fetches its figures now: copy() loses unfetched ones.
             for name in caller.data.figure_names:
                 caller.data.figure(name)
@@ -383,7 +383,7 @@ class SQLiteExperimentService:
             tables.write_run(db, run, chunks)
             if caller is None:
                 return
-            experiments.store(db, caller.data)
+            configuration.store(db, caller.data)
             # Loading would lay such a file over the metadata just written.
             tables.delete_content(db, "files", run.experiment_id, _METADATA_FILE)
             if caller.save_options:

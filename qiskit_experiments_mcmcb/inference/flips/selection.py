@@ -68,7 +68,7 @@ def flip_fraction(bits: np.ndarray, present: np.ndarray | None, lag: int) -> flo
     return np.count_nonzero(differs) / max(differs.size, 1)
 
 
-def _first_guess(record: LoneRecord) -> dict[str, float]:
+def _symmetric_guess(record: LoneRecord) -> dict[str, float]:
     """Solve the symmetric chain, whose agreement at lag k is (1 - 2 misread)^2 fidelity^k."""
     near, far = (1 - 2 * flip_fraction(record.readings[0], record.present, lag) for lag in (1, 2))
     far, counts = max(far, 0.05), record.result_counts
@@ -152,7 +152,7 @@ def _described(stretches: list[Stretch]) -> Description:
 
 
 def _with_leakage(null: Stretch, significance: float) -> Stretch:
-    record, guess = null.record, _first_guess(null.record)
+    record, guess = null.record, _symmetric_guess(null.record)
     # About the rate that gives this clustering, or so many readings of 2, for a typical leak.
     burst = null.findings["burst"].size / 6
     rate = float(np.clip(max(burst, guess["1_reads_2_0"] / 10 * null.model.sees_2), 1e-7, 0.05))
@@ -176,7 +176,7 @@ def choose_chain(
     model = LoneQubit(
         twirled=bool(records[0].twirl.any()), reads_1=reads_1, cut=records[0].pieces > 1
     )
-    null = _described([_stretch(r, model, _first_guess(r), significance) for r in records])
+    null = _described([_stretch(r, model, _symmetric_guess(r), significance) for r in records])
     findings = null.findings
     clustered = [name for name in CLUSTERING if null.p_value([name]) < significance]
     if clustered and min(findings["burst"].size, findings[clustered[0]].size) <= 0:

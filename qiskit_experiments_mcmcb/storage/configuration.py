@@ -61,27 +61,26 @@ def restore(db: sqlite3.Connection, data: ExperimentData) -> None:
 
 def set_analysis_options(experiment: BaseExperiment, about: dict[str, Any]) -> None:
     """Give an experiment's analyses the options that a run's metadata have for their qubits."""
-    named = list(_named_options(about))
-    for leaf in leaves(experiment):
+    named = list(_stored_options(about))
+    for leaf in component_experiments(experiment):
         qubits, analysis = list(leaf.physical_qubits), leaf.analysis
-        if (
-            analysis
-            and KEY in leaf._metadata()
-            and (own := next((n for n in named if n[0] == qubits), None))
-        ):
+        ours = hasattr(analysis, "_analyse_and_keep")
+        if ours and (own := next((n for n in named if n[0] == qubits), None)):
             named.remove(own)
             analysis.set_options(**{k: v for k, v in own[1].items() if k in analysis.options})
 
 
-def leaves(experiment: BaseExperiment) -> list[BaseExperiment]:
+def component_experiments(experiment: BaseExperiment) -> list[BaseExperiment]:
     """List the experiments in a composite one, or else the experiment itself."""
     if not hasattr(experiment, "component_experiment"):
         return [experiment]
-    return [leaf for part in experiment.component_experiment() for leaf in leaves(part)]
+    return [
+        leaf for part in experiment.component_experiment() for leaf in component_experiments(part)
+    ]
 
 
-def _named_options(about: dict[str, Any]) -> Iterator[tuple[list[int], dict[str, Any]]]:
+def _stored_options(about: dict[str, Any]) -> Iterator[tuple[list[int], dict[str, Any]]]:
     if KEY in about:
         yield list(about.get("physical_qubits", ())), about[KEY].options
     for component in about.get("component_metadata", ()):
-        yield from _named_options(component)
+        yield from _stored_options(component)
