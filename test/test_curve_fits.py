@@ -94,7 +94,17 @@ def test_false_fixed_parameters_are_used_and_make_the_result_bad(run, fixed):
     row, summary, k = fitted(run, fixed_parameters=fixed)
     assert {name: summary.params[f"{name}_{k}"] for name in fixed} == pytest.approx(fixed)
     assert row.quality == "bad" and "fixed_parameters" in row.reason
-    assert abs(row.value.n - RATE) > 0.002
+    assert 0.002 < abs(row.value.n - RATE) < 2 * row.value.s
+
+
+def test_one_false_rate_among_many_leaves_no_good_result_wrong():
+    run = collect_cx(noise(), paulis=Z_PAIR)
+    for k in range(17):
+        table = rows(
+            analyze(run, estimator="decay", plot=False, fixed_parameters={f"rate_{k}": 0.9})
+        )
+        for label, row in table[table.quality == "good"].iterrows():
+            assert_close(row.value, CX_TRUTH[label], 0.01)
 
 
 def test_bounds_hold_and_a_fit_on_one_is_bad(run):

@@ -42,9 +42,8 @@ def plan_gate(design: Design, given: Sequence[Setting] = ()) -> list[Setting]:
                     span.add(design.model.terms(beta))
         return standard + _open_settings(design, span, "interleaved")
     if design.num_qubits == 2 and design.chosen is None:
-        standard += _standard_settings(design, Span(), _unmet_links(design, [*given, *standard]))[
-            :1
-        ]
+        links = _unmet_links(design, [*given, *standard])
+        standard += _standard_settings(design, Span(), links)[:1]
     if design.protocol == "standard":
         return standard
     before = span.copy()

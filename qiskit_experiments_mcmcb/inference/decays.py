@@ -73,7 +73,8 @@ def fit_decays(
     alternates = np.array([len(p.passages) > 1 and bool(setting.measured) for p in paths])
     odd = alternates[:, None] & (points.depths % 2 == 1)
     guess = first_guess(points.depths, points.values, points.errors, points.signal, odd)
-    curves, usable = fit_together(points, guess), guess.free[:, 0]
+    curves = unsteered = fit_together(points, guess)
+    usable = guess.free[:, 0]
     labels = [path_label(design, setting, path) for path in paths]
     if refit is not None and usable.any():
         curves = refit(points, labels, numbers, curves)
@@ -98,6 +99,9 @@ def fit_decays(
             problem = f"the fit of {label} did not converge"
         sources.append(Source(label, path_pattern(path), problem))
     influence = np.einsum("pd,pdk->pk", curves.response[:, 0], points.influence)
+    # A rate that was steered against its data is as uncertain as it is far from them.
+    doubted = np.array([source.problem is not None for source in sources])
+    influence = widened(influence, doubted * (curves.log_rates - unsteered.log_rates), records)
     influence = at_least_one_error(influence, records)
     return Decays(
         setting, paths, numbers, points, usable, curves, influence, chisq, freedom, sources
