@@ -44,7 +44,9 @@ def against(commit):
         for name, fields in (("without leakage", {}), ("with leakage", leaks)):
             simulator = MCMSimulator(device_noise("cz", **fields), seed=1)
             run = CliffordMCMCycleBenchmark([0, 1], CZGate(), seed=1).run(simulator, analysis=None)
-            (data_file := Path(folder, "data")).write_bytes(pickle.dumps(run.data()))
+            (data_file := Path(folder, "data")).write_bytes(
+                pickle.dumps(run.block_for_results().data())
+            )
             now, then = (printed_numbers(own, TIMER, data_file) for own in (PROJECT, folder))
             yield [name, f"{now[0]:.2f}", *(f"{ratio:.2f}" for ratio in now / then)]
 
