@@ -70,11 +70,15 @@ def test_a_backend_that_has_memory_is_asked_for_it_unless_told_otherwise():
         assert {len(datum.get("memory", ())) for datum in data.data()} == {expected}
 
 
-def test_a_fake_backend():
+def test_a_fake_backend(caplog):
     backend = FakeManilaV2()
     data = z_pair(depths=[2, 4, 8], num_samples=4).run(backend, shots=50)
     assert all(0.9 < value.n < 1.05 for value in rows(data).value)
     assert {datum["shots"] for datum in data.data()} == {50}
+    assert data.backend is backend and "different" not in caplog.text
+    for run in (data, analyze(data, plot=False)):
+        assert run.backend_name == "fake_manila"
+        assert set(run.analysis_results(dataframe=True).backend) == {"fake_manila"}
 
 
 @pytest.mark.parametrize("flatten", [True, False])

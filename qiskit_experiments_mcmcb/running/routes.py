@@ -45,6 +45,8 @@ class Route(ABC):
 
     #: The ``form`` of the circuits, as ``check_memory`` takes it.
     form = "templates"
+    #: Whether the jobs come from the backend's own ``run``.
+    calls_backend = False
 
     def __init__(self, backend: Backend, run_options: dict[str, Any]):
         self.backend, self.options = backend, run_options
@@ -78,6 +80,8 @@ def choose(backend: Backend, sampler: Any, run_options: dict[str, Any]) -> Route
 
 
 class _BackendRoute(Route):
+    calls_backend = True
+
     def __init__(self, backend: Backend, run_options: dict[str, Any]):
         super().__init__(backend, options.checked_options(run_options, backend))
         self._arguments = options.for_backend(self.options, backend)

@@ -7,6 +7,8 @@ import re
 import time
 import warnings
 
+from qiskit.providers import Job
+
 from ..circuits.circuit_set import LazyCircuits
 from ..progress import progress
 from .data import TolerantData, remember
@@ -34,7 +36,7 @@ def send(
         for part in progress(jobs, "Submitting jobs"):
             job, metadata = _patiently(route, circuits, part, data.experiment_id)
             remember(job, metadata)
-            data.add_jobs([job], timeout=timeout)
+            _add(job, route, data, timeout)
     except BaseException as error:
         if not data.job_ids:
             raise
@@ -49,6 +51,19 @@ def send(
         vars(error)["experiment_data"] = data
         LOG.warning(message)
         raise
+
+
+def _add(job: Job, route: Route, data: TolerantData, timeout: float | None) -> None:
+    """Add a job, and keep the name of a backend that has handed it on, as a fake one does to Aer.
+
+    The framework would warn, and name the run after the job's backend.
+    """
+    ours = route.calls_backend and hasattr(job, "backend")
+    if ours:
+        data.backend = job.backend()
+    data.add_jobs([job], timeout=timeout)
+    if ours:
+        data.backend = route.backend
 
 
 def _patiently(route: Route, circuits: LazyCircuits, job: slice, tag: str) -> Sent:
