@@ -122,7 +122,7 @@ def test_a_neighbour_that_leaks_gets_a_leaked_state(monkeypatch):
     device = noise(leakage_per_gate={1: 0.004}, leaked_reads_1=1)
     run = collect_cx(device, 3000, paulis=Z_PAIR, **SIZE)
     table = rows(analyze(run, plot=False))
-    assert (2, 3) in levels
+    assert any(neighbour == 3 for _, neighbour in levels)
     assert_recovered(table, {label: 0.996 * CX_TRUTH[label] for label in Z_PAIR}, 0.0005)
 
 

@@ -311,7 +311,7 @@ def test_gates_with_one_qubit_gates_of_their_own():
     gate.sx(2)
     backend = MCMSimulator(noise(gate_errors=LINE), seed=1)
     model = ConsistentNoiseModel(
-        learn(gate, range(3), backend, 400, depths=[2, 4, 12], num_samples=6)
+        learn(gate, range(3), backend, 200, depths=[2, 4, 12], num_samples=12)
     )
     circuit = gate.compose(gate).compose(gate)
     for label in Clifford(circuit).to_labels(mode="S"):
@@ -335,7 +335,9 @@ def test_two_gates_on_one_pair():
         device, one_qubit_error=0, final_misread_0=0, final_misread_1=0, preparation_error=0
     )
     backend = MCMSimulator(plain, seed=1)
-    model = ConsistentNoiseModel([learn(gate, [0, 1], backend) for gate in (CXGate(), CZGate())])
+    model = ConsistentNoiseModel(
+        [learn(gate, [0, 1], backend, 3000) for gate in (CXGate(), CZGate())]
+    )
     circuit = QuantumCircuit(2)
     circuit.cx(0, 1)
     circuit.cz(1, 0)

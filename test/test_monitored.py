@@ -43,6 +43,7 @@ from .transmons import CASES, REFERENCE, Circuits, Transmons, in_stretches
 from .truth import dense_expectation, dense_fidelities
 
 SIZE = {"protocol": "monitored", "depths": [2, 16, 64], "num_samples": 12}
+MORE_TWIRLS = {**SIZE, "num_samples": 24}
 
 
 def device(gate="cx", **changes):
@@ -81,9 +82,8 @@ def test_gates_that_move_their_qubits(gate):
 )
 def test_gates_that_are_too_wide_for_a_chain(circuit, model):
     simulator = MCMSimulator(device(gate_errors=LINE), seed=1)
-    table = rows(monitored(range(3), circuit, simulator, 1500, model=model, depths=[2, 12, 32]))[
-        :63
-    ]
+    size = {"depths": [2, 12, 32], "num_samples": 24}
+    table = rows(monitored(range(3), circuit, simulator, 750, model=model, **size))[:63]
     assert not table.learnable.all()
     assert_recovered(table, dense_fidelities(circuit, LINE, PULSE_ERROR), 4e-3)
 
@@ -106,7 +106,7 @@ def test_a_layer_with_an_idle_qubit():
 
 @pytest.fixture(scope="module")
 def cx_data():
-    return collect_cx(LEAKY, **SIZE)
+    return collect_cx(LEAKY, **MORE_TWIRLS)
 
 
 def test_it_gives_the_results_and_columns_of_the_papers_protocol(cx_data):
@@ -179,7 +179,9 @@ def test_planned_experiments_in_a_composite(composite):
 
 def test_with_measure_2():
     simulator = MCMSimulator.from_backend(FakePittsburgh(), seed=1)
-    experiment = CliffordMCMCycleBenchmark([1, 2], CZGate(), paulis=["XI", "XZ"], seed=1, **SIZE)
+    experiment = CliffordMCMCycleBenchmark(
+        [1, 2], CZGate(), paulis=["XI", "XZ"], seed=1, **MORE_TWIRLS
+    )
     experiment.set_experiment_options(mcm_instruction="measure_2")
     data = analyze(collect(experiment, simulator), plot=False)
     assert_recovered(rows(data), simulator.true_fidelities(CZGate(), [1, 2]), 4e-4)
@@ -196,7 +198,7 @@ def test_the_consistent_model_needs_no_assumption():
         flip_after=0.005,
         **dict.fromkeys(("misread_0", "misread_1", "final_misread_0", "final_misread_1"), 0.01),
     )
-    model = ConsistentNoiseModel(collect_cx(untrusted, 2000, **SIZE))
+    model = ConsistentNoiseModel(collect_cx(untrusted, 2000, **MORE_TWIRLS))
     assert model.null_space.shape[1] == 2
     circuit = QuantumCircuit(2, 2)
     for _ in range(3):

@@ -143,6 +143,7 @@ def test_a_planned_survey_with_one_noisy_coupler():
     simulator = MCMSimulator(device, coupling_map=list(pairwise(range(6))), seed=1)
     survey = device_survey(simulator, protocol="monitored", paulis=["XI", "XZ"], distance=1, seed=1)
     survey.set_experiment_options(precision=2e-4)
+    survey.set_run_options(shots=50)  # so more twirls, whose error bars scatter less
     plan = survey.plan()
     assert "(3, 4)" in plan.notes[0] and plan.qpu_seconds < 40
     table = rows(survey.run())

@@ -74,8 +74,9 @@ def test_runs_of_any_size_are_pooled_live_or_loaded(service):
 
 def test_a_pair_is_pooled_with_its_share_of_a_survey():
     survey = device_survey(MCMSimulator(noise()), [(0, 1), (2, 3)], paulis=["ZI", "ZZ"], **SMALL)
-    survey.set_experiment_options(seed=2)
-    alone, both = run(), analyze([run(experiment=survey, seed=2), run()], plot=False)
+    survey.set_experiment_options(seed=2, num_samples=48)
+    alone = run(num_samples=48)
+    both = analyze([run(experiment=survey, seed=2), alone], plot=False)
     assert survey_table(both).qubits.tolist() == [(0, 1), (2, 3)]
     assert_recovered(rows(both)[:2], CX_TRUTH, 0.9 * rows(alone).value.iloc[0].s)
 

@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from qiskit.circuit.library import CXGate, CZGate
+from qiskit.qpy import QPY_VERSION
 from qiskit.quantum_info import random_clifford
 from qiskit_experiments.framework import (
     BatchExperiment,
@@ -306,6 +307,7 @@ def test_a_run_without_shots_still_says_that_its_job_data_are_missing(tmp_path, 
     assert "Job data is not available" in caplog.text
 
 
+@pytest.mark.skipif(QPY_VERSION < 18, reason="a later Qiskit wrote the sample's circuits")
 def test_version_1_experiments_in_a_database(tmp_path, caplog):
     service = SQLiteExperimentService(shutil.copy(FROZEN / "experiment_v1.sqlite", tmp_path))
     run_id = service.runs().experiment_id.item()
