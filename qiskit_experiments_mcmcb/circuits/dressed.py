@@ -54,7 +54,7 @@ class DressedCircuits(LazyCircuits):
         self._cliffords: list[np.ndarray] = []
         self._flips: list[np.ndarray] = []
         #: What each qubit's next layer has to do before its own twirl. Axes: circuit, qubit.
-        self._owed = np.zeros((self._count, len(self.qubits)), np.uint8)
+        self._pending = np.zeros((self._count, len(self.qubits)), np.uint8)
         for layer in layers:
             if isinstance(layer, Gated):
                 self._add_gate(layer.benchmark.design)
@@ -62,7 +62,7 @@ class DressedCircuits(LazyCircuits):
                 self._add_mcm(layer)
             elif isinstance(layer, Local) and layer.qubits[0] in self.qubits:
                 place = self.qubits.index(layer.qubits[0])
-                self._owed[:, place] = THEN[self._owed[:, place], layer.clifford]
+                self._pending[:, place] = THEN[self._pending[:, place], layer.clifford]
         self._add_readout(bases)
         #: The clbits that the twirls invert. Axes: circuit, clbit.
         self.flips = np.hstack(self._flips)
@@ -96,21 +96,21 @@ class DressedCircuits(LazyCircuits):
         native, n = self._natives[design], design.num_qubits
         places = self._append(Setting.in_z("standard", n, (("0" * n,) * 2,)), design.qubits, native)
         twirl = self._random(4, n)
-        self._cliffords.append(THEN[THEN[self._owed[:, places], native.entry], twirl])
+        self._cliffords.append(THEN[THEN[self._pending[:, places], native.entry], twirl])
         inner, frame = through_gate(design, native, twirl, self._random)
         self._cliffords += inner
-        self._owed[:, places] = THEN[frame, native.exit]
+        self._pending[:, places] = THEN[frame, native.exit]
 
     def _add_mcm(self, layer: Measured) -> None:
         qubits, measured = _pulsed_qubits(layer), list(layer.mcm.measured)
         places = self._append(Setting.in_z("mcm", len(qubits), (), measured), qubits)
         twirl = self._random(4, len(qubits))
-        self._cliffords.append(THEN[self._owed[:, places], twirl])
+        self._cliffords.append(THEN[self._pending[:, places], twirl])
         if self._mcms.angle:
             self._cliffords[-1][:, measured] += ROTATED
         self._flips.append(twirl[:, measured] & paulis.X)
         twirl[:, measured] ^= self._random(4, len(measured)) & paulis.Z
-        self._owed[:, places] = twirl
+        self._pending[:, places] = twirl
 
     def _add_readout(self, bases: Sequence[int]) -> None:
         n = len(self.qubits)
@@ -118,7 +118,7 @@ class DressedCircuits(LazyCircuits):
         prepare = np.array([basis_layer(paulis.restrict(b, self.qubits), n) for b in bases])
         to_z = np.tile(INVERSE[prepare], (self._count // len(bases), 1))
         self._flips.append(self._random(2, n))
-        self._cliffords.append(THEN[THEN[self._owed, to_z], self._flips[-1]])
+        self._cliffords.append(THEN[THEN[self._pending, to_z], self._flips[-1]])
 
     def __len__(self) -> int:
         return self._count

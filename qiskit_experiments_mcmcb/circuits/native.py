@@ -58,7 +58,10 @@ def standard_step(name: str) -> Step | None:
 
 @cache
 def image_table(images: tuple[str, ...]) -> np.ndarray:
-    """Return the image of each of the 16 Paulis under a two-qubit step."""
+    """Return the image of each of the 16 Paulis under a two-qubit step.
+
+    The letters a on its first qubit and b on its second are the Pauli a + 4b.
+    """
     gate = Step("", (0, 1), images).alone
     return np.array([gate.forward(p) for p in range(16)], dtype=np.uint8)
 
@@ -140,7 +143,7 @@ def _dressing(
 ) -> tuple[tuple[int, ...], tuple[int, ...]] | None:
     """Return the Cliffords before and after one ``carrier`` that make it ``goal``, if any do."""
     wanted = Step("", (0, 1), goal).tableau
-    for before in product(range(0, 24, 4), repeat=2):
+    for before in product(np.unique(local.WITHOUT_PAULI).tolist(), repeat=2):
         head = local.TABLEAUS[before[0]] + local.TABLEAUS[before[1]]
         head.append(Step("", (0, 1), carrier).tableau, [1, 0] if reverse else [0, 1])
         rest = head.inverse().then(wanted)

@@ -76,8 +76,11 @@ SEQUENCES = (
 
 @cache
 def _euler_angles(rotation: float) -> np.ndarray:
-    """Return the angles of rz sx rz sx rz for each Clifford, then for each one rotated."""
-    angles = np.zeros((48, 3))
+    """Return the angles of rz sx rz sx rz for each Clifford, then for each one rotated.
+
+    Up to a phase, U(θ, φ, λ) = rz(φ + π) sx rz(θ + π) sx rz(λ).
+    """
+    angles = np.zeros((2 * local.NUM_CLIFFORDS, 3))
     sx = gates.SXGate().to_matrix()
     for turns in product((np.pi, -np.pi / 2, np.pi / 2, 0.0), repeat=3):
         a, b, c = (gates.RZGate(angle).to_matrix() for angle in turns)
@@ -85,5 +88,5 @@ def _euler_angles(rotation: float) -> np.ndarray:
     for index, unitary in enumerate(local.UNITARIES):
         rotated = gates.RYGate(rotation).to_matrix() @ unitary
         theta, phi, lam = OneQubitEulerDecomposer().angles(rotated)
-        angles[24 + index] = lam, theta + np.pi, phi + np.pi
+        angles[local.NUM_CLIFFORDS + index] = lam, theta + np.pi, phi + np.pi
     return angles

@@ -52,14 +52,14 @@ class Template:
         self._device = device
         self._setting = setting
         everyone = tuple(range(setting.num_qubits))
-        self._fence = Operation(Barrier(len(everyone)), everyone)
+        self._barrier = Operation(Barrier(len(everyone)), everyone)
         self.cycle: list[Operation] = []
         if native is not None and setting.turns:
             self.cycle += self._layer(everyone)
             for moment in native.moments:
                 self.cycle += self._layer(moment.layer) if moment.layer else []
                 self.cycle += [Operation(standard_gate(s.name), s.qubits) for s in moment.gates]
-                self.cycle.append(self._fence)
+                self.cycle.append(self._barrier)
         if setting.kind == "layer":
             self.cycle += self._layer(everyone)
         if setting.measured:
@@ -68,7 +68,7 @@ class Template:
             self.cycle += self._layer(everyone)
             self.cycle += [Operation(measure, (q,)) for q in setting.measured]
             self.cycle += self._decoupling(mcm_instruction) if decouple else []
-            self.cycle.append(self._fence)
+            self.cycle.append(self._barrier)
         self.ending = self._layer(everyone) + [Operation(Measure(), (q,)) for q in everyone]
         #: Of the cycle, and of the ending.
         self.costs = [self._cost(part) for part in (self.cycle, self.ending)]
@@ -79,7 +79,7 @@ class Template:
             (g, not isinstance(s, Gate))
             for g, s in zip(sequence.gates, sequence.steps, strict=True)
         ]
-        return [Operation(gate, (q,), gap) for q in qubits for gate, gap in steps] + [self._fence]
+        return [Operation(gate, (q,), gap) for q in qubits for gate, gap in steps] + [self._barrier]
 
     def _decoupling(self, mcm_instruction: str) -> list[Operation]:
         device, measured = self._device, self._setting.measured

@@ -15,7 +15,7 @@ from ..design.settings import Setting
 from .native import NativeGate, append_to, basis_layer, image_table
 
 #: Added to a Clifford's index when ``rotation_angle`` follows it.
-ROTATED = 24
+ROTATED = local.NUM_CLIFFORDS
 
 
 class Twirls(NamedTuple):
@@ -74,28 +74,28 @@ class Twirler:
 
         n, measured = self._design.num_qubits, self._measured
         gate_twirl, mcm_twirl, phases = random(4, 3, depth, n).swapaxes(0, 1)
-        # Each layer is known up to what the operation before it leaves to be undone.
+        # Each layer is known up to what the operation before it leaves to be undone, ``to_undo``.
         layers: list[np.ndarray] = []
-        owed = np.zeros_like(gate_twirl)
+        to_undo = np.zeros_like(gate_twirl)
         if self._native is not None:
             slot = np.arange(depth) % len(self._before)
             inner, frame = through_gate(self._design, self._native, gate_twirl.copy(), random)
             layers += [THEN[self._before[slot], gate_twirl], *inner]
-            owed = THEN[frame, self._after[slot]]
+            to_undo = THEN[frame, self._after[slot]]
         if self._bare:
-            layers, owed = [gate_twirl], gate_twirl
+            layers, to_undo = [gate_twirl], gate_twirl
         if measured:
             if not self._twirled:
                 mcm_twirl[..., measured] &= paulis.Z
-            layers.append(THEN[owed, mcm_twirl])
-            owed = mcm_twirl.copy()
-            owed[..., measured] ^= phases[..., measured] & paulis.Z
-        owed = np.concatenate([np.tile(self._prepare, (len(rngs), 1, 1)), owed], axis=1)
+            layers.append(THEN[to_undo, mcm_twirl])
+            to_undo = mcm_twirl.copy()
+            to_undo[..., measured] ^= phases[..., measured] & paulis.Z
+        to_undo = np.concatenate([np.tile(self._prepare, (len(rngs), 1, 1)), to_undo], axis=1)
         last_flips = random(2, n)
-        last = THEN[THEN[owed[:, -1], INVERSE[self._prepare]], last_flips]
+        last = THEN[THEN[to_undo[:, -1], INVERSE[self._prepare]], last_flips]
         if not layers:
             return Twirls(last, last_flips)
-        layers[0] = THEN[owed[:, :-1], layers[0]]
+        layers[0] = THEN[to_undo[:, :-1], layers[0]]
         if measured and self._design.angle:
             layers[-1][..., measured] += ROTATED
         cycles, flips = np.concatenate(layers, axis=2), mcm_twirl[..., measured] & paulis.X
@@ -108,7 +108,10 @@ class Twirler:
 def through_gate(
     design: Design, native: NativeGate, frame: np.ndarray, random: Callable[..., np.ndarray]
 ) -> tuple[list[np.ndarray], np.ndarray]:
-    """Return the layers inside the gate, and what the twirl ``frame`` becomes in it."""
+    """Return the layers inside the gate, and what the twirl ``frame`` becomes in it.
+
+    A Pauli P before a Clifford G is G P G† after it, and that is what the next layer undoes.
+    """
     layers = []
     for moment in native.moments:
         if moment.layer:
@@ -118,7 +121,8 @@ def through_gate(
             if design.model_name == "local":  # each gate's noise is twirled apart
                 fresh = random(4, *fresh.shape[1:])
             layers.append(THEN[base, fresh])
-            frame[..., qubits] = local.IMAGES[base // 4, frame[..., qubits]] ^ fresh
+            turned = local.IMAGES[local.PERMUTATION_OF[base], frame[..., qubits]]
+            frame[..., qubits] = turned ^ fresh
         a, b = np.array([step.qubits for step in moment.gates]).T
         tables = np.array([image_table(step.images) for step in moment.gates])
         images = tables[np.arange(len(a)), frame[..., a] + 4 * frame[..., b]]

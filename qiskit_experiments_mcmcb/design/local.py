@@ -26,6 +26,10 @@ TABLEAUS = [
     for x, z in PERMUTATIONS
     for pauli in LETTERS
 ]
+NUM_CLIFFORDS = len(TABLEAUS)
+#: Each Clifford's permutation ``k``, and the Clifford that does the same without its Pauli.
+PERMUTATION_OF = np.arange(NUM_CLIFFORDS, dtype=np.uint8) // len(LETTERS)
+WITHOUT_PAULI = len(LETTERS) * PERMUTATION_OF
 _INDEX = {(str(t.x_output(0)), str(t.z_output(0))): i for i, t in enumerate(TABLEAUS)}
 
 

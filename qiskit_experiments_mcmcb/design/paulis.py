@@ -69,7 +69,7 @@ def all_on(num_qubits: int) -> list[int]:
 
 def letter(pauli: int, qubit: int) -> int:
     """Return the letter on one qubit."""
-    return pauli >> 2 * qubit & 3
+    return pauli >> 2 * qubit & (X | Z)
 
 
 def single(letter: int, qubit: int) -> int:

@@ -55,7 +55,7 @@ class RepeatedCycleExperiment(SubmittingExperiment):
         if backend is not None and not isinstance(backend, Backend):
             raise TypeError(f"backend must be a Qiskit backend, not {backend!r}.")
         super().__init__(design.qubits, analysis=analysis, backend=backend)
-        self._outline = design
+        self._initial_design = design
         self.set_experiment_options(**{k: v for k, v in options.items() if v is not None})
         # config() repeats the constructor's arguments, so keep them in a form that JSON can hold.
         self.__init_args__["physical_qubits"] = list(design.qubits)
@@ -143,7 +143,10 @@ class RepeatedCycleExperiment(SubmittingExperiment):
         variant = [options.mcm_instruction] * (options.mcm_instruction != "measure")
         variant += ["decoupled"] * options.dynamical_decoupling
         return replace(
-            self._outline, twirled=options.twirl_measurements, angle=angle, mcm=", ".join(variant)
+            self._initial_design,
+            twirled=options.twirl_measurements,
+            angle=angle,
+            mcm=", ".join(variant),
         )
 
     @abstractmethod

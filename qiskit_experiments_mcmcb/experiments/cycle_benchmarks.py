@@ -81,7 +81,7 @@ class CycleBenchmark(RepeatedCycleExperiment):
         chosen = pauli_tools.checked_list(value, self.num_qubits)
         labels = [pauli_tools.to_label(p, self.num_qubits) for p in chosen]
         for pauli, label in zip(chosen, labels, strict=True):
-            if pauli & pauli_tools.pattern(self._outline.measured):
+            if pauli & pauli_tools.pattern(self._initial_design.measured):
                 raise ValueError(
                     f"{label!r} has X or Y on a measured qubit, which an MCM erases; use I or Z."
                 )
@@ -263,7 +263,7 @@ class CliffordMCMCycleBenchmark(CycleBenchmark):
 
         ``num_samples`` counts as not given if it has a survey's ``usual_twirls``.
         """
-        options, protocol = self.experiment_options, self._outline.protocol
+        options, protocol = self.experiment_options, self._initial_design.protocol
         given = [name for name in ("precision", "qpu_seconds", "depths") if options.get(name)]
         if "num_samples" in self._set_experiment_options and options.num_samples != usual_twirls:
             given.append("num_samples")
@@ -296,7 +296,7 @@ class CliffordMCMCycleBenchmark(CycleBenchmark):
 
     @property
     def _foreseeable(self) -> bool:
-        return self._outline.protocol in _PLANNED
+        return self._initial_design.protocol in _PLANNED
 
     def _outlook(self, circuits: CircuitSet) -> Outlook | None:
         if not self._foreseeable:

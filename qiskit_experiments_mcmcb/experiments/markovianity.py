@@ -138,7 +138,9 @@ class BinomialMarkovianityAnalysis(RecordAnalysis):
                 steps = Estimate(list(stats.change_points), stats.estimates["drift_p_value"].reason)
                 for name, estimate in {**stats.estimates, "change_points": steps}.items():
                     extra = {**columns, **estimate.extra}
-                    extra["note"] = "; ".join(filter(None, [run.gaps, extra.get("note")])) or None
+                    extra["note"] = (
+                        "; ".join(filter(None, [run.omissions, extra.get("note")])) or None
+                    )
                     output.results.append(
                         ResultRow(name, estimate.value, (qubit,), estimate.reason, extra)
                     )

@@ -100,12 +100,11 @@ class SubmittingExperiment(BaseExperiment):
             circuits=min(limits.circuits, most or math.inf),
             seconds=self.run_options.get("max_execution_time") or limits.seconds,
         )
+        shots, pause = self._shots, self._pause
         return [
             job
             for own, _ in circuits.sections
-            for job in jobs.split(
-                map(circuits.cost, own), self._shots, self._pause, limits, own.start
-            )
+            for job in jobs.split(map(circuits.cost, own), shots, pause, limits, own.start)
         ]
 
     def _within_goal(

@@ -119,10 +119,11 @@ class DeviceSurvey(SubmittingExperiment, CompositeExperiment):
         return [(own, own[True] != depths) for own in found]
 
     def _outlook(self, circuits: ParallelSets) -> Outlook | None:
-        outlines = {
-            (e._outline.protocol, str(e.experiment_options.paulis)) for e in self._experiments
+        kinds = {
+            (e._initial_design.protocol, str(e.experiment_options.paulis))
+            for e in self._experiments
         }
-        if len(outlines) > 1 or not self._experiments[0]._foreseeable:
+        if len(kinds) > 1 or not self._experiments[0]._foreseeable:
             return None
         schedules = [list(circuits.sets[group[0]].schedule) for group in self.groups]
         groups = [

@@ -30,7 +30,7 @@ class Evidence:
 
     design: Design
     clusters: int
-    gaps: str | None
+    omissions: str | None
     refit: Refit | None
     standard: list[Observations] = field(default_factory=list)
     extra: list[Observations] = field(default_factory=list)

@@ -26,7 +26,7 @@ from .weights import weighted_records
 
 def gather(run: Run, estimator: str, refit: Refit | None) -> Evidence:
     """Fit every setting of a run; those that measure the same qubits are fitted together."""
-    design, evidence = run.design, Evidence(run.design, run.clusters, run.gaps, refit)
+    design, evidence = run.design, Evidence(run.design, run.clusters, run.omissions, refit)
     by_layer = defaultdict(list)
     for setting in run.settings:
         by_layer[setting.measured, setting.kind == "layer"].append(setting)

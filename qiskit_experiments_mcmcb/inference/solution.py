@@ -180,7 +180,7 @@ class Solution:
         for k, pattern in enumerate(patterns):
             problem = None
             if not determined[k]:
-                cause = first_problem(self.evidence.lost, pattern) or self.evidence.gaps
+                cause = first_problem(self.evidence.lost, pattern) or self.evidence.omissions
                 problem = "not determined by the data" + (f": {cause}" if cause else "")
             elif suspect[k]:
                 suspects = system.suspects(quantities.suspect_influence[k])

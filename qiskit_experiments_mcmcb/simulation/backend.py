@@ -28,7 +28,7 @@ from .calibration import noise_from_backend, target_for
 from .job import FinishedJob
 from .noise import SYMMETRIC, DeviceNoise
 from .sampling import Bindings, ShotSource
-from .schedule import Drift, Schedule
+from .schedule import Drift, DriftSchedule
 
 
 class MCMSimulator(AerSimulator):
@@ -74,7 +74,7 @@ class MCMSimulator(AerSimulator):
             raise TypeError(f"noise must be a DeviceNoise, not {noise!r}.")
         if target is None:
             target = _plain_target(noise, num_qubits, two_qubit_gate, coupling_map)
-        schedule = Schedule(noise, drift, execution_order)
+        schedule = DriftSchedule(noise, drift, execution_order)
         for described in (noise, *schedule.noises):
             _check_against(described, target)
         super().__init__(target=target)

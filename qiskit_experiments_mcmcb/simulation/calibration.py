@@ -66,6 +66,7 @@ def _readout_errors(properties: Any, device: Device, qubit: int) -> tuple[float,
 def _calibrated_mcm(
     device: Device, name: str, readout: dict[int, tuple[float, float]]
 ) -> dict[str, Any]:
+    """Return an MCM's fields. It takes the time t, and relaxes by 1 − e^(−t/2T1) on each side."""
     relaxation, misread_0, misread_1, idle = {}, {}, {}, {}
     for q, (zero, one) in readout.items():
         seconds = device.reported("duration", name, [q]) or 0.0
@@ -114,7 +115,11 @@ def _gate_channel(device: Device, name: str, pair: tuple[int, int]) -> dict[str,
 def target_for(
     noise: DeviceNoise, num_qubits: int, gates: Sequence[str], pairs: Sequence[tuple[int, int]]
 ) -> Target:
-    """Build a target that reports the errors of a noise description, as a device's would."""
+    """Build a target that reports the errors of a noise description, as a device's would.
+
+    T1 is the time that explains an MCM's loss of ⟨Z⟩. A pulse's reported error is 2/3 of its Pauli
+    error.
+    """
 
     def each(seconds: float, errors: Sequence[float] | None = None) -> dict[Any, Any]:
         return {
@@ -154,7 +159,10 @@ def target_for(
 
 
 def _gate_error(noise: DeviceNoise, name: str, pair: tuple[int, int]) -> float:
-    """Return the average infidelity, with the noise on the pair of the worst layer that has it."""
+    """Return the average infidelity, with the noise on the pair of the worst layer that has it.
+
+    For two qubits it is 4/5 of the probability of a Pauli error.
+    """
     own = sum(p for label, p in noise.of_gate(name, pair)[1].items() if label != "II")
     in_layers = (
         sum(rate for _, on, rate in lindblad.to_sparse_list() if set(on) <= set(pair))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -37,6 +38,16 @@ def of_rates(rates: np.ndarray) -> dict[str, float]:
     The product is over the Q that anticommute with P.
     """
     return of_fidelities(np.exp((paulis.hadamard(len(rates).bit_length() // 2) - 1) @ rates))
+
+
+def chance_of_rate(rate: float) -> float:
+    """Return (1 − exp(−2r))/2, the chance that a Lindblad generator with the rate r acts."""
+    return -math.expm1(-2 * rate) / 2
+
+
+def fidelity_of_pulses(error: float, pulses: int) -> float:
+    """Return (1 − 4p/3)^k, for k pulses that each give X, Y or Z with the total probability p."""
+    return (1 - 4 / 3 * error) ** pulses
 
 
 def rates_of(lindblad: PauliLindbladMap) -> np.ndarray:

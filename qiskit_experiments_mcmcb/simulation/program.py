@@ -8,21 +8,22 @@ depends on a qubit's value acts next to a projection, where that value is a clas
 from __future__ import annotations
 
 import hashlib
-import math
 from functools import lru_cache
 
 import numpy as np
 import stim
 
 from ..design import local
-from .channels import PauliChannel
+from .channels import PauliChannel, chance_of_rate
 from .noise import DeviceNoise
 from .projection import Projection
 from .reader import NOT_CLIFFORD, Event, Rotations, Structure
-from .stim_text import NAMES, exclusive_errors, gate_text
+from .stim_text import NAMES, exclusive_errors, gate_text, pulse_errors
 
 #: For the X, Y and Z axis, the Clifford that turns it into Z.
 _TO_Z = local.INVERSE[local.FROM_Z[[1, 3, 2]]]
+
+_STIM_Z = 3
 
 #: The text of a round recurs, and is parsed once. That of a whole circuit would only fill memory.
 _LONGEST_RECURRING = 100_000
@@ -34,7 +35,7 @@ def _parsed(text: str) -> stim.Circuit:
 
 
 class Program:
-    """A structure with its noise, for the circuits whose runs are ``sample``'s up to Paulis."""
+    """A structure with its noise, for the circuits whose segments are ``sample``'s up to Paulis."""
 
     def __init__(self, structure: Structure, sample: Rotations, noise: DeviceNoise):
         self._noise, self._structure = noise, structure
@@ -44,16 +45,19 @@ class Program:
         self._variants: dict[str, DeviceNoise] = {}
         self._gates_since_readout = dict.fromkeys(structure.active, 0)
         self._cliffords = sample.cliffords.tolist()
+        #: The line of each one-qubit Clifford. Axes: qubit, Clifford.
         self._tokens = np.array(
-            [[f"{NAMES[c]} {i}\n" for c in range(24)] for i in self._index.values()], dtype=object
-        ).reshape(-1, 24)
-        tilted = np.flatnonzero(sample.cliffords == NOT_CLIFFORD)
-        self._tilts = dict(zip(tilted.tolist(), sample.axes, strict=True))
-        self._axes = dict.fromkeys(self._tilts, 2)
+            [f"{NAMES[c]} {i}\n" for i in self._index.values() for c in range(local.NUM_CLIFFORDS)],
+            dtype=object,
+        ).reshape(-1, local.NUM_CLIFFORDS)
+        others = np.flatnonzero(sample.cliffords == NOT_CLIFFORD)
+        #: For each segment that is no Clifford, the direction that it turns into Z.
+        self._directions = dict(zip(others.tolist(), sample.axes, strict=True))
+        self._axes = dict.fromkeys(self._directions, 2)
         self._awaiting_readout: set[int] = set()
         self._state = stim.TableauSimulator(seed=0)
         self._ideal: list[str] = []
-        self._runs: list[tuple[int, int]] = [(0, 0)] * len(sample.cliffords)
+        self._segments: list[tuple[int, int]] = [(0, 0)] * len(sample.cliffords)
         self._steps: list[tuple[stim.Circuit, list[tuple[int, Projection]]]] = []
 
         pending = [self._flip("preparation_error", noise, q) for q in structure.active]
@@ -67,9 +71,9 @@ class Program:
                 circuit = _parsed("".join((*pending, *before, projection)))
                 self._steps.append((circuit, [self._projection(e) for e in reads]))
                 pending = list(after)
-        self._check_untilted(structure.active)
-        #: For each run, its place among the ideal operations, and its qubit.
-        self._run_places = np.array(self._runs, dtype=int).reshape(-1, 2).T
+        self._require_not_rotated(structure.active)
+        #: For each segment, its place among the ideal operations, and its qubit.
+        self._segment_places = np.array(self._segments, dtype=int).reshape(-1, 2).T
         self._ideal_tokens = np.array(self._ideal, dtype=object)
         #: Tells this program from others, the same way in every process.
         self.fingerprint = hashlib.blake2b(f"{structure.active}{self._ideal}".encode()).digest()
@@ -80,7 +84,7 @@ class Program:
     def _ideally(self, text: str) -> str:
         """Note a noiseless operation, which the reference sample has too."""
         self._ideal.append(text)
-        if self._tilts:
+        if self._directions:
             self._state.do(_parsed(text))
         return text
 
@@ -103,14 +107,14 @@ class Program:
 
     def _text(self, event: Event) -> str:
         """Return an event other than a measurement in stim's language."""
-        if event.kind == "run":
-            return self._run_text(event)
+        if event.kind == "segment":
+            return self._segment_text(event)
         ideal = ""
         if event.kind == "reset":
             ideal = self._ideally(f"R {self._targets(event)}\n")
             self._awaiting_readout.discard(event.qubits[0])
         elif event.kind == "gate":
-            self._check_untilted(event.qubits)
+            self._require_not_rotated(event.qubits)
             ideal = self._ideally(gate_text(event.name, *(self._index[q] for q in event.qubits)))
             for q in event.qubits:
                 self._gates_since_readout[q] += 1
@@ -127,31 +131,33 @@ class Program:
             idle = self._of(event.name).idle_errors
             return "".join(self._channel((q,), idle.get(q, {})) for q in event.qubits)
         return "".join(
-            f"E({-math.expm1(-2 * rate) / 2}) {error}\n"
+            f"E({chance_of_rate(rate)}) {error}\n"
             for letters, qubits, rate in self._noise.of_layer(event.pairs)
             if rate and (error := self._error(letters, qubits))
         )
 
-    def _run_text(self, event: Event) -> str:
-        (qubit,), run = event.qubits, event.number
-        i, tilt = self._index[qubit], ""
-        self._check_untilted(event.qubits)
-        if run in self._tilts:
-            # On a Pauli eigenstate that is measured next, any rotation is a chance to flip.
+    def _segment_text(self, event: Event) -> str:
+        (qubit,), segment = event.qubits, event.number
+        i, flip = self._index[qubit], ""
+        self._require_not_rotated(event.qubits)
+        if segment in self._directions:
+            # On a Pauli eigenstate that is measured next, any rotation is a chance to flip:
+            # (1 − |cos θ|)/2, with θ between the state's axis and the one that is turned into Z.
             if not (axis := self._state.peek_bloch(i)[0]):
                 raise _inexact(qubit, "is entangled")
-            self._axes[run] = axis - 1
-            self._cliffords[run] = _TO_Z[axis - 1]
-            tilt = f"X_ERROR({max(1 - abs(self._tilts[run][axis - 1]), 0) / 2}) {i}\n"
+            self._axes[segment] = axis - 1
+            self._cliffords[segment] = _TO_Z[axis - 1]
+            cosine = self._directions[segment][axis - 1]
+            flip = f"X_ERROR({max(1 - abs(cosine), 0) / 2}) {i}\n"
             self._awaiting_readout.add(qubit)
-        self._runs[run] = len(self._ideal), i
-        text = self._ideally(self._tokens[i, self._cliffords[run] // 4 * 4]) + tilt
-        if (key := (qubit, self._structure.pulses[run])) not in self._texts:
-            fidelity = (1 - 4 / 3 * self._noise.at("one_qubit_error", qubit)) ** key[1]
-            self._texts[key] = f"DEPOLARIZE1({0.75 * (1 - fidelity)}) {i}\n" * (fidelity < 1)
+        self._segments[segment] = len(self._ideal), i
+        text = self._ideally(self._tokens[i, local.WITHOUT_PAULI[self._cliffords[segment]]]) + flip
+        pulses = self._structure.pulses[segment]
+        if (key := (qubit, pulses)) not in self._texts:
+            self._texts[key] = pulse_errors(self._noise.at("one_qubit_error", qubit), pulses, i)
         return text + self._texts[key]
 
-    def _check_untilted(self, qubits: tuple[int, ...] | list[int]) -> None:
+    def _require_not_rotated(self, qubits: tuple[int, ...] | list[int]) -> None:
         if self._awaiting_readout and (stray := self._awaiting_readout.intersection(qubits)):
             raise _inexact(min(stray), "is not measured next")
 
@@ -184,7 +190,7 @@ class Program:
             downward = rotations.axes[np.arange(len(axes)), axes] < 0
             cliffords[list(self._axes)] = local.THEN[_TO_Z[axes], downward.astype(int)]
         tokens = self._ideal_tokens.copy()
-        tokens[self._run_places[0]] = self._tokens[self._run_places[1], cliffords]
+        tokens[self._segment_places[0]] = self._tokens[self._segment_places[1], cliffords]
         return stim.Circuit("".join(tokens.tolist())).reference_sample()
 
     def sample(self, circuits: list[Rotations], shots: int, rng: np.random.Generator) -> np.ndarray:
@@ -206,8 +212,8 @@ class Program:
                 record[clbit], changed, leaked[qubit] = projection.read(bits, leaked[qubit], rng)
                 if not len(changed):
                     continue
-                # stim counts I, X, Y, Z as 0 to 3; a measured qubit's Z frame must stay random.
-                phases = 3 * rng.integers(2, size=len(changed))
+                # stim counts I, X, Y, Z as 0 to 3. A measured qubit's Z frame must stay random.
+                phases = _STIM_Z * rng.integers(2, size=len(changed))
                 codes = bits[changed] ^ reference[changed // shots] ^ phases
                 for shot, code in zip(changed.tolist(), codes.tolist(), strict=True):
                     frames.set_pauli_flip(code, qubit_index=qubit, instance_index=shot)

@@ -30,7 +30,10 @@ class Projection(NamedTuple):
     def of(
         cls, noise: DeviceNoise, physical: int, qubit: int, middle: bool, gates: int
     ) -> Projection:
-        """Describe an MCM or a last readout, ``gates`` two-qubit gates after the one before."""
+        """Describe an MCM or a last readout, ``gates`` two-qubit gates after the one before.
+
+        The chance to leak from a state s is 1 − (1 − p_gate)^gates (1 − p_mcm)(1 − p_s).
+        """
 
         def at(field: str) -> float:
             return noise.at(field, physical)

@@ -14,11 +14,11 @@ from qiskit.circuit import CircuitInstruction, QuantumCircuit
 from qiskit.circuit.library import get_standard_gate_name_mapping
 from qiskit.transpiler import Target
 
-from ..design import local
+from ..design import local, paulis
 from ..design.gate import ROTATIONS, TWO_QUBIT_GATES
 
-#: Stands for a run of one-qubit gates that is no Clifford.
-NOT_CLIFFORD = 24
+#: Stands for a *segment*, the consecutive one-qubit gates of a qubit, that is no Clifford.
+NOT_CLIFFORD = local.NUM_CLIFFORDS
 
 _STANDARD = get_standard_gate_name_mapping()
 _WITHOUT_PULSES = {"rz", "p", "u1", "z", "s", "sdg", "t", "tdg", "id", "delay"}
@@ -35,14 +35,17 @@ def _bloch(unitary: np.ndarray) -> np.ndarray:
 
 
 def _codes(rounded: np.ndarray) -> np.ndarray:
+    """Number rotations whose nine entries R_k are −1, 0 or 1, as Σ (R_k + 1) 3^k."""
     return ((rounded.reshape(-1, 9) + 1) @ 3.0 ** np.arange(9)).astype(int)
 
 
 _CLIFFORD_OF_CODE = np.full(3**9, NOT_CLIFFORD, dtype=np.uint8)
-_CLIFFORD_OF_CODE[_codes(np.rint([_bloch(u) for u in local.UNITARIES]))] = range(24)
+_CLIFFORD_CODES = _codes(np.rint([_bloch(unitary) for unitary in local.UNITARIES]))
+_CLIFFORD_OF_CODE[_CLIFFORD_CODES] = range(local.NUM_CLIFFORDS)
 
 
 def _clifford_of(rotations: np.ndarray) -> np.ndarray:
+    """Return the Clifford that each rotation of the Bloch sphere is, or ``NOT_CLIFFORD``."""
     rounded = np.rint(rotations)
     cliffords = _CLIFFORD_OF_CODE[_codes(rounded)]
     cliffords[np.abs(rotations - rounded).reshape(-1, 9) @ np.ones(9) > 1e-6] = NOT_CLIFFORD
@@ -50,6 +53,8 @@ def _clifford_of(rotations: np.ndarray) -> np.ndarray:
 
 
 _OF_QUARTER_TURNS = _clifford_of(_bloch(np.array([np.diag([1, 1j**k]) for k in range(4)])))
+#: As a mask, which is several times as fast as % on a run's millions of angles.
+_MODULO_FOUR = 0b11
 _THEN_OR_NOT_CLIFFORD = np.pad(local.THEN, (0, 1), constant_values=NOT_CLIFFORD)
 
 
@@ -64,9 +69,9 @@ def _fixed_rotation(name: str) -> np.ndarray | None:
 class Event(NamedTuple):
     """Something that happens to physical ``qubits``; events of one level share no qubit.
 
-    ``kind`` is ``"run"`` (one-qubit gates, ``number`` counts the runs), ``"gate"``, ``"mcm"`` or
-    ``"readout"`` (``number`` is the clbit), ``"reset"``, ``"idle"`` (waiting for the MCM ``name``)
-    or ``"layer"`` (a barrier closes the gates ``pairs``).
+    ``kind`` is ``"segment"`` (one-qubit gates, ``number`` counts the segments), ``"gate"``,
+    ``"mcm"`` or ``"readout"`` (``number`` is the clbit), ``"reset"``, ``"idle"`` (waiting for the
+    MCM ``name``) or ``"layer"`` (a barrier closes the gates ``pairs``).
     """
 
     kind: str
@@ -77,10 +82,15 @@ class Event(NamedTuple):
 
 
 class Rotations(NamedTuple):
-    """Each run's Clifford; for the runs that are none, the direction that they turn into Z."""
+    """Each segment's Clifford and, for those that are none, the direction that they turn into Z."""
 
     cliffords: np.ndarray
     axes: np.ndarray
+
+    def up_to_paulis(self) -> tuple[bytes, bytes]:
+        """Return what stays the same if a Pauli follows each segment, which only changes signs."""
+        permutations = self.cliffords // len(paulis.LETTERS)
+        return permutations.tobytes(), np.abs(self.axes).round(9).tobytes()
 
 
 @dataclass(frozen=True)
@@ -114,7 +124,7 @@ class Outline:
 
 
 class Structure:
-    """An outline's events by level, with consecutive one-qubit gates merged into runs."""
+    """An outline's events by level, with consecutive one-qubit gates merged into segments."""
 
     def __init__(
         self, outline: Outline, instructions: Sequence[CircuitInstruction], target: Target | None
@@ -135,9 +145,9 @@ class Structure:
         #: The same in the order of the instructions.
         self.events: list[Event] = []
         self._clock = [0] * len(place)
-        self._unfenced: dict[int, list[Event]] = defaultdict(list)
-        runs: list[list[int]] = []
-        open_runs: dict[int, list[int]] = {}
+        self._since_barrier: dict[int, list[Event]] = defaultdict(list)
+        segments: list[list[int]] = []
+        open_segments: dict[int, list[int]] = {}
         self._rotations = [k for k, name in enumerate(outline.names) if name in ROTATIONS]
         checked = set()
         for k, (name, on) in enumerate(zip(outline.names, qubits, strict=True)):
@@ -145,21 +155,21 @@ class Structure:
                 _check(instructions[k], on, target)
                 checked.add((name, on))
             if len(on) == 1 and name not in ("barrier", "reset") and not outline.clbits[k]:
-                if on[0] not in open_runs:
-                    self._add(Event("run", on, number=len(runs)))
-                    runs.append(open_runs.setdefault(on[0], []))
-                open_runs[on[0]].append(k)
+                if on[0] not in open_segments:
+                    self._add(Event("segment", on, number=len(segments)))
+                    segments.append(open_segments.setdefault(on[0], []))
+                open_segments[on[0]].append(k)
                 continue
             for q in on:
-                open_runs.pop(q, None)
+                open_segments.pop(q, None)
             if name == "barrier":
-                self._fence([q for q in on if q in last_use])
+                self._add_barrier([q for q in on if q in last_use])
             elif outline.clbits[k]:
                 kind = "readout" if last_use[on[0]] == k else "mcm"
                 self._add(Event(kind, on, name, clbit[outline.clbits[k][0]]))
             elif on:
                 self._add(Event("reset" if name == "reset" else "gate", on, name))
-        self._index_runs(runs, outline.names)
+        self._index_segments(segments, outline.names)
 
     def _add(self, event: Event) -> None:
         level = max(map(self._clock.__getitem__, event.qubits))
@@ -168,10 +178,10 @@ class Structure:
         for q in event.qubits:
             self._clock[q] = level + 1
         if event.kind in ("gate", "mcm"):
-            self._unfenced[event.qubits[0]].append(event)
+            self._since_barrier[event.qubits[0]].append(event)
 
-    def _fence(self, qubits: list[int]) -> None:
-        closed = [event for q in qubits for event in self._unfenced.pop(q, ())]
+    def _add_barrier(self, qubits: list[int]) -> None:
+        closed = [event for q in qubits for event in self._since_barrier.pop(q, ())]
         level = max(map(self._clock.__getitem__, qubits), default=0)
         events = []
         if measured := closed and {e.qubits[0]: e.name for e in closed if e.kind == "mcm"}:
@@ -184,10 +194,10 @@ class Structure:
         for q in qubits:
             self._clock[q] = level + bool(closed)
 
-    def _index_runs(self, runs: list[list[int]], names: tuple[str, ...]) -> None:
-        """Lay the one-qubit gates out so that all runs can be multiplied up together."""
-        gates = [k for run in runs for k in run]
-        lengths = np.array([len(run) for run in runs], dtype=int)
+    def _index_segments(self, segments: list[list[int]], names: tuple[str, ...]) -> None:
+        """Lay the one-qubit gates out so that all segments can be multiplied up together."""
+        gates = [k for segment in segments for k in segment]
+        lengths = np.array([len(segment) for segment in segments], dtype=int)
         self._firsts = np.cumsum(lengths) - lengths
         self._longer = [np.flatnonzero(lengths > step) for step in range(1, lengths.max(initial=0))]
         self._gates = np.array(gates, dtype=int)
@@ -196,7 +206,7 @@ class Structure:
         self._matrices = np.array([np.eye(3) if m is None else m for m in fixed]).reshape(-1, 3, 3)
         self._kinds = np.array([kinds[names[k]] for k in gates], dtype=np.uint16)
         noisy = np.array([name not in _WITHOUT_PULSES for name in kinds], dtype=int)[self._kinds]
-        #: The number of noisy pulses in each run.
+        #: The number of noisy pulses in each segment.
         self.pulses = np.add.reduceat(noisy, self._firsts).tolist()
         is_rz = self._kinds == kinds.get("rz", len(kinds))
         self._rz = np.flatnonzero(is_rz)
@@ -223,7 +233,7 @@ class Structure:
     def rotations(
         self, instructions: Sequence[CircuitInstruction], angles: np.ndarray
     ) -> list[Rotations]:
-        """Multiply up the runs of circuits that differ by the ``angles`` of their rz gates."""
+        """Multiply up the segments of circuits that differ by the ``angles`` of their rz gates."""
         for k in self._rotations:
             if abs(float(instructions[k].params[0]) - np.pi / 2) > 1e-9:
                 raise ValueError(
@@ -231,7 +241,7 @@ class Structure:
                     f"{instructions[k].params[0]}; use AerSimulator."
                 )
         quarters = np.rint(turns := angles * (2 / np.pi))
-        of_rz = _OF_QUARTER_TURNS[quarters.astype(np.int64) & 3]
+        of_rz = _OF_QUARTER_TURNS[quarters.astype(np.int64) & _MODULO_FOUR]
         of_rz[np.abs(turns - quarters) > 1e-7] = NOT_CLIFFORD
         gates = np.tile(self._cliffords, (len(angles), 1))
         gates[:, self._rz] = of_rz
@@ -250,7 +260,7 @@ class Structure:
     def _from_matrices(
         self, instructions: Sequence[CircuitInstruction], angles: np.ndarray
     ) -> Rotations:
-        """Multiply up the runs of a circuit in which some gate is no Clifford."""
+        """Multiply up the segments of a circuit in which some gate is no Clifford."""
         gates, cos, sin = self._matrices[self._kinds], np.cos(angles), np.sin(angles)
         gates[self._rz, 0, 0] = gates[self._rz, 1, 1] = cos
         gates[self._rz, 0, 1], gates[self._rz, 1, 0] = -sin, sin
@@ -265,7 +275,7 @@ class Structure:
 
 
 def _check(instruction: CircuitInstruction, qubits: tuple[int, ...], target: Target | None) -> None:
-    """Raise unless an instruction can be simulated exactly, and runs on the target, if any."""
+    """Raise unless an instruction can be simulated exactly, and is in the target, if any."""
     name = instruction.name
     if name in ("barrier", "global_phase"):
         return

@@ -19,10 +19,10 @@ from ..outcomes import Outcomes
 from ..progress import progress
 from .program import Program
 from .reader import Outline, Rotations, Structure
-from .schedule import Schedule
+from .schedule import DriftSchedule
 
 T = TypeVar("T")
-#: What the twirls of one circuit share: a structure, its runs up to Paulis, and their tilts.
+#: What the twirls of one circuit share: a structure, and its segments up to Paulis.
 TwirlKey = tuple[Structure, bytes, bytes]
 
 #: The shots that are simulated at once, and their clbits; both bound the memory in use.
@@ -59,7 +59,7 @@ class _BoundCircuit(NamedTuple):
 class ShotSource:
     """Samples circuits under a schedule of noise. A Sampler's copies of a backend share it."""
 
-    def __init__(self, schedule: Schedule, target: Target):
+    def __init__(self, schedule: DriftSchedule, target: Target):
         self.schedule, self._target = schedule, target
         self._cache: OrderedDict[Any, tuple[Any, int]] = OrderedDict()
         self._cached_size = 0
@@ -157,8 +157,7 @@ class ShotSource:
             for rotations, own, time in zip(
                 reading.rotations(values), metadata, times, strict=True
             ):
-                tilts = np.abs(rotations.axes).round(9).tobytes()
-                key = reading.structure, (rotations.cliffords // 4).tobytes(), tilts
+                key = reading.structure, *rotations.up_to_paulis()
                 groups[key].append((len(rows), rotations))
                 rows.append(_BoundCircuit({**reading.header, "metadata": own}, time))
         yield groups
@@ -199,7 +198,7 @@ class _ParsedCircuit:
                 self._columns = [column[p] for p in self.structure.rz_angles(self._instructions)]
 
     def rotations(self, values: np.ndarray) -> list[Rotations]:
-        """Return the runs of each row."""
+        """Return the segments of each row."""
         structure, found = self.structure, []
         if self._columns is not None:
             return structure.rotations(self._instructions, values[:, self._columns])

@@ -17,7 +17,7 @@ ORDERS = ("circuit", "shot")
 Drift = Sequence[tuple[int, Mapping[str, Any]]]
 
 
-class Schedule:
+class DriftSchedule:
     """Stretches of noise that follow each other and repeat, and a clock that runs across jobs."""
 
     def __init__(self, noise: DeviceNoise, drift: Drift | None, order: str):

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import warnings
 from collections.abc import Iterator, Sequence
 
@@ -12,11 +11,11 @@ from qiskit import QuantumCircuit
 
 from .. import checks
 from ..design import paulis
-from .channels import PauliChannel
+from .channels import PauliChannel, chance_of_rate
 from .noise import DeviceNoise
 from .projection import ByState, Projection
 from .reader import NOT_CLIFFORD, Event, Outline, Structure
-from .stim_text import NAMES, exclusive_errors, gate_text
+from .stim_text import NAMES, exclusive_errors, gate_text, pulse_errors
 
 #: Independent errors stand for a channel if they are within this share of its largest loss.
 _INDEPENDENT = 0.02
@@ -60,9 +59,9 @@ def to_stim_circuit(
     instructions = list(circuit.data)
     structure = Structure(Outline.of(circuit, instructions), instructions, None)
     angles = np.array([structure.rz_angles(instructions)], dtype=float)
-    (runs,) = structure.rotations(instructions, angles)
+    (segments,) = structure.rotations(instructions, angles)
     for event in structure.events:
-        if event.kind == "run" and runs.cliffords[event.number] == NOT_CLIFFORD:
+        if event.kind == "segment" and segments.cliffords[event.number] == NOT_CLIFFORD:
             raise ValueError(f"The one-qubit gates on qubit {event.qubits[0]} are no Clifford.")
     gates = {(event.name, event.qubits) for event in structure.events if event.kind == "gate"}
     if noise.gate_errors and (quiet := sorted(g for g in gates if not noise.names_gate(*g))):
@@ -71,15 +70,15 @@ def to_stim_circuit(
             "gate is written without any. Transpile the circuit to the gates that were learned.",
             stacklevel=2,
         )
-    writer = _Writer(structure, runs.cliffords, noise, circuit.num_qubits)
+    writer = _Writer(structure, segments.cliffords, noise, circuit.num_qubits)
     return stim.Circuit("".join(writer.lines(checks.flag(twirled, "twirled"))))
 
 
 def _independent(channel: PauliChannel, width: int) -> dict[str, float] | None:
     """Return the probabilities of independent errors that make up a channel, if any nearly do.
 
-    They come from the Lindblad rates r, as (1 − exp(−2r))/2. A detector error model needs this
-    form, or else ``approximate_disjoint_errors=True``.
+    Their Lindblad rates solve −log λ_P = 2 Σ r_Q, over the Q that anticommute with P. A detector
+    error model needs this form, or else ``approximate_disjoint_errors=True``.
     """
     weights, clashes = np.zeros(4**width), (1 - paulis.hadamard(width))[1:, 1:]
     for label, probability in channel.items():
@@ -90,7 +89,7 @@ def _independent(channel: PauliChannel, width: int) -> dict[str, float] | None:
     rates = np.maximum(np.linalg.solve(clashes, -np.log1p(-losses)), 0)
     if np.abs(-np.expm1(-clashes @ rates) - losses).max() > _INDEPENDENT * losses.max():
         return None
-    chances = (-np.expm1(-2 * rates) / 2).round(15).tolist()
+    chances = np.round(list(map(chance_of_rate, rates)), 15).tolist()
     return {paulis.to_label(p, width): chance for p, chance in enumerate(chances, 1)}
 
 
@@ -118,7 +117,7 @@ class _Writer:
         self._postponed: dict[int, str] = {}
 
     def _ideal(self, event: Event) -> str:
-        if event.kind == "run":
+        if event.kind == "segment":
             return f"{NAMES[self._cliffords[event.number]]} {event.qubits[0]}\n"
         if event.kind == "gate":
             return gate_text(event.name, *event.qubits)
@@ -157,10 +156,9 @@ class _Writer:
 
     def _noise_after(self, event: Event) -> str:
         noise, qubits = self._noise, event.qubits
-        if event.kind == "run":
+        if event.kind == "segment":
             pulses = self._structure.pulses[event.number]
-            error = 0.75 * (1 - (1 - 4 / 3 * noise.at("one_qubit_error", qubits[0])) ** pulses)
-            return f"DEPOLARIZE1({error}) {qubits[0]}\n" * (error > 0)
+            return pulse_errors(noise.at("one_qubit_error", qubits[0]), pulses, qubits[0])
         if event.kind == "reset":
             return _flip(noise.at("preparation_error", qubits[0]), qubits[0])
         if event.kind == "gate":
@@ -170,7 +168,7 @@ class _Writer:
             idle = self._variants.get(event.name, noise).idle_errors
             return "".join(self._channel((q,), idle.get(q, {})) for q in qubits)
         return "".join(
-            exclusive_errors([(_error(letters, on), -math.expm1(-2 * rate) / 2)])
+            exclusive_errors([(_error(letters, on), chance_of_rate(rate))])
             for letters, on, rate in noise.of_layer(event.pairs)
         )
 

@@ -10,6 +10,7 @@ import stim
 from ..circuits.native import standard_gate
 from ..design import local
 from ..design.gate import CliffordGate
+from .channels import fidelity_of_pulses
 
 #: The name of each one-qubit Clifford.
 NAMES = {
@@ -31,8 +32,17 @@ def gate_text(name: str, a: int, b: int) -> str:
     )
 
 
+def pulse_errors(error: float, pulses: int, qubit: int) -> str:
+    """Return some pulses' errors as one, whose probability is 3(1 − λ)/4 for their fidelity λ."""
+    fidelity = fidelity_of_pulses(error, pulses)
+    return f"DEPOLARIZE1({0.75 * (1 - fidelity)}) {qubit}\n" * (fidelity < 1)
+
+
 def exclusive_errors(errors: Iterable[tuple[str, float]]) -> str:
-    """Return errors, each like ``"X0 Z1"`` with a probability, of which at most one happens."""
+    """Return errors, each like ``"X0 Z1"`` with a probability, of which at most one happens.
+
+    stim takes the k-th one's chance given that none before it happened, p_k / (1 − Σ_(j<k) p_j).
+    """
     text, left = "", 1.0
     for error, probability in errors:
         if probability and error:

@@ -9,7 +9,7 @@ from ..circuits.device import Device
 from ..circuits.native import compile_gate, image_table
 from ..design import local, paulis
 from ..design.gate import CliffordGate
-from .channels import PauliChannel
+from .channels import PauliChannel, fidelity_of_pulses
 from .noise import DeviceNoise
 
 
@@ -35,7 +35,8 @@ def gate_fidelities(
         for index, cliffords in enumerate(layers):
             for q in cliffords.keys() & paulis.qubits_of(pauli):
                 old = paulis.letter(pauli, q)
-                pauli ^= paulis.single(old ^ int(local.IMAGES[cliffords[q] // 4, old]), q)
+                new = int(local.IMAGES[local.PERMUTATION_OF[cliffords[q]], old])
+                pauli ^= paulis.single(old ^ new, q)
                 fidelity *= _pulses_fidelity(noise, device, q)
             for step in native.moments[index].gates if native.moments else ():
                 if old := paulis.restrict(pauli, step.qubits):
@@ -49,7 +50,10 @@ def gate_fidelities(
 
 
 def mcm_fidelity(noise: DeviceNoise, device: Device, measured: Sequence[int], pauli: int) -> float:
-    """Return δ_P of the twirled, dressed MCM of the physical qubits ``measured``."""
+    """Return δ_P of the twirled, dressed MCM of the physical qubits ``measured``.
+
+    On each side of its projection, a measured qubit of P gives (1 − 2 p_flip)(1 − p_10 − p_01).
+    """
     place = {q: i for i, q in enumerate(device.qubits)}
     fidelity = 1.0
     for q in device.physical(paulis.qubits_of(pauli)):
@@ -67,9 +71,9 @@ def mcm_fidelity(noise: DeviceNoise, device: Device, measured: Sequence[int], pa
 
 
 def _pulses_fidelity(noise: DeviceNoise, device: Device, place: int) -> float:
-    """Return (1 − 4p/3)^k, for k pulses that each depolarise with the probability p."""
+    """Return the fidelity of one layer of one-qubit gates on a qubit."""
     error = noise.at("one_qubit_error", device.qubits[place])
-    return (1 - 4 / 3 * error) ** len(device.sequence.pulses)
+    return fidelity_of_pulses(error, len(device.sequence.pulses))
 
 
 def _placed(letters: str, qubits: Sequence[int], place: dict[int, int]) -> int:

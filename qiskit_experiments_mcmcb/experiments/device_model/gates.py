@@ -12,7 +12,7 @@ from ...design import paulis
 from ...design.gate import TWO_QUBIT_GATES, Step
 from ...design.matching import same_gate
 from ...inference.significance import SIGNIFICANT
-from ...simulation.channels import Generator, of_rates
+from ...simulation.channels import Generator, fidelity_of_pulses, of_rates
 from ..exports import error_weights
 from ..fitted import Fitted
 from ..layer_noise import gates_of, layer_generators
@@ -121,7 +121,7 @@ def _losses_in(step: Step, before: int, after: int, numbers: Numbers) -> float:
 
 def layer_fidelity(numbers: Numbers, qubit: int) -> float:
     """Return the fidelity of a layer of one-qubit gates, which has two pulses."""
-    return (1 - 4 / 3 * max(numbers.mean("one_qubit_error", qubit), 0)) ** 2
+    return fidelity_of_pulses(max(numbers.mean("one_qubit_error", qubit), 0), 2)
 
 
 def add_pulses_and_leaks(part: Fitted, numbers: Numbers) -> None:

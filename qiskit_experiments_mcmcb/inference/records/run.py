@@ -142,7 +142,7 @@ class Run:
         return list(self._by_setting)
 
     @property
-    def gaps(self) -> str | None:
+    def omissions(self) -> str | None:
         """A sentence on the circuits that are missing or were given twice, if any are."""
         missing = f"{self.missing} of {self._planned} circuits are missing"
         copies = f"the shots of {self.copies} circuits were given twice, and count once"

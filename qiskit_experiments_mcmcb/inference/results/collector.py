@@ -64,7 +64,10 @@ class RowCollector:
             extra["estimator"] = "likelihood" if pattern & evidence.likelihood else "decay"
             if self.design.protocol == "direct":
                 extra["estimator"] = "direct"
-            notes = [evidence.gaps, *(n.problem for n in evidence.notes if n.pattern & pattern)]
+            notes = [
+                evidence.omissions,
+                *(n.problem for n in evidence.notes if n.pattern & pattern),
+            ]
             notes.append(extra.get("note"))
             if (extra.get("systematic_error") or 0) > errors[k] + 1e-12:
                 notes.append("the systematic error exceeds the statistical one")
