@@ -154,8 +154,21 @@ def test_a_planned_survey_with_one_noisy_coupler():
         assert_recovered(own, simulator.true_fidelities(CZGate(), pair), largest)
     survey.set_experiment_options(precision=None, qpu_seconds=40)
     assert 39 < survey.plan().qpu_seconds <= 40
-    with pytest.raises(ValueError, match="contradicts num_samples=5"):
-        device_survey(simulator, num_samples=5, qpu_seconds=60)
+
+
+@pytest.mark.parametrize("twirls", [5, 12])
+def test_a_survey_keeps_named_twirls_even_if_they_are_its_default(twirls):
+    simulator = MCMSimulator(coupling_map=[(0, 1)])
+    with pytest.raises(ValueError, match=f"contradicts num_samples={twirls}"):
+        device_survey(simulator, num_samples=twirls, qpu_seconds=60)
+    survey = device_survey(simulator, protocol="monitored", paulis=["XI"])
+    planned = survey.plan().settings.twirls.item()
+    assert planned != twirls
+    survey.set_experiment_options(num_samples=twirls)
+    for same in (survey, survey.copy(), type(survey).from_config(survey.config())):
+        assert same.plan(simulator).settings.twirls.item() == twirls
+    survey.set_experiment_options(num_samples=None)
+    assert survey.plan().settings.twirls.item() == planned
 
 
 @pytest.mark.parametrize("protocol", ["mcm", "monitored"])

@@ -17,7 +17,7 @@ from ..experiments.cycle_benchmarks import CliffordMCMCycleBenchmark
 from ..experiments.markovianity import BinomialMarkovianityTest
 from ..experiments.plan import Plan
 from ..experiments.submission import SubmittingExperiment
-from ..experiments.survey import DEFAULT_TWIRLS, device_survey
+from ..experiments.survey import device_survey
 from ..simulation import MCMSimulator
 from ..storage import SQLiteExperimentService
 from . import backends, output
@@ -69,10 +69,6 @@ def run_survey(options: Namespace) -> None:
         seed=options.seed,
     )
     if options.num_samples is not None:
-        if options.precision or options.qpu_seconds:
-            raise ValueError("--num-samples contradicts --precision and --qpu-seconds.")
-        if options.protocol == "monitored" and options.num_samples == DEFAULT_TWIRLS:
-            warnings.warn(f"A survey plans its twirls if given {DEFAULT_TWIRLS}.", stacklevel=2)
         survey.set_experiment_options(num_samples=options.num_samples)
     title = f"Survey of {survey.num_experiments} couplers of {device.name}"
     _run(survey, options, title, output.print_results)

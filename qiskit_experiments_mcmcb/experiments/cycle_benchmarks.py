@@ -258,14 +258,14 @@ class CliffordMCMCycleBenchmark(CycleBenchmark):
         anywhere = replace(design, qubits=tuple(range(self.num_qubits)), angle=0.0, mcm="")
         return _gate_settings(anywhere, self.experiment_options.calibrate_all_bases)
 
-    def _goal(self, usual_twirls: int | None = None) -> Goal | None:
+    def _goal(self, unnamed_twirls: int | None = None) -> Goal | None:
         """Return what the planner is to aim for, or ``None`` if it has nothing to choose.
 
-        ``num_samples`` counts as not given if it has a survey's ``usual_twirls``.
+        ``unnamed_twirls`` is the ``num_samples`` that a survey, and not the user, has set.
         """
         options, protocol = self.experiment_options, self._initial_design.protocol
         given = [name for name in ("precision", "qpu_seconds", "depths") if options.get(name)]
-        if "num_samples" in self._set_experiment_options and options.num_samples != usual_twirls:
+        if "num_samples" in self._set_experiment_options and options.num_samples != unnamed_twirls:
             given.append("num_samples")
         if not (options.precision or options.qpu_seconds):
             if protocol != "monitored" or options.depths:

@@ -11,7 +11,7 @@ from typing import Any
 
 import pandas as pd
 import rustworkx as rx
-from qiskit.providers import Backend, BackendV2
+from qiskit.providers import Backend, BackendV2, Options
 from qiskit_experiments.framework.composite.composite_experiment import CompositeExperiment
 
 from .. import checks
@@ -29,8 +29,16 @@ from .survey_analysis import SurveyAnalysis
 
 #: A gate or a readout with this reported error is no better than a coin toss.
 _FAULTY = 0.5
-#: A survey's default size: the twirls of each point, or if monitored the circuits of each group.
-DEFAULT_TWIRLS, _MONITORED_CIRCUITS = 12, 600
+#: The circuits of each group of a monitored survey that has no goal.
+_MONITORED_CIRCUITS = 600
+
+
+class _Unnamed(int):
+    """A default value, as opposed to the same number named by the user."""
+
+
+#: The twirls of each setting and depth, unless the user names them or a planner chooses them.
+_DEFAULT_TWIRLS = _Unnamed(12)
 
 
 class DeviceSurvey(SubmittingExperiment, CompositeExperiment):
@@ -54,18 +62,27 @@ class DeviceSurvey(SubmittingExperiment, CompositeExperiment):
         self.groups = groups
         self.skipped = {(a, b): reason for a, b, reason in skipped}
 
+    @classmethod
+    def _default_experiment_options(cls) -> Options:
+        """Add ``num_samples``, which is ``None`` until the user names the twirls of all pairs."""
+        options = super()._default_experiment_options()
+        options.update_options(num_samples=None)
+        return options
+
     def set_experiment_options(self, **fields: Any) -> None:
         """Set ``max_circuits`` for the survey, or any other option for all its components."""
-        own = {name: fields.pop(name) for name in list(fields) if name in self.experiment_options}
+        shared = {name: value for name, value in fields.items() if name != "max_circuits"}
+        for experiment in self._experiments if shared else ():
+            experiment.set_experiment_options(**shared)
+        own = {name: value for name, value in fields.items() if name in self.experiment_options}
         super().set_experiment_options(**own)
-        for experiment in self._experiments if fields else ():
-            experiment.set_experiment_options(**fields)
 
     def _members(self, group: list[int]) -> list[CliffordMCMCycleBenchmark]:
         return [self._experiments[index] for index in group]
 
     def _goal(self) -> Goal | None:
-        goal, *others = {experiment._goal(DEFAULT_TWIRLS) for experiment in self._experiments}
+        unnamed = _DEFAULT_TWIRLS if self.experiment_options.num_samples is None else None
+        goal, *others = {experiment._goal(unnamed) for experiment in self._experiments}
         if others:
             raise ValueError("The pairs have different goals; set options on the survey alone.")
         return Goal(circuits=_MONITORED_CIRCUITS) if goal and goal.circuits else goal
@@ -182,7 +199,7 @@ def device_survey(
     paulis: Sequence[str] | None = None,
     protocol: str = "mcm",
     depths: Sequence[int] | None = None,
-    num_samples: int | None = DEFAULT_TWIRLS,
+    num_samples: int | None = _DEFAULT_TWIRLS,
     precision: float | None = None,
     qpu_seconds: float | None = None,
     seed: int | None = None,
@@ -237,10 +254,10 @@ def device_survey(
     if not usable:
         raise ValueError(f"No coupler is left to survey; skipped: {skipped}.")
     options: dict[str, Any] = {"paulis": paulis, "protocol": protocol, "depths": depths}
+    if num_samples is _DEFAULT_TWIRLS:
+        options["num_samples"], num_samples = int(_DEFAULT_TWIRLS), None
     experiments = [
-        CliffordMCMCycleBenchmark(
-            pair, standard_gate(name), num_samples=num_samples, seed=seed, **options
-        )
+        CliffordMCMCycleBenchmark(pair, standard_gate(name), seed=seed, **options)
         for name, pair in usable
     ]
     groups = _parallel_groups(
@@ -248,6 +265,8 @@ def device_survey(
     )
     survey = DeviceSurvey(experiments, groups, skipped, backend)
     survey.set_experiment_options(precision=precision, qpu_seconds=qpu_seconds)
+    if num_samples is not None:
+        survey.set_experiment_options(num_samples=num_samples)
     survey._goal()
     return survey
 
