@@ -14,7 +14,7 @@ from qiskit_aer import AerSimulator
 from qiskit_experiments.framework import BatchExperiment, ExperimentData, ParallelExperiment
 from qiskit_experiments.library import T1
 from qiskit_ibm_runtime import Batch, SamplerV2
-from qiskit_ibm_runtime.fake_provider import FakeManilaV2, FakePittsburgh, FakeTorino
+from qiskit_ibm_runtime.fake_provider import FakeLimaV2, FakeManilaV2, FakePittsburgh, FakeTorino
 
 from qiskit_experiments_mcmcb import (
     BinomialMarkovianityTest,
@@ -76,9 +76,12 @@ def test_a_fake_backend(caplog):
     assert all(0.9 < value.n < 1.05 for value in rows(data).value)
     assert {datum["shots"] for datum in data.data()} == {50}
     assert data.backend is backend and "different" not in caplog.text
-    for run in (data, analyze(data, plot=False)):
+    for run in (data, analyze(data, plot=False), analyze(data.jobs(), plot=False)):
         assert run.backend_name == "fake_manila"
         assert set(run.analysis_results(dataframe=True).backend) == {"fake_manila"}
+    other = z_pair(depths=[2, 4, 8], num_samples=2).run(FakeLimaV2(), analysis=None, shots=2)
+    with pytest.raises(ValueError, match=r"different devices.*fake_lima.*fake_manila"):
+        analyze(data.jobs() + other.jobs())
 
 
 @pytest.mark.parametrize("flatten", [True, False])

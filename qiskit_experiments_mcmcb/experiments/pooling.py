@@ -12,7 +12,7 @@ from qiskit_experiments.framework import ExperimentData
 
 from ..design.design import Design
 from ..inference.records import Datum
-from ..running.data import TolerantData
+from ..running.data import TolerantData, backend_of
 from ..storage.shots import benchmarks_in, live_data
 
 
@@ -35,7 +35,7 @@ def runs_of(source: Any) -> list[ExperimentData]:
             f"analyze takes ExperimentData or jobs, or a list of them, not {wrong[0]!r}."
         )
     names = {run.backend_name for run in runs}
-    names |= {getattr(job.backend(), "name", None) for job in jobs if hasattr(job, "backend")}
+    names |= {getattr(backend_of(job), "name", None) for job in jobs}
     if len(devices := sorted(filter(None, names))) > 1:
         raise ValueError(f"Runs from different devices cannot be pooled; these are from {devices}.")
     if jobs:
@@ -47,7 +47,8 @@ def runs_of(source: Any) -> list[ExperimentData]:
 
 def _fetched(jobs: Sequence[Any]) -> ExperimentData:
     data = TolerantData()
-    data.add_jobs(jobs)
+    for job in jobs:
+        data.add_job(job)
     return data.block_for_results()
 
 

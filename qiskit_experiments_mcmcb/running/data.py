@@ -6,11 +6,11 @@ import logging
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from typing import Any
+from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
 from qiskit.primitives import BitArray
-from qiskit.providers import Job
+from qiskit.providers import Backend, Job
 from qiskit.result import Result
 from qiskit_experiments.framework import ExperimentData
 
@@ -23,18 +23,53 @@ LOG = logging.getLogger(__name__)
 #: The seconds to wait before each new try of a download.
 DOWNLOAD_WAITS = (0.5, 2, 5)
 
-_sent: WeakKeyDictionary[Job, list[dict[str, Any]]] = WeakKeyDictionary()
+
+class Origin(NamedTuple):
+    """What a job may not tell of itself.
+
+    Attributes:
+        sent: The metadata of its circuits, which some providers do not return.
+        backend: The backend that was called, which may have handed it on, as a fake does to Aer.
+    """
+
+    sent: Sequence[dict[str, Any]] = ()
+    backend: Backend | None = None
 
 
-def remember(job: Job, sent: list[dict[str, Any]] | None) -> None:
-    """Keep the metadata of a job's circuits while the job lives: some providers return none."""
-    if sent is not None:
-        with suppress(TypeError):  # a job that cannot be a key has to return its own
-            _sent[job] = sent
+_origins: WeakKeyDictionary[Job, Origin] = WeakKeyDictionary()
+
+
+def remember(job: Job, origin: Origin) -> None:
+    """Keep a job's origin while the job lives."""
+    with suppress(TypeError):  # a job that cannot be a key has to speak for itself
+        _origins[job] = origin
+
+
+def _origin(job: Job | None) -> Origin:
+    with suppress(TypeError):
+        return _origins.get(job, Origin())
+    return Origin()
+
+
+def backend_of(job: Job) -> Backend | None:
+    """Return the backend that a job was given to, if that is known."""
+    return _origin(job).backend or (job.backend() if hasattr(job, "backend") else None)
 
 
 class TolerantData(ExperimentData):
     """Data whose analysis goes ahead when jobs or circuits fail, so that the rest is not wasted."""
+
+    def add_job(self, job: Job, timeout: float | None = None) -> None:
+        """Add a job, and name the data after the backend that it was given to.
+
+        The framework would warn of a job that was handed on, and take the other backend's name.
+        """
+        called = _origin(job).backend
+        if called is not None and hasattr(job, "backend"):
+            self.backend = job.backend()
+        self.add_jobs([job], timeout=timeout)
+        if called is not None:
+            self.backend = called
 
     def _add_job_data(self, job: Job) -> tuple[str, bool]:
         for seconds in (*DOWNLOAD_WAITS, None):
@@ -51,9 +86,8 @@ class TolerantData(ExperimentData):
         return job.job_id(), True
 
     def _add_result_data(self, result: Any, job_id: str | None = None) -> None:
-        job, sent = self._jobs.get(job_id, None), []
-        with suppress(TypeError):
-            sent = _sent.get(job, [])
+        job = self._jobs.get(job_id, None)
+        sent = _origin(job).sent
         if hasattr(result, "results") and job is not None:
             self._keep(list(_of_backend(result, sent, job_id)))
         elif job is not None and (data := _of_sampler(result, sent, job_id)):
@@ -74,7 +108,9 @@ def _matched(returned: list[Any], sent: Sequence[dict[str, Any]]) -> list[Any]:
     return [a if metadata.is_ours(a) else b for a, b in zip(returned, sent, strict=True)]
 
 
-def _of_backend(result: Result, sent: list[dict[str, Any]], job_id: str | None) -> Iterator[Datum]:
+def _of_backend(
+    result: Result, sent: Sequence[dict[str, Any]], job_id: str | None
+) -> Iterator[Datum]:
     headers = [getattr(entry, "header", None) or {} for entry in result.results]
     returned = [
         h.get("metadata") if isinstance(h, dict) else getattr(h, "metadata", None) for h in headers
@@ -94,7 +130,7 @@ def _of_backend(result: Result, sent: list[dict[str, Any]], job_id: str | None) 
         yield {**datum, **fields}
 
 
-def _of_sampler(result: Any, sent: list[dict[str, Any]], job_id: str | None) -> list[Datum]:
+def _of_sampler(result: Any, sent: Sequence[dict[str, Any]], job_id: str | None) -> list[Datum]:
     """Return a datum for each row of each PUB, in the order of the run; none if any is foreign."""
     returned = [pub.metadata.get("circuit_metadata") for pub in result]
     timed = []

@@ -7,11 +7,9 @@ import re
 import time
 import warnings
 
-from qiskit.providers import Job
-
 from ..circuits.circuit_set import LazyCircuits
 from ..progress import progress
-from .data import TolerantData, remember
+from .data import Origin, TolerantData, remember
 from .routes import Route, Sent
 
 LOG = logging.getLogger(__name__)
@@ -35,8 +33,8 @@ def send(
     try:
         for part in progress(jobs, "Submitting jobs"):
             job, metadata = _patiently(route, circuits, part, data.experiment_id)
-            remember(job, metadata)
-            _add(job, route, data, timeout)
+            remember(job, Origin(metadata or (), route.backend if route.calls_backend else None))
+            data.add_job(job, timeout)
     except BaseException as error:
         if not data.job_ids:
             raise
@@ -51,19 +49,6 @@ def send(
         vars(error)["experiment_data"] = data
         LOG.warning(message)
         raise
-
-
-def _add(job: Job, route: Route, data: TolerantData, timeout: float | None) -> None:
-    """Add a job, and keep the name of a backend that has handed it on, as a fake one does to Aer.
-
-    The framework would warn, and name the run after the job's backend.
-    """
-    ours = route.calls_backend and hasattr(job, "backend")
-    if ours:
-        data.backend = job.backend()
-    data.add_jobs([job], timeout=timeout)
-    if ours:
-        data.backend = route.backend
 
 
 def _patiently(route: Route, circuits: LazyCircuits, job: slice, tag: str) -> Sent:
