@@ -53,7 +53,9 @@ def analyze(source: Any, **options: Any) -> ExperimentData:
     """
     runs = runs_of(source)
     parts = pooled(runs)
-    analyses, data = [_analysis(part, runs) for part in parts], _blank(runs)
+    used = _assumptions_used(runs) if any(not part.options for part in parts) else {}
+    analyses = [_analysis(part, used.get(part.design.qubits, set())) for part in parts]
+    data = _blank(runs)
     names = [_KINDS[part.design.experiment][0] for part in parts]
     data.metadata.update(_where([q for part in parts for q in part.design.qubits]))
     if len(parts) == 1:
@@ -79,15 +81,25 @@ def analyze(source: Any, **options: Any) -> ExperimentData:
     return data
 
 
-def _analysis(part: Pooled, runs: Sequence[ExperimentData]) -> RecordAnalysis:
-    """Return an experiment's analysis, with the options that it last had."""
+def _assumptions_used(runs: Sequence[ExperimentData]) -> dict[tuple[int, ...], set[str]]:
+    """Return the assumptions that the runs' results name, by their qubits."""
+    used: dict[tuple[int, ...], set[str]] = {}
+    for row in (row for run in runs for row in own_results(run)):
+        if (assumption := row.extra.get("assumption")) in ASSUMPTIONS:
+            used.setdefault(row.qubits, set()).add(assumption)
+    return used
+
+
+def _analysis(part: Pooled, used: set[str]) -> RecordAnalysis:
+    """Return an experiment's analysis, with the options that it last had.
+
+    Runs of earlier releases kept no options, but their results name the assumption ``used``.
+    """
     analysis = _KINDS[part.design.experiment][1]()
     named = {name: value for name, value in part.options.items() if name in analysis.options}
-    if not part.options and part.design.protocol == "mcm" and part.design.twirled:
-        # Runs of earlier releases kept no options, but their rows name the assumption.
-        rows = (row for run in runs for row in own_results(run) if row.qubits == part.design.qubits)
-        if len(used := {row.extra.get("assumption") for row in rows} & {*ASSUMPTIONS}) == 1:
-            named = {"assumption": used.pop()} if "assumption" in analysis.options else {}
+    assumes = part.design.protocol == "mcm" and part.design.twirled
+    if not part.options and assumes and len(used) == 1 and "assumption" in analysis.options:
+        (named["assumption"],) = used
     analysis.set_options(**named)
     return analysis
 
@@ -125,11 +137,12 @@ def family_of(run: ExperimentData) -> Iterator[ExperimentData]:
 
 def _keep_foreign(run: ExperimentData, data: ExperimentData) -> None:
     """Copy the results, figures and artifacts of experiments that are not this package's."""
-    rows = [row for row, ours in result_rows(run) if not ours]
+    every = result_rows(run)
+    rows = [row for row, ours in every if not ours]
     for row in rows:
         data.add_analysis_results(**{**row, "result_id": None, "experiment_id": data.experiment_id})
     kinds = {row["experiment"] for row in rows} - {run.experiment_type, None}
-    alone = bool(rows) and all(not ours for _, ours in result_rows(run))
+    alone = bool(rows) and len(rows) == len(every)
     for name in run.figure_names:
         if alone or name.startswith(tuple(f"{kind}_" for kind in kinds)):
             data.add_figures(run.figure(name), name, overwrite=True)
