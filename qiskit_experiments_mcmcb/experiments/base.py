@@ -22,6 +22,7 @@ from ..design.design import Design
 from ..design.gate import CliffordGate
 from ..design.settings import Setting
 from ..planning.calibration import TypicalDevice
+from ..planning.goals import Allocation
 from ..storage import records
 from .analysis import named_options
 from .plan import settings_table
@@ -157,8 +158,9 @@ class RepeatedCycleExperiment(SubmittingExperiment):
     def _depths(self, design: Design, settings: list[Setting]) -> Sequence[int]:
         """Return the depths to run these settings at."""
 
-    def _lazy_circuits(self, on_device: bool) -> CircuitSet:
-        return self._circuit_set(None if on_device else self.physical_qubits, self._schedule())
+    def _lazy_circuits(self, planned: Allocation | None, on_device: bool) -> CircuitSet:
+        schedule = planned.schedules[0] if planned else self._schedule()
+        return self._circuit_set(None if on_device else self.physical_qubits, schedule)
 
     def _checked_design(self) -> Design:
         device = self._device()
@@ -167,7 +169,7 @@ class RepeatedCycleExperiment(SubmittingExperiment):
         return self._design(device)
 
     def _schedule(self, depths: Mapping[bool, Sequence[int]] | None = None) -> list[Scheduled]:
-        """Return the settings with their twirls.
+        """Return the settings with their twirls, for a run that is not planned.
 
         A survey gives the ``depths``, by whether a setting is one without MCMs.
         """

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import statistics
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import lru_cache, partial
 from typing import Any
@@ -13,7 +13,7 @@ import numpy as np
 from qiskit.providers import Backend, Options
 
 from .. import checks
-from ..circuits.circuit_set import CircuitSet, Scheduled
+from ..circuits.circuit_set import CircuitSet
 from ..circuits.device import Device
 from ..circuits.native import compile_gate
 from ..circuits.template import Template
@@ -285,24 +285,17 @@ class CliffordMCMCycleBenchmark(CycleBenchmark):
         if (goal := self._goal()) is None:
             return None
         planner = partial(allocate, (group_of([self], None, self._pause),), shots=self._shots)
-        return self._within_goal(
-            goal, planner, lambda own: self._circuit_set(None, own.schedules[0])
-        )
-
-    def _schedule(self, depths: Mapping[bool, Sequence[int]] | None = None) -> list[Scheduled]:
-        if depths or (planned := self._allocation()) is None:
-            return super()._schedule(depths)
-        return planned.schedules[0]
+        return self._within_goal(goal, planner)
 
     @property
     def _foreseeable(self) -> bool:
         return self._initial_design.protocol in _PLANNED
 
-    def _outlook(self, circuits: CircuitSet) -> Outlook | None:
+    def _outlook(self, circuits: CircuitSet, planned: Allocation | None) -> Outlook | None:
         if not self._foreseeable:
             return None
         group = group_of([self], [setting for setting, _ in circuits.schedule], self._pause)
-        return Outlook([group], [list(circuits.schedule)], self._shots, self._allocation())
+        return Outlook([group], [list(circuits.schedule)], self._shots, planned)
 
 
 def group_of(

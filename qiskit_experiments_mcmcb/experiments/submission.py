@@ -6,7 +6,7 @@ import math
 import warnings
 from abc import abstractmethod
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
 import pandas as pd
 from qiskit import QuantumCircuit
@@ -21,15 +21,13 @@ from ..circuits.circuit_set import LazyCircuits
 from ..circuits.device import Device
 from ..circuits.memory import check_memory
 from ..circuits.usage import ShotLimits
-from ..planning.goals import Goal
+from ..planning.goals import Allocation, Goal
 from ..progress import progress
 from ..running import devices, options, routes
 from ..running.composites import check_composite
 from ..running.data import TolerantData  # saved JSON also names it as a class of this module
 from ..running.sending import send
 from .plan import Outlook, Plan
-
-T = TypeVar("T")
 
 DEFAULT_SHOTS = 100
 #: What the runtime Sampler uses when a composite experiment sets no shots.
@@ -53,8 +51,12 @@ class SubmittingExperiment(BaseExperiment):
         defaults.shots = DEFAULT_SHOTS
         return defaults
 
+    def _allocation(self) -> Allocation | None:
+        """Return the planner's choice of depths and twirls, if it has one to make."""
+        return None
+
     @abstractmethod
-    def _lazy_circuits(self, on_device: bool) -> LazyCircuits:
+    def _lazy_circuits(self, planned: Allocation | None, on_device: bool) -> LazyCircuits:
         """Check the experiment against its backend, and return its circuits."""
 
     @abstractmethod
@@ -65,7 +67,7 @@ class SubmittingExperiment(BaseExperiment):
     def _mcm_instructions(self) -> set[str]:
         """Return the names of the MCMs."""
 
-    def _outlook(self, circuits: Any) -> Outlook | None:
+    def _outlook(self, circuits: Any, planned: Allocation | None) -> Outlook | None:
         """Return what the errors of these circuits' results can be foreseen from, if anything."""
         return None
 
@@ -83,12 +85,12 @@ class SubmittingExperiment(BaseExperiment):
 
     def circuits(self) -> list[QuantumCircuit]:
         """Return the circuits in the backend's gates, with qubit i for ``physical_qubits[i]``."""
-        circuits = self._lazy_circuits(on_device=False)
+        circuits = self._lazy_circuits(self._allocation(), on_device=False)
         check_memory(circuits, 0, "kept")
         return list(progress(circuits, "Building circuits"))
 
     def _transpiled_circuits(self) -> LazyCircuits:
-        circuits = self._lazy_circuits(on_device=True)
+        circuits = self._lazy_circuits(self._allocation(), on_device=True)
         check_memory(circuits, self._shots, "kept")
         return circuits
 
@@ -107,15 +109,16 @@ class SubmittingExperiment(BaseExperiment):
             for job in jobs.split(map(circuits.cost, own), shots, pause, limits, own.start)
         ]
 
-    def _within_goal(
-        self, goal: Goal, allocate: Callable[[Goal], T], circuits: Callable[[T], LazyCircuits]
-    ) -> T:
+    def _within_goal(self, goal: Goal, allocate: Callable[[Goal], Allocation]) -> Allocation:
         """Allocate for a goal, leaving room in its ``qpu_seconds`` for each job's overhead."""
         count = 1
         while True:
-            allocation = allocate(goal._replace(overhead=count * jobs.JOB_SECONDS))
-            if not goal.qpu_seconds or (needed := len(self._split(circuits(allocation)))) <= count:
-                return allocation
+            planned = allocate(goal._replace(overhead=count * jobs.JOB_SECONDS))
+            if not goal.qpu_seconds:
+                return planned
+            needed = len(self._split(self._lazy_circuits(planned, on_device=True)))
+            if needed <= count:
+                return planned
             count = needed
 
     def plan(self, backend: Backend | None = None) -> Plan:
@@ -127,9 +130,10 @@ class SubmittingExperiment(BaseExperiment):
         if backend is not None:
             experiment.backend = backend
         options.checked_options(vars(self.run_options), experiment.backend)
-        circuits = experiment._lazy_circuits(on_device=True)
+        planned = experiment._allocation()
+        circuits = experiment._lazy_circuits(planned, on_device=True)
         check_memory(circuits, self._shots, routes.usual_form(experiment.backend))
-        pause, outlook = experiment._pause, experiment._outlook(circuits)
+        pause, outlook = experiment._pause, experiment._outlook(circuits, planned)
         seconds = self._shots * sum(n * (cost.seconds + pause) for cost, n in circuits.tally())
         if math.isnan(seconds) and outlook and outlook.planned:
             seconds = outlook.seconds
@@ -193,7 +197,7 @@ class SubmittingExperiment(BaseExperiment):
         self.set_run_options(**{name: route.options[name] for name in timing})
         if sampler is None or type(sampler).__module__.startswith(("qiskit.", "qiskit_")):
             devices.require_simulable(self.backend, self._mcm_instructions())
-        circuits = self._lazy_circuits(on_device=True)
+        circuits = self._lazy_circuits(self._allocation(), on_device=True)
         check_memory(circuits, self._shots, route.form)
         parts = self._split(circuits, route.limits(len(circuits)))
         send(route, circuits, parts, data := self._initialize_experiment_data(), timeout)

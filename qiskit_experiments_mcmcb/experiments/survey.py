@@ -92,14 +92,10 @@ class DeviceSurvey(SubmittingExperiment, CompositeExperiment):
             return None
         groups = tuple(group_of(self._members(group), None, self._pause) for group in self.groups)
         planner = partial(allocate, groups, shots=self._shots)
-        return self._within_goal(goal, planner, lambda planned: self._parallel_sets(None, planned))
+        return self._within_goal(goal, planner)
 
-    def _lazy_circuits(self, on_device: bool) -> ParallelSets:
-        return self._parallel_sets(None if on_device else self.physical_qubits, self._allocation())
-
-    def _parallel_sets(
-        self, layout: Sequence[int] | None, planned: Allocation | None
-    ) -> ParallelSets:
+    def _lazy_circuits(self, planned: Allocation | None, on_device: bool) -> ParallelSets:
+        layout = None if on_device else self.physical_qubits
         schedules: dict[int, list[Scheduled]] = {}
         if planned:
             for group, schedule in zip(self.groups, planned.schedules, strict=True):
@@ -135,7 +131,7 @@ class DeviceSurvey(SubmittingExperiment, CompositeExperiment):
         ]
         return [(own, own[True] != depths) for own in found]
 
-    def _outlook(self, circuits: ParallelSets) -> Outlook | None:
+    def _outlook(self, circuits: ParallelSets, planned: Allocation | None) -> Outlook | None:
         kinds = {
             (e._initial_design.protocol, str(e.experiment_options.paulis))
             for e in self._experiments
@@ -147,7 +143,7 @@ class DeviceSurvey(SubmittingExperiment, CompositeExperiment):
             group_of(self._members(group), [setting for setting, _ in schedule], self._pause)
             for group, schedule in zip(self.groups, schedules, strict=True)
         ]
-        return Outlook(groups, schedules, self._shots, self._allocation(), by_qubits=True)
+        return Outlook(groups, schedules, self._shots, planned, by_qubits=True)
 
     def _settings_table(self, circuits: ParallelSets) -> pd.DataFrame:
         rows = []
