@@ -14,11 +14,19 @@ import numpy as np
 import stim
 
 from ..design import local
-from .channels import PauliChannel, chance_of_rate
+from .channels import PauliChannel
 from .noise import DeviceNoise
 from .projection import Projection
 from .reader import NOT_CLIFFORD, Event, Rotations, Structure
-from .stim_text import NAMES, exclusive_errors, gate_text, pulse_errors
+from .stim_text import (
+    NAMES,
+    exclusive_errors,
+    flip_error,
+    gate_text,
+    generator_errors,
+    pauli_text,
+    pulse_errors,
+)
 
 #: For the X, Y and Z axis, the Clifford that turns it into Z.
 _TO_Z = local.INVERSE[local.FROM_Z[[1, 3, 2]]]
@@ -94,15 +102,10 @@ class Program:
         return self._variants[instruction]
 
     def _flip(self, field: str, noise: DeviceNoise, qubit: int) -> str:
-        probability = noise.at(field, qubit)
-        return f"X_ERROR({probability}) {self._index[qubit]}\n" if probability else ""
-
-    def _error(self, letters: str, qubits: tuple[int, ...] | list[int]) -> str:
-        pairs = zip(letters, qubits, strict=True)
-        return " ".join(f"{a}{self._index[q]}" for a, q in pairs if a != "I" and q in self._index)
+        return flip_error(noise.at(field, qubit), self._index[qubit])
 
     def _channel(self, qubits: tuple[int, ...], channel: PauliChannel) -> str:
-        errors = ((self._error(label[::-1], qubits), p) for label, p in channel.items())
+        errors = ((pauli_text(label[::-1], qubits, self._index), p) for label, p in channel.items())
         return exclusive_errors(errors)
 
     def _text(self, event: Event) -> str:
@@ -130,11 +133,7 @@ class Program:
         if event.kind == "idle":
             idle = self._of(event.name).idle_errors
             return "".join(self._channel((q,), idle.get(q, {})) for q in event.qubits)
-        return "".join(
-            f"E({chance_of_rate(rate)}) {error}\n"
-            for letters, qubits, rate in self._noise.of_layer(event.pairs)
-            if rate and (error := self._error(letters, qubits))
-        )
+        return generator_errors(self._noise.of_layer(event.pairs), self._index)
 
     def _segment_text(self, event: Event) -> str:
         (qubit,), segment = event.qubits, event.number

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 
 import numpy as np
 import stim
@@ -15,7 +15,15 @@ from .channels import PauliChannel, chance_of_rate
 from .noise import DeviceNoise
 from .projection import ByState, Projection
 from .reader import NOT_CLIFFORD, Event, Outline, Structure
-from .stim_text import NAMES, exclusive_errors, gate_text, pulse_errors
+from .stim_text import (
+    NAMES,
+    exclusive_errors,
+    flip_error,
+    gate_text,
+    generator_errors,
+    pauli_text,
+    pulse_errors,
+)
 
 #: Independent errors stand for a channel if they are within this share of its largest loss.
 _INDEPENDENT = 0.02
@@ -93,14 +101,6 @@ def _independent(channel: PauliChannel, width: int) -> dict[str, float] | None:
     return {paulis.to_label(p, width): chance for p, chance in enumerate(chances, 1)}
 
 
-def _error(letters: str, qubits: Sequence[int]) -> str:
-    return " ".join(f"{a}{q}" for a, q in zip(letters, qubits, strict=True) if a != "I")
-
-
-def _flip(probability: float, qubit: int) -> str:
-    return f"X_ERROR({probability}) {qubit}\n" * (probability > 0)
-
-
 class _Writer:
     """Writes a circuit's events, in the order of its instructions."""
 
@@ -127,7 +127,9 @@ class _Writer:
     def _channel(self, qubits: tuple[int, ...], channel: PauliChannel) -> str:
         if (key := (qubits, *channel.items())) not in self._channels:
             apart = _independent(channel, len(qubits)) if len(qubits) <= 4 else None
-            errors = [(_error(label[::-1], qubits), p) for label, p in (apart or channel).items()]
+            errors = [
+                (pauli_text(label[::-1], qubits), p) for label, p in (apart or channel).items()
+            ]
             groups = [[error] for error in errors] if apart else [errors]
             self._channels[key] = "".join(map(exclusive_errors, groups))
         return self._channels[key]
@@ -138,7 +140,7 @@ class _Writer:
         shots = ideal.compile_sampler(seed=0).sample(_IDEAL_SHOTS)
         in_1 = np.where((shots != shots[0]).any(axis=0) | twirled, 0.5, shots[0]).tolist()
         yield from (
-            _flip(self._noise.at("preparation_error", q), q) for q in self._structure.active
+            flip_error(self._noise.at("preparation_error", q), q) for q in self._structure.active
         )
         count = 0
         together: list[int] = []
@@ -160,17 +162,14 @@ class _Writer:
             pulses = self._structure.pulses[event.number]
             return pulse_errors(noise.at("one_qubit_error", qubits[0]), pulses, qubits[0])
         if event.kind == "reset":
-            return _flip(noise.at("preparation_error", qubits[0]), qubits[0])
+            return flip_error(noise.at("preparation_error", qubits[0]), qubits[0])
         if event.kind == "gate":
             self._gates_since_readout.update({q: self._gates_since_readout[q] + 1 for q in qubits})
             return self._channel(*noise.of_gate(event.name, qubits))
         if event.kind == "idle":
             idle = self._variants.get(event.name, noise).idle_errors
             return "".join(self._channel((q,), idle.get(q, {})) for q in qubits)
-        return "".join(
-            exclusive_errors([(_error(letters, on), chance_of_rate(rate))])
-            for letters, on, rate in noise.of_layer(event.pairs)
-        )
+        return generator_errors(noise.of_layer(event.pairs))
 
     def _measurements(self, numbers: list[int], in_1: list[float]) -> Iterator[str]:
         """Yield consecutive measurements: all the noise before them, and then each by its clbit."""
@@ -187,9 +186,11 @@ class _Writer:
 
             for qubits, channel in noise.mcm_errors.get(q, {}).items() if middle else ():
                 yield self._channel(qubits, channel)
-            yield _flip(middle * noise.at("flip_before", q), q) + _flip(mean(own.flip_before), q)
+            yield flip_error(middle * noise.at("flip_before", q), q)
+            yield flip_error(mean(own.flip_before), q)
             yield f"DEPOLARIZE1({0.75 * mean(own.leak)}) {q}\n" * (mean(own.leak) > 0)
-            after = _flip(mean(own.flip_after), q) + _flip(middle * noise.at("flip_after", q), q)
+            after = flip_error(mean(own.flip_after), q)
+            after += flip_error(middle * noise.at("flip_after", q), q)
             projections.append((k, q, mean(own.misread), after))
         for k, q, misread, after in projections:
             clbit, measure = self._reads[k].number, f"M({misread})" if misread else "M"

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Sequence
 from functools import cache
 
 import stim
@@ -10,7 +10,7 @@ import stim
 from ..circuits.native import standard_gate
 from ..design import local
 from ..design.gate import CliffordGate
-from .channels import fidelity_of_pulses
+from .channels import Generator, chance_of_rate, fidelity_of_pulses
 
 #: The name of each one-qubit Clifford.
 NAMES = {
@@ -29,6 +29,29 @@ def gate_text(name: str, a: int, b: int) -> str:
     return "".join(
         f"{line.name} {' '.join(str((a, b)[t.value]) for t in line.targets_copy())}\n"
         for line in lines
+    )
+
+
+def pauli_text(letters: str, qubits: Sequence[int], index: Mapping[int, int] | None = None) -> str:
+    """Write a Pauli like ``"X0 Z1"``. An ``index`` renumbers its qubits, and drops the others."""
+    pairs = [(a, q) for a, q in zip(letters, qubits, strict=True) if a != "I"]
+    if index is not None:
+        pairs = [(a, index[q]) for a, q in pairs if q in index]
+    return " ".join(f"{a}{q}" for a, q in pairs)
+
+
+def flip_error(probability: float, qubit: int) -> str:
+    """Return a qubit's flip, unless it never happens."""
+    return f"X_ERROR({probability}) {qubit}\n" if probability > 0 else ""
+
+
+def generator_errors(
+    generators: Iterable[Generator], index: Mapping[int, int] | None = None
+) -> str:
+    """Return an independent error for each Lindblad generator."""
+    return "".join(
+        exclusive_errors([(pauli_text(letters, qubits, index), chance_of_rate(rate))])
+        for letters, qubits, rate in generators
     )
 
 
