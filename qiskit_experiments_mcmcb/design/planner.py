@@ -30,7 +30,7 @@ def plan_gate(design: Design, given: Sequence[Setting] = ()) -> list[Setting]:
     """Return the settings with a gate that the design needs beyond those ``given``."""
     span = Span()
     for setting in given:
-        _add_to_span(design, span, setting)
+        add_to_span(design, span, setting)
     if design.protocol == "direct":
         return _open_settings(design, span, "direct")
     standard = _standard_settings(design, span, _cycles(design))
@@ -140,9 +140,12 @@ def postselected_pair(design: Design, setting: Setting) -> tuple[PauliPath, Paul
     return (second, first) if paulis.support(first.passages[0].at_mcm) & mask else (first, second)
 
 
-def _add_to_span(design: Design, span: Span, setting: Setting) -> None:
-    for path in design.paths(setting):
+def add_to_span(design: Design, span: Span, setting: Setting) -> int:
+    """Add the products of gate fidelities that a setting measures; return how many were new."""
+    return sum(
         span.add(combine(design.model.terms(passage.beta) for passage in path.passages))
+        for path in design.paths(setting)
+    )
 
 
 def _cycles(design: Design) -> list[Cycle]:
@@ -209,7 +212,7 @@ def _standard_settings(design: Design, span: Span, cycles: list[Cycle]) -> list[
                 prepare, *leaves = turns_of(absorb(absorb(demands[seed], demands, useful), demands))
                 turns = tuple(("0" * n, leave) for leave in leaves)
                 settings.append(Setting("standard", n, apply_turn(prepare, z), turns))
-                _add_to_span(design, span, settings[-1])
+                add_to_span(design, span, settings[-1])
     return settings
 
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..design.design import Design
-from ..design.models import combine
+from ..design.planner import add_to_span
 from ..design.settings import Setting
 from ..design.span import Span
 from .forecast import Forecast, Subject
@@ -153,12 +153,7 @@ class Candidates:
             return needed
         for kind in ("standard", "interleaved"):  # products and ranges need standard data alone
             for s in (s for s in np.argsort(-time).tolist() if self.settings[s].kind == kind):
-                paths = design.paths(self.settings[s])
-                rows = (
-                    combine(design.model.terms(passage.beta) for passage in p.passages)
-                    for p in paths
-                )
-                if sum(map(span.add, rows)):
+                if add_to_span(design, span, self.settings[s]):
                     needed.append(s)
         layers = {self.settings[s].measured for s in needed if self.settings[s].turns}
         return sorted({s for s in needed if self.settings[s].measured in {(), *layers}})
