@@ -83,7 +83,10 @@ class ConsistentNoiseModel:
         self._device_name = next(filter(None, (run.backend_name for run in runs)), None)
 
     def _prefixed(self, part: Fitted, names: list[str]) -> list[str]:
-        return names if len(self._fitted) == 1 else [f"{part.run.label}: {name}" for name in names]
+        if len(self._fitted) == 1:
+            return names
+        label = part.run.label  # a pass over all the shots
+        return [f"{label}: {name}" for name in names]
 
     @property
     def parameters(self) -> list[str]:
