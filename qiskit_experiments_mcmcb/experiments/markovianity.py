@@ -129,9 +129,10 @@ class BinomialMarkovianityAnalysis(RecordAnalysis):
         design, output = run.design, AnalysisOutput()
         for number, setting in enumerate(run.settings):
             tested = [q for q in setting.measured if keeps_value(setting, design.gate, q)]
-            deepest = run.shots(setting)[-1] if tested else None
-            for q in tested if deepest else ():
-                assert deepest is not None
+            if not tested:
+                continue
+            deepest = run.shots(setting)[-1]
+            for q in tested:
                 stats, qubit = self._statistics(design, deepest, q), design.qubits[q]
                 gate = design.model.gate.name if setting.turns else None
                 columns = {"gate": gate, "depth": deepest.depth, "setting": number}

@@ -12,7 +12,7 @@ from qiskit_experiments.framework import ExperimentData
 
 from ..design.design import Design
 from ..inference.records import Datum
-from ..running.data import TolerantData, backend_of
+from ..running.data import TolerantData, backend_of_job
 from ..storage.shots import benchmarks_in, live_data
 
 
@@ -35,7 +35,7 @@ def runs_of(source: Any) -> list[ExperimentData]:
             f"analyze takes ExperimentData or jobs, or a list of them, not {wrong[0]!r}."
         )
     names = {run.backend_name for run in runs}
-    names |= {getattr(backend_of(job), "name", None) for job in jobs}
+    names |= {getattr(backend_of_job(job), "name", None) for job in jobs}
     if len(devices := sorted(filter(None, names))) > 1:
         raise ValueError(f"Runs from different devices cannot be pooled; these are from {devices}.")
     if jobs:

@@ -51,7 +51,7 @@ def _origin(job: Job | None) -> Origin:
     return Origin()
 
 
-def backend_of(job: Job) -> Backend | None:
+def backend_of_job(job: Job) -> Backend | None:
     """Return the backend that a job was given to, if that is known."""
     return _origin(job).backend or (job.backend() if hasattr(job, "backend") else None)
 

@@ -16,7 +16,7 @@ from ..circuits.usage import ShotLimits
 from ..simulation import MCMSimulator
 from .devices import is_simulator, runs_on_aer
 
-#: Options that ask for what every run does anyway, once :func:`checked` has accepted them.
+#: Options that ask for what every run does anyway, once :func:`checked_options` has accepted them.
 IMPLIED = ("meas_level", "meas_return", "init_qubits")
 #: Options of IBM's service. A simulator takes them too, so that a run can be rehearsed.
 OF_SERVICE = ("rep_delay", "job_tags", "max_execution_time")
@@ -67,7 +67,7 @@ def declared_by(backend: Backend) -> set[str]:
 
 
 def for_backend(options: Mapping[str, Any], backend: Backend) -> dict[str, Any]:
-    """Return the arguments of ``backend.run`` for options that have been :func:`checked`."""
+    """Return the arguments of ``backend.run`` for what :func:`checked_options` gave."""
     declared, who = declared_by(backend) | {"shots"}, f"The backend {backend.name!r}"
     if is_simulator(backend):
         refuse_others(options, {*declared, *IMPLIED, *OF_SERVICE, "memory"}, who, "")
