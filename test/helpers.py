@@ -1,7 +1,5 @@
 """Noise and shortcuts that the tests of the experiments share."""
 
-from dataclasses import replace
-
 import numpy as np
 from qiskit import QuantumCircuit
 from qiskit.circuit import Measure, Parameter
@@ -126,10 +124,10 @@ def calibrated(device=REFERENCE):
     """Return a backend that reports what a calibration of these transmons would find."""
     target = Target(num_qubits=2, dt=4e-9)
     target.qubit_properties = [QubitProperties(t1=2.6e-6 / 2 / r) for r in device.relaxation]
-    infidelity = 1 - (1 + sum(replace(device, layer_errors=()).fidelities.values())) / 16
+    infidelity = 1 - (1 + sum(device.bare.fidelities.values())) / 16
     for instruction, seconds, errors in (
         (RZGate(Parameter("angle")), 0, (0, 0)),
-        (SXGate(), 32e-9, device.layer_errors or (0, 0)),
+        (SXGate(), 32e-9, [error / 1.5 for error in device.pulse_errors]),
         (Measure(), 2.6e-6, [(sum(device.misread) + r) / 2 for r in device.relaxation]),
     ):
         own = {(q,): InstructionProperties(seconds, errors[q]) for q in (0, 1)}

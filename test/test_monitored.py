@@ -253,7 +253,7 @@ def test_drift_gives_the_mean(both_pairs, order):
 
 
 def test_the_layers_flips_are_taken_out_of_the_range(both_pairs):
-    warm = Transmons(excitation=0.0002, layer_errors=(5e-4, 2e-4))
+    warm = Transmons(excitation=0.0002, pulse_errors=(7.5e-4, 3e-4))
     data = analysed(both_pairs.run([warm], 800, 1))
     table = rows(data)
     assert_recovered(table, warm.fidelities, 1.5e-4)

@@ -1,18 +1,20 @@
 """Two three-level transmons as density matrices. Nothing here imports the package.
 
-Every channel is written as Kraus operators on the nine levels. None of them makes a coherence
-between level 2 and the other two, so a transmon's density matrix has five real components.
-Measurements are sampled shot by shot, and all else is exact.
+Every channel is written as Kraus operators on the nine levels, or comes from a Lindblad equation.
+No coherence between level 2 and the other two outlasts a channel, so a transmon's density matrix
+has five real components. Measurements are sampled shot by shot, and all else is exact.
 """
 
 from collections import Counter, defaultdict
 from dataclasses import dataclass, field, replace
-from functools import cached_property, reduce
+from functools import cache, cached_property, reduce
 from itertools import product
 
 import numba
 import numpy as np
 from scipy.linalg import expm
+
+from .lindblad import GATE_SECONDS, at, cz_superoperator
 
 PAULIS = {
     "I": np.eye(2),
@@ -24,6 +26,8 @@ LABELS = [a + b for a, b in product("IXYZ", repeat=2)][1:]
 #: One member of each of a CZ's four pairs of unlearnable fidelities, and then their partners.
 UNLEARNABLE = ["IX", "IY", "XI", "YI", "ZX", "ZY", "XZ", "YZ"]
 SX = np.array([[1 + 1j, 1 - 1j], [1 - 1j, 1 + 1j]]) / 2
+#: In seconds: a pulse, the unit of a delay, half of an MCM, and the lifetime of its photons.
+PULSE, DT, HALF_MCM, PHOTON_LIFETIME = 32e-9, 4e-9, 1.3e-6, 100e-9
 
 
 def on_qutrit(matrix, level_2=1):
@@ -49,10 +53,6 @@ def channel(kraus):
 
 def pair(label):
     return np.kron(*(on_qutrit(PAULIS[letter]) for letter in label))
-
-
-def at(qubit, matrix):
-    return np.kron(np.eye(3), matrix) if qubit == 0 else np.kron(matrix, np.eye(3))
 
 
 def jumps(qubit, *moves):
@@ -90,13 +90,20 @@ class Transmons:
     """The reference device by default. A pair of numbers is for qubits 0 and 1."""
 
     gate_errors: dict = field(default_factory=lambda: GATE_ERRORS)
+    coherence: tuple = ()  # each qubit's T1 and T_φ during the CZ, which is otherwise ideal
     gate_rotation: dict = field(default_factory=dict)  # angles by Pauli, after each CZ
     stark_shift: float = 0.0  # of a qubit that waits for an MCM, in radians
     static_zz: float = 0.0  # during an MCM, in radians
     relaxation: tuple = (0.004, 0.004)  # on each side of the projection; twice that waiting
     dephasing: float = 0.003  # of a waiting qubit
     excitation: float = 0.0  # on each side of the projection
+    excitation_before: float = 0.0  # more of it, on one side
+    excitation_after: float = 0.0
     ring_down: float = 0.0  # flips in the layer after an MCM
+    photon_dephasing: float = 0.0  # the chance of a Z error from all the photons that an MCM leaves
+    photon_shift: float = 0.0  # the phase from all of them, in radians
+    exchange: float = 0.0  # after the projection, from qubit 1 alone in 1 to qubit 0 alone in 1
+    joint_misread: float = 0.0  # both readings of an MCM are wrong together
     misread: tuple = (0.003, 0.004)  # of 0 and of 1
     preparation: float = 0.003
     readout_leak: float = 0.0  # from 1, in an MCM
@@ -105,20 +112,31 @@ class Transmons:
     leaked_reads_1: float = 0.8
     gate_leak: float = 0.0  # from 11 to qubit 0 in level 2 and qubit 1 in level 0
     gate_stay: float = 0.998
-    layer_errors: tuple = ()  # each of X, Y and Z, after a layer of one-qubit gates
+    pulse_errors: tuple = (0, 0)  # an X, Y or Z after each sx
 
-    @cached_property
-    def layer_noise(self):
-        low, high = self.layer_errors or (0, 0)
-        return in_turn(
-            pauli_errors({"I" + a: low for a in "XYZ"}),
-            pauli_errors({a + "I": high for a in "XYZ"}),
+    def pulse_noise(self, qubit):
+        """Return the channel after a pulse, on the five components of its transmon."""
+        error = self.pulse_errors[qubit] / 3
+        return pauli_errors({"I" + a: error for a in "XYZ"})[:5, :5]
+
+    def photons(self, start, end):
+        """Return what photons do to a transmon between two times, counted from the MCM's end."""
+        share = np.exp(-start / PHOTON_LIFETIME) - np.exp(-end / PHOTON_LIFETIME)
+        kept, angle = (1 - 2 * self.photon_dephasing) ** share, self.photon_shift * share
+        matrix = np.eye(5)
+        matrix[3:, 3:] = kept * np.array(
+            [[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]]
         )
+        return matrix
 
     @cached_property
-    def gate_noise(self):
+    def noisy_cz(self):
         leak = self.gate_leak**0.5 * np.outer(np.eye(9)[2], np.eye(9)[4])
+        gate, flat = channel([CZ]), TWO.reshape(25, 81)
+        if self.coherence:
+            gate = (flat.conj() @ cz_superoperator(self.coherence) @ flat.T).real
         return in_turn(
+            gate,
             *(jumps(q, (2, 1, 1 - self.gate_stay)) for q in (0, 1)),
             rotation(self.gate_rotation),
             pauli_errors(self.gate_errors),
@@ -133,24 +151,42 @@ class Transmons:
             factors = (on_qutrit(PAULIS[a], counts_leaked and a == "I") for a in label)
             return np.einsum("aij,ji->a", TWO, np.kron(*factors)).real
 
-        gate = channel([CZ])
-        noise = self.gate_noise @ gate @ self.layer_noise @ gate
+        pulses = np.kron(self.pulse_noise(1), self.pulse_noise(0))
+        noise = self.noisy_cz @ pulses @ pulses @ channel([CZ])
         return {a: components(a, True) @ noise @ components(a, False) / 4 for a in LABELS}
 
-    def around_projection(self, measured):
-        """Return the channels before and after the projection of an MCM."""
-        before, after = [rotation({"ZZ": self.static_zz})], [np.eye(25)]
+    @property
+    def bare(self):
+        """The same transmons with perfect pulses."""
+        return replace(self, pulse_errors=(0, 0))
+
+    @property
+    def flips_after_projection(self):
+        """The chance of 0 → 1 between a twirled MCM's projection and the next gate.
+
+        Dephasing between a layer's two pulses is such a flip. The pulses' own error is left out.
+        """
+        between_pulses = self.photons(PULSE / 2, 3 * PULSE / 2)[3, 3]
+        thermal = self.excitation + self.excitation_after + self.ring_down
+        return thermal + (1 - between_pulses) / 2 + self.exchange / 4
+
+    def around_projection(self, measured, settling=0.0):
+        """Return the channels before and after the projection of an MCM and its ``settling``."""
+        swap = self.exchange**0.5 * np.outer(np.eye(9)[1], np.eye(9)[3])
+        before = [rotation({"ZZ": self.static_zz})]
+        after = [channel([swap, np.diag(1 - np.diag(swap.T @ swap)) ** 0.5])]
         for q in (0, 1):
             decay, alone = self.relaxation[q], "ZI"[:: 1 if q else -1]
             if q not in measured:
                 before += [jumps(q, (1, 0, 2 * decay)), pauli_errors({alone: self.dephasing})]
                 before += [rotation({alone: self.stark_shift}), self._returns(q)]
                 continue
-            thermal = jumps(q, (1, 0, decay), (0, 1, self.excitation))
-            before.append(thermal)
+            before.append(jumps(q, (1, 0, decay), (0, 1, self.excitation + self.excitation_before)))
             leaks = [self._returns(q), jumps(q, (1, 2, self.readout_leak))]
             (after if self.leaks_after_projection else before).extend(leaks)
-            after += [thermal, pauli_errors({alone.replace("Z", "X"): self.ring_down})]
+            after.append(jumps(q, (1, 0, decay), (0, 1, self.excitation + self.excitation_after)))
+            after.append(pauli_errors({alone.replace("Z", "X"): self.ring_down}))
+        after += [jumps(q, (1, 0, self.relaxation[q] * settling / HALF_MCM)) for q in (0, 1)]
         return in_turn(*before), in_turn(*after)
 
     def _returns(self, qubit):
@@ -161,7 +197,7 @@ class Transmons:
 
 
 class Circuits:
-    """Circuits of rz, sx, cz and measurements, read once to run on several devices."""
+    """Circuits of rz, sx, cz, measurements and delays after MCMs, read once for many devices."""
 
     def __init__(self, circuits):
         self.metadata = [circuit.metadata for circuit in circuits]
@@ -174,12 +210,12 @@ class Circuits:
         """Return data for ``add_data``; ``which[circuit, shot]`` says which device runs a shot."""
         rng, data = np.random.default_rng(seed), [None] * len(self.metadata)
         which = np.zeros((len(data), shots), int) if which is None else which
-        for indices, moments, layers in self._groups:
+        for indices, moments, pulses, settling in self._groups:
             width = sum(len(what) for what in moments if what != "cz")
             bits = np.zeros((len(indices), shots, width), np.uint8)
             for number, device in enumerate(devices):
                 chosen = which[indices] == number
-                bits[chosen] = _run(device, moments, layers, chosen.sum(axis=1), rng)
+                bits[chosen] = _run(device, moments, pulses, settling, chosen.sum(axis=1), rng)
             for index, rows in zip(indices, bits, strict=True):
                 text = (rows[:, ::-1] + 48).tobytes().decode()
                 memory = [text[k : k + width] for k in range(0, len(text), width)]
@@ -189,8 +225,12 @@ class Circuits:
 
 
 def _read(circuits):
-    """Return the moments, each "cz", "" or the qubits measured, and the layer before each."""
-    moments, pulses, positions = [], [([], [])], []
+    """Return the moments, the layer before each, and the seconds of waiting after an MCM.
+
+    A moment is "cz", "" or the qubits measured. A layer is two channels, one for each sx. Axes:
+    pulse, circuit, moment, qubit, and two of components.
+    """
+    moments, pulses, positions, settling = [], [([], [])], [], 0.0
     for position, instruction in enumerate(circuits[0].data):
         qubit = circuits[0].find_bit(instruction.qubits[0]).index
         if instruction.name in ("rz", "sx"):
@@ -201,38 +241,64 @@ def _read(circuits):
             positions += [position] * (instruction.name == "rz")
         elif instruction.name == "measure" and pulses[-1] == ([], []):
             moments[-1] += (qubit,)
+        elif instruction.name == "delay":
+            settling = instruction.params[0] * DT
         elif instruction.name != "barrier":
             moments.append({"cz": "cz", "measure": (qubit,)}[instruction.name])
             pulses.append(([], []))
     angles = np.array([[data[k].params[0] for k in positions] for data in _lists(circuits)], float)
+    steps = np.array(pulses[:-1], dtype=object).transpose(2, 0, 1)
+    return moments, np.array([_pulse(steps[:2], angles), _pulse(steps[2:], angles)]), settling
+
+
+def _pulse(steps, angles):
+    """Return the channels of some steps, each an sx or the places of the angles of an rz."""
     unitaries = np.eye(2, dtype=complex)
-    for slots in np.array(pulses[:-1], dtype=object).transpose(2, 0, 1):
+    for slots in steps:
         if slots[0, 0] is None:
             unitaries = SX @ unitaries
         else:
             phases = np.exp(angles[:, slots.astype(int), None] * [-0.5j, 0.5j])
             unitaries = phases[..., None] * unitaries
-    flat = on_qutrit(unitaries)
-    superoperators = np.einsum("...ij,...kl->...ikjl", flat, flat.conj())
-    superoperators = superoperators.reshape(*flat.shape[:-2], 9, 9)
-    return moments, (ONE.reshape(5, 9).conj() @ superoperators @ ONE.reshape(5, 9).T).real
+    entries = np.ascontiguousarray(unitaries).reshape(-1, 4)
+    keys = entries.view(float).round(9) @ np.pi ** np.arange(8)
+    _, firsts, which = np.unique(keys, return_index=True, return_inverse=True)
+    distinct = on_qutrit(entries[firsts].reshape(-1, 2, 2))
+    channels = np.einsum("aji,uik,bkl,ujl->uab", ONE, distinct, ONE, distinct.conj()).real
+    return channels[which].reshape(*unitaries.shape[:-2], 5, 5)
 
 
 def _lists(circuits):
     return (list(circuit.data) for circuit in circuits)
 
 
-def _run(device, moments, layers, shots, rng):
+def _noisy_layers(device, moments, pulses, settling):
+    """Return each layer with its noise. Axes: circuit, moment, qubit, and two of components.
+
+    A pulse acts at its middle. Photons act on a qubit that was read, from one pulse to the next.
+    """
+    noise = np.array([[[device.pulse_noise(q) for q in (0, 1)]]] * 2).repeat(len(moments), axis=1)
+    read, now, photons = (), 0.0, cache(device.photons)
+    for k, what in enumerate(moments):
+        following = now + 2 * PULSE + GATE_SECONDS * (what == "cz")
+        for q in read:
+            noise[0, k, q] = photons(now + PULSE / 2, now + 3 * PULSE / 2) @ noise[0, k, q]
+            noise[1, k, q] = photons(now + 3 * PULSE / 2, following + PULSE / 2) @ noise[1, k, q]
+        read, now = (what, settling) if isinstance(what, tuple) else (read, following)
+    return noise[1] @ pulses[1] @ noise[0] @ pulses[0]
+
+
+def _run(device, moments, pulses, settling, shots, rng):
     """Return the clbits of each circuit's shots."""
     prepared = in_turn(*(jumps(q, (0, 1, device.preparation)) for q in (0, 1)))
-    gate, total, maps = device.gate_noise @ channel([CZ]), prepared[:, :1], []
+    gate, total, maps = device.noisy_cz, prepared[:, :1], []
     reads = [what for what in moments if isinstance(what, tuple)]
-    before, after = device.around_projection(reads[0])
+    before, after = device.around_projection(reads[0], settling)
+    layers = _noisy_layers(device, moments, pulses, settling)
     for k, what in enumerate(moments):
         columns = total.shape[-1]
         total = layers[:, k, 0, None] @ total.reshape(-1, 5, 5, columns)
         total = (layers[:, k, 1] @ total.reshape(-1, 5, 5 * columns)).reshape(-1, 25, columns)
-        total = device.layer_noise @ total if device.layer_errors else total
         if what == "cz":
             total = gate @ total
         elif what:
@@ -252,7 +318,11 @@ def _run(device, moments, layers, shots, rng):
     ]
     reads_1 = np.array([device.misread[0], 1 - device.misread[1], device.leaked_reads_1], "f4")
     chances = reads_1[np.hstack(levels)]
-    return rng.random(chances.shape, dtype="f4") < chances
+    bits = rng.random(chances.shape, dtype="f4") < chances
+    if device.joint_misread and len(reads[0]) == 2:
+        together = rng.random((len(bits), len(reads) - 1)) < device.joint_misread
+        bits[:, :-2] ^= together.repeat(2, axis=1)
+    return bits
 
 
 @numba.njit(cache=True, fastmath=True)

@@ -1,0 +1,42 @@
+"""Transmons whose CZ is as symmetric as a real one, and readouts that disturb them."""
+
+from dataclasses import replace
+
+from .transmons import LABELS, REFERENCE, Transmons
+
+#: Relaxation and dephasing act during the CZ, and depolarising makes up its infidelity of 0.003.
+PHYSICAL = Transmons(
+    coherence=((300e-6, 400e-6), (200e-6, 250e-6)),
+    gate_errors=dict.fromkeys(LABELS, 0.0024 / 15),
+    pulse_errors=(0.0003, 0.0003),
+)
+EVERYTHING = replace(
+    PHYSICAL,
+    excitation_before=0.0002,
+    excitation_after=0.0007,
+    photon_dephasing=0.002,
+    photon_shift=0.05,
+    joint_misread=0.0002,
+    exchange=0.0002,
+    readout_leak=0.0006,
+    gate_leak=0.0004,
+)
+PHYSICAL_CASES = {
+    "nothing": PHYSICAL,
+    "excitation after": replace(PHYSICAL, excitation_after=0.0009),
+    "excitation before": replace(PHYSICAL, excitation_before=0.0009),
+    "everything": EVERYTHING,
+}
+DISTURBED_CASES = {
+    "photons that dephase by 0.003": replace(REFERENCE, photon_dephasing=0.003),
+    "photons that dephase by 0.001": replace(REFERENCE, photon_dephasing=0.001),
+    "photons that shift the phase": replace(REFERENCE, photon_shift=0.15),
+    "joint misreads": replace(REFERENCE, joint_misread=0.0005),
+    "exchange": replace(REFERENCE, exchange=0.001),
+}
+
+
+def split_by(log_ratio, device=PHYSICAL):
+    """Flip qubit 0 after the bare CZ, so that λ_XI/λ_XZ and λ_YI/λ_YZ are exp(``log_ratio``)."""
+    errors = {**device.gate_errors, "IX": device.gate_errors["IX"] + log_ratio / 2}
+    return replace(device, gate_errors=errors)
