@@ -2,6 +2,10 @@
 
 from dataclasses import replace
 
+from qiskit import QuantumCircuit
+from qiskit.circuit.library import CZGate
+from qiskit.quantum_info import Clifford, Pauli
+
 from .transmons import LABELS, REFERENCE, Transmons
 
 #: Relaxation and dephasing act during the CZ, and depolarising makes up its infidelity of 0.003.
@@ -40,3 +44,23 @@ def split_by(log_ratio, device=PHYSICAL):
     """Flip qubit 0 after the bare CZ, so that λ_XI/λ_XZ and λ_YI/λ_YZ are exp(``log_ratio``)."""
     errors = {**device.gate_errors, "IX": device.gate_errors["IX"] + log_ratio / 2}
     return replace(device, gate_errors=errors)
+
+
+def composite():
+    """Return a gate of two CZs, whose conjugate Paulis meet different errors."""
+    circuit = QuantumCircuit(2, name="two_czs")
+    circuit.cz(0, 1)
+    circuit.h([0, 1])
+    circuit.cz(0, 1)
+    return circuit
+
+
+def composite_fidelities(device):
+    """Multiply the two dressed CZs' fidelities, following each Pauli back from the end."""
+    between = QuantumCircuit(2)
+    between.h([0, 1])
+    found = {}
+    for label in LABELS:
+        middle = Pauli(label).evolve(Clifford(CZGate())).evolve(Clifford(between))
+        found[label] = device.fidelities[label] * device.fidelities[middle.to_label()[-2:]]
+    return found

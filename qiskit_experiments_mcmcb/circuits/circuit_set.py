@@ -179,8 +179,6 @@ class CircuitSet(_OfSets):
         device: Device,
         *,
         seed: int | None,
-        mcm_instruction: str,
-        decouple: bool,
         layout: Sequence[int] | None,
         number: int = 0,
     ):
@@ -190,7 +188,7 @@ class CircuitSet(_OfSets):
         self.twirls = [number for _, own in schedule for number in own.values()]
         self.design = replace(design, num_circuits=sum(self.twirls))
         alike = {_kind(s): s for s in settings}
-        made = {k: Template(s, native, device, mcm_instruction, decouple) for k, s in alike.items()}
+        made = {k: Template(s, native, device, design) for k, s in alike.items()}
         self._templates = [made[_kind(s)] for s in settings]
         self._twirlers = [Twirler(design, s, native) for s in settings]
         self._costs = [self._templates[s].cost(depth) for s, depth in self.points]

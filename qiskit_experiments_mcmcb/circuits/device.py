@@ -8,11 +8,21 @@ from dataclasses import dataclass
 from functools import cached_property
 from itertools import combinations, pairwise
 
-from qiskit.circuit import Instruction, Measure
+from qiskit.circuit import Delay, Instruction, Measure
 from qiskit.transpiler import Target
+from qiskit.utils import apply_prefix
 
 from ..design.gate import NATIVE_GATES, ROTATIONS, TWO_QUBIT_GATES
 from .pulses import SEQUENCES, PulseSequence
+
+
+def seconds_of(delay: Delay, target: Target | None) -> float:
+    """Return a delay's length; 0 if that is no number, or is in dt and the target has no dt."""
+    if not isinstance(delay.duration, int | float):
+        return 0.0
+    if delay.unit == "dt":
+        return delay.duration * (getattr(target, "dt", None) or 0.0)
+    return float(apply_prefix(delay.duration, delay.unit))
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,6 +121,15 @@ class Device:
         if self.target is None:
             return Instruction(name, 1, 1, [])
         return self.target.operation_from_name(name)
+
+    def delay(self, seconds: float) -> Delay:
+        """Return the shortest delay that the backend's clock allows, of at least some seconds."""
+        if self.target is None or not self.target.dt:
+            return Delay(seconds, "s")
+        target = self.target
+        step = math.lcm(target.granularity, target.pulse_alignment, target.acquire_alignment)
+        ticks = max(round(seconds / target.dt, 6), target.min_length)
+        return Delay(step * math.ceil(ticks / step))
 
     def decoupling_delays(self, qubit: int, seconds: float) -> tuple[int, int, int]:
         """Return the delays, in dt, before, between and after two X pulses that fill a wait."""

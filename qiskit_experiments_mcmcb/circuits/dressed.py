@@ -80,8 +80,7 @@ class DressedCircuits(LazyCircuits):
         self, setting: Setting, qubits: Sequence[int], native: NativeGate | None = None
     ) -> list[int]:
         """Add a cycle of a setting on some qubits, or else its ending; return their places."""
-        device, mcms = Device(self._target, tuple(qubits)), self._mcms
-        template = Template(setting, native, device, mcms.mcm_instruction, mcms.decoupled)
+        template = Template(setting, native, Device(self._target, tuple(qubits)), self._mcms)
         places = [self.qubits.index(q) for q in qubits]
         for operation in template.cycle or template.ending:
             on = tuple(places[q] for q in operation.qubits)

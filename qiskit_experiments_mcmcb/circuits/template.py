@@ -19,8 +19,9 @@ from qiskit.circuit import (
 )
 from qiskit.circuit.library import XGate
 
+from ..design.design import Design
 from ..design.settings import Setting
-from .device import Device
+from .device import Device, seconds_of
 from .jobs import Cost, instruction_weight
 from .native import NativeGate, standard_gate
 from .pulses import VIRTUAL, PulseSequence
@@ -38,17 +39,11 @@ class Template:
     """The operations of one cycle of a setting, and of the ending.
 
     Every one-qubit layer has the same pulses whatever it does, so that its noise is the same.
-    Barriers keep a scheduler from moving a layer away from the operation that it twirls.
+    Barriers keep a scheduler from moving a layer away from the operation that it twirls. The MCMs
+    have the options of the design ``mcms``.
     """
 
-    def __init__(
-        self,
-        setting: Setting,
-        native: NativeGate | None,
-        device: Device,
-        mcm_instruction: str,
-        decouple: bool,
-    ):
+    def __init__(self, setting: Setting, native: NativeGate | None, device: Device, mcms: Design):
         self._device = device
         self._setting = setting
         everyone = tuple(range(setting.num_qubits))
@@ -63,12 +58,16 @@ class Template:
         if setting.kind == "layer":
             self.cycle += self._layer(everyone)
         if setting.measured:
-            device.require(mcm_instruction, setting.measured)
-            measure = device.measurement(mcm_instruction)
+            device.require(mcms.mcm_instruction, setting.measured)
+            measure = device.measurement(mcms.mcm_instruction)
             self.cycle += self._layer(everyone)
             self.cycle += [Operation(measure, (q,)) for q in setting.measured]
-            self.cycle += self._decoupling(mcm_instruction) if decouple else []
+            self.cycle += self._decoupling(mcms.mcm_instruction) if mcms.decoupled else []
             self.cycle.append(self._barrier)
+            if mcms.settling_time:
+                device.require("delay", everyone)
+                delay = device.delay(mcms.settling_time)
+                self.cycle += [*(Operation(delay, (q,)) for q in everyone), self._barrier]
         self.ending = self._layer(everyone) + [Operation(Measure(), (q,)) for q in everyone]
         #: Of the cycle, and of the ending.
         self.costs = [self._cost(part) for part in (self.cycle, self.ending)]
@@ -97,8 +96,9 @@ class Template:
         for instruction, qubits, _ in operations:
             name, where = instruction.name, list(qubits)
             weight[where] += instruction_weight(name, len(qubits))
+            seconds: float | None
             if name == "delay":
-                seconds = instruction.duration * getattr(self._device.target, "dt", 0)
+                seconds = seconds_of(instruction, self._device.target)
             elif name in (*VIRTUAL, "barrier"):
                 seconds = 0.0
             else:

@@ -10,8 +10,8 @@ from typing import Any
 
 from ..design.design import PROTOCOLS
 from ..experiments.submission import DEFAULT_SHOTS
+from ..inference.assumptions import ASSUMPTIONS
 from ..inference.estimators import ESTIMATORS
-from ..inference.solution import ASSUMPTIONS
 from ..storage.result_files import FORMATS
 from . import measuring, stored
 

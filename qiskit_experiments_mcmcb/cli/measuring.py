@@ -7,6 +7,7 @@ import warnings
 from argparse import Namespace
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 from qiskit.exceptions import QiskitError
 from qiskit.providers import BackendV2
@@ -25,11 +26,22 @@ from . import backends, output
 DEFAULT_FAKE = "FakePittsburgh"
 #: What was paid for is saved, here unless the user names a database.
 _DEFAULT_DATABASE = Path("results.db")
+#: What a calibration does not report. The paper's MCMs flip a qubit in 0 by 0.0009, on a side of
+#: the projection that nobody knows, so half is put on each. The leakage is a typical transmon's.
+_EXCITATION, _LEAKAGE = 0.0009, 0.0006
+_TYPICAL_MCM = {
+    "excitation_before": _EXCITATION / 2,
+    "excitation_after": _EXCITATION / 2,
+    "leakage_from_1": _LEAKAGE,
+    "leakage_stay": 0.94,
+    "leakage_returns_to_1": 1.0,
+    "leaked_reads_1": 0.8,
+}
 
 
 def run_gate(options: Namespace) -> None:
     """Learn one two-qubit gate."""
-    device, backend = _device(options)
+    device, backend = _device(options, **_TYPICAL_MCM)
     gate, qubits = standard_gate(options.gate), list(options.qubits or backends.best_pair(device))
     experiment = CliffordMCMCycleBenchmark(
         qubits,
@@ -47,7 +59,11 @@ def run_gate(options: Namespace) -> None:
         output.print_fidelities(data, truth)
 
     title = f"{gate.name} on qubits {qubits} of {device.name}"
-    _run(experiment, options, title, show, suffix=f"_{gate.name}")
+    added = (
+        f",\nwith MCMs that excite by {_EXCITATION}, half on each side of the projection, and leak "
+        f"from 1 by {_LEAKAGE}"
+    )
+    _run(experiment, options, title, show, suffix=f"_{gate.name}", added=added)
 
 
 def run_survey(options: Namespace) -> None:
@@ -93,8 +109,11 @@ def run_markov(options: Namespace) -> None:
     _run(test, options, title, output.print_results)
 
 
-def _device(options: Namespace) -> tuple[BackendV2, BackendV2]:
-    """Return the device that is named, and the backend that runs the circuits."""
+def _device(options: Namespace, **noise: Any) -> tuple[BackendV2, BackendV2]:
+    """Return the device that is named, and the backend that runs the circuits.
+
+    A simulator gets some ``noise`` beside that of the calibration.
+    """
     if options.ibm:
         device = backends.ibm_backend(options.ibm, options.account)
         return device, device
@@ -102,7 +121,7 @@ def _device(options: Namespace) -> tuple[BackendV2, BackendV2]:
         if getattr(options, flag):
             raise ValueError(f"--{flag} is for a real device; name one with --ibm.")
     device = backends.fake_backend(options.backend or DEFAULT_FAKE)
-    return device, MCMSimulator.from_backend(device, seed=options.seed)
+    return device, MCMSimulator.from_backend(device, seed=options.seed, **noise)
 
 
 def _run(
@@ -111,15 +130,20 @@ def _run(
     title: str,
     show: Callable[[ExperimentData], None],
     suffix: str = "",
+    added: str = "",
 ) -> None:
-    """Plan, run, analyse and save. The figures' files end in ``suffix``."""
+    """Plan, run, analyse and save.
+
+    The figures' files end in ``suffix``, and ``added`` says what a simulator has beyond its
+    calibration.
+    """
     experiment.set_run_options(shots=options.shots)
     experiment.analysis.set_options(**output.analysis_flags(options))
     plan = experiment.plan()
     database = options.database or (_DEFAULT_DATABASE if options.ibm else None)
     if not database and (options.tag or options.note):
         warnings.warn("--tag and --note have no effect without --database.", stacklevel=2)
-    print(title + ("" if options.ibm else ", simulated from its calibration"))
+    print(title + ("" if options.ibm else f", simulated from its calibration{added}"))
     if options.plan or options.ibm:
         print(plan)
     if options.plan:

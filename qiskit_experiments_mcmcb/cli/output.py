@@ -170,7 +170,9 @@ def print_fidelities(data: ExperimentData, truth: dict[str, float] | None) -> No
         line["systematic"] = f"{systematic:.5f}" if pd.notna(systematic) else "unknown"
         line["standard CB"] = "learns it" if row.learnable else "product only"
         lines.append({**line, "quality": row.quality})
-    _print_table(lines, [*table.reason, *table.note])
+    checks_of_method = ("gate_asymmetry", "excess_after_mcm")
+    findings = [r.extra.get("note") for r in own_results(data) if r.name in checks_of_method]
+    _print_table(lines, [*table.reason, *table.note, *findings])
 
 
 def _print_table(lines: list[dict[str, Any]], remarks: Sequence[Any]) -> None:

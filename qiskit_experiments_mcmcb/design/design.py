@@ -5,9 +5,10 @@ from __future__ import annotations
 import base64
 import json
 import zlib
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import asdict, dataclass, field
 from functools import cached_property
+from itertools import combinations
 
 from . import paulis
 from .gate import CliffordGate, Step
@@ -21,7 +22,7 @@ from .models import (
     Terms,
     combine,
 )
-from .settings import Passage, PauliPath, Setting, paths
+from .settings import Orbit, Passage, PauliPath, Setting, orbits, paths
 
 PROTOCOLS = ("mcm", "monitored", "standard", "postselected", "direct")
 MODELS = ("full", "local", "sparse")
@@ -52,10 +53,13 @@ class Design:
     num_circuits: int = 0
     #: How the MCMs differ from a plain ``measure``; runs that differ in it are not pooled.
     mcm: str = field(default="", repr=False)
+    #: The seconds of waiting after each MCM.
+    settling_time: float = field(default=0.0, repr=False)
 
     def encode(self) -> str:
         """Write the design as compressed JSON, for circuit metadata."""
-        fields = {name: x for name, x in asdict(self).items() if name != "mcm" or x}
+        optional = ("mcm", "settling_time")
+        fields = {name: x for name, x in asdict(self).items() if name not in optional or x}
         if self.chosen is not None:
             fields["chosen"] = [paulis.to_label(p, self.num_qubits) for p in self.chosen]
         text = json.dumps(fields, separators=(",", ":"))
@@ -82,12 +86,12 @@ class Design:
     @property
     def mcm_instruction(self) -> str:
         """The backend's name of the MCMs."""
-        return self.mcm.removesuffix("decoupled").removesuffix(", ") or "measure"
+        return next((part for part in self.mcm.split(", ") if part != "decoupled"), "") or "measure"
 
     @property
     def decoupled(self) -> bool:
         """Whether waiting qubits get dynamical decoupling."""
-        return self.mcm.endswith("decoupled")
+        return "decoupled" in self.mcm.split(", ")
 
     @property
     def has_twirled_mcms(self) -> bool:
@@ -145,6 +149,17 @@ class Design:
     def _paths(self) -> dict[Setting, list[PauliPath]]:
         return {}
 
+    def orbits(self, setting: Setting) -> dict[int, Orbit]:
+        """Return the orbit of each Pauli β of a setting in which the gate follows an MCM."""
+        if setting not in self._orbits:
+            follows = setting.measured and setting.turns
+            self._orbits[setting] = orbits(setting, self.paths(setting)) if follows else {}
+        return self._orbits[setting]
+
+    @cached_property
+    def _orbits(self) -> dict[Setting, dict[int, Orbit]]:
+        return {}
+
     def _find_paths(self, setting: Setting) -> list[PauliPath]:
         starts = self._patterns
         if setting.kind == "layer":
@@ -181,7 +196,9 @@ class Design:
 
         A passage costs :math:`λ_β\,δ_P \prod_p (1 - 2 q_p)` over the qubits fed forward. Since
         :math:`δ_P` includes the flips after the projection on P, such a qubit also trades
-        their fidelity in or out. A leak of a measured qubit that the Pauli meets ends the signal.
+        their fidelity in or out. Two readings that are wrong together, with the chance m, leave
+        their product right, which gives back :math:`(1 - 2m)^2`. A leak of a measured qubit that
+        the Pauli meets ends the signal.
         With neither a gate nor an MCM, a passage costs the fidelity of a layer of one-qubit gates.
         """
         parts = []
@@ -194,11 +211,20 @@ class Design:
             for q in paulis.qubits_of(passage.feed_forward):
                 sign = -1 if paulis.letter(passage.at_mcm, q) else 1
                 parts.append({("misread", measured, q): 1, ("post", measured, q): sign})
+            for pair in combinations(paulis.qubits_of(passage.feed_forward), 2):
+                if self.block_of(paulis.pattern(pair)):
+                    parts.append({("joint_misread", measured, pair): -2})
             for q in (
                 paulis.qubits_of(self.met(passage) & paulis.pattern(measured)) if measured else ()
             ):
                 parts.append(dict.fromkeys(leak_keys(measured, q), 0.5))
         return combine(parts)
+
+    def cycle_terms(self, setting: Setting, passages: Sequence[Passage]) -> Terms:
+        """Return :meth:`terms` with the excess that a gate has after the last round's MCM."""
+        of_beta = self.orbits(setting)
+        excess: list[Terms] = [{of_beta[p.beta].key: 1} for p in passages if p.beta in of_beta]
+        return combine([self.terms(setting.measured, passages), *excess])
 
     def met(self, passage: Passage) -> int:
         """Return the qubits that a Pauli is on at any moment of a cycle."""

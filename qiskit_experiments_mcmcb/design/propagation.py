@@ -28,6 +28,8 @@ class Factor(NamedTuple):
     benchmark: Benchmarked
     terms: Terms
     where: str
+    #: Of a gate that follows an MCM: the places that were measured, and the Pauli after the gate.
+    after_mcm: tuple[tuple[int, ...], int] | None = None
 
 
 class Term(NamedTuple):
@@ -75,6 +77,7 @@ class ReadCircuit:
             flatten(circuit, self._physical), benchmarks, named
         )
         self.layers: list[Layer] = layers_of(items, benchmarks)
+        self._just_measured = _just_measured(self.layers)
         self._width = 1 + max(*self._physical, *(max(b.design.qubits) for b in benchmarks))
 
     def terms(self, observable: Any, parity: Iterable[int]) -> list[Term]:
@@ -121,7 +124,7 @@ class ReadCircuit:
         readings: list[int] = []
         unknown: set[int] = set()
         vanishes = False
-        for layer in reversed(self.layers):
+        for number, layer in reversed(list(enumerate(self.layers))):
             if isinstance(layer, Local):
                 observable = observable.before(local.TABLEAUS[layer.clifford], layer.qubits)
             elif isinstance(layer, Correction):
@@ -131,8 +134,9 @@ class ReadCircuit:
             elif isinstance(layer, Gated):
                 design = layer.benchmark.design
                 where = f"{design.model.gate.name!r} on qubits {list(design.qubits)}"
-                terms = design.model.terms(_on(observable, design.qubits))
-                factors.append(Factor(layer.benchmark, terms, where))
+                beta, measured = _on(observable, design.qubits), self._just_measured[number]
+                after_mcm = (measured, beta) if measured else None
+                factors.append(Factor(layer.benchmark, design.model.terms(beta), where, after_mcm))
                 observable = observable.before(design.model.gate.tableau, design.qubits)
             else:
                 benchmark, measured = layer.mcm
@@ -177,6 +181,20 @@ class ReadCircuit:
                 Factor(benchmark, design.spam_terms(*ends), "preparation and last readout")
             )
         return found
+
+
+def _just_measured(layers: Sequence[Layer]) -> dict[int, tuple[int, ...]]:
+    """Return, by each gate's number among the layers, its qubits that come from an MCM."""
+    found: dict[int, tuple[int, ...]] = {}
+    read: set[int] = set()
+    for number, layer in enumerate(layers):
+        if isinstance(layer, Measured):
+            read.update(layer.mcm.benchmark.physical(layer.mcm.measured))
+        elif isinstance(layer, Gated):
+            qubits = layer.benchmark.design.qubits
+            found[number] = tuple(place for place, q in enumerate(qubits) if q in read)
+            read.difference_update(qubits)
+    return found
 
 
 def _on(observable: stim.PauliString, qubits: Iterable[int]) -> int:

@@ -102,6 +102,37 @@ class PauliPath:
         return self.passages[(depth - 1) % len(self.passages)].end if depth else self.start
 
 
+class Orbit(NamedTuple):
+    """The ``patterns`` that a gate takes one into the next, and the Paulis ``betas`` on the way.
+
+    A pattern that leaves the setting's observables before it returns is an orbit by itself.
+    """
+
+    measured: tuple[int, ...]
+    patterns: tuple[int, ...]
+    betas: tuple[int, ...]
+
+    @property
+    def key(self) -> tuple[str, tuple[int, ...], tuple[int, ...]]:
+        """The parameter of its excess after an MCM: the mean log factor on each of its passages."""
+        return "excess", self.measured, self.betas
+
+
+def orbits(setting: Setting, observables: Iterable[PauliPath]) -> dict[int, Orbit]:
+    """Return the orbit of each Pauli that an interleaved setting takes through the gate."""
+    steady = {path.start: path.passages[0] for path in observables if len(path.passages) == 1}
+    found = {}
+    for start, passage in steady.items():
+        patterns, following = [start], paulis.support(passage.at_mcm)
+        while following != start and following in steady:
+            patterns.append(following)
+            following = paulis.support(steady[following].at_mcm)
+        patterns = sorted(patterns) if following == start else [start]
+        betas = sorted(steady[pattern].beta for pattern in patterns)
+        found[passage.beta] = Orbit(setting.measured, tuple(patterns), tuple(betas))
+    return found
+
+
 def single_passage(setting: Setting, gate: CliffordGate | None, start: int) -> Passage | None:
     """Follow a pattern through a setting's first cycle, if it stays in the setting's basis."""
     beta, at_mcm = _through(setting, gate, 0, paulis.masked(setting.basis, start))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import datetime
 from typing import Any
@@ -23,6 +23,7 @@ from qiskit_experiments.framework import (
 
 from .. import checks
 from ..garbage import collecting_by_hand
+from ..inference.carry_over import Offer, Shared
 from ..inference.records import Datum, Run, unfolded
 from ..inference.results import ResultRow
 from ..inference.results.benchmarks import is_own_result, name_benchmarks
@@ -49,6 +50,10 @@ class AnalysisOutput:
     results: list[ResultRow] = field(default_factory=list)
     artifacts: list[ArtifactData] = field(default_factory=list)
     figures: dict[str, Figure] = field(default_factory=dict)
+    #: What a cycle benchmark brings to the others of one analysis, and its results and figures
+    #: once it has heard from them.
+    offer: Offer | None = None
+    revised: Callable[[Shared], AnalysisOutput] | None = None
 
     def publish(self, data: ExperimentData) -> tuple[list[Any], list[FigureData]]:
         """Add the results to ``data``, and return the rest in the form of ``_run_analysis``."""
@@ -171,7 +176,10 @@ class RecordAnalysis(BaseAnalysis):
         stored.fill(run := Run(with_stored(list(unfolded(live)), stored)))
         others = {name: x for name, x in stored.options.items() if name not in self.options}
         stored.options = {**others, "plot": self.options.plot, **named_options(self)}
-        output, label = self._analyse(run, plot), run.label
+        return self._labelled(self._analyse(run, plot), run.label)
+
+    def _labelled(self, output: AnalysisOutput, label: str) -> AnalysisOutput:
+        """Add the columns that all of an experiment's results share."""
         for result in output.results:
             result.extra.update(self.options.extra, benchmark=label)
         return output

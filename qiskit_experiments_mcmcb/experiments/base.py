@@ -28,6 +28,9 @@ from .analysis import named_options
 from .plan import settings_table
 from .submission import SubmittingExperiment
 
+#: No qubit outlives a longer wait in every round, so such a number is in the wrong unit.
+_LONGEST_SETTLING = 1e-2
+
 
 def _seed(value: Any) -> int:
     if isinstance(value, np.random.Generator | np.random.SeedSequence):
@@ -96,6 +99,8 @@ class RepeatedCycleExperiment(SubmittingExperiment):
             rotation_angle (float): A Y rotation before each MCM, in radians.
             mcm_instruction (str): The backend's instruction for the MCMs, such as ``"measure_2"``.
             dynamical_decoupling (bool): Whether idle qubits get two X pulses during each MCM.
+            settling_time (float): The seconds that all qubits wait after each MCM, for its photons
+                to leave the resonator. It is rounded up to the backend's clock.
         """
         options = super()._default_experiment_options()
         options.update_options(
@@ -105,6 +110,7 @@ class RepeatedCycleExperiment(SubmittingExperiment):
             rotation_angle=None,
             mcm_instruction="measure",
             dynamical_decoupling=False,
+            settling_time=None,
         )
         return options
 
@@ -118,6 +124,9 @@ class RepeatedCycleExperiment(SubmittingExperiment):
             ),
             "mcm_instruction": _instruction,
             "dynamical_decoupling": lambda v: checks.flag(v, "dynamical_decoupling"),
+            "settling_time": lambda v: checks.number(
+                v, "settling_time, in seconds,", 0, _LONGEST_SETTLING
+            ),
             "max_circuits": lambda v: checks.integer(v, "max_circuits", 1),
         }
 
@@ -148,6 +157,7 @@ class RepeatedCycleExperiment(SubmittingExperiment):
             twirled=options.twirl_measurements,
             angle=angle,
             mcm=", ".join(variant),
+            settling_time=options.settling_time or 0.0,
         )
 
     @abstractmethod
@@ -191,14 +201,11 @@ class RepeatedCycleExperiment(SubmittingExperiment):
         self, layout: Sequence[int] | None, schedule: list[Scheduled], number: int = 0
     ) -> CircuitSet:
         """Return the circuits, on the qubits ``layout`` or else on the whole device."""
-        options = self.experiment_options
         return CircuitSet(
             self._checked_design(),
             schedule,
             self._device(),
-            seed=options.seed,
-            mcm_instruction=options.mcm_instruction,
-            decouple=options.dynamical_decoupling,
+            seed=self.experiment_options.seed,
             layout=layout,
             number=number,
         )

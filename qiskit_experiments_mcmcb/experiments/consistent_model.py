@@ -203,7 +203,14 @@ class ConsistentNoiseModel:
         for benchmark in dict.fromkeys(factor.benchmark for factor in term.factors):
             part = self._fitted[benchmark]
             own = [factor for factor in term.factors if factor.benchmark is benchmark]
-            if not (terms := combine(factor.terms for factor in own)):
+            excess = [part.excess_terms(*factor.after_mcm) for factor in own if factor.after_mcm]
+            if any(lacking for _, lacking in excess):
+                warnings.warn(
+                    "A gate that follows an MCM has an excess error, which was not measured for "
+                    "this observable and is not corrected. Learn the model with a settling_time.",
+                    stacklevel=3,
+                )
+            if not (terms := combine([*(f.terms for f in own), *(known for known, _ in excess)])):
                 continue
             estimate = part.anchored.evaluate([terms]).exp()
             if not estimate.determined[0]:
@@ -225,6 +232,7 @@ def _mcm_of(design: Design) -> dict[str, Any]:
     return {
         "mcm_instruction": design.mcm_instruction,
         "dynamical_decoupling": design.decoupled,
+        "settling_time": design.settling_time,
         "rotation_angle": design.angle,
         "twirl_measurements": design.twirled,
     }

@@ -3,17 +3,23 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import lmfit
 import numpy as np
 import pandas as pd
+from matplotlib.figure import Figure
 from qiskit.providers import Options
 from qiskit_experiments.curve_analysis import BaseCurveAnalysis, CurveFitResult, ScatterTable
 from qiskit_experiments.framework import ArtifactData
 
 from .. import checks
 from ..design import paulis
+from ..design.design import Design
+from ..inference.assumptions import ASSUMPTIONS, default_assumption
+from ..inference.carry_over import Shared
 from ..inference.estimators import ESTIMATORS
 from ..inference.evidence import Evidence
 from ..inference.exponentials import Exponentials, decay
@@ -21,8 +27,8 @@ from ..inference.gathering import gather
 from ..inference.observations import Source
 from ..inference.points import Points
 from ..inference.records import Run
-from ..inference.results import results_of
-from ..inference.solution import ASSUMPTIONS, Solution, default_assumption
+from ..inference.results import ResultRow, results_of
+from ..inference.solution import Solution
 from ..plotting.decays import decay_figure
 from ..plotting.fidelities import fidelity_figure
 from .analysis import AnalysisOutput, RecordAnalysis
@@ -31,6 +37,14 @@ from .curve_tables import CurveRows, fit_summary, scatter_table
 
 #: lmfit takes milliseconds for each decay, so more than these are fitted in array operations.
 _MAX_LMFIT_DECAYS = 300
+
+
+def _where(design: Design) -> str:
+    return "_".join(f"Q{q}" for q in design.qubits[:5])
+
+
+def _fidelity_figure(design: Design, results: list[ResultRow]) -> dict[str, Figure]:
+    return {f"fidelities_{_where(design)}": fidelity_figure(design, results)}
 
 
 class CycleAnalysis(RecordAnalysis, BaseCurveAnalysis):
@@ -55,6 +69,8 @@ class CycleAnalysis(RecordAnalysis, BaseCurveAnalysis):
                 ``"clean_ground_state"``: only a 1 can decay, at a rate that is measured.
                 ``"steady_rates"``: a 0 can be excited too, and excitation and relaxation keep
                 their ratio through the readout. ``"clean_projection"``: nothing happens.
+                ``"symmetric_gate"``: nothing about the MCM, but a native gate's bare conjugate
+                fidelities are equal; this needs ``protocol="monitored"``.
                 ``"none"``: nothing is assumed, and unlearnable fidelities get the symmetric
                 split, as a convention. Unless it is set, data of ``protocol="monitored"`` get
                 ``"steady_rates"``.
@@ -103,8 +119,12 @@ class CycleAnalysis(RecordAnalysis, BaseCurveAnalysis):
 
     def _analyse(self, run: Run, plot: bool) -> AnalysisOutput:
         evidence, design = self._evidence(run), run.design
-        output = AnalysisOutput(results_of(Solution(evidence, self._assumption(design.protocol))))
-        where = "_".join(f"Q{q}" for q in design.qubits[:5])
+        solution = Solution(evidence, self._assumption(design.protocol))
+        output = AnalysisOutput(results_of(solution))
+        if self._among > 1 and design.protocol in ("mcm", "monitored"):
+            # The decays' points, which only figures need, are most of the evidence's memory.
+            output.offer = solution.offer
+            output.revised = partial(self._revised, replace(evidence, decays=[]), plot)
         if evidence.decays:
             fitted = (CurveRows.of(own, own.curves.values, np.nan) for own in evidence.decays)
             tables = (
@@ -118,10 +138,16 @@ class CycleAnalysis(RecordAnalysis, BaseCurveAnalysis):
                 ArtifactData("fit_summary", fit_summary(evidence.decays, method)),
             ]
             if plot:
-                output.figures[f"decays_{where}"] = decay_figure(self.plotter, evidence)
+                output.figures[f"decays_{_where(design)}"] = decay_figure(self.plotter, evidence)
         if plot:
-            output.figures[f"fidelities_{where}"] = fidelity_figure(design, output.results)
+            output.figures.update(_fidelity_figure(design, output.results))
         return output
+
+    def _revised(self, evidence: Evidence, plot: bool, shared: Shared) -> AnalysisOutput:
+        """Solve again, with what other experiments say about this one's MCMs."""
+        design = evidence.design
+        results = results_of(Solution(evidence, self._assumption(design.protocol), shared))
+        return AnalysisOutput(results, figures=_fidelity_figure(design, results) if plot else {})
 
     def _assumption(self, protocol: str) -> str:
         named = "assumption" in self._set_options

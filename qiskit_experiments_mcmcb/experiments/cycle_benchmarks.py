@@ -23,8 +23,9 @@ from ..design.gate import GateLike
 from ..design.layers import plan_layer
 from ..design.planner import calibrations, plan_gate, plan_mcm, with_pairs
 from ..design.settings import Setting
+from ..design.symmetry import missing_for_symmetry
+from ..inference.assumptions import default_assumption
 from ..inference.postselection import suggest_rotation_angle
-from ..inference.solution import default_assumption
 from ..planning.calibration import Calibration
 from ..planning.forecast import Subject
 from ..planning.goals import Allocation, Goal, allocate
@@ -95,8 +96,7 @@ class CycleBenchmark(RepeatedCycleExperiment):
     def _loss(self, design: Design, settings: list[Setting]) -> float:
         """Return the loss of a typical block of qubits in its noisiest cycle."""
         decays = self.analysis is not None and self.analysis.options.get("estimator") == "decay"
-        device, name = self._typical_device(), self.experiment_options.mcm_instruction
-        losses = cycle_losses(design, settings, device, name, decays)
+        losses = cycle_losses(design, settings, self._typical_device(), decays)
         return statistics.median_high(losses)
 
     def _depths(self, design: Design, settings: list[Setting]) -> Sequence[int]:
@@ -255,7 +255,8 @@ class CliffordMCMCycleBenchmark(CycleBenchmark):
         return options.rotation_angle or suggest_rotation_angle(shots, misread)
 
     def _settings(self, design: Design) -> list[Setting]:
-        anywhere = replace(design, qubits=tuple(range(self.num_qubits)), angle=0.0, mcm="")
+        places = tuple(range(self.num_qubits))
+        anywhere = replace(design, qubits=places, angle=0.0, mcm="", settling_time=0.0)
         return _gate_settings(anywhere, self.experiment_options.calibrate_all_bases)
 
     def _goal(self, unnamed_twirls: int | None = None) -> Goal | None:
@@ -280,6 +281,11 @@ class CliffordMCMCycleBenchmark(CycleBenchmark):
                 "depths and the twirls. Set one of the two to None."
             )
         return Goal(options.precision, options.qpu_seconds)
+
+    def _cautions(self) -> list[str]:
+        assumption = getattr(self.analysis, "options", {}).get("assumption")
+        missing = assumption == "symmetric_gate" and missing_for_symmetry(self._initial_design)
+        return [f"{missing}."] if missing else []
 
     def _allocation(self) -> Allocation | None:
         if (goal := self._goal()) is None:
@@ -309,7 +315,6 @@ def group_of(
     seconds, guessed = [], set()
     for experiment in experiments:
         design, device = experiment._checked_design(), experiment._typical_device()
-        options = experiment.experiment_options
         own = settings or with_pairs(experiment._settings(design))
         if subjects and (design.gate, design.chosen) != (
             subjects[0].design.gate,
@@ -321,12 +326,12 @@ def group_of(
             )
         native = compile_gate(design.model.gate, device)
         for setting in own:
-            template = Template(setting, native, device, options.mcm_instruction, False)
+            template = Template(setting, native, device, design)
             rest = template.cost(0).seconds
             seconds.append((template.cost(1).seconds - rest, rest + pause))
         analysis = getattr(experiment.analysis, "options", {})
         assumption = analysis.get("assumption") or default_assumption(design.protocol)
-        calibration = Calibration.of(design, own, device, options.mcm_instruction)
+        calibration = Calibration.of(design, own, device)
         subjects.append(
             Subject(design, calibration, assumption, analysis.get("estimator") or "auto")
         )

@@ -2,20 +2,23 @@
 
 from __future__ import annotations
 
-from collections import Counter
+from collections import Counter, defaultdict
 from functools import cached_property
 from typing import Any
 
 from uncertainties import UFloat, ufloat
 
+from ..design import paulis
 from ..design.matching import Benchmarked
-from ..design.models import Key
+from ..design.models import Key, Terms
 from ..design.settings import Setting
+from ..inference.carry_over import Offer, share
 from ..inference.consistent import anchors, consistent_rows
 from ..inference.evidence import Evidence
 from ..inference.observations import Observations
 from ..inference.records import Run
 from ..inference.results import ResultRow, results_of
+from ..inference.significance import SIGNIFICANT
 from ..inference.solution import Solution
 from ..inference.system import System
 from .cycle_analysis import CycleAnalysis
@@ -34,6 +37,8 @@ class Fitted:
             **{name: options[name] for name in options if name in analysis.options}
         )
         self.assumption = analysis._assumption(self.design.protocol)
+        #: The cycle benchmarks that share calibrated MCMs, with this one among them; or none.
+        self.peers: list[Fitted] = []
 
     @cached_property
     def benchmark(self) -> Benchmarked:
@@ -54,7 +59,36 @@ class Fitted:
     @cached_property
     def solution(self) -> Solution:
         """The solution under the assumption."""
-        return Solution(self.evidence, self.assumption)
+        if not self.peers:
+            return Solution(self.evidence, self.assumption)
+        shared = share([peer.offer for peer in self.peers])[self.peers.index(self)]
+        return Solution(self.evidence, self.assumption, shared)
+
+    @cached_property
+    def offer(self) -> Offer:
+        """What this experiment brings to its peers."""
+        return Solution(self.evidence, self.assumption).offer
+
+    def excess_terms(self, measured: tuple[int, ...], beta: int) -> tuple[Terms, bool]:
+        """Return the excess on β after an MCM, and whether a significant one was not measured."""
+        terms: Terms = {}
+        lacking = False
+        for block in self.design.model.blocks:
+            if part := paulis.masked(beta, paulis.pattern(block)):
+                keys = self._excess_keys[measured, block]
+                if own := next((key for key in keys if part in key[2]), None):
+                    terms[own] = 1
+                elif keys:
+                    found = self.anchored.evaluate([{key: -1} for key in keys])
+                    lacking |= bool((found.values > SIGNIFICANT * found.errors).any())
+        return terms, lacking
+
+    @cached_property
+    def _excess_keys(self) -> dict[Key, list[Key]]:
+        keys: dict[Key, list[Key]] = defaultdict(list)
+        for key in self.evidence.excess:
+            keys[key[1], self.design.block_of(key[2][0])].append(key)
+        return keys
 
     def move_gauge(self, moves: dict[int, float]) -> None:
         """Add to some qubits' log post, by their place, in the solution and so in the results."""
@@ -74,7 +108,7 @@ class Fitted:
     @cached_property
     def free(self) -> System:
         """The solution of those rows, with the gauge left open."""
-        return System(self.rows, self.run.clusters, self.evidence.absent_leaks)
+        return System(self.rows, self.run.clusters, self.evidence.absent)
 
     @cached_property
     def anchors(self) -> list[Key]:
@@ -84,7 +118,7 @@ class Fitted:
     @cached_property
     def anchored(self) -> System:
         """The solution in the gauge in which the anchors are 0."""
-        return System(self.rows, self.run.clusters, [*self.evidence.absent_leaks, *self.anchors])
+        return System(self.rows, self.run.clusters, [*self.evidence.absent, *self.anchors])
 
     @cached_property
     def units(self) -> list[UFloat]:
@@ -95,4 +129,9 @@ class Fitted:
 def experiments_in(data: Any, **options: Any) -> list[Fitted]:
     """List the experiments of a run or of several, with those of one design pooled."""
     parts = pooled(runs_of(data))
-    return [Fitted(part, len(parts), **options) for part in parts]
+    found = [Fitted(part, len(parts), **options) for part in parts]
+    cycles = [part for part in found if part.design.experiment != "markov"]
+    if len(cycles) > 1 and any(part.assumption == "symmetric_gate" for part in cycles):
+        for part in cycles:
+            part.peers = cycles
+    return found

@@ -9,7 +9,7 @@ from typing import Any
 from qiskit_experiments.database_service import Qubit
 from qiskit_experiments.framework import ExperimentData
 
-from ..inference.solution import ASSUMPTIONS
+from ..inference.assumptions import ASSUMPTIONS
 from ..storage import records
 from ..storage.configuration import set_analysis_options
 from .analysis import RecordAnalysis, own_results, result_rows

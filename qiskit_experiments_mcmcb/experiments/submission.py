@@ -55,6 +55,14 @@ class SubmittingExperiment(BaseExperiment):
         """Return the planner's choice of depths and twirls, if it has one to make."""
         return None
 
+    def _cautions(self) -> list[str]:
+        """Say what the analysis will not be able to do with these circuits alone."""
+        return []
+
+    def _warn_of_cautions(self) -> None:
+        for caution in self._cautions():
+            warnings.warn(caution, stacklevel=3)
+
     @abstractmethod
     def _lazy_circuits(self, planned: Allocation | None, on_device: bool) -> LazyCircuits:
         """Check the experiment against its backend, and return its circuits."""
@@ -130,6 +138,7 @@ class SubmittingExperiment(BaseExperiment):
         if backend is not None:
             experiment.backend = backend
         options.checked_options(vars(self.run_options), experiment.backend)
+        experiment._warn_of_cautions()
         planned = experiment._allocation()
         circuits = experiment._lazy_circuits(planned, on_device=True)
         check_memory(circuits, self._shots, routes.usual_form(experiment.backend))
@@ -181,6 +190,7 @@ class SubmittingExperiment(BaseExperiment):
         if isinstance(analysis, BaseAnalysis):
             experiment.analysis = analysis
         experiment.set_run_options(**run_options)
+        experiment._warn_of_cautions()
         data = experiment._submit(None if direct else sampler, timeout)
         if experiment.run_options.get("dry_run"):
             warnings.warn("A dry run returns random bits, so it is not analysed.", stacklevel=2)
@@ -209,6 +219,7 @@ class SubmittingExperiment(BaseExperiment):
     def _finalize(self) -> None:
         """Check a run that a composite experiment is about to submit."""
         devices.require_simulable(self.backend, self._mcm_instructions())
+        self._warn_of_cautions()
         if outer := check_composite(self.backend):
             self.set_run_options(rep_delay=outer.get("rep_delay"))
         if isinstance(self.backend, AerSimulator):

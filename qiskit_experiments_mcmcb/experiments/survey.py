@@ -87,6 +87,9 @@ class DeviceSurvey(SubmittingExperiment, CompositeExperiment):
             raise ValueError("The pairs have different goals; set options on the survey alone.")
         return Goal(circuits=_MONITORED_CIRCUITS) if goal and goal.circuits else goal
 
+    def _cautions(self) -> list[str]:
+        return list(dict.fromkeys(text for e in self._experiments for text in e._cautions()))
+
     def _allocation(self) -> Allocation | None:
         if (goal := self._goal()) is None:
             return None

@@ -13,6 +13,7 @@ from qiskit_experiments.framework import CompositeAnalysis, ExperimentData, Figu
 from uncertainties import ufloat
 
 from ..garbage import collecting_by_hand
+from ..inference.carry_over import share
 from ..inference.results import ResultRow
 from ..inference.results.benchmarks import FAILED, pair_table
 from ..outcomes import with_fields
@@ -27,7 +28,9 @@ class SurveyAnalysis(CompositeAnalysis):
     """Runs each component's analysis into one table; one that fails leaves a bad row.
 
     The components' options, such as ``assumption`` and ``estimator``, can be set here for all.
-    ``plot`` draws the device map, and ``plot_components`` every component's own figures.
+    ``plot`` draws the device map, and ``plot_components`` every component's own figures. The
+    gates of a qubit are tested for agreement on its MCM, and with ``"symmetric_gate"`` they
+    calibrate it for the other experiments.
     """
 
     def __init__(self, analyses: list[RecordAnalysis]):
@@ -62,7 +65,7 @@ class SurveyAnalysis(CompositeAnalysis):
     def _analyse(
         self, experiment_data: ExperimentData, collect: Callable[[], object]
     ) -> AnalysisOutput:
-        about, total = experiment_data.metadata, AnalysisOutput()
+        about, outputs = experiment_data.metadata, []
         shots: dict[tuple[int, ...], list[dict[str, Any]]] = defaultdict(list)
         for benchmark in benchmarks_in(about, live_data(experiment_data)):
             shots[benchmark.place[:1]] += benchmark.live
@@ -87,14 +90,30 @@ class SurveyAnalysis(CompositeAnalysis):
                 )
             for artifact in output.artifacts:
                 artifact.device_components = [Qubit(q) for q in qubits]
+            outputs.append(output)
+            collect()
+        self._share_mcms(outputs)
+        total = AnalysisOutput()
+        for index, output in enumerate(outputs):
             total.results += output.results
             total.artifacts += output.artifacts
             total.figures.update({f"{name}_{index}": f for name, f in output.figures.items()})
-            collect()
         table = pair_table(total.results, about.get("skipped", ()))
         if plot and len(table):
             total.figures["device_map"] = device_map(table, about.get("couplers", []))
         return total
+
+    def _share_mcms(self, outputs: list[AnalysisOutput]) -> None:
+        """Revise the experiments whose MCMs another has calibrated, or contradicts."""
+        offers = {k: output.offer for k, output in enumerate(outputs) if output.offer}
+        for index, shared in zip(offers, share(list(offers.values())), strict=True):
+            output = outputs[index]
+            if output.revised and (shared.borrowed or shared.disputed):
+                label = output.results[0].extra["benchmark"]
+                revised = self._analyses[index]._labelled(output.revised(shared), label)
+                output.results = revised.results
+                output.figures.update(revised.figures)
+            output.revised = None
 
 
 def as_component(index: int, data: Sequence[dict[str, Any]]) -> list[dict[str, Any]]:

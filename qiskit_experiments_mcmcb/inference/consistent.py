@@ -48,7 +48,7 @@ def consistent_rows(run: Run, evidence: Evidence) -> list[Observations]:
                         paths.append(path)
                         first_readings.append(first_reading)
         points.append(_points(design, records, paths, first_readings))
-    first = System([*rows, *(own for own, _ in points)], run.clusters, evidence.absent_leaks)
+    first = System([*rows, *(own for own, _ in points)], run.clusters, evidence.absent)
     return [*rows, *_reweighted([pair for pair in points if len(pair[0])], first)]
 
 
@@ -129,6 +129,10 @@ def parameter_name(design: Design, key: Key) -> str:
         return f"{kind} {design.label(about[0] * paulis.Z)}"
     measured, what = about
     layer = ",".join(str(design.qubits[q]) for q in measured[:4]) + "…" * (len(measured) > 4)
+    if kind == "excess":
+        return f"excess({layer}) {'*'.join(map(design.label, what))}"
+    if kind == "joint_misread":
+        return f"joint_misread({layer}) qubits {[design.qubits[q] for q in what]}"
     return (
         f"{kind}({layer}) {design.label(what) if kind == 'mcm' else f'qubit {design.qubits[what]}'}"
     )

@@ -50,7 +50,7 @@ class Decays:
         """Return each decay rate, usable or not, as a row of the linear system."""
         terms = []
         for path in self.paths:
-            whole = design.terms(self.setting.measured, path.passages)
+            whole = design.cycle_terms(self.setting, path.passages)
             terms.append({key: count / len(path.passages) for key, count in whole.items()})
         variance = ((self.curves.response[:, 0] * self.points.errors) ** 2).sum(axis=1)
         return Observations(terms, self.curves.log_rates, self.influence, variance, self.sources)

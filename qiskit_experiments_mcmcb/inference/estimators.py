@@ -33,6 +33,7 @@ def add_mcm_layer(
     """Add the rows of the settings that measure one set of qubits."""
     design, measured = evidence.design, next(iter(records)).measured
     evidence.layers.append(measured)
+    evidence.interleaved += [setting for setting in records if setting.turns]
     drifting = evidence.look_for_drift(records)
     fits = [_SettingFit(evidence, own, drifting, estimator) for own in records.values()]
     # What is wrong with a qubit in one setting is wrong in those that it is compared with.

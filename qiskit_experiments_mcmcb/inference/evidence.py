@@ -4,18 +4,20 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
 from ..design import paulis
 from ..design.design import Design, leak_keys
-from ..design.models import Key
+from ..design.models import Key, combine
 from ..design.settings import PauliPath, Setting
 from .decays import Decays, Refit, fit_decays, path_pattern
 from .markov.drift import UNORDERED
 from .observations import Observations, Source
 from .records import Record
 from .stretches import Stretches, find_stretches
+from .system import System, columns_of
 
 
 @dataclass
@@ -40,6 +42,8 @@ class Evidence:
     lost: list[Source] = field(default_factory=list)
     notes: list[Source] = field(default_factory=list)
     layers: list[tuple[int, ...]] = field(default_factory=list)
+    #: The settings with both the gate and an MCM.
+    interleaved: list[Setting] = field(default_factory=list)
     likelihood: int = 0
     #: The leak rates that a chain has found in an MCM alone.
     leaks: set[Key] = field(default_factory=set)
@@ -51,11 +55,48 @@ class Evidence:
         self.lost += rows.select(~usable).sources
         return rows.select(usable)
 
-    @property
-    def absent_leaks(self) -> list[Key]:
-        """The leak rates that are taken to be 0, as no MCM alone has shown a leak."""
-        keys = (key for layer in self.layers for q in layer for key in leak_keys(layer, q))
-        return [key for key in keys if key not in self.leaks]
+    # The properties below are for a run whose settings have all been added.
+
+    @cached_property
+    def standard_solution(self) -> System:
+        """The solution of the circuits without an MCM."""
+        widest = max((len(channel.terms) for channel in self.design.model.channels), default=0)
+        return System(self.standard, self.clusters, probes=widest + 4)
+
+    @cached_property
+    def _extra_keys(self) -> list[Key]:
+        return list(columns_of([row for rows in self.extra for row in rows.terms]))
+
+    def parameters(self, kind: str) -> list[Key]:
+        """List the parameters of one kind that the ``extra`` rows hold."""
+        return [key for key in self._extra_keys if key[0] == kind]
+
+    @cached_property
+    def excess(self) -> list[Key]:
+        """The excesses after an MCM that are measured, as standard CB has the gate alone."""
+        keys = self.parameters("excess")
+        products = [combine(map(self.design.model.terms, betas)) for *_, betas in keys]
+        known = self.standard_solution.evaluate(products).determined
+        return [key for key, flag in zip(keys, known, strict=True) if flag]
+
+    @cached_property
+    def absent(self) -> list[Key]:
+        """The parameters that are taken to be 0.
+
+        They are the leaks that no MCM alone has shown, and the excesses and joint misreads that
+        the circuits cannot tell from the gate's own error.
+        """
+        leaks = (key for layer in self.layers for q in layer for key in leak_keys(layer, q))
+        found = [key for key in leaks if key not in self.leaks]
+        measured = set(self.excess)
+        found += [key for key in self.parameters("excess") if key not in measured]
+        direct = [rows.select(rows.measuring("joint_misread")).terms for rows in self.extra]
+        in_chains = columns_of([row for rows in direct for row in rows])
+        if joint := [key for key in self.parameters("joint_misread") if key not in in_chains]:
+            system = System([*self.standard, *self.extra], self.clusters, found)
+            known = system.evaluate([{key: 1} for key in joint]).determined
+            found += [key for key, flag in zip(joint, known, strict=True) if not flag]
+        return found
 
     def look_for_drift(self, records: Mapping[Setting, Sequence[Record]]) -> list[Stretches]:
         """Note any drift in settings that are compared, and return the stretches to fit apart."""

@@ -72,7 +72,8 @@ def point_rows(
                 entering = paulis.masked(setting.basis, path.start ^ first_reading)
                 passages[0] = Passage(0, entering, first_reading)
             spam = design.spam_terms(path.start ^ first_reading, path.end(group.depth))
-            terms.append(combine([design.terms(setting.measured, passages), spam]))
+            first = design.terms(setting.measured, passages[:1])  # which follows no MCM
+            terms.append(combine([first, design.cycle_terms(setting, passages[1:]), spam]))
             problem = too_few_twirls(groups) if points.signal[k, d] else f"{label} has no signal"
             sources.append(Source(f"{label} at depth {group.depth}", path_pattern(path), problem))
     values = np.maximum(points.values, 1e-9).ravel()

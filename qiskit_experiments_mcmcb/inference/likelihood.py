@@ -24,11 +24,11 @@ from .relaxation import asymmetry_excess, relaxation_label
 from .significance import SIGNIFICANT
 from .stretches import Stretches
 
-_FIRST_GUESS = 4e-3
+_FIRST_GUESS, _FIRST_JOINT_MISREAD = 4e-3, 2e-5
 #: A leak rate with a larger error is from a state that the qubit was hardly ever in.
 _MAX_LEAK_ERROR = 0.01
 #: The terms of a decay that a chain keeps apart from its F_y.
-_NOT_IN_F = ("misread", "leak_from_0", "leak_from_1")
+_NOT_IN_F = ("misread", "joint_misread", "leak_from_0", "leak_from_1")
 #: Parameters that no result rests on, but that a simulation of the device needs.
 _DESCRIPTIVE = ("misread_0", "misread_1", "return", "returns_to_1", "leaked_reads_1")
 
@@ -67,7 +67,7 @@ def fit_region(
         levels=(2,) * len(region.qubits),
         images=(0, *(region.parity(passage.at_mcm) for passage in region.passages)),
     )
-    guess = dict.fromkeys(model.names, _FIRST_GUESS)
+    guess = {**dict.fromkeys(model.names, _FIRST_GUESS), "joint_misread": _FIRST_JOINT_MISREAD}
     whole, unseen = fit_with_leakage(model, [record.on(region.qubits) for record in records], guess)
     setting, fits = region.setting, [whole]
     if stretches is not None:
@@ -155,7 +155,7 @@ def _measured(
     passages = sorted(region.passages, key=lambda passage: region.parity(passage.at_mcm))
     found = []
     for passage, fidelity in zip(passages, fit.model.fidelities(parameters), strict=True):
-        terms = design.terms(setting.measured, [passage])
+        terms = design.cycle_terms(setting, [passage])
         terms = {key: value for key, value in terms.items() if key[0] not in _NOT_IN_F}
         if setting.turns:
             terms |= {("gate_leak", q): -1 for q in leaky if paulis.letter(design.met(passage), q)}
@@ -167,8 +167,14 @@ def _measured(
                 fidelity = fidelity * (1 - 2 * qubit["leak_with_flip"])
         label = path_label(design, setting, PauliPath(passage.end, (passage,)))
         found.append((terms, label, region.pattern, fidelity))
+    together = 1 - 2 * parameters.get("joint_misread", 0.0)
+    if region.num_measured == 2:
+        label = f"the joint misreads of qubits {[design.qubits[q] for q in region.qubits]}"
+        key = "joint_misread", setting.measured, tuple(sorted(region.qubits))
+        found.append(({key: 1}, label, region.pattern, together))
     for qubit, q in zip(qubits[: region.num_measured], region.qubits, strict=False):
-        g, v, _, c = _asymmetries(qubit)
+        g, v, _, alone = _asymmetries(qubit)
+        c = alone * together
         own: list[tuple[Terms, str, Any]] = [
             ({("misread", setting.measured, q): 1}, f"the misreads of qubit {design.qubits[q]}", c),
             ({("post", setting.measured, q): 1}, relaxation_label(design, q), 1 / (1 + g)),

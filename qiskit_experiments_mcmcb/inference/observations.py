@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -18,6 +19,11 @@ class Source(NamedTuple):
     label: str
     pattern: int
     problem: str | None = None
+
+
+def first_problem(sources: Sequence[Source], pattern: int) -> str | None:
+    """Return the problem of the first source that touches a pattern."""
+    return next((source.problem for source in sources if source.pattern & pattern), None)
 
 
 @dataclass(frozen=True, eq=False)
@@ -126,6 +132,25 @@ class Quantities:
     def rests_on_suspects(self) -> np.ndarray:
         """Which estimates owe a quarter or more of their error to rows that have a problem."""
         return np.linalg.norm(self.suspect_influence, axis=1) > self.errors / 4
+
+    @property
+    def _arrays(self) -> tuple[np.ndarray, ...]:
+        return self.values, self.influence, self.unknown, self.suspect_influence
+
+    def __add__(self, other: Quantities) -> Quantities:
+        return Quantities(*map(np.add, self._arrays, other._arrays))
+
+    def __sub__(self, other: Quantities) -> Quantities:
+        return Quantities(*map(np.subtract, self._arrays, other._arrays))
+
+    def select(self, index: Any) -> Quantities:
+        """Return some of the estimates, by a slice or a list of their places."""
+        return Quantities(*(array[index] for array in self._arrays))
+
+    def times(self, factors: np.ndarray) -> Quantities:
+        """Multiply each estimate by its factor. A factor of 0 leaves an exact, determined 0."""
+        parts = (factors[:, None] * array for array in self._arrays[1:])
+        return Quantities(factors * self.values, *parts)
 
     def linear(self, matrix: Any, offset: float = 0.0) -> Quantities:
         """Return ``offset + matrix @ self``."""

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import math
 
+import numpy as np
 from scipy import special
 
 FALSE_ALARM = 1e-5
@@ -26,6 +27,12 @@ def threshold(tests: int = 1, freedom: float = math.inf) -> float:
     return float(
         -special.ndtri(chance) if math.isinf(freedom) else -special.stdtrit(freedom, chance)
     )
+
+
+def freedom_of(influence: np.ndarray) -> float:
+    """Return the degrees of freedom of an error with the parts u, one a twirl: 3(Σu²)²/Σu⁴."""
+    squares = influence**2 + 1e-100
+    return float(3 * squares.sum() ** 2 / (squares @ squares))
 
 
 SIGNIFICANT = threshold()

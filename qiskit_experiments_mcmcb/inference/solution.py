@@ -10,24 +10,18 @@ import numpy as np
 
 from ..design import paulis
 from ..design.models import Key, Terms
+from ..design.symmetry import missing_for_symmetry
+from .assumptions import Choice, Placement, Placements, default_assumption
+from .asymmetry import Asymmetry
+from .carry_over import NOTHING_SHARED, Offer, Shared
 from .evidence import Evidence
 from .gauge import Gauge
-from .observations import Observations, Quantities, Source
+from .observations import Observations, Quantities, Source, first_problem
 from .positivity import PositiveRange
-from .significance import SIGNIFICANT
 from .system import System, columns_of
-
-ASSUMPTIONS = ("clean_ground_state", "clean_projection", "none", "steady_rates")
-#: The assumptions that need the measured relaxation after the projection.
-_FROM_RELAXATION = ("clean_ground_state", "steady_rates")
 
 #: A result with a larger standard error is bad: errors are propagated linearly.
 _MAX_ERROR = 0.05
-
-
-def default_assumption(protocol: str) -> str:
-    """Return the assumption for data of a protocol, when the user names none."""
-    return "steady_rates" if protocol == "monitored" else "clean_ground_state"
 
 
 class Solution:
@@ -35,14 +29,13 @@ class Solution:
 
     ``main`` follows the assumption. ``standard`` uses no MCM. ``clean`` takes the projection to be
     clean, which fixes a gauge; ``relaxed`` uses the measured relaxation after it instead.
+    ``shared`` is what other experiments of the same analysis say about this one's MCMs.
     """
 
-    def __init__(self, evidence: Evidence, assumption: str):
-        self.evidence, self.design = evidence, evidence.design
-        keys = columns_of([row for rows in evidence.extra for row in rows.terms])
-        self._posts = [key for key in keys if key[0] == "post"]
-        self._assumed = [key for key in keys if key[0] == "preparation"]
-        self._assumed += evidence.absent_leaks
+    def __init__(self, evidence: Evidence, assumption: str, shared: Shared = NOTHING_SHARED):
+        self.evidence, self.design, self.shared = evidence, evidence.design, shared
+        self._posts = evidence.parameters("post")
+        self._assumed = [*evidence.parameters("preparation"), *evidence.absent]
         self._measured_posts = columns_of(
             [row for rows in evidence.extra for row in rows.select(rows.measuring("post")).terms]
         )
@@ -50,17 +43,20 @@ class Solution:
         if assumption != "none":
             fixed["postselected"] = "clean_ground_state"
         self.assumption = fixed.get(self.design.protocol, assumption)
+        #: Why the symmetry that was asked for is not used, in a protocol that has no such choice.
+        self.refusal = None
+        if assumption == "symmetric_gate" != self.assumption:
+            self.refusal = missing_for_symmetry(self.design)
         self._ranges: dict[tuple[int, ...], PositiveRange] = {}
 
     def _system(self, extra: Sequence[Observations], assumed: Sequence[Key]) -> System:
         rows = [*self.evidence.standard, *extra]
         return System(rows, self.evidence.clusters, [*self._assumed, *assumed])
 
-    @cached_property
+    @property
     def standard(self) -> System:
         """The solution of the circuits without an MCM."""
-        widest = max((len(channel.terms) for channel in self.design.model.channels), default=0)
-        return System(self.evidence.standard, self.evidence.clusters, probes=widest + 4)
+        return self.evidence.standard_solution
 
     @cached_property
     def clean(self) -> System:
@@ -88,7 +84,32 @@ class Solution:
     @cached_property
     def gauge(self) -> Gauge:
         """The room for errors after the projection, beyond those of ``relaxed``."""
-        return Gauge(self.relaxed, self._posts, self.design.angle)
+        return Gauge(self.evidence, self.relaxed, self._posts)
+
+    @cached_property
+    def asymmetry(self) -> Asymmetry:
+        """The bare gate's asymmetry, as the MCMs measure it."""
+        return Asymmetry(self.design, self.gauge, self.relaxed, self.clean)
+
+    @cached_property
+    def placements(self) -> Placements:
+        """Where each assumption would put the errors after the projection."""
+        return Placements(self.evidence, self.relaxed, self.gauge, self.asymmetry, self.shared)
+
+    @cached_property
+    def placement(self) -> Placement | None:
+        """Where this run's assumption puts them, if it has MCMs and says anything about them."""
+        if not self._posts or self.assumption == "none":
+            return None
+        return self.placements.of(self.assumption)
+
+    @property
+    def offer(self) -> Offer:
+        """What this experiment brings to others; see ``carry_over.py``."""
+        trusted = self.assumption == "symmetric_gate"
+        receptive = trusted or self.assumption == default_assumption(self.design.protocol)
+        calibrated = self.placements.calibrated() if self._posts else {}
+        return Offer(self.design, trusted, receptive and bool(self._posts), calibrated)
 
     @property
     def unmeasured(self) -> list[Key]:
@@ -98,17 +119,10 @@ class Solution:
     @cached_property
     def main(self) -> System:
         """The solution under the assumption."""
-        if self.assumption == "clean_ground_state":
-            extra = [_flag_excitation(rows) for rows in self.evidence.extra]
-            same = all(
-                a.sources == b.sources for a, b in zip(extra, self.evidence.extra, strict=True)
-            )
-            return self.relaxed if same else self._system(extra, self.unmeasured)
-        if self.assumption == "steady_rates":
-            shifts = self.gauge.steady_shifts()
-            return self._system(
-                [_shifted(rows, shifts) for rows in self.evidence.extra], self.unmeasured
-            )
+        if self.placement and self.assumption != "clean_projection":
+            posts, shifts = self._posts, self.placement.shifts
+            extra = [_shifted(rows, posts, shifts) for rows in self.evidence.extra]
+            return self._system(extra, self.unmeasured) if shifts.influence.any() else self.relaxed
         if self.assumption == "clean_projection" and not self.design.twirled:
             # An untwirled record barely tells relaxation before the projection from that after
             # it, so the assumption has to enter the fit and not only the solve.
@@ -127,35 +141,23 @@ class Solution:
         extra = [rows.select(~rows.measuring("post")) for rows in self.evidence.extra]
         self.main = self._system([*extra, fixed], ())
 
-    def assumptions(self, rows: Sequence[Terms]) -> list[str]:
-        """Name the assumption that each estimate really rests on."""
-        if self.assumption not in _FROM_RELAXATION or not self.unmeasured:
-            return [self.assumption] * len(rows)
-        exposed = np.abs(self.main.bias(rows, self.unmeasured)).max(axis=1) > 0.05
-        exposed |= not self._measured_posts
-        return ["clean_projection" if flag else self.assumption for flag in exposed]
+    def exposure(self, rows: Sequence[Terms]) -> np.ndarray:
+        """Return how far each estimate is off for a unit of each log post that is left out."""
+        return self.clean.bias(rows, self._posts)
 
-    def assumption_notes(self, rows: Sequence[Terms]) -> list[str | None]:
-        """Say, for each estimate, where the assumption could not be applied as it stands."""
-        unapplied = "the relaxation after the projection could not be measured"
-        unapplied += "" if self.design.twirled else " from untwirled decays"
-        notes = [None if name == self.assumption else unapplied for name in self.assumptions(rows)]
-        if self.assumption == "steady_rates":
-            gauge = self.gauge
-            halved = (np.abs(self.clean.bias(rows, gauge.keys)) > 0.05) & ~gauge.relaxes
-            for k in np.flatnonzero(halved.any(axis=1)):
-                notes[k] = notes[k] or (
-                    "no significant relaxation shows how the flips divide, so half of them were "
-                    "put after the projection"
-                )
-        return notes
+    def choices(self, exposure: np.ndarray) -> list[Choice]:
+        """Say how the gauges were fixed that each estimate rests on, given its ``exposure``."""
+        if self.placement is None:
+            return [Choice(self.assumption)] * len(exposure)
+        applied = self.assumption if self._measured_posts else "clean_projection"
+        return self.placement.behind(exposure, applied)
 
     def gauge_moves(self, rows: Sequence[Terms]) -> Quantities:
         """Return how errors after the projection can move some estimates; see ``Gauge.moves``."""
         if not self._posts:  # no MCM says anything about the gauge
             known = self.standard.evaluate(rows)
             return replace(known, influence=np.zeros((len(rows), 0)))
-        return self.gauge.moves(self.relaxed.evaluate(rows), self.clean.bias(rows, self._posts))
+        return self.gauge.moves(self.relaxed.evaluate(rows), self.exposure(rows))
 
     def positive_range(self, beta: int, sigmas: float = 1.0) -> tuple[float, float]:
         """Return the range of λ_β that complete positivity allows, if it can be had."""
@@ -191,26 +193,11 @@ class Solution:
         return found
 
 
-def first_problem(sources: Sequence[Source], pattern: int) -> str | None:
-    """Return the problem of the first source that touches a pattern."""
-    return next((source.problem for source in sources if source.pattern & pattern), None)
-
-
-def _shifted(rows: Observations, shifts: dict[Key, tuple[float, np.ndarray]]) -> Observations:
+def _shifted(rows: Observations, posts: list[Key], shifts: Quantities) -> Observations:
     """Move the rows that measure a log post, which changes the gauge and nothing else."""
     values, influence = rows.values.copy(), rows.influence.copy()
     for k in np.flatnonzero(rows.measuring("post")):
-        shift, its_influence = shifts.get(next(iter(rows.terms[k])), (0.0, 0.0))
-        values[k] += shift
-        influence[k] += its_influence
+        (post,) = rows.terms[k]
+        values[k] += shifts.values[posts.index(post)]
+        influence[k] += shifts.influence[posts.index(post)]
     return replace(rows, values=values, influence=influence)
-
-
-def _flag_excitation(rows: Observations) -> Observations:
-    """Note where more shots go from 0 to 1 after the projection than back."""
-    sources, errors = list(rows.sources), rows.errors
-    for k in np.flatnonzero((rows.values > SIGNIFICANT * errors + 1e-9) & rows.measuring("post")):
-        sources[k] = sources[k]._replace(
-            problem=f"{sources[k].label} is negative, so its ground state is not clean"
-        )
-    return replace(rows, sources=sources)

@@ -12,7 +12,7 @@ from scipy.sparse.linalg import splu
 
 from ..design.models import Key, Terms
 from .observations import Observations, Quantities, Source
-from .significance import threshold
+from .significance import freedom_of, threshold
 
 #: Rows are weighted as if their errors were within this factor, which keeps the solve stable.
 _WEIGHT_RANGE = 1e3
@@ -102,17 +102,12 @@ class System:
         return self._solver.solve(self._weighted_transpose @ data)
 
     def _flag_contradictions(self) -> None:
-        """Flag the rows that miss the solution significantly, and by thrice their own error.
-
-        An error with the parts u, one from each twirl, has 3(Σu²)²/Σu⁴ degrees of freedom.
-        """
+        """Flag the rows that miss the solution significantly, and by thrice their own error."""
         residual = self._data - self.matrix @ self._solution
         gap, spread = np.abs(residual[:, 0]), np.linalg.norm(residual[:, 1:], axis=1)
         least = np.maximum(np.linalg.norm(self._data[:, 1:], axis=1), 1e-7)
         for i in np.flatnonzero(gap > np.maximum(threshold(2 * len(gap)) * spread, 3 * least)):
-            squares = residual[i, 1:] ** 2 + 1e-100
-            freedom = 3 * squares.sum() ** 2 / (squares @ squares)
-            if gap[i] <= threshold(2 * len(gap), freedom) * spread[i]:
+            if gap[i] <= threshold(2 * len(gap), freedom_of(residual[i, 1:])) * spread[i]:
                 continue
             source = self.sources[i]
             problem = f"{source.label} contradicts the other settings under this noise model"

@@ -39,13 +39,14 @@ class TypicalDevice(Device):
         self.guessed.add(f"{kind} {field}s")
         return _TYPICAL[field][kind]
 
-    def relaxation(self, qubit: int, mcm_instruction: str) -> float:
-        """Return the duration of an MCM over the qubit's T1."""
-        seconds, t1 = super().reported("duration", mcm_instruction, [qubit]), self.t1(qubit)
+    def relaxation(self, qubit: int, design: Design) -> float:
+        """Return the duration of a design's MCM and its settling time, over the qubit's T1."""
+        seconds, t1 = super().reported("duration", design.mcm_instruction, [qubit]), self.t1(qubit)
         if seconds and t1:
-            return seconds / t1
+            return (seconds + design.settling_time) / t1
         self.guessed.add("relaxation")
-        return _TYPICAL_RELAXATION
+        seconds = seconds or _TYPICAL["duration"]["measurement"]
+        return _TYPICAL_RELAXATION * (1 + design.settling_time / seconds)
 
 
 @dataclass(frozen=True)
@@ -63,13 +64,7 @@ class Calibration:
     final_misread: tuple[float, ...]
 
     @classmethod
-    def of(
-        cls,
-        design: Design,
-        settings: Sequence[Setting],
-        device: TypicalDevice,
-        mcm_instruction: str,
-    ) -> Calibration:
+    def of(cls, design: Design, settings: Sequence[Setting], device: TypicalDevice) -> Calibration:
         """Read a device, taking gates to depolarise, as nothing more is reported about them.
 
         An average infidelity r is a Pauli error of probability 5r/4 on two qubits, and 3r/2 on one.
@@ -100,11 +95,11 @@ class Calibration:
             one_qubit_error={device.qubits[q]: 1.5 * error(pulses[0], [q]) for q in everyone},
         )
         losses = [-math.log(f) for f in truth.gate_fidelities(noise, device, gate, betas)]
-        relaxation = [min(device.relaxation(q, mcm_instruction), _MOST_ERROR) for q in everyone]
+        relaxation = [min(device.relaxation(q, design), _MOST_ERROR) for q in everyone]
         return cls(
             tuple(zip(betas, losses, strict=True)),
             tuple(-len(pulses) * math.log(1 - 2 * error(pulses[0], [q])) for q in everyone),
             tuple(relaxation),
-            tuple(misread(mcm_instruction, q) for q in everyone),
+            tuple(misread(design.mcm_instruction, q) for q in everyone),
             tuple(error("measure", [q]) for q in everyone),
         )

@@ -16,13 +16,17 @@ from scipy import linalg
 from ..design import paulis
 from ..design.design import Design
 from ..design.models import MAX_ORBIT, Key, Terms, combine
+from ..design.planner import add_to_span
 from ..design.settings import Setting
+from ..design.span import Span
 from ..inference.system import columns_of, to_matrix
 from .calibration import Calibration
 from .information import SettingInformation
 
 #: Added to N in proportion to its diagonal, so that directions that nothing measures are finite.
 _RIDGE = 1e-10
+#: The parameters that the assumption replaces, or that no calibration reports.
+_LEFT_OUT = ("post", "leak_from_0", "leak_from_1", "joint_misread")
 
 
 class Subject(NamedTuple):
@@ -53,6 +57,7 @@ class Forecast:
         self._measured |= {
             key for p in parts for row in p.decays.terms for key in row if key[0] == "layer"
         }
+        self._excess = _measured_excess(design, settings)
         decay_rows = [self._assumed(row) for part in parts for row in part.decays.terms]
         chain_rows = [[self._in_chain(row) for row in chain.terms] for _, chain in chains]
         wanted = [self._estimated(beta) for beta in design.model.wanted]
@@ -86,15 +91,19 @@ class Forecast:
         return row if [key[0] for key in row] == ["post"] else self._assumed(row)
 
     def _assumed(self, row: Terms) -> Terms:
-        """Write a row with no leaks, and with post as the assumption gives it; see ``gauge.py``."""
-        parts = [{key: x for key, x in row.items() if key[0] != "post" and "leak" not in key[0]}]
+        """Write a row with post as the assumption gives it, and without what is taken to be 0."""
+        parts = [{key: x for key, x in row.items() if self._is_fitted(key)}]
         return combine([*parts, *(combine([self._post(k)], row[k]) for k in row if k[0] == "post")])
+
+    def _is_fitted(self, key: Key) -> bool:
+        return key in self._excess if key[0] == "excess" else key[0] not in _LEFT_OUT
 
     def _post(self, key: Key) -> Terms:
         (_, measured, q), assumption = key, self.subject.assumption
         if assumption == "clean_projection" or ("pre", measured, q) not in self._measured:
             return {}
-        if assumption != "steady_rates":
+        # A run for the symmetry is planned so that the MCMs can check it as precisely.
+        if assumption not in ("steady_rates", "symmetric_gate"):
             return {key: 1}
         layer: Terms = {("layer", q): -0.5} if ("layer", q) in self._measured else {}
         flips = ("mcm", measured, paulis.single(paulis.Z, q))
@@ -142,3 +151,14 @@ class Forecast:
         for (s, places, *_), matrices in zip(self._chains, of_chains, strict=True):
             gains[s] += np.tensordot(matrices, weighted[places] @ weighted[places].T, 2)
         return np.einsum("pk,pk->k", self._wanted, solved), gains
+
+
+def _measured_excess(design: Design, settings: Sequence[Setting]) -> set[Key]:
+    """Return the excesses after an MCM whose orbits the standard settings measure as well."""
+    orbits = {orbit for setting in settings for orbit in design.orbits(setting).values()}
+    if design.model_name == "sparse":  # a layer's settings measure all that standard CB can
+        return {orbit.key for orbit in orbits}
+    span = Span()
+    for setting in (setting for setting in settings if setting.kind == "standard"):
+        add_to_span(design, span, setting)
+    return {o.key for o in orbits if combine(map(design.model.terms, o.betas)) in span}

@@ -127,7 +127,8 @@ class SettingInformation:
         """
         measured, depths = self._setting.measured, self._depths
         terms = [
-            combine([self._design.terms(measured, p.passages)], 1 / len(p.passages)) for p in paths
+            combine([self._design.cycle_terms(self._setting, p.passages)], 1 / len(p.passages))
+            for p in paths
         ]
         if self._design.protocol == "monitored" and measured and depths.max() >= MIN_DEPTH:
             # The slope between the shortest and the longest window decides.
@@ -168,10 +169,8 @@ class SettingInformation:
         design, measured, noise = self._design, self._setting.measured, self._noise
         passages = sorted(region.passages, key=lambda passage: region.parity(passage.at_mcm))
         read = region.qubits[: region.num_measured]
-        terms = [
-            {key: x for key, x in design.terms(measured, [passage]).items() if key[0] != "misread"}
-            for passage in passages
-        ]
+        whole = (design.cycle_terms(self._setting, [passage]) for passage in passages)
+        terms = [{key: x for key, x in row.items() if key[0] != "misread"} for row in whole]
         terms += [{(kind, measured, q): 1} for kind in ("post", "pre", "misread") for q in read]
         events = Events(region)
         base = events.mean_rates(np.array([self._flip_loss(passage) for passage in passages]))

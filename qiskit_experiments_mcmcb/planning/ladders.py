@@ -22,7 +22,6 @@ def cycle_losses(
     design: Design,
     settings: list[Setting],
     device: TypicalDevice,
-    mcm_instruction: str,
     parity: bool,
 ) -> list[float]:
     """Estimate the share of a signal that each block of qubits loses in its noisiest cycle.
@@ -34,8 +33,8 @@ def cycle_losses(
     """
 
     def mcm_loss(q: int, whole_record: bool) -> float:
-        misread = device.reported("error", mcm_instruction, [q]) * (not whole_record)
-        return device.relaxation(q, mcm_instruction) + 2 * misread + 1 - math.cos(design.angle)
+        misread = device.reported("error", design.mcm_instruction, [q]) * (not whole_record)
+        return device.relaxation(q, design) + 2 * misread + 1 - math.cos(design.angle)
 
     moments = compile_gate(design.gate, device).moments if design.gate else []
     steps = [step for moment in moments for step in moment.gates]

@@ -171,7 +171,8 @@ class MCMSimulator(AerSimulator):
     ) -> dict[str, float]:
         """Return the Pauli fidelities of a gate with its layer of one-qubit gates.
 
-        These are the values that ``pauli_fidelity`` estimates; leakage is left out.
+        These are the values that ``pauli_fidelity`` estimates; leakage is left out, and so is the
+        excess after an MCM.
         """
         qubits, parsed = checks.qubits(physical_qubits, "physical_qubits"), CliffordGate.parse(gate)
         parsed.require_width(qubits)
@@ -204,7 +205,10 @@ class MCMSimulator(AerSimulator):
         return dict(zip(labels, self._mean(fidelities), strict=True))
 
     def true_readout_error(self, qubit: int, instruction: str = "measure") -> float:
-        """Return the value that ``readout_error`` estimates: the mean of the two misread rates."""
+        """Return the value that ``readout_error`` estimates: the mean of the two misread rates.
+
+        The ``joint_misreads`` come on top, in an experiment that reads both of their qubits.
+        """
 
         def error(noise: DeviceNoise) -> float:
             noise = noise.of_instruction(instruction)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from functools import cache
 from typing import Any
 
 from qiskit.circuit import Delay, Instruction, Measure, Parameter, Reset
@@ -14,7 +15,7 @@ from ..circuits.device import Device
 from ..circuits.native import standard_gate
 from ..circuits.pulses import SEQUENCES
 from ..design import paulis
-from ..design.gate import TWO_QUBIT_GATES
+from ..design.gate import TWO_QUBIT_GATES, CliffordGate
 from .noise import DeviceNoise
 
 #: The durations of a simulator that has no calibration, in seconds; those of a Heron processor.
@@ -24,9 +25,9 @@ _SECONDS = {"dt": 4e-9, "pulse": 32e-9, "gate": 68e-9, "measure": 1.56e-6}
 def noise_from_backend(backend: BackendV2) -> DeviceNoise:
     """Build noise that reproduces a backend's reported errors and coherence times.
 
-    A gate suffers Pauli-twirled relaxation and dephasing for its duration, and depolarises for
-    the rest of its error. Half of the relaxation during an MCM falls on each side of the
-    projection, and misreads make up the rest of the readout error.
+    A gate suffers Pauli-twirled relaxation and dephasing while it runs, and depolarises for the
+    rest of its error. Half of the relaxation during an MCM falls on each side of the projection,
+    and misreads make up the rest of the readout error.
     """
     target = backend.target
     device = Device(target, tuple(range(target.num_qubits)))
@@ -101,15 +102,29 @@ def _waiting(device: Device, qubit: int, seconds: float) -> dict[str, float]:
 
 
 def _gate_channel(device: Device, name: str, pair: tuple[int, int]) -> dict[str, float]:
-    """Return the errors of waiting, with depolarising up to 5/4 of the reported infidelity."""
+    """Return the errors of waiting, with depolarising up to 5/4 of the reported infidelity.
+
+    An error E at the gate's start comes out as G E G†, and one at its end as E. To first order,
+    errors that are spread over a rotation are half of each, so conjugate fidelities are equal.
+    """
     total = min(1.25 * (device.reported("error", name, pair) or 0), 15 / 16)
     seconds = device.reported("duration", name, pair) or 0.0
     first, second = (_waiting(device, q, seconds) for q in pair)
     labels = [paulis.to_label(p, 2) for p in paulis.all_on(2)]
-    thermal = {label: second[label[0]] * first[label[1]] for label in labels}
+    thermal = dict.fromkeys(labels, 0.0)
+    for label in labels:
+        for error in (label, _after_gate(name, label)):
+            thermal[error] += second[label[0]] * first[label[1]] / 2
     limit = sum(thermal.values())
     scale = min(total / limit, 1) if limit else 0.0
     return {label: scale * p + max(total - limit, 0) / 15 for label, p in thermal.items()}
+
+
+@cache
+def _after_gate(name: str, label: str) -> str:
+    return paulis.to_label(
+        CliffordGate.parse(standard_gate(name)).forward(paulis.from_label(label)), 2
+    )
 
 
 def target_for(

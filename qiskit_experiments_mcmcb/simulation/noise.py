@@ -44,7 +44,7 @@ _PER_QUBIT = (
 
 @dataclass(frozen=True, kw_only=True)
 class DeviceNoise:
-    """The noise of an :class:`MCMSimulator`. Every number is a probability, and 0 by default.
+    """The noise of an :class:`MCMSimulator`. Its numbers are probabilities, and 0 by default.
 
     A field of one qubit takes a number for all qubits, or ``{qubit: number}``. A channel is
     ``{label: probability}``, with the first of its qubits rightmost; a ``PauliLindbladMap`` or a
@@ -93,6 +93,17 @@ class DeviceNoise:
     idle_errors: Mapping[int, PauliChannel] = field(default_factory=dict)
     #: ``{measured qubit: {qubits: channel}}``, acting just before each of its MCMs.
     mcm_errors: Mapping[int, Mapping[tuple[int, ...], PauliChannel]] = field(default_factory=dict)
+    #: The same just after the projection, such as ``{0: {(0, 1): {"XX": 0.0002}}}``.
+    mcm_errors_after: Mapping[int, Mapping[tuple[int, ...], PauliChannel]] = field(
+        default_factory=dict
+    )
+    #: ``{(qubit, qubit): probability}`` that the readings of simultaneous MCMs are both wrong.
+    joint_misreads: Mapping[tuple[int, int], float] = field(default_factory=dict)
+    #: ``{qubit: channel}`` in the first two-qubit gate after the qubit's MCM, as from photons left
+    #: in its resonator. Half of it comes before the gate, and half after.
+    excess_after_mcm: Mapping[int, PauliChannel] = field(default_factory=dict)
+    #: The seconds of delay in which that excess falls to 1/e; by default it does not fall.
+    ring_down_time: float = math.inf
     #: Leaking just before an MCM. To other qubits, a leaked one is a random bit.
     leakage_per_mcm: PerQubit = 0.0
     #: Leaking there too, but only from 0.
@@ -118,16 +129,25 @@ class DeviceNoise:
         for key in self.gate_errors:
             if not isinstance(key, tuple) or len(key) != 2 or not isinstance(key[0], str):
                 raise ValueError(f"A key of gate_errors must be like ('cx', (0, 1)), not {key!r}.")
-        gates, idle = self.gate_errors.items(), self.idle_errors.items()
-        converted = {
+        for pair, probability in self.joint_misreads.items():
+            if len(checks.qubits(pair, "A key of joint_misreads")) != 2:
+                raise ValueError(f"A key of joint_misreads must be two qubits, not {pair!r}.")
+            checks.number(probability, f"joint_misreads[{pair}]", 0, 1)
+        if not checks.number(self.ring_down_time, "ring_down_time", 0, math.inf):
+            raise ValueError("ring_down_time must be above 0; leave excess_after_mcm out instead.")
+        gates = self.gate_errors.items()
+        converted: dict[str, Any] = {
             "gate_errors": {k: _channel(c, k[1], f"gate_errors[{k}]") for k, c in gates},
-            "idle_errors": {q: _channel(c, [q], f"idle_errors[{q}]") for q, c in idle},
-            "mcm_errors": {
-                q: {on: _channel(c, on, f"mcm_errors[{q}][{on}]") for on, c in channels.items()}
-                for q, channels in self.mcm_errors.items()
-            },
             "layer_errors": tuple(on_device(*entry) for entry in self.layer_errors),
         }
+        for name in ("idle_errors", "excess_after_mcm"):
+            by_qubit = getattr(self, name).items()
+            converted[name] = {q: _channel(c, [q], f"{name}[{q}]") for q, c in by_qubit}
+        for name in ("mcm_errors", "mcm_errors_after"):
+            converted[name] = {
+                q: {on: _channel(c, on, f"{name}[{q}][{on}]") for on, c in channels.items()}
+                for q, channels in getattr(self, name).items()
+            }
         for name, value in converted.items():
             object.__setattr__(self, name, value)
         for _, lindblad in self.layer_errors:
@@ -174,11 +194,13 @@ class DeviceNoise:
 
     def named_qubits(self) -> set[int]:
         """Return every qubit that the description mentions."""
-        named = {*self.idle_errors, *self.mcm_errors}
+        named = {*self.idle_errors, *self.excess_after_mcm}
         for name in _PER_QUBIT:
             named.update(value if isinstance(value := getattr(self, name), Mapping) else ())
         named.update(q for _, qubits in self.gate_errors for q in qubits)
-        named.update(q for on in self.mcm_errors.values() for qubits in on for q in qubits)
+        named.update(q for pair in self.joint_misreads for q in pair)
+        for side in (self.mcm_errors, self.mcm_errors_after):
+            named.update(side, (q for on in side.values() for qubits in on for q in qubits))
         named.update(q for layer, _ in self.layer_errors for pair in layer for q in pair)
         named.update(lindblad.num_qubits - 1 for _, lindblad in self.layer_errors)
         return named

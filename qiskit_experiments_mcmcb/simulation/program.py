@@ -14,7 +14,7 @@ import numpy as np
 import stim
 
 from ..design import local
-from .channels import PauliChannel
+from .event_noise import EventNoise, Placed
 from .noise import DeviceNoise
 from .projection import Projection
 from .reader import NOT_CLIFFORD, Event, Rotations, Structure
@@ -49,8 +49,9 @@ class Program:
         self._noise, self._structure = noise, structure
         self._index = {q: i for i, q in enumerate(structure.active)}
         self._texts: dict[object, str] = {}
+        self._around: dict[object, tuple[str, str]] = {}
         self._projections: dict[object, Projection] = {}
-        self._variants: dict[str, DeviceNoise] = {}
+        self._event_noise = EventNoise(noise)
         self._gates_since_readout = dict.fromkeys(structure.active, 0)
         self._cliffords = sample.cliffords.tolist()
         #: The line of each one-qubit Clifford. Axes: qubit, Clifford.
@@ -67,6 +68,8 @@ class Program:
         self._ideal: list[str] = []
         self._segments: list[tuple[int, int]] = [(0, 0)] * len(sample.cliffords)
         self._steps: list[tuple[stim.Circuit, list[tuple[int, Projection]]]] = []
+        #: Two clbits, and the chance that both are wrong.
+        self._joint_misreads: list[tuple[int, int, float]] = []
 
         pending = [self._flip("preparation_error", noise, q) for q in structure.active]
         for level in sorted(structure.levels):
@@ -74,10 +77,13 @@ class Program:
             reads = [e for e in events if e.kind in ("mcm", "readout")]
             pending += [self._text(e) for e in events if e.kind not in ("mcm", "readout")]
             if reads:
-                before, after = zip(*map(self._around_readout, reads), strict=True)
+                self._awaiting_readout.difference_update(event.qubits[0] for event in reads)
+                before, after = zip(*map(self._noise_around, reads), strict=True)
                 projection = self._ideally(f"M {' '.join(self._targets(e) for e in reads)}\n")
                 circuit = _parsed("".join((*pending, *before, projection)))
                 self._steps.append((circuit, [self._projection(e) for e in reads]))
+                for first, second, chance in self._event_noise.joint_misreads(reads):
+                    self._joint_misreads.append((first.number, second.number, chance))
                 pending = list(after)
         self._require_not_rotated(structure.active)
         #: For each segment, its place among the ideal operations, and its qubit.
@@ -96,17 +102,16 @@ class Program:
             self._state.do(_parsed(text))
         return text
 
-    def _of(self, instruction: str) -> DeviceNoise:
-        if instruction not in self._variants:
-            self._variants[instruction] = self._noise.of_instruction(instruction)
-        return self._variants[instruction]
-
     def _flip(self, field: str, noise: DeviceNoise, qubit: int) -> str:
         return flip_error(noise.at(field, qubit), self._index[qubit])
 
-    def _channel(self, qubits: tuple[int, ...], channel: PauliChannel) -> str:
-        errors = ((pauli_text(label[::-1], qubits, self._index), p) for label, p in channel.items())
-        return exclusive_errors(errors)
+    def _channels(self, placed: list[Placed]) -> str:
+        return "".join(
+            exclusive_errors(
+                (pauli_text(label[::-1], qubits, self._index), p) for label, p in channel.items()
+            )
+            for qubits, channel in placed
+        )
 
     def _text(self, event: Event) -> str:
         """Return an event other than a measurement in stim's language."""
@@ -121,19 +126,23 @@ class Program:
             ideal = self._ideally(gate_text(event.name, *(self._index[q] for q in event.qubits)))
             for q in event.qubits:
                 self._gates_since_readout[q] += 1
-        if event not in self._texts:
-            self._texts[event] = self._noise_text(event)
-        return ideal + self._texts[event]
+        before, after = self._noise_around(event)
+        return before + ideal + after
 
-    def _noise_text(self, event: Event) -> str:
-        if event.kind == "reset":
-            return self._flip("preparation_error", self._noise, event.qubits[0])
-        if event.kind == "gate":
-            return self._channel(*self._noise.of_gate(event.name, event.qubits))
-        if event.kind == "idle":
-            idle = self._of(event.name).idle_errors
-            return "".join(self._channel((q,), idle.get(q, {})) for q in event.qubits)
-        return generator_errors(self._noise.of_layer(event.pairs), self._index)
+    def _noise_around(self, event: Event) -> tuple[str, str]:
+        """Return the Pauli noise before and after an event, or an MCM's projection."""
+        if (key := event._replace(number=0)) not in self._around:
+            before, after = map(self._channels, self._event_noise.channels(event))
+            if event.kind == "reset":
+                after += self._flip("preparation_error", self._noise, event.qubits[0])
+            elif event.kind == "layer":
+                after += generator_errors(self._noise.of_layer(event.pairs), self._index)
+            elif event.kind == "mcm":
+                noise = self._event_noise.of_instruction(event.name)
+                before += self._flip("flip_before", noise, event.qubits[0])
+                after += self._flip("flip_after", noise, event.qubits[0])
+            self._around[key] = before, after
+        return self._around[key]
 
     def _segment_text(self, event: Event) -> str:
         (qubit,), segment = event.qubits, event.number
@@ -160,23 +169,10 @@ class Program:
         if self._awaiting_readout and (stray := self._awaiting_readout.intersection(qubits)):
             raise _inexact(min(stray), "is not measured next")
 
-    def _around_readout(self, event: Event) -> tuple[str, str]:
-        """Return the Pauli noise before and after a projection."""
-        (qubit,) = event.qubits
-        self._awaiting_readout.discard(qubit)
-        if event.kind == "readout":
-            return "", ""
-        noise = self._of(event.name)
-        before, after = (event.name, qubit, "before"), (event.name, qubit, "after")
-        if before not in self._texts:
-            channels = [self._channel(*item) for item in noise.mcm_errors.get(qubit, {}).items()]
-            self._texts[before] = "".join([*channels, self._flip("flip_before", noise, qubit)])
-            self._texts[after] = self._flip("flip_after", noise, qubit)
-        return self._texts[before], self._texts[after]
-
     def _projection(self, event: Event) -> tuple[int, Projection]:
         """Return a measurement's clbit and its noise."""
-        (qubit,), noise, middle = event.qubits, self._of(event.name), event.kind == "mcm"
+        (qubit,), middle = event.qubits, event.kind == "mcm"
+        noise = self._event_noise.of_instruction(event.name)
         gates, self._gates_since_readout[qubit] = self._gates_since_readout[qubit], 0
         if (key := (event.name, qubit, middle, gates)) not in self._projections:
             self._projections[key] = Projection.of(noise, qubit, self._index[qubit], middle, gates)
@@ -216,6 +212,10 @@ class Program:
                 codes = bits[changed] ^ reference[changed // shots] ^ phases
                 for shot, code in zip(changed.tolist(), codes.tolist(), strict=True):
                     frames.set_pauli_flip(code, qubit_index=qubit, instance_index=shot)
+        for first, second, chance in self._joint_misreads:
+            wrong = rng.choice(size, rng.binomial(size, chance), replace=False)
+            record[first, wrong] ^= 1
+            record[second, wrong] ^= 1
         return record
 
 

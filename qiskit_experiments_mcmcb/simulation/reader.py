@@ -14,6 +14,7 @@ from qiskit.circuit import CircuitInstruction, QuantumCircuit
 from qiskit.circuit.library import get_standard_gate_name_mapping
 from qiskit.transpiler import Target
 
+from ..circuits.device import seconds_of
 from ..design import local, paulis
 from ..design.gate import ROTATIONS, TWO_QUBIT_GATES
 
@@ -72,6 +73,9 @@ class Event(NamedTuple):
     ``kind`` is ``"segment"`` (one-qubit gates, ``number`` counts the segments), ``"gate"``,
     ``"mcm"`` or ``"readout"`` (``number`` is the clbit), ``"reset"``, ``"idle"`` (waiting for the
     MCM ``name``) or ``"layer"`` (a barrier closes the gates ``pairs``).
+
+    A gate's ``after_mcms`` has each qubit that has had no gate since an MCM: the qubit, that MCM's
+    name, and the seconds of its delays since.
     """
 
     kind: str
@@ -79,6 +83,7 @@ class Event(NamedTuple):
     name: str = ""
     number: int = 0
     pairs: tuple[tuple[int, ...], ...] = ()
+    after_mcms: tuple[tuple[int, str, float], ...] = ()
 
 
 class Rotations(NamedTuple):
@@ -102,6 +107,8 @@ class Outline:
     clbits: tuple[tuple[object, ...], ...]
     all_qubits: tuple[object, ...]
     all_clbits: tuple[object, ...]
+    #: The length and the unit of each delay.
+    delays: tuple[tuple[object, str], ...]
 
     def __hash__(self) -> int:
         return hash((self.names, self.qubits[:64]))
@@ -112,7 +119,9 @@ class Outline:
         names, qubits, clbits = (
             tuple(map(attrgetter(part), instructions)) for part in ("name", "qubits", "clbits")
         )
-        return cls(names, qubits, clbits, tuple(circuit.qubits), tuple(circuit.clbits))
+        waits = (i.operation for i in instructions if i.name == "delay") if "delay" in names else ()
+        delays = tuple((delay.duration, delay.unit) for delay in waits)
+        return cls(names, qubits, clbits, tuple(circuit.qubits), tuple(circuit.clbits), delays)
 
     def compacted(self) -> Outline:
         """Return an equal outline that holds each distinct entry once, to keep as a key."""
@@ -150,6 +159,7 @@ class Structure:
         open_segments: dict[int, list[int]] = {}
         self._rotations = [k for k, name in enumerate(outline.names) if name in ROTATIONS]
         checked = set()
+        since_mcm: dict[int, tuple[str, float]] = {}
         for k, (name, on) in enumerate(zip(outline.names, qubits, strict=True)):
             if (name, on) not in checked:
                 _check(instructions[k], on, target)
@@ -159,6 +169,9 @@ class Structure:
                     self._add(Event("segment", on, number=len(segments)))
                     segments.append(open_segments.setdefault(on[0], []))
                 open_segments[on[0]].append(k)
+                if name == "delay" and on[0] in since_mcm:
+                    mcm, waited = since_mcm[on[0]]
+                    since_mcm[on[0]] = mcm, waited + seconds_of(instructions[k].operation, target)
                 continue
             for q in on:
                 open_segments.pop(q, None)
@@ -167,8 +180,12 @@ class Structure:
             elif outline.clbits[k]:
                 kind = "readout" if last_use[on[0]] == k else "mcm"
                 self._add(Event(kind, on, name, clbit[outline.clbits[k][0]]))
+                since_mcm[on[0]] = name, 0.0
+            elif name == "reset":
+                self._add(Event("reset", on, name))
             elif on:
-                self._add(Event("reset" if name == "reset" else "gate", on, name))
+                after_mcms = tuple((q, *since_mcm.pop(q)) for q in on if q in since_mcm)
+                self._add(Event("gate", on, name, after_mcms=after_mcms))
         self._index_segments(segments, outline.names)
 
     def _add(self, event: Event) -> None:

@@ -12,6 +12,7 @@ from qiskit import QuantumCircuit
 from .. import checks
 from ..design import paulis
 from .channels import PauliChannel, chance_of_rate
+from .event_noise import EventNoise, Placed
 from .noise import DeviceNoise
 from .projection import ByState, Projection
 from .reader import NOT_CLIFFORD, Event, Outline, Structure
@@ -107,8 +108,8 @@ class _Writer:
     def __init__(self, structure: Structure, cliffords: np.ndarray, noise: DeviceNoise, width: int):
         self._structure, self._cliffords, self._noise = structure, cliffords, noise
         self._spare = width
-        self._channels: dict[object, str] = {}
-        self._variants = {name: noise.of_instruction(name) for name in noise.by_instruction}
+        self._texts: dict[object, str] = {}
+        self._event_noise = EventNoise(noise)
         self._gates_since_readout = dict.fromkeys(structure.active, 0)
         self._reads = [e for e in structure.events if e.kind in ("mcm", "readout")]
         #: For each clbit, which of the measurements is the last to write it.
@@ -125,14 +126,17 @@ class _Writer:
         return f"{name} {event.qubits[0]}\n" if name else ""
 
     def _channel(self, qubits: tuple[int, ...], channel: PauliChannel) -> str:
-        if (key := (qubits, *channel.items())) not in self._channels:
+        if (key := (qubits, *channel.items())) not in self._texts:
             apart = _independent(channel, len(qubits)) if len(qubits) <= 4 else None
             errors = [
                 (pauli_text(label[::-1], qubits), p) for label, p in (apart or channel).items()
             ]
             groups = [[error] for error in errors] if apart else [errors]
-            self._channels[key] = "".join(map(exclusive_errors, groups))
-        return self._channels[key]
+            self._texts[key] = "".join(map(exclusive_errors, groups))
+        return self._texts[key]
+
+    def _channels(self, placed: list[Placed]) -> str:
+        return "".join(self._channel(qubits, channel) for qubits, channel in placed)
 
     def lines(self, twirled: bool) -> Iterator[str]:
         """Yield the whole circuit."""
@@ -152,11 +156,12 @@ class _Writer:
             if reads:
                 together, count = [*together, count], count + 1
             else:
-                yield self._ideal(event) + self._noise_after(event)
+                before, after = map(self._channels, self._event_noise.channels(event))
+                yield before + self._ideal(event) + after + self._other_noise_after(event)
         yield from self._measurements(together, in_1)
         yield from self._due()
 
-    def _noise_after(self, event: Event) -> str:
+    def _other_noise_after(self, event: Event) -> str:
         noise, qubits = self._noise, event.qubits
         if event.kind == "segment":
             pulses = self._structure.pulses[event.number]
@@ -165,33 +170,37 @@ class _Writer:
             return flip_error(noise.at("preparation_error", qubits[0]), qubits[0])
         if event.kind == "gate":
             self._gates_since_readout.update({q: self._gates_since_readout[q] + 1 for q in qubits})
-            return self._channel(*noise.of_gate(event.name, qubits))
-        if event.kind == "idle":
-            idle = self._variants.get(event.name, noise).idle_errors
-            return "".join(self._channel((q,), idle.get(q, {})) for q in qubits)
-        return generator_errors(noise.of_layer(event.pairs))
+        return generator_errors(noise.of_layer(event.pairs)) if event.kind == "layer" else ""
 
     def _measurements(self, numbers: list[int], in_1: list[float]) -> Iterator[str]:
         """Yield consecutive measurements: all the noise before them, and then each by its clbit."""
-        projections = []
+        projections, afterwards = [], []
         for k in sorted(numbers, key=lambda k: self._reads[k].number):
             event, ones = self._reads[k], in_1[k]
             (q,), middle = event.qubits, event.kind == "mcm"
-            noise = self._variants.get(event.name, self._noise)
+            noise = self._event_noise.of_instruction(event.name)
             gates, self._gates_since_readout[q] = self._gates_since_readout[q], 0
             own = Projection.of(noise, q, q, middle, gates)
 
             def mean(rates: ByState, ones: float = ones) -> float:
                 return (1 - ones) * rates[0] + ones * rates[1]
 
-            for qubits, channel in noise.mcm_errors.get(q, {}).items() if middle else ():
-                yield self._channel(qubits, channel)
+            channels = self._event_noise.channels(event)
+            yield self._channels(channels.before)
+            afterwards += channels.after
             yield flip_error(middle * noise.at("flip_before", q), q)
             yield flip_error(mean(own.flip_before), q)
             yield f"DEPOLARIZE1({0.75 * mean(own.leak)}) {q}\n" * (mean(own.leak) > 0)
             after = flip_error(mean(own.flip_after), q)
             after += flip_error(middle * noise.at("flip_after", q), q)
             projections.append((k, q, mean(own.misread), after))
+        # Two readings are wrong together if both qubits flip before them, and back after them.
+        undo = ""
+        reads = [self._reads[k] for k in numbers]
+        for first, second, chance in self._event_noise.joint_misreads(reads):
+            both = f"CX {self._spare} {first.qubits[0]} {self._spare} {second.qubits[0]}\n"
+            yield flip_error(chance, self._spare) + both
+            undo, self._spare = undo + both, self._spare + 1
         for k, q, misread, after in projections:
             clbit, measure = self._reads[k].number, f"M({misread})" if misread else "M"
             yield from self._due()
@@ -203,6 +212,7 @@ class _Writer:
                 self._postponed[clbit] = f"{measure} {self._spare}\n"
             yield f"CX {q} {self._spare}\n{after}"
             self._spare += 1
+        yield undo + self._channels(afterwards)
 
     def _due(self) -> Iterator[str]:
         """Yield the postponed readings whose turn it is, and 0 for clbits never written."""

@@ -65,8 +65,9 @@ def mcm_fidelity(noise: DeviceNoise, device: Device, measured: Sequence[int], pa
             fidelity *= 1 - 2 * noise.at(f"flip_{side}", q)
             fidelity *= 1 - noise.at(f"relaxation_{side}", q) - noise.at(f"excitation_{side}", q)
     for q in measured:
-        for on, channel in noise.mcm_errors.get(q, {}).items():
-            fidelity *= _eigenvalue(channel, on, place, pauli)
+        for errors in (noise.mcm_errors, noise.mcm_errors_after):
+            for on, channel in errors.get(q, {}).items():
+                fidelity *= _eigenvalue(channel, on, place, pauli)
     return fidelity
 
 

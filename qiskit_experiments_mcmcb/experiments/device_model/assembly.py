@@ -10,7 +10,7 @@ from typing import Any
 from qiskit.quantum_info import PauliLindbladMap
 from qiskit_experiments.framework import ExperimentData
 
-from ...inference.solution import default_assumption
+from ...inference.assumptions import default_assumption
 from ...simulation import DeviceNoise
 from ..fitted import experiments_in
 from .gates import add_pulses_and_leaks, gate_noise
@@ -48,7 +48,7 @@ def to_device_noise(data: ExperimentData | Sequence[ExperimentData]) -> DeviceNo
     for part in cycles:
         if part.assumption == "none":  # preparation and readout need a gauge that an MCM gives
             part.assumption = default_assumption(part.design.protocol)
-        add_pulses_and_leaks(part, numbers)
+        add_pulses_and_leaks(part, numbers, doubts.append)
     if moved := move_to_physical(cycles):
         doubts.append(
             f"the assumption gives negative error rates on qubits {moved}, so their split is the "
@@ -68,7 +68,7 @@ def to_device_noise(data: ExperimentData | Sequence[ExperimentData]) -> DeviceNo
                 layers[tuple(sorted(pair for _, pair in channels))] = lindblad
         if part.evidence.layers:
             add_mcms(part, numbers, by_instruction[design.mcm_instruction], doubts.append)
-        add_spam(part, numbers, spam)
+        add_spam(part, numbers, spam, doubts.append)
     benchmarked = {
         (part.design.mcm_instruction, q)
         for part in cycles

@@ -51,7 +51,7 @@ def gate_noise(part: Fitted, numbers: Numbers, warn: Callable[[str], None]) -> G
         warn(f"only {len(known)} fidelities of {what} were learned, and the others are a guess")
     betas = [paulis.from_label(r.extra["pauli"]) for r in known]
     values, errors = np.transpose([(r.value.n, r.value.s) for r in known])
-    passages = [list(_passage(part, beta)) for beta in betas]
+    passages = [list(passage_of(part, beta)) for beta in betas]
     values /= [
         _other_losses(part, beta, own, numbers) for beta, own in zip(betas, passages, strict=True)
     ]
@@ -82,7 +82,7 @@ def _standard(step: Step) -> Gate | None:
     return None
 
 
-def _passage(part: Fitted, beta: int) -> Iterator[tuple[int, int]]:
+def passage_of(part: Fitted, beta: int) -> Iterator[tuple[int, int]]:
     """Yield a Pauli on the qubits of each two-qubit gate in turn, before it and after it."""
     gate = part.design.model.gate
     pauli = gate.backward(beta)
@@ -124,7 +124,7 @@ def layer_fidelity(numbers: Numbers, qubit: int) -> float:
     return fidelity_of_pulses(max(numbers.mean("one_qubit_error", qubit), 0), 2)
 
 
-def add_pulses_and_leaks(part: Fitted, numbers: Numbers) -> None:
+def add_pulses_and_leaks(part: Fitted, numbers: Numbers, warn: Callable[[str], None]) -> None:
     """Add what an experiment has measured of the pulses' error and of the gate's leaks."""
     design, solution = part.design, part.solution
     layers, _ = logs_of(solution.standard, [{("layer", q): 1} for q in range(design.num_qubits)])
@@ -132,6 +132,8 @@ def add_pulses_and_leaks(part: Fitted, numbers: Numbers) -> None:
         solution.leakage, [{("gate_leak", q): 1} for q in range(design.num_qubits)]
     )
     for place, q in enumerate(design.qubits):
+        if np.isnan(layers[place]) and design.protocol == "monitored" and part.evidence.layers:
+            warn(f"the pulses of qubit {q} could not be measured, and their error is in its gates")
         gates = sum(q in step.qubits for step in gates_of(part))
         leak = -np.expm1(leaks[place]) * (-leaks[place] > SIGNIFICANT * errors[place])
         numbers.add(q, one_qubit_error=-0.75 * np.expm1(layers[place] / 2))

@@ -5,20 +5,31 @@ from __future__ import annotations
 import math
 from collections import defaultdict
 from collections.abc import Callable
-from typing import Any
+from statistics import fmean
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ...design import paulis
 from ...design.design import leak_keys
+from ...design.models import Terms
 from ...inference.flips import of_qubit, statistics_of
 from ...inference.significance import SIGNIFICANT, WORTH_MODELLING
 from ...simulation.channels import of_rates
 from ..fitted import Fitted
+from .disturbance import add_excess, add_joint_misreads
 from .gates import layer_fidelity
 from .parts import Beside, McmEstimates, Numbers, clashes_of, fitted_rates, logs_of
 
 _OF_A_TEST = ("flip_fidelity", "readout_error", "leakage_rate")
+_OF_AN_MCM = ("mcm_fidelity", "readout_error", "post_measurement_excitation")
+
+
+class _Flips(NamedTuple):
+    """A measured qubit's own δ_Z, and the fidelity of its joint flips after the projection."""
+
+    alone: float = np.nan
+    together_after: float = 1.0
 
 
 def add_mcms(
@@ -27,18 +38,21 @@ def add_mcms(
     """Add the estimates of each MCM of a cycle benchmark."""
     design = part.design
     for result in part.results:
-        if result.name in ("mcm_fidelity", "readout_error") and result.reason:
+        if result.name in _OF_AN_MCM and result.reason:
             warn(f"the MCM on {list(result.qubits)} has a bad result: {result.reason}")
     for measured in part.evidence.layers:
         measured_paulis = defaultdict(list)
         for key in part.solution.main.columns:
             if key[:2] == ("mcm", measured):
                 measured_paulis[design.block_of(key[2])].append(key[2])
-        flips: dict[int, float] = {}
+        flips: dict[int, _Flips] = {}
         for own in measured_paulis.values():
             flips |= _add_block(part, measured, own, numbers, found, warn)
+        together = add_joint_misreads(part, measured, found)
         for place in measured:
-            _add_qubit(part, measured, place, flips.get(place, np.nan), found.numbers)
+            own_flips = flips.get(place, _Flips())
+            _add_qubit(part, measured, place, own_flips, together[place], found.numbers)
+    add_excess(part, found, warn)
 
 
 def _add_block(
@@ -48,8 +62,8 @@ def _add_block(
     numbers: Numbers,
     found: McmEstimates,
     warn: Callable[[str], None],
-) -> dict[int, float]:
-    """Fit errors on one and two qubits to some δ_P; return each measured qubit's own δ_Z.
+) -> dict[int, _Flips]:
+    """Fit errors on one and two qubits to some δ_P, and return each measured qubit's flips.
 
     Without the layer's pulses, log δ_P = −2 Σ r_E over the errors E that anticommute with P.
     """
@@ -81,8 +95,13 @@ def _add_block(
         on = paulis.qubits_of(pair)
         owner = physical[next(q for q in on if q in measured)]
         joint[owner, part.benchmark.physical(on)][paulis.restrict(pair, on)] = rate_of[pair]
+    together_after = dict.fromkeys(places, 1.0)
     for key, own in joint.items():
-        found.joint[key].append(own)
+        on = [physical.index(q) for q in key[1]]
+        after = _joint_flips_after(part, measured, on, own) if len(places) == 2 else np.zeros(16)
+        found.joint[key].append(own - after)
+        found.joint_after[key].append(after)
+        together_after |= dict.fromkeys(on, math.exp(-2 * after.sum())) if after.any() else {}
     here = [physical[q] for q in places if q in measured]
     for q in (q for q in places if q not in measured):
         own = np.array([0, *(rate_of[paulis.single(letter, q)] for letter in letters[q])])
@@ -92,23 +111,49 @@ def _add_block(
         neighbour = here[0] if len(here) == 1 else None
         found.waiting[physical[q]].append(Beside(own, float(np.median(errors)), neighbour))
     seen = (q for q in places if q in measured)
-    return {q: math.exp(-2 * rate_of[paulis.single(paulis.X, q)]) for q in seen}
+    return {
+        q: _Flips(math.exp(-2 * rate_of[paulis.single(paulis.X, q)]), together_after[q])
+        for q in seen
+    }
+
+
+def _joint_flips_after(
+    part: Fitted, measured: tuple[int, ...], pair: list[int], rates: np.ndarray
+) -> np.ndarray:
+    """Return the part of a pair's joint ``rates`` that has to come after the projection.
+
+    Joint flips of the rate r there raise log post by 2r. Nothing else can raise it above the
+    relaxation's, so they are the least that does.
+    """
+    rows: list[Terms] = [{("post", measured, q): 1} for q in pair if q in measured]
+    above = logs_of(part.solution.main, rows)[0] - logs_of(part.solution.relaxed, rows)[0]
+    both = np.array([paulis.x_part(pauli) == paulis.everywhere(2) for pauli in range(16)])
+    if part.solution.assumption == "clean_projection" or not (total := rates[both].sum()):
+        return np.zeros(16)
+    return rates * both * np.clip(np.nan_to_num(above).max() / 2 / total, 0, 1)
 
 
 def _add_qubit(
-    part: Fitted, measured: tuple[int, ...], place: int, delta: float, numbers: Numbers
+    part: Fitted,
+    measured: tuple[int, ...],
+    place: int,
+    flips: _Flips,
+    read_together: float,
+    numbers: Numbers,
 ) -> None:
     """Share a qubit's δ_Z out to the two sides of the projection, and add misreads and leaks.
 
-    The side after it has the fidelity post, and that before it δ_Z/(post · cos θ).
+    The side after it has the fidelity post, and that before it δ_Z/(post · cos θ). Joint flips
+    and joint misreads, whose factor is ``read_together``, are taken out.
     """
     solution, q = part.solution, part.design.qubits[place]
     rows = [{(kind, measured, place): 1.0} for kind in ("post", "pre", "misread")]
     post, _, contrast = np.exp(logs_of(solution.main, rows)[0])
+    post, contrast = post * flips.together_after, contrast / read_together
     survival_after, survival_before, _ = np.nan_to_num(
         np.exp(logs_of(solution.relaxed, rows)[0]), nan=1
     )
-    delta = min(delta / math.cos(part.design.angle), 1)
+    delta = min(flips.alone / math.cos(part.design.angle), 1)
     post = min(max(np.nan_to_num(post, nan=1), delta), 1)
     if not np.isnan(delta):
         numbers.add(q, **_side("before", delta / post, survival_before))
@@ -194,8 +239,21 @@ def mcm_fields(found: McmEstimates) -> dict[str, Any]:
             assert neighbour is not None
             own = table[[own.neighbour == neighbour for own in estimates]].mean(axis=0)
             rates[neighbour, (q,)] = np.maximum(own - usual, 0).filled(0)
-    beside: dict[int, dict[tuple[int, ...], Any]] = defaultdict(dict)
+    after = {key: np.mean(own, axis=0) for key, own in found.joint_after.items()}
+    return {
+        **found.numbers.fields(),
+        "idle_errors": idle,
+        "mcm_errors": _by_measured_qubit(rates),
+        "mcm_errors_after": _by_measured_qubit(after),
+        "joint_misreads": {pair: fmean(own) for pair, own in found.joint_misreads.items()},
+        "excess_after_mcm": {q: of_rates(np.mean(own, axis=0)) for q, own in found.excess.items()},
+    }
+
+
+def _by_measured_qubit(rates: dict[tuple[int, tuple[int, ...]], Any]) -> dict[int, Any]:
+    """Write Lindblad rates in the form of ``mcm_errors``."""
+    channels: dict[int, dict[tuple[int, ...], Any]] = defaultdict(dict)
     for (q, qubits), own in rates.items():
         if channel := of_rates(own):
-            beside[q][qubits] = channel
-    return {**found.numbers.fields(), "idle_errors": idle, "mcm_errors": dict(beside)}
+            channels[q][qubits] = channel
+    return dict(channels)

@@ -58,6 +58,15 @@ class McmEstimates:
     joint: dict[tuple[int, tuple[int, ...]], list[np.ndarray]] = field(
         default_factory=lambda: defaultdict(list)
     )
+    #: The same after the projection.
+    joint_after: dict[tuple[int, tuple[int, ...]], list[np.ndarray]] = field(
+        default_factory=lambda: defaultdict(list)
+    )
+    joint_misreads: dict[tuple[int, int], list[float]] = field(
+        default_factory=lambda: defaultdict(list)
+    )
+    #: Each qubit's rates in the gate after its MCM, by Pauli.
+    excess: dict[int, list[np.ndarray]] = field(default_factory=lambda: defaultdict(list))
 
 
 def logs_of(system: System, rows: Sequence[Terms]) -> tuple[np.ndarray, np.ndarray]:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 
 from ...design import paulis
@@ -10,7 +12,7 @@ from .gates import layer_fidelity
 from .parts import Numbers, logs_of
 
 
-def add_spam(part: Fitted, numbers: Numbers, found: Numbers) -> None:
+def add_spam(part: Fitted, numbers: Numbers, found: Numbers, warn: Callable[[str], None]) -> None:
     """Add each qubit's estimates to ``found``, less the pulses' error that is in ``numbers``.
 
     For a qubit that no twirled MCM measures, only the product of preparation and readout is known.
@@ -19,6 +21,8 @@ def add_spam(part: Fitted, numbers: Numbers, found: Numbers) -> None:
     for place, q in enumerate(part.design.qubits):
         both = {(kind, paulis.pattern([place])): 1.0 for kind in ("preparation", "readout")}
         (product,), _ = logs_of(part.anchored, [both])
+        if np.isnan(product):
+            warn(f"the preparation and last readout of qubit {q} could not be measured")
         product = min(product - np.log(layer_fidelity(numbers, q)), 0)
         preparation, _ = log_preparation(part, place)
         found.add(q, spam=product, preparation=np.clip(preparation, product, 0))

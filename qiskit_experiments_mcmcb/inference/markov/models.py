@@ -8,6 +8,7 @@ undone. Parameters are probabilities, named like ``decay_before_0`` for the chai
 ``excitation_before``, ``decay_before``    0 → 1 and 1 → 0 before the projection
 ``excitation_after``, ``decay_after``      the same after it
 ``misread_0``, ``misread_1``               an MCM reads 0 as 1, and 1 as 0
+``joint_misread``                          both readings of an MCM of two qubits are wrong
 ``final_misread_0``, ``final_misread_1``   the same in the last readout
 ``leak_from_0``, ``leak_from_1``           0 → 2 and 1 → 2 in a round; ``leak`` for a neighbour
 ``leak_with_flip``                         a leak that flips the other of two measured qubits
@@ -314,7 +315,8 @@ class GateCycle(Model):
         joint = product(("flip", "preparation"), range(1, len(self.images)))
         mcm = product(_OF_AN_MCM, range(self.num_measured))
         final = product(("final_misread_0", "final_misread_1"), range(len(self.qubits)))
-        return [f"{name}_{index}" for name, index in (*joint, *mcm, *final)]
+        names = [f"{name}_{index}" for name, index in (*joint, *mcm, *final)]
+        return names + ["joint_misread"] * (self.num_measured == 2)
 
     @cached_property
     def _gate(self) -> np.ndarray:
@@ -358,8 +360,12 @@ class GateCycle(Model):
         transitions = np.concatenate([first, _rounds(leaving, entering), last], axis=-3)
         unread = [np.array([np.ones(q.levels), np.zeros(q.levels)]) for q in qubits]
         mcm = [q.readout() for q in qubits[: self.num_measured]] + unread[self.num_measured :]
-        readouts = _kronecker(mcm), _kronecker([q.readout("final_") for q in qubits])
-        return Chain(transitions, np.stack(readouts, axis=-3))
+        apart = _kronecker(mcm)
+        # With two measured qubits, reversing the order of the results inverts both readings.
+        together = np.asarray(parameters.get("joint_misread", 0.0))[..., None, None]
+        of_mcm = apart + together * (apart[..., ::-1, :] - apart)
+        of_last = _kronecker([q.readout("final_") for q in qubits])
+        return Chain(transitions, np.stack([of_mcm, of_last], axis=-3))
 
     def sequences(self, record: Record) -> Sequences:
         """Describe a record's rounds and its last readout to the engine."""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from ..solution import Solution
 from .collector import ResultRow, RowCollector
+from .cross_checks import add_asymmetry, add_excess
 from .gate import GateResults
 from .mcm import add_gate_leakage, add_mcm, kept_fractions
 
@@ -20,4 +21,6 @@ def results_of(solution: Solution) -> list[ResultRow]:
     if solution.design.gate is None and not solution.evidence.layers:
         add_mcm(collector, solution.design.measured)
     add_gate_leakage(collector)
+    add_excess(collector)
+    add_asymmetry(collector)
     return collector.finish() + list(kept_fractions(solution))

@@ -26,6 +26,11 @@ class ResultRow:
     extra: dict[str, Any] = field(default_factory=dict)
 
 
+def column(values: np.ndarray) -> list[float | None]:
+    """Return the cells of a column of numbers, which are empty where a number is not finite."""
+    return [float(value) if np.isfinite(value) else None for value in values]
+
+
 class RowCollector:
     """Collects results, and turns them into ufloats together."""
 

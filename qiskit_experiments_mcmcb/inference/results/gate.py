@@ -12,6 +12,7 @@ import numpy as np
 from ...design import paulis
 from ...design.gate import CliffordGate
 from ...design.models import MAX_ORBIT, LocalModel, SparseModel, Terms, combine
+from ..assumptions import Choice
 from ..gauge import ends
 from ..observations import Observations, Source
 from ..system import System, columns_of
@@ -84,8 +85,9 @@ class GateResults:
         projection[learnable] = np.nan
         each = zip_longest(betas, projection, values, fidelities.errors, learnable)
         ranges = [fidelity_range(solution, *arguments) for arguments in each]
-        for found, note in zip(ranges, solution.assumption_notes(rows), strict=True):
-            found.columns["note"] = "; ".join(filter(None, [note, found.columns["note"]]))
+        choices = solution.choices(solution.exposure(rows))
+        for found, choice in zip(ranges, choices, strict=True):
+            found.columns["note"] = "; ".join(filter(None, [choice.note, found.columns["note"]]))
         by_column: dict[str, Any] = {c: [r.columns[c] for r in ranges] for c in ranges[0].columns}
         results = self._collector.add(
             "pauli_fidelity",
@@ -94,10 +96,10 @@ class GateResults:
             **{"pauli": [label for _, label in where], "gate": self._gate.name, **columns},
             learnable=learnable.tolist(),
             **by_column,
-            assumption=solution.assumptions(rows),
+            assumption=[choice.assumption for choice in choices],
             convention=conventional,
         )
-        _mark(results, conventional)
+        self._mark(results, conventional, choices, learnable)
         for result, found in zip(results, ranges, strict=True):
             result.reason = result.reason or found.problem
         return results
@@ -147,7 +149,8 @@ class GateResults:
             convention=conventional,
             systematic_error=systematic,
         )
-        _mark(added, conventional)
+        choices = self._solution.choices(transform @ self._solution.exposure([{}, *own]))
+        self._mark(added, conventional, choices, learnable)
         process = rates.linear(np.eye(1, 4**n))
         collector.add(
             "process_fidelity", process, places[:1], gate=name, systematic_error=systematic[0]
@@ -189,7 +192,8 @@ class GateResults:
             convention=conventional,
             systematic_error=systematic_errors(rates.values, moves, learnable, bounds),
         )
-        _mark(added, conventional)
+        choices = self._solution.choices(self._solution.exposure(rows))
+        self._mark(added, conventional, choices, learnable)
         # No generator fires with probability Π (1 + exp(−2r))/2; others cancel only in threes.
         firing = np.exp(-2 * np.maximum(rates.values, -1))
         logs = rates.mapped(np.log((1 + firing) / 2), -2 * firing / (1 + firing))
@@ -212,8 +216,16 @@ class GateResults:
                     (), where, own, rows, conventional, gate=part.gate.name, gate_index=index
                 )
 
-
-def _mark(results: list[ResultRow], conventional: list[bool]) -> None:
-    for result, flag in zip(results, conventional, strict=True):
-        if flag and np.isfinite(result.value):
-            result.reason = _CONVENTION
+    def _mark(
+        self,
+        results: list[ResultRow],
+        conventional: list[bool],
+        choices: list[Choice],
+        learnable: np.ndarray,
+    ) -> None:
+        """Give a reason to the results whose gauge is a convention, or is in doubt."""
+        for k, result in enumerate(results):
+            if np.isfinite(result.value):
+                refusal = None if learnable[k] else self._solution.refusal
+                convention = _CONVENTION if conventional[k] else None
+                result.reason = refusal or convention or result.reason or choices[k].problem

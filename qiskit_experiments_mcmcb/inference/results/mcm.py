@@ -3,15 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from itertools import combinations
 
 import numpy as np
 
 from ...design import paulis
 from ...design.design import leak_keys
+from ...design.models import Key
 from ..gauge import Gauge
 from ..observations import Quantities
 from ..solution import Solution
-from .collector import ResultRow, RowCollector
+from .collector import ResultRow, RowCollector, column
 
 
 def add_mcm(collector: RowCollector, measured: tuple[int, ...]) -> None:
@@ -41,9 +43,16 @@ def add_mcm(collector: RowCollector, measured: tuple[int, ...]) -> None:
     contrasts = system.evaluate([{("misread", measured, q): 1} for q in measured]).exp()
     collector.add("readout_error", contrasts.affine(-0.5, 0.5), singles, measured_qubits=layers)
 
+    blocks = ([q for q in sorted(block) if q in measured] for block in design.model.blocks)
+    keys = [("joint_misread", measured, pair) for own in blocks for pair in combinations(own, 2)]
+    pairs = [key[2] for key in keys if key in system.columns]
+    joint = system.evaluate([{("joint_misread", measured, pair): 1} for pair in pairs]).exp()
+    together = [layer(pair) for pair in pairs]
+    collector.add("joint_misread", joint.affine(-0.5, 0.5), pairs, measured_qubits=together)
+
     _add_thermal(collector, measured, layers)
-    for q, together in zip(measured, layers, strict=True):
-        _add_leakage(collector, measured, q, together)
+    for q, beside in zip(measured, layers, strict=True):
+        _add_leakage(collector, measured, q, beside)
 
     if design.gate is None and len(measured_paulis) == (4**design.num_qubits >> len(measured)) - 1:
         quantum = deltas.linear(
@@ -65,16 +74,47 @@ def _add_thermal(
     collector: RowCollector, measured: tuple[int, ...], layers: list[list[int]]
 ) -> None:
     """Add the relaxation on each side of the projection, and the excitation."""
-    system, singles = collector.solution.relaxed, [(q,) for q in measured]
-    gauge = Gauge(system, [("post", measured, q) for q in measured], collector.design.angle)
+    solution, singles = collector.solution, [(q,) for q in measured]
+    keys: list[Key] = [("post", measured, q) for q in measured]
+    gauge = Gauge(solution.evidence, solution.relaxed, keys)
+    total, results = _chance_of_flip(gauge.excitation), []
     for name, rates in (
         ("post_measurement_decay", gauge.current.exp().affine(-1, 1)),
         ("pre_measurement_decay", gauge.pre.exp().affine(-1, 1)),
-        ("excitation_rate", gauge.room.affine(-1).exp().affine(-0.5, 0.5)),
+        ("excitation_rate", total),
     ):
-        for result in collector.add(name, rates, singles, system, measured_qubits=layers):
-            if np.isnan(result.value) and not collector.design.twirled:
-                result.reason = "an untwirled MCM gives it only with the likelihood"
+        results += collector.add(name, rates, singles, solution.relaxed, measured_qubits=layers)
+
+    if (placement := solution.placement) and set(keys) <= set(solution.gauge.keys):
+        places = [solution.gauge.keys.index(key) for key in keys]
+        choices = [placement.choices[k] for k in places]
+        after = placement.excitation_after.select(places)
+        most = np.where(total.determined, np.maximum(total.values, 0), np.nan)
+        # Adding 0 times the excitation leaves a side undetermined wherever their sum is.
+        sides = {"pre": gauge.excitation - after, "post": after + gauge.excitation.affine(0)}
+        for side, flips in sides.items():
+            rates = _chance_of_flip(flips)
+            added = collector.add(
+                f"{side}_measurement_excitation",
+                rates,
+                singles,
+                solution.relaxed,
+                measured_qubits=layers,
+                assumption=[choice.assumption for choice in choices],
+                note=[choice.note for choice in choices],
+                systematic_error=column(np.maximum(rates.values, most - rates.values)),
+            )
+            for result, choice in zip(added, choices, strict=True):
+                result.reason = choice.problem or result.reason
+            results += added
+    for result in results:
+        if np.isnan(result.value) and not collector.design.twirled:
+            result.reason = "an untwirled MCM gives it only with the likelihood"
+
+
+def _chance_of_flip(loss: Quantities) -> Quantities:
+    """Return the p of flips whose fidelity is 1 − 2p = exp(−``loss``)."""
+    return loss.affine(-1).exp().affine(-0.5, 0.5)
 
 
 def _add_leakage(

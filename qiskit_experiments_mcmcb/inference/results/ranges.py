@@ -10,6 +10,7 @@ from ..gauge import ends
 from ..observations import Quantities
 from ..significance import SIGNIFICANT
 from ..solution import Solution
+from .collector import column
 
 
 class Range(NamedTuple):
@@ -72,4 +73,4 @@ def systematic_errors(
     """
     low, high = ends(moves).T
     errors = np.where(learnable, 0, np.fmin(np.maximum(values - low, high - values), bounds))
-    return [float(error) if np.isfinite(error) else None for error in errors]
+    return column(errors)

@@ -1,0 +1,197 @@
+"""The two gauges on a physical CZ, and readouts that disturb it, against the exact fidelities.
+
+python -m benchmarks.physical [--seeds 40] [gauges] [readouts] [asymmetry] [composite]
+"""
+
+import argparse
+from functools import partial
+
+import numpy as np
+from qiskit.circuit.library import CZGate
+from qiskit_experiments.framework import ExperimentData
+
+from qiskit_experiments_mcmcb import CliffordMCMCycleBenchmark, analyze
+from qiskit_experiments_mcmcb.experiments.fitted import experiments_in
+from qiskit_experiments_mcmcb.inference.results import results_of
+from qiskit_experiments_mcmcb.inference.solution import Solution
+from test.helpers import calibrated, rows
+from test.physical import (
+    DISTURBED_CASES,
+    PHYSICAL,
+    PHYSICAL_CASES,
+    composite,
+    composite_fidelities,
+    split_by,
+)
+from test.transmons import LABELS, UNLEARNABLE, Circuits
+
+from .common import in_workers, print_table
+
+PARTS = ("gauges", "readouts", "asymmetry", "composite")
+SPLIT, SHOTS = 0.001, 100
+DEFAULT, SYMMETRIC = "steady_rates", "symmetric_gate"
+DEVICES = {
+    "gauges": PHYSICAL_CASES,
+    "readouts": DISTURBED_CASES,
+    "asymmetry": {"nothing": PHYSICAL, f"a bare split of {SPLIT}": split_by(SPLIT)},
+    "composite": {"excitation after": PHYSICAL_CASES["excitation after"]},
+}
+_IS_UNLEARNABLE = np.isin(LABELS, UNLEARNABLE)
+
+
+def planned(gate, precision, seed):
+    experiment = CliffordMCMCycleBenchmark(
+        [0, 1],
+        gate,
+        protocol="monitored",
+        precision=precision,
+        backend=calibrated(PHYSICAL),
+        seed=seed,
+    )
+    return Circuits(experiment.circuits())
+
+
+def run_on(circuits, device, seed):
+    data = ExperimentData()
+    data.add_data(circuits.run([device], SHOTS, seed))
+    return data
+
+
+def summary(results, truth):
+    def named(name):
+        return [result for result in results if result.name == name]
+
+    by_label = {result.extra["pauli"]: result for result in named("pauli_fidelity")}
+    fidelities = [by_label[label] for label in LABELS]
+    values, true = np.array([r.value.n for r in fidelities]), np.array([truth[p] for p in LABELS])
+    lower, upper = (np.array([r.extra[end] for r in fidelities]) for end in ("lower", "upper"))
+    return {
+        "error": values - true,
+        "sigma": [r.value.s for r in fidelities],
+        "outside": np.maximum(lower - true, true - upper),
+        "width": upper - lower,
+        "mean": np.abs(np.sqrt(values * partners(by_label)) - true)[_IS_UNLEARNABLE].max(),
+        "reasons": {result.reason for result in results} - {None},
+        "asymmetric": any("disagree" in r.extra["note"] for r in named("gate_asymmetry")),
+        **{
+            name: [(r.value.n, r.value.s) for r in named(name)]
+            for name in ("post_measurement_excitation", "joint_misread", "excess_after_mcm")
+        },
+    }
+
+
+def partners(by_label):
+    partner = dict(zip(UNLEARNABLE, UNLEARNABLE[4:] + UNLEARNABLE[:4], strict=True))
+    return np.array([by_label[partner.get(label, label)].value.n for label in LABELS])
+
+
+def one_seed(parts, seed):
+    circuits, found = planned(CZGate(), 1e-4, seed), {}
+    every = list({name: None for cases in DEVICES.values() for name in cases})
+    for name, device in {name: d for part in parts for name, d in DEVICES[part].items()}.items():
+        data = run_on(circuits, device, [seed, every.index(name)])
+        (fitted,) = experiments_in(data)  # one fit serves both assumptions
+        for assumption in (DEFAULT, SYMMETRIC):
+            results = results_of(Solution(fitted.evidence, assumption))
+            found[name, assumption] = summary(results, device.fidelities)
+        if "composite" in parts and name in DEVICES["composite"]:
+            other = run_on(planned(composite(), 3e-4, seed), device, [seed, len(every)])
+            pooled = analyze([data, other], assumption=SYMMETRIC, plot=False)
+            for key, analysed in (("pooled", pooled), ("alone", analyze(other, plot=False))):
+                table, truth = rows(analysed), composite_fidelities(device)
+                table = table[table.gate == composite().name].loc[LABELS]
+                found["composite", key] = {
+                    "error": [value.n - truth[label] for label, value in table.value.items()],
+                    "sigma": [value.s for value in table.value],
+                    "reasons": set(table.reason.dropna()),
+                }
+    return found
+
+
+def column(runs, key):
+    return np.array([run[key] for run in runs])
+
+
+def worst_bias(errors):
+    worst = errors[:, np.abs(errors.mean(axis=0)).argmax()]
+    return f"{worst.mean():+.5f} ± {worst.std(ddof=1) / len(worst) ** 0.5:.5f}"
+
+
+def accuracy(runs):
+    """Return the worst bias, the largest σ, the coverage and the runs with a bad result."""
+    error, sigma = column(runs, "error"), column(runs, "sigma")
+    covered = np.mean(np.abs(error) <= 2 * sigma)
+    bad = sum(bool(run["reasons"]) for run in runs)
+    return [worst_bias(error), f"{sigma.mean(axis=0).max():.5f}", f"{covered:.0%}", bad]
+
+
+def estimate(runs, name, truth):
+    value, sigma = column(runs, name).reshape(-1, 2).T
+    covered = np.mean(np.abs(value - truth) <= 2 * sigma)
+    return [f"{truth:.5f}", f"{value.mean():.5f}", f"{sigma.mean():.5f}", f"{covered:.0%}"]
+
+
+def ranges(runs):
+    error, sigma = column(runs, "error"), column(runs, "sigma")
+    outside = (column(runs, "outside") / sigma)[:, _IS_UNLEARNABLE]
+    learnable = ~_IS_UNLEARNABLE
+    return [
+        worst_bias(error[:, learnable]),
+        f"{np.mean((np.abs(error) <= 2 * sigma)[:, learnable]):.0%}",
+        worst_bias(error[:, _IS_UNLEARNABLE]),
+        f"{column(runs, 'width')[:, _IS_UNLEARNABLE].mean():.5f}",
+        f"{np.mean(outside <= 2):.0%}",
+        f"{outside.max():+.1f}σ",
+        f"{column(runs, 'excess_after_mcm')[..., 0].mean(axis=0).max():.5f}",
+        f"{column(runs, 'joint_misread')[..., 0].mean():.5f}",
+        sum(bool(run["reasons"]) for run in runs),
+    ]
+
+
+def report(parts, runs):
+    quality = ["worst bias", "σ", "within 2σ", "runs with a bad result"]
+    if "gauges" in parts:
+        print_table(
+            f'`"{SYMMETRIC}"`, and the excitation after the projection',
+            ["added", *quality, "geometric mean's worst error", "true", "mean", "σ", "within 2σ"],
+            [
+                [
+                    name,
+                    *accuracy(own := runs[name, SYMMETRIC]),
+                    f"{column(own, 'mean').mean():.5f}",
+                    *estimate(own, "post_measurement_excitation", device.flips_after_projection),
+                ]
+                for name, device in PHYSICAL_CASES.items()
+            ],
+        )
+    names = [name for part in parts if part in PARTS[:2] for name in DEVICES[part]]
+    header = ["learnable: worst bias", "within 2σ", "unlearnable: worst bias", "range"]
+    header += ["truth in it, within 2σ", "worst miss", "largest excess", "joint misread", "bad"]
+    if names:
+        table = [[name, *ranges(runs[name, DEFAULT])] for name in names]
+        print_table("The default assumption", ["added", *header], table)
+    names = dict.fromkeys(name for p in parts if p != "readouts" for name in DEVICES[p])
+    table = [[name, sum(run["asymmetric"] for run in runs[name, DEFAULT])] for name in names]
+    print_table("Runs that show the gate to be asymmetric", ["added", "runs"], table)
+    if "composite" in parts:
+        table = [[key, *accuracy(runs["composite", key])] for key in ("pooled", "alone")]
+        print_table("Two CZs as one gate, with excitation after", ["analysed", *quality], table)
+    for (name, assumption), own in runs.items():
+        if name in DISTURBED_CASES or "split" in name:  # these gates are not symmetric
+            own = own * (assumption == DEFAULT)
+        for reason in sorted(set().union(*(run["reasons"] for run in own))):
+            print(f"{name}, {assumption}: {reason}")
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", default=PARTS, metavar="part")
+    parser.add_argument("--seeds", type=int, default=40)
+    options = parser.parse_args()
+    seeds = in_workers(partial(one_seed, options.parts), range(options.seeds))
+    print(f"{options.seeds} seeds")
+    report(options.parts, {key: [seed[key] for seed in seeds] for key in seeds[0]})
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,106 @@
+r"""The ratios of fidelities that hold a gate's gauges, and the gates for which they are 1.
+
+A dressed gate that takes α to β has its layer of one-qubit gates on the qubits of α:
+
+.. math:: λ_β = λ^\mathrm{bare}_β \prod_{q \in α} ℓ_q
+
+A native gate turns one member of a conjugate pair into the other while its noise acts. So each
+meets the same noise, and their bare fidelities are equal to first order (Malekakhlagh, Chen, Govia
+and Seif, arXiv:2607.02481). Which Paulis are paired depends on the frame of the pulse, but the mean
+over all the pairs of one gauge does not.
+"""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from typing import NamedTuple
+
+from . import paulis
+from .design import Design
+from .gate import CliffordGate
+from .models import MAX_FULL_QUBITS, Terms, combine
+from .span import Span
+
+#: Among two-qubit Cliffords, only a CZ between one-qubit gates changes the pattern of 8 Paulis.
+_UNLEARNABLE_OF_A_CZ = 8
+
+
+class Split(NamedTuple):
+    """One gauge: the Paulis that a gate takes from one pattern to another, and those back."""
+
+    #: The qubits of the gate, or in a layer of one of its gates.
+    qubits: tuple[int, ...]
+    #: The Paulis after the gate that have the pattern of fewer qubits, and those with the other.
+    light: list[int]
+    heavy: list[int]
+
+    def asymmetry(self, design: Design) -> Terms:
+        """Return the mean log bare fidelity of the ``light`` Paulis, less that of the ``heavy``."""
+        light = combine((bare_terms(design, beta) for beta in self.light), 1 / len(self.light))
+        heavy = combine((bare_terms(design, beta) for beta in self.heavy), -1 / len(self.heavy))
+        return combine([light, heavy])
+
+
+def bare_terms(design: Design, beta: int) -> Terms:
+    """Return log λ_β without the layer of one-qubit gates before the gate."""
+    entering = paulis.qubits_of(design.model.gate.backward(beta))
+    return combine([design.model.terms(beta), {("layer", q): -1 for q in entering}])
+
+
+def splits(design: Design) -> list[Split]:
+    """List a split for each gauge that the wanted fidelities have."""
+    gate, found = design.model.gate, []
+    pairs = [step.qubits for step in gate.entangling_steps]
+    for qubits in pairs if gate.is_layer else design.model.blocks:
+        by_patterns = defaultdict(list)
+        for beta in _measured_paulis(design, qubits):
+            by_patterns[paulis.support(gate.backward(beta)), paulis.support(beta)].append(beta)
+        joined = Span()
+        for heavy, light in sorted(by_patterns, key=lambda ends: (ends[0] ^ ends[1]).bit_count()):
+            ordered = (light.bit_count(), light) < (heavy.bit_count(), heavy)
+            if (
+                ordered
+                and (light, heavy) in by_patterns
+                and joined.add({(heavy,): 1, (light,): -1})
+            ):
+                members = by_patterns[heavy, light], by_patterns[light, heavy]
+                found.append(Split(qubits, *members))
+    return found
+
+
+def _measured_paulis(design: Design, qubits: tuple[int, ...]) -> list[int]:
+    """List the Paulis on some qubits whose fidelities a run gives, if conjugate pairs are whole."""
+    gate, inside = design.model.gate, paulis.pattern(qubits)
+    everything = design.chosen is None or design.model_name == "sparse"
+    if everything and len(qubits) <= MAX_FULL_QUBITS:
+        return [paulis.embed(pauli, qubits) for pauli in paulis.all_on(len(qubits))]
+    wanted = [beta for beta in design.model.wanted if not paulis.support(beta) & ~inside]
+    paired = {member for beta in wanted for member in gate.orbit(beta, longest=2) or ()}
+    return sorted(paired, key=design.label)
+
+
+def is_native(gate: CliffordGate) -> bool:
+    """Tell whether a gate, or each gate of a layer, runs as one CZ, CX, ECR or rotation.
+
+    A SWAP or an iSWAP takes several on most devices, and the circuits' metadata do not say.
+    """
+    return gate.is_layer and all(
+        sum(bool(step.alone.mismatch(pauli)) for pauli in range(16)) == _UNLEARNABLE_OF_A_CZ
+        for step in gate.entangling_steps
+    )
+
+
+def missing_for_symmetry(design: Design) -> str | None:
+    """Say what an experiment lacks for ``assumption="symmetric_gate"``, if anything."""
+    if design.gate is None:
+        lack = "a native gate, and this experiment has only MCMs"
+    elif not is_native(design.gate):
+        lack = f"one native gate, and {design.gate.name!r} is composite"
+    elif design.protocol != "monitored":
+        lack = f"the error of the one-qubit layer, which protocol={design.protocol!r} leaves out"
+    else:
+        return None
+    remedy = "use protocol='monitored'"
+    if design.gate is None or not is_native(design.gate):
+        remedy = "pool it with a monitored run of a native gate, as in analyze([native, other])"
+    return f"assumption='symmetric_gate' needs {lack}: {remedy}"
