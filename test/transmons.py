@@ -114,10 +114,11 @@ class Transmons:
     gate_stay: float = 0.998
     pulse_errors: tuple = (0, 0)  # an X, Y or Z after each sx
 
-    def pulse_noise(self, qubit):
-        """Return the channel after a pulse, on the five components of its transmon."""
-        error = self.pulse_errors[qubit] / 3
-        return pauli_errors({"I" + a: error for a in "XYZ"})[:5, :5]
+    @cached_property
+    def pulse_noise(self):
+        """Each transmon's channel after a pulse, on its five components."""
+        each = ({"I" + a: error / 3 for a in "XYZ"} for error in self.pulse_errors)
+        return np.array([pauli_errors(errors)[:5, :5] for errors in each])
 
     def photons(self, start, end):
         """Return what photons do to a transmon between two times, counted from the MCM's end."""
@@ -151,7 +152,7 @@ class Transmons:
             factors = (on_qutrit(PAULIS[a], counts_leaked and a == "I") for a in label)
             return np.einsum("aij,ji->a", TWO, np.kron(*factors)).real
 
-        pulses = np.kron(self.pulse_noise(1), self.pulse_noise(0))
+        pulses = np.kron(*self.pulse_noise[::-1])
         noise = self.noisy_cz @ pulses @ pulses @ channel([CZ])
         return {a: components(a, True) @ noise @ components(a, False) / 4 for a in LABELS}
 
@@ -170,7 +171,11 @@ class Transmons:
         thermal = self.excitation + self.excitation_after + self.ring_down
         return thermal + (1 - between_pulses) / 2 + self.exchange / 4
 
-    def around_projection(self, measured, settling=0.0):
+    @cached_property
+    def around_projection(self):
+        return cache(self._around_projection)
+
+    def _around_projection(self, measured, settling=0.0):
         """Return the channels before and after the projection of an MCM and its ``settling``."""
         swap = self.exchange**0.5 * np.outer(np.eye(9)[1], np.eye(9)[3])
         before = [rotation({"ZZ": self.static_zz})]
@@ -277,7 +282,7 @@ def _noisy_layers(device, moments, pulses, settling):
 
     A pulse acts at its middle. Photons act on a qubit that was read, from one pulse to the next.
     """
-    noise = np.array([[[device.pulse_noise(q) for q in (0, 1)]]] * 2).repeat(len(moments), axis=1)
+    noise = np.tile(device.pulse_noise, (2, len(moments), 1, 1, 1))
     read, now, photons = (), 0.0, cache(device.photons)
     for k, what in enumerate(moments):
         following = now + 2 * PULSE + GATE_SECONDS * (what == "cz")

@@ -104,11 +104,27 @@ class Placements:
             if self._shared.borrowed:
                 found = self._with_borrowed(found)
             found = self._where_relaxation_is_known(found)
-        choices = [
-            Choice.joined([choice, Choice(choice.assumption, UNTESTED)]) if untested else choice
-            for choice, untested in zip(found.choices, self._gauge.imbalance.untested, strict=True)
-        ]
+        choices = list(found.choices)
+        for k in np.flatnonzero(self._gauge.imbalance.untested):
+            choices[k] = Choice.joined([choices[k], self._untested(choices[k].assumption, k)])
         return found._replace(choices=choices)
+
+    def _untested(self, assumption: str, k: int) -> Choice:
+        """Say that an excess after an MCM is taken to be 0.
+
+        A pair's circuits are planned to measure it, so it is a fault if they were lost. Those of a
+        wider gate follow some Paulis only beside an MCM.
+        """
+        block = self._block(k)
+        cause = (
+            first_problem(self._evidence.lost, paulis.pattern(block)) or self._evidence.omissions
+        )
+        if cause and len(block) <= 2:
+            return Choice(assumption, None, f"{UNTESTED}: {cause}")
+        return Choice(assumption, UNTESTED)
+
+    def _block(self, k: int) -> tuple[int, ...]:
+        return self._design.block_of(paulis.pattern([self._places[k]])) or ()
 
     def _where_relaxation_is_known(self, found: Placement) -> Placement:
         """Leave the projection clean where g is unknown; only untwirled decays never give it."""
@@ -170,7 +186,7 @@ class Placements:
         ]
         symmetric = Placement(
             shifts,
-            own_flips + self._gauge.joint.affine(0.5),
+            own_flips + self._gauge.any_joint.affine(0.5),
             [Choice("symmetric_gate", None, problem) for problem in problems],
         )
         return symmetric.where(applied, fallback._replace(choices=choices))
@@ -187,15 +203,15 @@ class Placements:
         flips. The rest of a resting qubit's excess thus comes after the gate, and not half of it.
         """
         gauge = self._gauge
-        return gauge.joint.affine(0.5) + gauge.imbalance.of_resting_qubit - self._symmetric[0]
+        return gauge.any_joint.affine(0.5) + gauge.imbalance.of_resting_qubit - self._symmetric[0]
 
     @cached_property
     def _symmetric_problems(self) -> list[str | None]:
         shifts, split_of = self._symmetric
         problems = self._doubts(shifts)
         for k, split in split_of.items():
-            if proof := self._asymmetry.proofs[split]:
-                problems[k] = f"{proof} in its log ratio, so assumption='symmetric_gate' is wrong"
+            if proof := self._asymmetry.proof_for(self._asymmetry.splits[split].qubits):
+                problems[k] = f"{proof} in a log ratio, so assumption='symmetric_gate' is wrong"
         return problems
 
     def calibrated(self) -> dict[int, CalibratedMcm]:
@@ -210,7 +226,7 @@ class Placements:
                 found[self._places[k]] = CalibratedMcm(
                     Estimate(float(after.values[k]), float(errors[k])),
                     Estimate(float(gauge.room.values[k]), float(room_errors[k])),
-                    float(gauge.joint.values[k]) / 2,
+                    max(float(gauge.any_joint.values[k]), 0) / 2,
                     f"{design.model.gate.name!r} on {qubits}",
                 )
         return found
@@ -254,8 +270,7 @@ class Placements:
 
     def _unmeasured(self, assumption: str, k: int) -> str:
         """Say what an assumption lacks for one post."""
-        evidence, place = self._evidence, self._places[k]
-        block = self._design.block_of(paulis.pattern([place])) or (place,)
+        evidence, place, block = self._evidence, self._places[k], self._block(k)
         lost = [q for q, flag in zip(self._places, self._gauge.layer_lost, strict=True) if flag]
         if layers := [self._design.qubits[q] for q in lost if q in block]:
             what = f"the error of the one-qubit layer on qubit {layers[0]}"

@@ -40,13 +40,17 @@ class Asymmetry:
         self.slopes = clean.bias(self.terms, gauge.keys).round(6)
         #: Axes: split, and its lower and upper end.
         self.range = ends(gauge.moves(self._measured, self.slopes))
-        self.proofs = self._proofs(gauge)
+        self._proofs = self._tested(gauge)
 
     def at(self, shifts: Quantities) -> Quantities:
         """Return the ratios once each log post has been shifted."""
         return self._measured - shifts.linear(self.slopes)
 
-    def _proofs(self, gauge: Gauge) -> list[Proof | None]:
+    def proof_for(self, qubits: tuple[int, ...]) -> Proof | None:
+        """Return the largest asymmetry that is proven of the gate on some qubits, if any is."""
+        return self._proofs.get(qubits)
+
+    def _tested(self, gauge: Gauge) -> dict[tuple[int, ...], Proof]:
         """Test whether 0 is outside each range, by the error of the end that is nearer to it.
 
         An end has a smaller error than the middle: it rests on the flips of a qubit that was in 0,
@@ -56,13 +60,15 @@ class Asymmetry:
         falling, rising = np.maximum(self.slopes, 0), np.minimum(self.slopes, 0)
         lowest = self._measured - top.linear(falling) - bottom.linear(rising)
         highest = self._measured - bottom.linear(falling) - top.linear(rising)
-        proofs: list[Proof | None] = [None] * len(self.splits)
+        proofs: dict[tuple[int, ...], Proof] = {}
         for end, reported in ((lowest, self.range[:, 0]), (highest.affine(-1), -self.range[:, 1])):
             for k in np.flatnonzero(end.determined & (reported > 0)):
                 error = float(np.linalg.norm(end.influence[k]))
                 sigmas = threshold(2 * len(self.splits), freedom_of(end.influence[k]))
                 if end.values[k] > sigmas * error + 1e-9:
-                    proofs[k] = Proof(float(min(end.values[k], reported[k])), error)
+                    proof = Proof(float(min(end.values[k], reported[k])), error)
+                    qubits = self.splits[k].qubits
+                    proofs[qubits] = max(proof, proofs.get(qubits, proof))
         return proofs
 
     def symmetric_shifts(self) -> tuple[Quantities, dict[int, int]]:

@@ -32,7 +32,7 @@ class CalibratedMcm(NamedTuple):
     #: The flips of the qubit alone after the projection, beyond relaxation, and the room w.
     after: Estimate
     room: Estimate
-    #: How far ``after`` can be off, as joint flips and the excess after an MCM cannot be placed.
+    #: How far ``after`` can be off, since nothing tells on which side joint flips come.
     allowance: float
     #: Names the gate, or the gates, that measured it.
     origin: str

@@ -27,7 +27,7 @@ from ..design import paulis
 from ..design.models import Key, Terms
 from .evidence import Evidence
 from .observations import Quantities
-from .significance import SIGNIFICANT, WORTH_MODELLING
+from .significance import WORTH_MODELLING
 from .system import System
 
 ADVICE = (
@@ -38,42 +38,45 @@ UNTESTED = "these circuits cannot tell whether an MCM disturbs the gate after it
 
 
 class _Bound(NamedTuple):
-    """The most that an imbalance can be. It is ``tight`` if a real disturbance can reach it."""
+    """The most that an imbalance can be, and whether that is L(x ⊕ y)/2."""
 
     terms: Terms
-    tight: bool
+    of_resting_qubit: bool
 
 
 class Imbalance(NamedTuple):
     """For each of some posts, how far the excess can move its logarithm either way."""
 
-    bound: Quantities
-    #: The same where it is the excess of a qubit that rests in Z, and 0 elsewhere.
+    #: The largest bound that stands out from the noise, or 0.
+    clear: Quantities
+    #: Half the excess of the qubit as it rests in Z, whether that stands out or not; or 0.
     of_resting_qubit: Quantities
     #: Which posts rest on a passage whose excess could not be measured.
     untested: np.ndarray
 
+    @property
+    def unbiased(self) -> Quantities:
+        """The bound for a test, which must allow for an excess that is too small to stand out."""
+        return self.clear + self.of_resting_qubit.times(self.clear.values == 0)
+
 
 def imbalance(evidence: Evidence, system: System, posts: Sequence[Key]) -> Imbalance:
-    """Return the largest imbalance of the orbits that each post enters.
-
-    A loose bound would be mostly noise, and so counts only if it stands out.
-    """
+    """Return the imbalance of the orbits that each post enters."""
     bounds, untested = _bounds(evidence)
     candidates = [(k, bound) for k, key in enumerate(posts) for bound in bounds[key[1:]]]
     found = system.evaluate([bound.terms for _, bound in candidates])
-    # A gate that is significantly better after an MCM leaves as much open as one that is worse.
-    signs = np.where(found.values < -SIGNIFICANT * found.errors, -1, 1)
-    stands_out = signs * found.values > WORTH_MODELLING * found.errors
-    largest, tight = np.zeros((2, len(posts), len(candidates)))
-    sizes = np.full(len(posts), -np.inf)
-    for j, (k, bound) in enumerate(candidates):
-        size = signs[j] * found.values[j]
-        if found.determined[j] and (bound.tight or stands_out[j]) and size > sizes[k]:
-            sizes[k], largest[k], tight[k] = size, 0, 0
-            largest[k, j], tight[k, j] = signs[j], bound.tight
+    # A gate that is clearly better after an MCM leaves as much open as one that is worse.
+    sizes = np.abs(found.values)
+    stands_out = found.determined & (sizes > WORTH_MODELLING * found.errors + 1e-9)
+    largest, resting = np.zeros((2, len(posts), len(candidates)))
+    for j in np.argsort(sizes):  # so that a post keeps its largest
+        k, bound = candidates[j]
+        if stands_out[j]:
+            largest[k], largest[k, j] = 0, np.sign(found.values[j])
+        if bound.of_resting_qubit and found.determined[j]:
+            resting[k], resting[k, j] = 0, 1
     flags = np.array([key[1:] in untested for key in posts], dtype=bool)
-    return Imbalance(found.linear(largest), found.linear(tight), flags)
+    return Imbalance(found.linear(largest), found.linear(resting), flags)
 
 
 def _bounds(evidence: Evidence) -> tuple[dict[Key, list[_Bound]], set[Key]]:

@@ -66,9 +66,9 @@ class Gauge:
         self.room = with_layer + layer
         #: Twice the chance of 0 → 1, which is w unless excitation outweighs relaxation.
         self.excitation = post + pre + all_flips + layer
-        #: j where it stands out, and 0 elsewhere.
+        #: j where it is determined, and the same only where it stands out; 0 elsewhere.
         stands_out = joint.determined & (joint.values > WORTH_MODELLING * joint.errors)
-        self.joint = joint.times(stands_out)
+        self.any_joint, self.joint = joint.times(joint.determined), joint.times(stands_out)
         self.imbalance = imbalance(evidence, system, keys)
 
         # What was not measured stays in the room: first ℓ, and then v and g too.
@@ -77,7 +77,7 @@ class Gauge:
         together = np.fmin(np.maximum(_known(joint), 0), room)
         in_a_pair = np.array([len(_block(design, qubit)) <= 2 for *_, qubit in keys], dtype=bool)
         alone = room - together * (in_a_pair & joint.determined)
-        either_way = np.maximum(self.imbalance.bound.values, 0)
+        either_way = self.imbalance.clear.values
         relaxation = np.where(with_layer.determined, self._after.values, 0)
         #: The top of the range of log post, and how far it reaches down; NaN if that is unknown.
         self.highest = relaxation + np.nan_to_num(together) + either_way
@@ -85,7 +85,7 @@ class Gauge:
         #: The two ends again, less ``current``. They are not cut off at 0, and so are unbiased.
         top = self._after - post + joint
         bottom = self._after - post - self.room + joint.times(in_a_pair)
-        self.linear_ends = bottom - self.imbalance.bound, top + self.imbalance.bound
+        self.linear_ends = bottom - self.imbalance.unbiased, top + self.imbalance.unbiased
 
     @property
     def relaxes(self) -> np.ndarray:

@@ -13,6 +13,8 @@ from uncertainties import ufloat
 from .collector import ResultRow
 
 FAILED = "the analysis failed"
+#: Too few leaks for a lifetime, or a vague excess, say nothing against a pair's other results.
+_INCIDENTAL = ("leakage_lifetime", "excess_after_mcm")
 #: Earlier releases wrote no ``benchmark``. Their rows have one of these sets of columns instead.
 _OWN_COLUMNS = ({"benchmark"}, {"estimator"}, {"depth", "setting"}, {"depth", "measured_qubits"})
 
@@ -82,8 +84,7 @@ def _summary(qubits: tuple[int, ...], results: list[ResultRow]) -> dict[str, Any
         for result in named("pauli_fidelity")
     }
     of_pair = np.array([systematic[p] for p in pair.split(" - ")] if pair else [None], dtype=float)
-    # A few leaks are too few for a lifetime, which says nothing against the pair's other results.
-    reasons = [r.reason for r in results if r.reason and r.name != "leakage_lifetime"]
+    reasons = [r.reason for r in results if r.reason and r.name not in _INCIDENTAL]
     return {
         "qubits": qubits,
         "gate": next((result.extra["gate"] for result in results if "gate" in result.extra), None),

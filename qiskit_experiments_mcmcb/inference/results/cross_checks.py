@@ -5,7 +5,6 @@ from __future__ import annotations
 import numpy as np
 
 from ...design.symmetry import Split, is_native
-from ..asymmetry import Proof
 from ..excess import ADVICE
 from ..significance import freedom_of, threshold
 from .collector import RowCollector, column
@@ -94,15 +93,14 @@ def _verdicts(collector: RowCollector, errors: np.ndarray) -> list[str]:
     by_gate = {}
     for qubits in {split.qubits for split in asymmetry.splits}:
         own = [k for k, split in enumerate(asymmetry.splits) if split.qubits == qubits]
-        proofs: list[Proof] = [proof for k in own if (proof := asymmetry.proofs[k])]
         disputes = [text for q in qubits if (text := solution.shared.disputed.get(q))]
         mcms = "use the MCMs' gauge, assumption='steady_rates'"
         if solution.shared.borrowed.keys() >= set(qubits):
             mcms = "the MCMs that a native gate has calibrated are used"
         if not native:
             verdict = f"a composite gate need not be symmetric, so {mcms}"
-        elif proofs:
-            verdict = f"the two gauges disagree: {max(proofs)}, so {mcms}"
+        elif proof := asymmetry.proof_for(qubits):
+            verdict = f"the two gauges disagree: {proof}, so {mcms}"
         elif disputes:
             verdict = f"the two gauges disagree: {disputes[0]}, and so {mcms}"
         elif np.isnan(widths[own]).any():
