@@ -23,25 +23,41 @@ from qiskit_noise_learning.protocols import prepare_vanilla_program, process_van
 from samplomatic import InjectNoise, Twirl
 from samplomatic.quantum_program import QuantumProgramItemResult, QuantumProgramResult
 
-from qiskit_experiments_mcmcb import CliffordMCMCycleBenchmark, MCMSimulator, analyze
+from qiskit_experiments_mcmcb import CliffordMCMCycleBenchmark, DeviceNoise, MCMSimulator, analyze
+from test.transmons import LABELS
 from test.vendor import Recorder
 
-from .common import device_noise, fidelities, in_workers, print_table, timed
+from .common import fidelities, in_workers, print_table, timed
 from .layers import crosstalk, layer_on
 
 SHOTS = 128
-#: Independent errors, so that the peer's Pauli-Lindblad model can hold them.
-GENERATORS = [("XI", 0.0045), ("IX", 0.002), ("IZ", 0.001), ("ZZ", 0.001), ("ZY", 0.0005)]
-_HOT = {
-    **dict.fromkeys(["excitation_before", "excitation_after"], 0.0004),
+#: The gates' errors are independent, so that the peer's Pauli-Lindblad model can hold them.
+_SYMMETRIC = [(label, 0.003 / 15) for label in LABELS]
+_ASYMMETRIC = [("XI", 0.0045), ("IX", 0.002), ("IZ", 0.001), ("ZZ", 0.001), ("ZY", 0.0005)]
+#: The physical device of ``test/physical.py``, as far as Pauli noise and relaxation describe it.
+_PHYSICAL = {
+    "one_qubit_error": 0.0003,
+    "preparation_error": 0.003,
+    **dict.fromkeys(["relaxation_before", "relaxation_after"], 0.004),
+    **dict.fromkeys(["misread_0", "final_misread_0"], 0.003),
+    **dict.fromkeys(["misread_1", "final_misread_1"], 0.004),
+}
+_LEAKY = {
     **{"leakage_from_1": 0.0006, "leakage_stay": 0.94, "leaked_reads_1": 0.8},
     "leakage_returns_to_1": 1.0,
 }
-#: What is added to the device, and the shots of each circuit.
+_WARM = {**_PHYSICAL, **_LEAKY, "excitation_before": 0.00045, "excitation_after": 0.00045}
+#: The gate's generators, the device's other noise, and the shots of each circuit.
 CASES = {
-    "the peer's default size": ({}, SHOTS),
-    "four times the shots": ({}, 4 * SHOTS),
-    "with leakage and excitation": (_HOT, SHOTS),
+    "physical": (_SYMMETRIC, _PHYSICAL, SHOTS),
+    "physical, four times the shots": (_SYMMETRIC, _PHYSICAL, 4 * SHOTS),
+    "with leakage, and excitation on both sides": (_SYMMETRIC, _WARM, SHOTS),
+    "with leakage, and excitation after": (
+        _SYMMETRIC,
+        {**_WARM, "excitation_before": 0, "excitation_after": 0.0009},
+        SHOTS,
+    ),
+    "an asymmetric gate": (_ASYMMETRIC, _PHYSICAL, SHOTS),
 }
 
 
@@ -111,9 +127,9 @@ def perfect_preparation(simulator, num_circuits, shots, seed):
 
 
 def worst_errors(case, seed):
-    fields, shots = CASES[case]
-    lindblad = PauliLindbladMap.from_list(GENERATORS)
-    noise = device_noise(gate_errors={}, layer_errors=[([(0, 1)], lindblad)], **fields)
+    generators, fields, shots = CASES[case]
+    lindblad = PauliLindbladMap.from_list(generators)
+    noise = DeviceNoise(layer_errors=[([(0, 1)], lindblad)], **fields)
     simulator = MCMSimulator(noise, num_qubits=2, two_qubit_gate="cz", seed=seed)
     truth = simulator.true_fidelities(CZGate(), [0, 1])
     program = prepare_vanilla_program(
@@ -128,8 +144,10 @@ def worst_errors(case, seed):
     ours = CliffordMCMCycleBenchmark(
         [0, 1], CZGate(), protocol="monitored", qpu_seconds=seconds, seed=seed
     )
-    table = fidelities(ours.run(simulator, analysis=None, shots=shots))
-    learned.append({label: value.n for label, value in table.value.items()})
+    data = ours.run(simulator, analysis=None, shots=shots)
+    for options in ({}, {"assumption": "symmetric_gate"}):
+        table = fidelities(data, **options)
+        learned.append({label: value.n for label, value in table.value.items()})
     return seconds, *(max(abs(one[p] - truth[p]) for p in truth) for one in learned)
 
 
@@ -171,12 +189,14 @@ def compare_errors(seeds=20):
     rows = []
     for case in CASES:
         runs = in_workers(partial(worst_errors, case), range(seeds))
-        seconds, *peers, ours = np.mean(runs, axis=0)
-        cells = [f"{error:.4f} ({error / ours:.0f} times ours)" for error in peers]
-        rows.append([case, f"{seconds:.0f}", *cells, f"{ours:.5f}"])
+        seconds, *errors = np.mean(runs, axis=0)
+        spreads = np.std(runs, axis=0, ddof=1)[1:] / seeds**0.5
+        cells = [f"{x:.5f} ± {spread:.5f}" for x, spread in zip(errors, spreads, strict=True)]
+        rows.append([case, f"{seconds:.0f}", *cells])
+    tools = ["peer, symmetric", "peer, perfect preparation", "ours", 'ours, `"symmetric_gate"`']
     print_table(
         f"One CZ: the worst fidelity error, mean of {seeds} seeds",
-        ["device", "QPU seconds", "peer, symmetric", "peer, perfect preparation", "this package"],
+        ["device", "QPU seconds", *tools],
         rows,
     )
 

@@ -12,15 +12,16 @@ from qiskit.circuit.library import CZGate
 
 from qiskit_experiments_mcmcb import CliffordMCMCycleBenchmark
 from test.helpers import analysed, calibrated, rows
-from test.transmons import CASES, REFERENCE, Circuits
+from test.physical import EVERYTHING, PHYSICAL
+from test.transmons import COHERENT, Circuits
 
 from .common import PAPER_DEPTHS, coverage, in_workers, print_table
 
 GOAL, SHOTS = 1e-4, 100
 DEVICES = {
-    "reference": REFERENCE,
-    "everything": CASES["everything"][0],
-    "leaks that read 1": replace(CASES["strong readout leakage"][0], leaked_reads_1=0.99),
+    "physical": PHYSICAL,
+    "everything": EVERYTHING,
+    "everything and coherent error": replace(EVERYTHING, **COHERENT),
 }
 _MONITORED = {"protocol": "monitored", "qpu_seconds": 90}
 #: The constructor's arguments, further experiment options, and the analysis options.
@@ -33,6 +34,7 @@ METHODS = {
     '`"mcm"`, default depths': ({}, {}, {}),
     '`"mcm"`, planned': ({"qpu_seconds": 90}, {}, {}),
     '`"monitored"`': (_MONITORED, {}, {}),
+    '`"monitored"`, `"symmetric_gate"`': (_MONITORED, {}, {"assumption": "symmetric_gate"}),
     '`"monitored"`, MCMs not twirled': (_MONITORED, {"twirl_measurements": False}, {}),
 }
 
@@ -69,7 +71,7 @@ def check_plan(twirl_sets=20, repeats=10):
     table = []
     for protocol, precision in (("monitored", GOAL), ("mcm", 2 * GOAL)):
         method = {"protocol": protocol, "precision": precision}, {}, {}
-        runs = in_workers(partial(run, method, REFERENCE, repeats=repeats), range(twirl_sets))
+        runs = in_workers(partial(run, method, PHYSICAL, repeats=repeats), range(twirl_sets))
         errors, sigmas = np.concatenate([found for *_, found in runs]).T
         seconds, expected, _ = runs[0]
         ratios, z = sigmas.mean(axis=1) / expected, errors / sigmas
@@ -85,7 +87,7 @@ def check_plan(twirl_sets=20, repeats=10):
             ]
         )
     header = ["QPU seconds", "σ / planned", "runs that meet it", "1σ", "2σ", "1σ, one by one"]
-    print_table(f"The reference device, {twirl_sets * repeats} seeds", ["goal", *header], table)
+    print_table(f"The physical device, {twirl_sets * repeats} seeds", ["goal", *header], table)
 
 
 if __name__ == "__main__":

@@ -2,7 +2,7 @@
 
 import numpy as np
 from qiskit import QuantumCircuit
-from qiskit.circuit import Measure, Parameter
+from qiskit.circuit import Delay, Measure, Parameter
 from qiskit.circuit.library import CXGate, CZGate, RZGate, SXGate
 from qiskit.providers import QubitProperties
 from qiskit.transpiler import InstructionProperties, Target
@@ -132,5 +132,6 @@ def calibrated(device=REFERENCE):
     ):
         own = {(q,): InstructionProperties(seconds, errors[q]) for q in (0, 1)}
         target.add_instruction(instruction, own)
+    target.add_instruction(Delay(Parameter("time")), {(0,): None, (1,): None})
     target.add_instruction(CZGate(), {(0, 1): InstructionProperties(88e-9, 0.8 * infidelity)})
     return MCMSimulator(target=target)

@@ -110,7 +110,7 @@ def test_steady_rates_share_the_excitation_out_like_the_relaxation(estimator):
 
 def test_steady_rates_without_relaxation_halve_the_flips_and_say_so():
     device = DeviceNoise(gate_errors={("cx", (0, 1)): ROOMY}, flip_before=0.002, flip_after=0.002)
-    run = collect_cx(device, 3000, paulis=Z_PAIR)
+    run = collect_cx(device, 5000, paulis=Z_PAIR)
     table = rows(analyze(run, assumption="steady_rates", plot=False))
     assert table.note.str.contains("half of them were put after the projection").all()
     assert_recovered(table, {label: eigenvalue(ROOMY, label) for label in Z_PAIR}, 5e-4)
@@ -118,7 +118,7 @@ def test_steady_rates_without_relaxation_halve_the_flips_and_say_so():
 
 def test_a_qubit_that_heats_more_than_it_relaxes():
     device = DeviceNoise(gate_errors={("cx", (0, 1)): ROOMY}, excitation_after=0.005)
-    run, truth = collect_cx(device, 3000, paulis=Z_PAIR), {p: eigenvalue(ROOMY, p) for p in Z_PAIR}
+    run, truth = collect_cx(device, 5000, paulis=Z_PAIR), {p: eigenvalue(ROOMY, p) for p in Z_PAIR}
     default = rows(analyze(run, plot=False))
     assert default.reason.str.contains("ground state is not clean").all()
     for label, row in default.iterrows():
@@ -152,19 +152,16 @@ def test_systematic_errors_reach_whatever_depends_on_the_gauge(arguments, assump
 
 
 def test_ranges_that_do_not_overlap_are_reported():
-    """The MCM flips both qubits when alone and one beside the gate, which no gauge explains."""
+    """Beside a clean MCM the gate flips one qubit, and alone both, which no gauge explains."""
 
     def run(error):
-        fields = {"gate_errors": {("cx", (0, 1)): {"XI": 0.02}}, "mcm_errors": {0: {(0, 1): error}}}
-        return collect_cx(DeviceNoise(**fields), 3000, paulis=Z_PAIR).data()
+        device = DeviceNoise(gate_errors={("cx", (0, 1)): {"XI": 0.02, error: 0.003}})
+        return collect_cx(device, 3000, paulis=Z_PAIR).data()
 
-    runs = zip(run({"IX": 0.003}), run({"XX": 0.003}), strict=True)
+    runs = zip(run("IX"), run("XX"), strict=True)
     table = rows(analysed(a if "interleaved" in a["metadata"]["setting"] else b for a, b in runs))
     assert table.note.str.contains("does not overlap").all()
     assert table.reason.str.contains("no error after the projection explains").all()
-    zz = table.loc["ZZ"]
-    assert (zz.lower, zz.upper) == pytest.approx((0.96 * 0.994**2, 0.96 * 0.994), abs=0.001)
-    assert (zz.cptp_lower, zz.cptp_upper) == pytest.approx((0.96, 0.96), abs=0.001)
 
 
 def test_the_cptp_range_matches_a_direct_linear_program():

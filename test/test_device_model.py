@@ -136,8 +136,8 @@ def test_a_monitored_survey_with_pulses_and_leaks():
         gate_errors=LINE, idle_errors={}, one_qubit_error=8e-4, leaked_reads_1=0.8, **leaks
     )
     backend = MCMSimulator(device, num_qubits=3, coupling_map=[(0, 1), (1, 2)], seed=1)
-    survey = device_survey(backend, protocol="monitored", seed=1, **SMALL)
-    learned = to_device_noise(collect(survey, backend, 3000))
+    survey = device_survey(backend, protocol="monitored", seed=1, **{**SMALL, "num_samples": 36})
+    learned = to_device_noise(collect(survey, backend, 1000))
     for name, q in (("leakage_from_1", 1), ("leakage_per_gate", 2), ("one_qubit_error", 0)):
         assert learned.at(name, q) == pytest.approx(device.at(name, q), rel=0.15)
     assert learned.at("leakage_stay", 1) == pytest.approx(0.85, abs=0.02)

@@ -9,6 +9,7 @@ from qiskit.circuit.library import CXGate, CZGate, SwapGate
 from qiskit_experiments_mcmcb import (
     CliffordMCMCycleBenchmark,
     ConsistentNoiseModel,
+    DeviceNoise,
     MCMSimulator,
     analyze,
     device_survey,
@@ -123,7 +124,18 @@ def test_a_neighbour_that_leaks_gets_a_leaked_state(monkeypatch):
     run = collect_cx(device, 3000, paulis=Z_PAIR, **SIZE)
     table = rows(analyze(run, plot=False))
     assert any(neighbour == 3 for _, neighbour in levels)
-    assert_recovered(table, {label: 0.996 * CX_TRUTH[label] for label in Z_PAIR}, 0.0005)
+    # The product is from standard CB, whose twirls scatter widely under leakage; the split is not.
+    assert_recovered(table, {label: 0.996 * CX_TRUTH[label] for label in Z_PAIR}, 0.002)
+    assert_close(table.value["ZI"] / table.value["ZZ"], CX_TRUTH["ZI"] / CX_TRUTH["ZZ"], 0.0008)
+
+
+def test_standard_cb_loses_each_pauli_that_meets_a_gates_leak():
+    """XI and XZ alternate, and both count the leak of qubit 0 whichever of them is read."""
+    simulator = MCMSimulator(DeviceNoise(leakage_per_gate={0: 0.01}), seed=1)
+    experiment = CliffordMCMCycleBenchmark([0, 1], CZGate(), protocol="standard", **SIZE)
+    table = rows(analyze(collect(experiment, simulator, 500), plot=False))
+    for label, row in table.iterrows():
+        assert_close(row.value, 1 if label == "ZI" else 0.99, 6e-4)
 
 
 def test_untwirled_decays_of_a_leaking_qubit_are_bad():

@@ -271,7 +271,7 @@ def untrusted():
         flip_after=0.005,
         **dict.fromkeys(("misread_0", "misread_1", "final_misread_0", "final_misread_1"), 0.01),
     )
-    return collect_cx(device, 10_000, {"calibrate_all_bases": True})
+    return collect_cx(device, 20_000, {"calibrate_all_bases": True})
 
 
 def test_the_consistent_model_predicts_unseen_circuits(untrusted):

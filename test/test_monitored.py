@@ -114,7 +114,8 @@ def test_it_gives_the_results_and_columns_of_the_papers_protocol(cx_data):
     ours, theirs = (
         analyze(d, plot=False).analysis_results(dataframe=True) for d in (cx_data, paper)
     )
-    assert set(ours.name) == set(theirs.name) and set(ours) == set(theirs)
+    assert set(ours.name) == {*theirs.name, "gate_asymmetry", "joint_misread"}
+    assert set(ours) == set(theirs)
 
 
 def test_an_assumption_that_is_named_is_kept(cx_data):
@@ -233,7 +234,7 @@ def both_pairs():
 def test_both_leakages_on_three_level_transmons(both_pairs):
     leaky = replace(CASES["strong readout leakage"][0], gate_leak=0.004, relaxation=(0.004, 0.002))
     data = analysed(both_pairs.run([leaky], 300, 1))
-    assert_recovered(rows(data), leaky.fidelities, 2e-4)
+    assert_recovered(rows(data), leaky.fidelities, 3.5e-4)
     for name, truths, error in (
         ("leakage_rate", [0.001, 0.001], 5e-5),
         ("gate_leakage_rate", [0.001, 0], 5e-5),

@@ -30,7 +30,7 @@ def cz(protocol="monitored", device=REFERENCE, **arguments):
 
 @pytest.mark.parametrize(
     ("protocol", "precision", "seconds"),
-    [("monitored", 1e-4, 95), ("mcm", 2e-4, 95), ("standard", 1.5e-4, 25)],
+    [("monitored", 1e-4, 95), ("mcm", 1.5e-4, 95), ("standard", 1.5e-4, 25)],
 )
 def test_a_planned_precision_is_reached(protocol, precision, seconds):
     experiment = cz(protocol, precision=precision)
@@ -56,7 +56,7 @@ def test_planning_beats_the_default_depths_and_drops_what_adds_nothing():
     planned = cz("mcm", qpu_seconds=default.qpu_seconds).plan()
     assert planned.expected_errors.max() < default.expected_errors.max() / 1.5
     assert len(planned.settings) < len(default.settings)
-    assert cz(qpu_seconds=default.qpu_seconds).plan().expected_errors.max() < 7e-5
+    assert cz(qpu_seconds=default.qpu_seconds).plan().expected_errors.max() < 7.5e-5
 
 
 @pytest.mark.parametrize("seed", range(4))

@@ -161,7 +161,10 @@ def test_without_the_order_drift_is_not_tested_and_strong_drift_is_bad(one_pair)
     table = rows(data)
     assert rows(data, "leakage_rate").quality.item() == "bad"
     assert table.reason.str.contains("drift that could not be followed").all()
-    assert all(abs(v.n - REFERENCE.fidelities[p]) > 2 * v.s for p, v in table.value.items())
+    # Flips that rise together pose as flips of both qubits, which the MCM does not have.
+    delta = rows(data, "mcm_fidelity").value
+    joint = delta["ZZ"] / delta["ZI"] / delta["IZ"] - 1
+    assert joint.n > 4 * joint.s
 
 
 def test_memory_that_was_written_out_from_counts_is_no_order(one_pair):

@@ -105,7 +105,7 @@ class Placements:
                 found = self._with_borrowed(found)
             found = self._where_relaxation_is_known(found)
         choices = list(found.choices)
-        for k in np.flatnonzero(self._gauge.imbalance.untested):
+        for k in np.flatnonzero(self._gauge.imbalance.untested).tolist():
             choices[k] = Choice.joined([choices[k], self._untested(choices[k].assumption, k)])
         return found._replace(choices=choices)
 
@@ -149,7 +149,7 @@ class Placements:
 
     def _steady_rates(self) -> Placement:
         gauge, shifts, choices = self._gauge, self._gauge.steady_shifts(), []
-        known, doubts = shifts.determined, self._doubts(shifts)
+        known, doubts = gauge.room.determined, self._doubts(shifts)
         for k, relaxes in enumerate(gauge.relaxes):
             notes = []
             if not relaxes:

@@ -6,6 +6,9 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from ..circuits.native import standard_gate
+from ..design import paulis
+from ..design.gate import CliffordGate
 from .channels import PauliChannel
 from .noise import DeviceNoise
 from .reader import Event
@@ -44,6 +47,21 @@ class EventNoise:
             sides = noise.mcm_errors, noise.mcm_errors_after
             return Around(*(list(side.get(event.qubits[0], {}).items()) for side in sides))
         return Around([], [])
+
+    def gate_leaks(self, event: Event) -> list[tuple[int, PauliChannel]]:
+        """List the qubits that can leak in a gate, each with the errors that then follow it.
+
+        A leak loses each Pauli that is on its qubit before the gate or after it. So does a random
+        Pauli on that qubit on each side, which is P·GQG† after the gate; that may be the identity.
+        """
+        found: list[tuple[int, PauliChannel]] = []
+        for place, q in enumerate(event.qubits if event.kind == "gate" else ()):
+            if chance := self._noise.at("leakage_per_gate", q):
+                gate = CliffordGate.parse(standard_gate(event.name))
+                letters = [paulis.single(letter, place) for letter in range(4)]
+                errors = sorted({p ^ gate.forward(before) for p in letters for before in letters})
+                found.append((q, {paulis.to_label(p, 2): chance / len(errors) for p in errors}))
+        return found
 
     def _half_of_excess(self, qubit: int, instruction: str, waited: float) -> Placed:
         """Return half of what is left of an MCM's excess, exp(−t/τ), after a wait of t."""

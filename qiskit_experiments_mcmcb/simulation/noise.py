@@ -110,7 +110,7 @@ class DeviceNoise:
     leakage_from_0: PerQubit = 0.0
     #: Leaking there too, but only from 1.
     leakage_from_1: PerQubit = 0.0
-    #: Leaking in a two-qubit gate; it takes effect at the qubit's next measurement.
+    #: Leaking in a two-qubit gate; that loses each Pauli on the qubit before or after it.
     leakage_per_gate: PerQubit = 0.0
     #: Still being leaked at the next measurement.
     leakage_stay: PerQubit = 0.0

@@ -8,7 +8,9 @@ depends on a qubit's value acts next to a projection, where that value is a clas
 from __future__ import annotations
 
 import hashlib
+from collections import defaultdict
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 import stim
@@ -42,6 +44,13 @@ def _parsed(text: str) -> stim.Circuit:
     return stim.Circuit(text) if len(text) > _LONGEST_RECURRING else _recurring(text)
 
 
+class _Reading(NamedTuple):
+    clbit: int
+    projection: Projection
+    #: The entries of stim's record that tell of a leak in the gates before.
+    heralds: list[int]
+
+
 class Program:
     """A structure with its noise, for the circuits whose segments are ``sample``'s up to Paulis."""
 
@@ -52,7 +61,11 @@ class Program:
         self._around: dict[object, tuple[str, str]] = {}
         self._projections: dict[object, Projection] = {}
         self._event_noise = EventNoise(noise)
-        self._gates_since_readout = dict.fromkeys(structure.active, 0)
+        #: The measurements in stim's record so far, and for each qubit those among them that tell
+        #: whether it has leaked in a gate since its last readout.
+        self._recorded = 0
+        self._heralds: dict[int, list[int]] = defaultdict(list)
+        self._gate_leaks: dict[Event, list[tuple[int, str]]] = {}
         self._cliffords = sample.cliffords.tolist()
         #: The line of each one-qubit Clifford. Axes: qubit, Clifford.
         self._tokens = np.array(
@@ -67,7 +80,7 @@ class Program:
         self._state = stim.TableauSimulator(seed=0)
         self._ideal: list[str] = []
         self._segments: list[tuple[int, int]] = [(0, 0)] * len(sample.cliffords)
-        self._steps: list[tuple[stim.Circuit, list[tuple[int, Projection]]]] = []
+        self._steps: list[tuple[stim.Circuit, list[_Reading]]] = []
         #: Two clbits, and the chance that both are wrong.
         self._joint_misreads: list[tuple[int, int, float]] = []
 
@@ -81,7 +94,8 @@ class Program:
                 before, after = zip(*map(self._noise_around, reads), strict=True)
                 projection = self._ideally(f"M {' '.join(self._targets(e) for e in reads)}\n")
                 circuit = _parsed("".join((*pending, *before, projection)))
-                self._steps.append((circuit, [self._projection(e) for e in reads]))
+                self._steps.append((circuit, [self._reading(e) for e in reads]))
+                self._recorded += len(reads)
                 for first, second, chance in self._event_noise.joint_misreads(reads):
                     self._joint_misreads.append((first.number, second.number, chance))
                 pending = list(after)
@@ -124,10 +138,23 @@ class Program:
         elif event.kind == "gate":
             self._require_not_rotated(event.qubits)
             ideal = self._ideally(gate_text(event.name, *(self._index[q] for q in event.qubits)))
-            for q in event.qubits:
-                self._gates_since_readout[q] += 1
         before, after = self._noise_around(event)
-        return before + ideal + after
+        return before + ideal + after + (self._leaks(event) if event.kind == "gate" else "")
+
+    def _leaks(self, gate: Event) -> str:
+        """Return a gate's leaks. Each also flips a spare qubit, whose reading heralds it."""
+        if gate not in self._gate_leaks:
+            spare, self._gate_leaks[gate] = len(self._index), []
+            for q, channel in self._event_noise.gate_leaks(gate):
+                errors = (
+                    (f"{pauli_text(label[::-1], gate.qubits, self._index)} X{spare}", chance)
+                    for label, chance in channel.items()
+                )
+                self._gate_leaks[gate].append((q, f"{exclusive_errors(errors)}MR {spare}\n"))
+        for q, _ in self._gate_leaks[gate]:
+            self._heralds[q].append(self._recorded)
+            self._recorded += 1
+        return "".join(text for _, text in self._gate_leaks[gate])
 
     def _noise_around(self, event: Event) -> tuple[str, str]:
         """Return the Pauli noise before and after an event, or an MCM's projection."""
@@ -169,14 +196,13 @@ class Program:
         if self._awaiting_readout and (stray := self._awaiting_readout.intersection(qubits)):
             raise _inexact(min(stray), "is not measured next")
 
-    def _projection(self, event: Event) -> tuple[int, Projection]:
+    def _reading(self, event: Event) -> _Reading:
         """Return a measurement's clbit and its noise."""
         (qubit,), middle = event.qubits, event.kind == "mcm"
         noise = self._event_noise.of_instruction(event.name)
-        gates, self._gates_since_readout[qubit] = self._gates_since_readout[qubit], 0
-        if (key := (event.name, qubit, middle, gates)) not in self._projections:
-            self._projections[key] = Projection.of(noise, qubit, self._index[qubit], middle, gates)
-        return event.number, self._projections[key]
+        if (key := (event.name, qubit, middle)) not in self._projections:
+            self._projections[key] = Projection.of(noise, qubit, self._index[qubit], middle)
+        return _Reading(event.number, self._projections[key], self._heralds.pop(qubit, []))
 
     def _reference(self, rotations: Rotations) -> np.ndarray:
         cliffords = rotations.cliffords
@@ -197,14 +223,16 @@ class Program:
         )
         record = np.zeros((self._structure.num_clbits, size), dtype=np.uint8)
         leaked = [np.zeros(0, dtype=int) for _ in self._index]
-        for circuit, projections in self._steps:
+        for circuit, readings in self._steps:
             frames.do(circuit)
-            for back, (clbit, projection) in enumerate(projections, start=-len(projections)):
+            for back, (clbit, projection, heralds) in enumerate(readings, start=-len(readings)):
                 packed = frames.get_measurement_flips(record_index=back, bit_packed=True)
                 reference, qubit = next(references), projection.qubit
                 bits = np.unpackbits(packed, count=size, bitorder="little")
                 bits.reshape(-1, shots)[:] ^= reference[:, None]
-                record[clbit], changed, leaked[qubit] = projection.read(bits, leaked[qubit], rng)
+                record[clbit], changed, leaked[qubit] = projection.read(
+                    bits, leaked[qubit], _heralded(frames, heralds), rng
+                )
                 if not len(changed):
                     continue
                 # stim counts I, X, Y, Z as 0 to 3. A measured qubit's Z frame must stay random.
@@ -217,6 +245,15 @@ class Program:
             record[first, wrong] ^= 1
             record[second, wrong] ^= 1
         return record
+
+
+def _heralded(frames: stim.FlipSimulator, heralds: list[int]) -> np.ndarray:
+    """Return the shots in which any of some entries of the record is 1."""
+    if not heralds:
+        return np.zeros(0, dtype=int)
+    each = [frames.get_measurement_flips(record_index=k, bit_packed=True) for k in heralds]
+    packed = np.bitwise_or.reduce(each)
+    return np.flatnonzero(np.unpackbits(packed, count=frames.batch_size, bitorder="little"))
 
 
 def _inexact(qubit: int, why: str) -> ValueError:

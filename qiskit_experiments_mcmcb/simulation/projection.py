@@ -27,12 +27,10 @@ class Projection(NamedTuple):
     leaked_reads_1: float
 
     @classmethod
-    def of(
-        cls, noise: DeviceNoise, physical: int, qubit: int, middle: bool, gates: int
-    ) -> Projection:
-        """Describe an MCM or a last readout, ``gates`` two-qubit gates after the one before.
+    def of(cls, noise: DeviceNoise, physical: int, qubit: int, middle: bool) -> Projection:
+        """Describe an MCM or a last readout.
 
-        The chance to leak from a state s is 1 − (1 − p_gate)^gates (1 − p_mcm)(1 − p_s).
+        The chance to leak from a state s is 1 − (1 − p_mcm)(1 − p_s).
         """
 
         def at(field: str) -> float:
@@ -41,7 +39,7 @@ class Projection(NamedTuple):
         def in_mcm(from_0: str, from_1: str) -> ByState:
             return middle * at(from_0), middle * at(from_1)
 
-        kept = (1 - at("leakage_per_gate")) ** gates * (1 - middle * at("leakage_per_mcm"))
+        kept = 1 - middle * at("leakage_per_mcm")
         leak_0, leak_1 = in_mcm("leakage_from_0", "leakage_from_1")
         prefix = "" if middle else "final_"
         return cls(
@@ -56,12 +54,13 @@ class Projection(NamedTuple):
         )
 
     def read(
-        self, bits: np.ndarray, leaked: np.ndarray, rng: np.random.Generator
+        self, bits: np.ndarray, leaked: np.ndarray, in_gates: np.ndarray, rng: np.random.Generator
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Measure the shots' ``bits``, and leave in them what the qubit holds afterwards.
 
-        ``leaked`` lists the shots in which the qubit has been leaked until now. Returns the
-        readings, the shots whose bit may have changed, and the shots that are leaked from now on.
+        ``leaked`` lists the shots in which the qubit was leaked at its last measurement, and
+        ``in_gates`` those in which it has leaked since. Returns the readings, the shots whose bit
+        may have changed, and the shots that are leaked from now on.
         """
         before = _picked(bits, self.flip_before, rng)
         bits[before] ^= 1
@@ -70,7 +69,7 @@ class Projection(NamedTuple):
             stays = rng.random(len(leaked)) < self.stay
             leaked, returned = leaked[stays], leaked[~stays]
             bits[returned] = rng.random(len(returned)) < self.returns_to_1
-        if len(leaking := _picked(bits, self.leak, rng)):
+        if len(leaking := np.append(_picked(bits, self.leak, rng), in_gates)):
             leaked = np.union1d(leaked, leaking)
         readings = bits.copy()
         readings[_picked(bits, self.misread, rng)] ^= 1

@@ -110,7 +110,6 @@ class _Writer:
         self._spare = width
         self._texts: dict[object, str] = {}
         self._event_noise = EventNoise(noise)
-        self._gates_since_readout = dict.fromkeys(structure.active, 0)
         self._reads = [e for e in structure.events if e.kind in ("mcm", "readout")]
         #: For each clbit, which of the measurements is the last to write it.
         self._writer_of = {event.number: k for k, event in enumerate(self._reads)}
@@ -169,7 +168,8 @@ class _Writer:
         if event.kind == "reset":
             return flip_error(noise.at("preparation_error", qubits[0]), qubits[0])
         if event.kind == "gate":
-            self._gates_since_readout.update({q: self._gates_since_readout[q] + 1 for q in qubits})
+            leaks = self._event_noise.gate_leaks(event)
+            return self._channels([(qubits, channel) for _, channel in leaks])
         return generator_errors(noise.of_layer(event.pairs)) if event.kind == "layer" else ""
 
     def _measurements(self, numbers: list[int], in_1: list[float]) -> Iterator[str]:
@@ -179,8 +179,7 @@ class _Writer:
             event, ones = self._reads[k], in_1[k]
             (q,), middle = event.qubits, event.kind == "mcm"
             noise = self._event_noise.of_instruction(event.name)
-            gates, self._gates_since_readout[q] = self._gates_since_readout[q], 0
-            own = Projection.of(noise, q, q, middle, gates)
+            own = Projection.of(noise, q, q, middle)
 
             def mean(rates: ByState, ones: float = ones) -> float:
                 return (1 - ones) * rates[0] + ones * rates[1]

@@ -228,4 +228,4 @@ class GateResults:
             if np.isfinite(result.value):
                 refusal = None if learnable[k] else self._solution.refusal
                 convention = _CONVENTION if conventional[k] else None
-                result.reason = refusal or convention or result.reason or choices[k].problem
+                result.reason = refusal or convention or choices[k].problem or result.reason

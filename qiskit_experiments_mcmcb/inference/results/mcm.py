@@ -84,6 +84,9 @@ def _add_thermal(
         ("excitation_rate", total),
     ):
         results += collector.add(name, rates, singles, solution.relaxed, measured_qubits=layers)
+    for result, lost in zip(results[-len(keys) :], gauge.layer_lost, strict=True):
+        if lost:
+            result.reason = "not determined by the data, which do not give the one-qubit layer"
 
     if (placement := solution.placement) and set(keys) <= set(solution.gauge.keys):
         places = [solution.gauge.keys.index(key) for key in keys]
