@@ -262,6 +262,16 @@ def test_predictions_have_the_excess_only_after_an_mcm(disturbed):
         predicted("mg", "ZZ")
 
 
+def test_two_readings_are_predicted_where_no_chain_holds_both():
+    backend = MCMSimulator(DeviceNoise(misread_0=0.02, misread_1=0.02), seed=1)
+    experiment = MCMCycleBenchmark(range(3), [0, 1], depths=[2, 4, 8], num_samples=8, seed=1)
+    circuit = QuantumCircuit(3, 2)
+    circuit.measure([0, 1], [0, 1])
+    circuit.x(range(3))
+    value = ConsistentNoiseModel(collect(experiment, backend)).predict(circuit, "III", [0, 1])
+    assert_close(value, 0.96**2, 0.005)
+
+
 def test_runs_with_another_settling_time_stay_apart():
     backend = MCMSimulator(DeviceNoise(flip_before=0.01), seed=1)
     runs = []

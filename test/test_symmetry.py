@@ -195,6 +195,15 @@ def test_what_the_symmetry_lacks_is_named_before_and_after_the_run(gate, protoco
     assert_close(table.value["XI"], backend.true_fidelities(gate, [0, 1])["XI"], 2e-3)
 
 
+def test_one_wanted_fidelity_needs_only_its_own_gauge():
+    data = analyze(run(CZGate(), simulator({("cz", (0, 1)): EVEN}), paulis=["XI"]), **SYMMETRIC)
+    assert set(data.analysis_results(dataframe=True).quality) == {"good"}
+    assert_recovered(rows(data), truth_of(CZGate(), EVEN), 8e-4)
+    excitation = rows(data, "post_measurement_excitation")
+    assert excitation.assumption.tolist() == ["symmetric_gate", "steady_rates"]
+    assert_close(excitation.value.iloc[0], 0.002, 4e-4)
+
+
 def test_a_sparse_layer():
     layer = QuantumCircuit(4)
     layer.cz([0, 3], [1, 2])

@@ -6,7 +6,8 @@
 
 # %%
 import pandas as pd
-from qiskit.circuit.library import CXGate
+from qiskit.circuit.library import CXGate, CZGate
+from qiskit_ibm_runtime.fake_provider import FakeTorino
 
 import qiskit_experiments_mcmcb as mcmcb
 
@@ -42,5 +43,28 @@ compare(**relaxation, misread_1=0.01)
 compare(**relaxation, excitation_before=0.0005, excitation_after=0.0005, misread_1=0.01)
 
 # %% [markdown]
-# Quote the systematic error with either. If you cannot trust the projection at all, the
-# [gauge-consistent model](5_layer_model.py) still predicts whole circuits.
+# Quote the systematic error with either.
+#
+# ## The gate's symmetry
+#
+# That CX was lopsided. A real gate's noise acts during it, as in a simulator made from a
+# calibration, and leaves each pair equal but for the one-qubit gates. Here the MCMs excite only
+# after the projection, which `"steady_rates"` gets wrong. `"symmetric_gate"` assumes nothing there.
+
+# %%
+backend = mcmcb.MCMSimulator.from_backend(FakeTorino(), seed=1, excitation_after=0.0009)
+experiment = mcmcb.CliffordMCMCycleBenchmark(
+    [26, 27], CZGate(), protocol="monitored", paulis=["XI", "XZ"], precision=2e-4, seed=1
+)
+data = experiment.run(backend, analysis=None)
+print("true:", backend.true_fidelities(CZGate(), [26, 27], ["XI"]))
+for name in ("steady_rates", "symmetric_gate"):
+    table = mcmcb.analyze(data, assumption=name, plot=False).analysis_results(dataframe=True)
+    first = table.drop_duplicates("name").set_index("name")
+    fidelity, after = first.value[["pauli_fidelity", "post_measurement_excitation"]]
+    print(f"{name}: XI is {fidelity:.5f}, with an excitation of {after:.5f} after the projection")
+print(first.note["gate_asymmetry"])
+
+# %% [markdown]
+# The MCMs check the symmetry, and the symmetry measures what the MCMs had to assume. If you can
+# trust neither, the [gauge-consistent model](5_layer_model.py) still predicts whole circuits.

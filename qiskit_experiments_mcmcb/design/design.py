@@ -220,6 +220,13 @@ class Design:
                 parts.append(dict.fromkeys(leak_keys(measured, q), 0.5))
         return combine(parts)
 
+    def joint_misread_keys(self, measured: tuple[int, ...]) -> list[Key]:
+        """Name log(1 − 2m) for each two measured qubits of a block, which m misreads together."""
+        blocks = (sorted(set(block).intersection(measured)) for block in self.model.blocks)
+        return [
+            ("joint_misread", measured, pair) for own in blocks for pair in combinations(own, 2)
+        ]
+
     def cycle_terms(self, setting: Setting, passages: Sequence[Passage]) -> Terms:
         """Return :meth:`terms` with the excess that a gate has after the last round's MCM."""
         of_beta = self.orbits(setting)

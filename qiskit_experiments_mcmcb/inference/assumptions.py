@@ -7,7 +7,8 @@ nothing else.
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, reduce
+from operator import or_
 from typing import NamedTuple
 
 import numpy as np
@@ -178,6 +179,12 @@ class Placements:
         ]
         if missing:
             return fallback._replace(choices=choices)
+        gate = self._design.model.gate
+        held = reduce(or_, map(gate.mismatch, self._design.model.wanted))
+        for k, place in enumerate(self._places):
+            if not paulis.letter(held, place):
+                note = f"no wanted fidelity holds the gauge of qubit {self._design.qubits[place]}"
+                choices[k] = Choice.joined([fallback.choices[k], Choice("symmetric_gate", note)])
         applied = np.isin(range(len(choices)), list(self._symmetric[1]))
         shifts, own_flips = self._symmetric[0], self._own_flips_after
         problems = [

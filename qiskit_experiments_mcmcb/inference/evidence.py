@@ -90,13 +90,18 @@ class Evidence:
         found = [key for key in leaks if key not in self.leaks]
         measured = set(self.excess)
         found += [key for key in self.parameters("excess") if key not in measured]
+        return found + self._unmeasured_joint_misreads(found)
+
+    def _unmeasured_joint_misreads(self, absent: list[Key]) -> list[Key]:
+        """List those that neither a chain nor the decays give, if some parameters are 0."""
         direct = [rows.select(rows.measuring("joint_misread")).terms for rows in self.extra]
-        in_chains = columns_of([row for rows in direct for row in rows])
-        if joint := [key for key in self.parameters("joint_misread") if key not in in_chains]:
-            system = System([*self.standard, *self.extra], self.clusters, found)
-            known = system.evaluate([{key: 1} for key in joint]).determined
-            found += [key for key, flag in zip(joint, known, strict=True) if not flag]
-        return found
+        measured = set(columns_of([row for rows in direct for row in rows]))
+        if in_decays := [key for key in self.parameters("joint_misread") if key not in measured]:
+            system = System([*self.standard, *self.extra], self.clusters, absent)
+            known = system.evaluate([{key: 1} for key in in_decays]).determined
+            measured.update(key for key, flag in zip(in_decays, known, strict=True) if flag)
+        every = (key for layer in self.layers for key in self.design.joint_misread_keys(layer))
+        return [key for key in every if key not in measured]
 
     def look_for_drift(self, records: Mapping[Setting, Sequence[Record]]) -> list[Stretches]:
         """Note any drift in settings that are compared, and return the stretches to fit apart."""

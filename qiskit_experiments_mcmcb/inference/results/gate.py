@@ -83,7 +83,8 @@ class GateResults:
         values = np.where(fidelities.determined, fidelities.values, np.nan)
         projection = np.exp(ends(solution.gauge_moves(own)))
         projection[learnable] = np.nan
-        each = zip_longest(betas, projection, values, fidelities.errors, learnable)
+        errors = zip(fidelities.errors, solution.relaxed.evaluate(own).errors, strict=True)
+        each = zip_longest(betas, projection, values, errors, learnable)
         ranges = [fidelity_range(solution, *arguments) for arguments in each]
         choices = solution.choices(solution.exposure(rows))
         for found, choice in zip(ranges, choices, strict=True):

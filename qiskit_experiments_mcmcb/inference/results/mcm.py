@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from itertools import combinations
 
 import numpy as np
 
@@ -43,10 +42,8 @@ def add_mcm(collector: RowCollector, measured: tuple[int, ...]) -> None:
     contrasts = system.evaluate([{("misread", measured, q): 1} for q in measured]).exp()
     collector.add("readout_error", contrasts.affine(-0.5, 0.5), singles, measured_qubits=layers)
 
-    blocks = ([q for q in sorted(block) if q in measured] for block in design.model.blocks)
-    keys = [("joint_misread", measured, pair) for own in blocks for pair in combinations(own, 2)]
-    pairs = [key[2] for key in keys if key in system.columns]
-    joint = system.evaluate([{("joint_misread", measured, pair): 1} for pair in pairs]).exp()
+    keys = [key for key in design.joint_misread_keys(measured) if key in system.columns]
+    joint, pairs = system.evaluate([{key: 1} for key in keys]).exp(), [key[2] for key in keys]
     together = [layer(pair) for pair in pairs]
     collector.add("joint_misread", joint.affine(-0.5, 0.5), pairs, measured_qubits=together)
 

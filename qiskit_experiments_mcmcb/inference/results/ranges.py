@@ -25,15 +25,18 @@ def fidelity_range(
     beta: int | None,
     projection: np.ndarray,
     value: float,
-    error: float,
+    errors: tuple[float, float],
     learnable: bool,
 ) -> Range:
-    """Join the range from the ``projection`` with that from complete positivity of λ_β."""
+    """Join the range from the ``projection`` with that from complete positivity of λ_β.
+
+    The ``errors`` are those of the value and of the MCMs' range, which the symmetry does not share.
+    """
     cptp = (np.nan, np.nan) if beta is None else solution.positive_range(beta)
     low, high = np.fmax(projection[0], cptp[0]), np.fmin(projection[1], cptp[1])
     allowed = f"the range from {cptp[0]:.5f} to {cptp[1]:.5f} that complete positivity allows"
 
-    def significantly_outside(lowest: float, highest: float) -> bool:
+    def significantly_outside(lowest: float, highest: float, error: float) -> bool:
         # The value and the range each have an error, which add in quadrature if they are equal.
         sigmas = SIGNIFICANT / np.sqrt(2)
         if beta is None or not max(cptp[0] - highest, lowest - cptp[1]) > sigmas * error:
@@ -47,11 +50,11 @@ def fidelity_range(
     elif low > high:
         low, high = projection
         note = f"the range from lower to upper does not overlap {allowed}"
-        if significantly_outside(low, high):
+        if significantly_outside(low, high, max(errors)):
             problem = f"{note}, so no error after the projection explains the data"
         else:
             note += ", though within their statistical errors"
-    if problem is None and significantly_outside(value, value):
+    if problem is None and significantly_outside(value, value, errors[0]):
         problem = f"significantly outside {allowed}, so the assumption does not hold"
     found = {
         "lower": low,
