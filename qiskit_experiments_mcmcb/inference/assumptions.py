@@ -6,78 +6,30 @@ nothing else.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from functools import cached_property, reduce
 from operator import or_
-from typing import NamedTuple
 
 import numpy as np
 
 from ..design import paulis
 from ..design.symmetry import missing_for_symmetry
-from .asymmetry import Asymmetry
+from .asymmetry import Asymmetry, SymmetricPoint
 from .carry_over import CalibratedMcm, Estimate, Shared
 from .evidence import Evidence
 from .excess import UNTESTED
 from .gauge import Gauge
 from .observations import Quantities, first_problem
+from .placement import Choice, Placement
 from .relaxation import relaxation_label
 from .significance import SIGNIFICANT, threshold
 from .system import System
 
 ASSUMPTIONS = ("clean_ground_state", "clean_projection", "none", "steady_rates", "symmetric_gate")
-#: An estimate rests on a post if it moves by this much for a unit of its logarithm.
-_EXPOSED = 0.02
 
 
 def default_assumption(protocol: str) -> str:
     """Return the assumption for data of a protocol, when the user names none."""
     return "steady_rates" if protocol == "monitored" else "clean_ground_state"
-
-
-class Choice(NamedTuple):
-    """How a gauge was fixed: by which ``assumption``, with what to know and what is wrong."""
-
-    assumption: str
-    note: str | None = None
-    problem: str | None = None
-
-    @classmethod
-    def joined(cls, choices: Sequence[Choice]) -> Choice:
-        """Return what holds for a result that rests on all of some choices."""
-        weakest = min((choice.assumption for choice in choices), key=_WEAKEST_FIRST.index)
-        notes = dict.fromkeys(choice.note for choice in choices if choice.note)
-        problem = next((choice.problem for choice in choices if choice.problem), None)
-        return cls(weakest, "; ".join(notes) or None, problem)
-
-
-_WEAKEST_FIRST = ("clean_projection", "clean_ground_state", "steady_rates", "symmetric_gate")
-
-
-class Placement(NamedTuple):
-    """An entry for each post of a ``Gauge``."""
-
-    shifts: Quantities
-    #: Twice the chance of 0 → 1 after the projection.
-    excitation_after: Quantities
-    choices: list[Choice]
-
-    def behind(self, exposure: np.ndarray, assumption: str) -> list[Choice]:
-        """Return what each estimate rests on, given how far it moves for a unit of each log post.
-
-        One that rests on no post is listed under the ``assumption`` of its run.
-        """
-        resting = np.abs(exposure) > _EXPOSED
-        each = ([self.choices[k] for k in np.flatnonzero(row)] for row in resting)
-        return [Choice.joined(own) if own else Choice(assumption) for own in each]
-
-    def where(self, kept: np.ndarray, other: Placement) -> Placement:
-        """Return this placement where it is ``kept``, and the other one elsewhere."""
-        return Placement(
-            self.shifts.times(kept) + other.shifts.times(~kept),
-            self.excitation_after.times(kept) + other.excitation_after.times(~kept),
-            [a if own else b for own, a, b in zip(kept, self.choices, other.choices, strict=True)],
-        )
 
 
 class Placements:
@@ -116,10 +68,8 @@ class Placements:
         A pair's circuits are planned to measure it, so it is a fault if they were lost. Those of a
         wider gate follow some Paulis only beside an MCM.
         """
-        block = self._block(k)
-        cause = (
-            first_problem(self._evidence.lost, paulis.pattern(block)) or self._evidence.omissions
-        )
+        evidence, block = self._evidence, self._block(k)
+        cause = first_problem(evidence.lost, paulis.pattern(block)) or evidence.omissions
         if cause and len(block) <= 2:
             return Choice(assumption, None, f"{UNTESTED}: {cause}")
         return Choice(assumption, UNTESTED)
@@ -135,9 +85,8 @@ class Placements:
         else:
             unknown = Choice("clean_projection", f"{note} from untwirled decays")
         choices = [unknown._replace(problem=c.problem or unknown.problem) for c in found.choices]
-        return found.where(
-            self._gauge.current.determined, Placement(self._zero, self._zero, choices)
-        )
+        clean = Placement(self._zero, self._zero, choices)
+        return found.where(self._gauge.current.determined, clean)
 
     def _clean_ground_state(self) -> Placement:
         current, choices = self._gauge.current, []
@@ -162,15 +111,16 @@ class Placements:
                 notes.append("the one-qubit layer was not measured, and counts as excitation")
             if known[k]:
                 choices.append(Choice("steady_rates", "; ".join(notes) or None, doubts[k]))
-            else:
-                problem = (
-                    self._unmeasured("steady_rates", k) if gauge.current.determined[k] else None
-                )
+            elif gauge.current.determined[k]:
+                problem = self._unmeasured("steady_rates", k)
                 choices.append(Choice("clean_ground_state", None, problem))
+            else:
+                choices.append(Choice("clean_projection"))
         # Half of the joint flips is in a shift with the sign +, and in the excitation with −.
         return Placement(shifts.times(known), (gauge.joint - shifts).times(known), choices)
 
     def _symmetric_gate(self) -> Placement:
+        """Make each ratio 0. A post without one keeps the protocol's default, and says why."""
         fallback = self.of(default_assumption(self._design.protocol))
         missing = missing_for_symmetry(self._design)
         choices = [
@@ -185,22 +135,21 @@ class Placements:
             if not paulis.letter(held, place):
                 note = f"no wanted fidelity holds the gauge of qubit {self._design.qubits[place]}"
                 choices[k] = Choice.joined([fallback.choices[k], Choice("symmetric_gate", note)])
-        applied = np.isin(range(len(choices)), list(self._symmetric[1]))
-        shifts, own_flips = self._symmetric[0], self._own_flips_after
+        applied = np.isin(range(len(choices)), list(self._symmetric.split_of))
         problems = [
             own or self._shared.disputed.get(place)
             for own, place in zip(self._symmetric_problems, self._places, strict=True)
         ]
         symmetric = Placement(
-            shifts,
-            own_flips + self._gauge.any_joint.affine(0.5),
+            self._symmetric.shifts,
+            self._own_flips_after + self._gauge.any_joint.affine(0.5),
             [Choice("symmetric_gate", None, problem) for problem in problems],
         )
         return symmetric.where(applied, fallback._replace(choices=choices))
 
     @cached_property
-    def _symmetric(self) -> tuple[Quantities, dict[int, int]]:
-        return self._asymmetry.symmetric_shifts()
+    def _symmetric(self) -> SymmetricPoint:
+        return self._asymmetry.symmetric_point()
 
     @cached_property
     def _own_flips_after(self) -> Quantities:
@@ -210,7 +159,9 @@ class Placements:
         flips. The rest of a resting qubit's excess thus comes after the gate, and not half of it.
         """
         gauge = self._gauge
-        return gauge.any_joint.affine(0.5) + gauge.imbalance.of_resting_qubit - self._symmetric[0]
+        return (
+            gauge.any_joint.affine(0.5) + gauge.imbalance.of_resting_qubit - self._symmetric.shifts
+        )
 
     @cached_property
     def _symmetric_problems(self) -> list[str | None]:
@@ -227,7 +178,7 @@ class Placements:
             return {}
         design, gauge, after, found = self._design, self._gauge, self._own_flips_after, {}
         errors, room_errors = after.errors, gauge.room.errors
-        for k, split in self._symmetric[1].items():
+        for k, split in self._symmetric.split_of.items():
             if self._symmetric_problems[k] is None and gauge.room.determined[k]:
                 qubits = [design.qubits[q] for q in self._asymmetry.splits[split].qubits]
                 found[self._places[k]] = CalibratedMcm(
@@ -246,13 +197,10 @@ class Placements:
             if mcm := self._shared.borrowed.get(place):
                 # Random signs make the other run's error independent of this one's.
                 signs = np.random.default_rng(place).choice([-1, 1], influence.shape[1])
-                values[k], influence[k] = (
-                    mcm.after.value,
-                    mcm.after.error * signs / len(signs) ** 0.5,
-                )
-                note = (
-                    f"the MCM of qubit {self._design.qubits[place]} is calibrated by {mcm.origin}"
-                )
+                values[k] = mcm.after.value
+                influence[k] = mcm.after.error * signs / np.linalg.norm(signs)
+                qubit = self._design.qubits[place]
+                note = f"the MCM of qubit {qubit} is calibrated by {mcm.origin}"
                 choices[k] = Choice("symmetric_gate", note, self._changed(k, mcm))
         after = Quantities(values, influence, self._zero.unknown, self._zero.suspect_influence)
         half_joint = gauge.joint.affine(0.5)

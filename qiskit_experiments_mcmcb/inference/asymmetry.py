@@ -24,6 +24,14 @@ class Proof(NamedTuple):
         return f"the bare gate is asymmetric by at least {self.size:.5f} ± {self.error:.5f}"
 
 
+class SymmetricPoint(NamedTuple):
+    """The shift of each log post that makes its ratio 0."""
+
+    shifts: Quantities
+    #: The place of each post's split, for the posts that have one.
+    split_of: dict[int, int]
+
+
 class Asymmetry:
     """The log ratio of the bare fidelities for each of a gate's ``splits``.
 
@@ -71,13 +79,10 @@ class Asymmetry:
                     proofs[qubits] = max(proof, proofs.get(qubits, proof))
         return proofs
 
-    def symmetric_shifts(self) -> tuple[Quantities, dict[int, int]]:
-        """Return the shift of each log post that makes its ratio 0, and the split of each post.
-
-        This is for native gates, each of whose ratios holds one post.
-        """
+    def symmetric_point(self) -> SymmetricPoint:
+        """Return the point of a native gate, each of whose ratios holds one post, twice."""
         inverse, split_of = np.zeros(self.slopes.shape[::-1]), {}
         for k in np.flatnonzero(self._measured.determined):
             if len(posts := np.flatnonzero(np.abs(self.slopes[k]) > 1)) == 1:
                 inverse[posts[0], k], split_of[int(posts[0])] = 1 / self.slopes[k, posts[0]], int(k)
-        return self._measured.linear(inverse), split_of
+        return SymmetricPoint(self._measured.linear(inverse), split_of)

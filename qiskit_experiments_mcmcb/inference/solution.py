@@ -11,12 +11,13 @@ import numpy as np
 from ..design import paulis
 from ..design.models import Key, Terms
 from ..design.symmetry import missing_for_symmetry
-from .assumptions import Choice, Placement, Placements, default_assumption
+from .assumptions import Placements, default_assumption
 from .asymmetry import Asymmetry
 from .carry_over import NOTHING_SHARED, Offer, Shared
 from .evidence import Evidence
 from .gauge import Gauge
 from .observations import Observations, Quantities, Source, first_problem
+from .placement import Choice, Placement
 from .positivity import PositiveRange
 from .system import System, columns_of
 
@@ -45,7 +46,7 @@ class Solution:
         self.assumption = fixed.get(self.design.protocol, assumption)
         #: Why the symmetry that was asked for is not used, in a protocol that has no such choice.
         self.refusal = None
-        if assumption == "symmetric_gate" != self.assumption:
+        if assumption == "symmetric_gate" and self.assumption != assumption:
             self.refusal = missing_for_symmetry(self.design)
         self._ranges: dict[tuple[int, ...], PositiveRange] = {}
 

@@ -12,9 +12,9 @@ import numpy as np
 from ...design import paulis
 from ...design.gate import CliffordGate
 from ...design.models import MAX_ORBIT, LocalModel, SparseModel, Terms, combine
-from ..assumptions import Choice
 from ..gauge import ends
 from ..observations import Observations, Source
+from ..placement import Choice
 from ..system import System, columns_of
 from .collector import ResultRow, RowCollector
 from .ranges import fidelity_range, systematic_errors
