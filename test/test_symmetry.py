@@ -107,6 +107,18 @@ def test_the_symmetry_is_right_where_the_mcms_only_give_a_range(cz_circuits, dev
         assert row.lower < 0 < row.upper + 3 * row.value.s
 
 
+def test_a_rate_that_the_default_makes_negative_is_good_within_its_systematic_error():
+    """Some excitation is put on the wrong side, which takes more from XI and YI than they have."""
+    channel = dict.fromkeys(labels(2)[1:], 0.0003)
+    backend = simulator({("cz", (0, 1)): channel}, excitation_after={1: 0.0012}, one_qubit_error=0)
+    data = analyze(run(CZGate(), backend, shots=3000), plot=False)
+    assert set(data.analysis_results(dataframe=True).quality) == {"good"}
+    rates = rows(data, "pauli_error_rate").drop("II")
+    assert rates.note.str.contains("though within its systematic error").any()
+    for label, row in rates.iterrows():
+        assert abs(row.value.n - channel[label]) < row.systematic_error + 4 * row.value.s
+
+
 def test_an_asymmetric_gate_is_shown_up(cz_circuits):
     device = split_by(0.002)
     circuits = cz_circuits.run([device], 600, 1)

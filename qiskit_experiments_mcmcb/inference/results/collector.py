@@ -14,6 +14,8 @@ from ..significance import SIGNIFICANT
 from ..solution import Solution
 from ..system import System
 
+_UNPHYSICAL = "significantly outside the physical range from 0 to 1"
+
 
 @dataclass
 class ResultRow:
@@ -48,11 +50,13 @@ class RowCollector:
         system: System | None = None,
         limits: tuple[float, float] = (0.0, 1.0),
         relative: bool = False,
+        leeway: np.ndarray | None = None,
         **columns: Any,
     ) -> list[ResultRow]:
         """Add a row for each quantity. A column is one value for all rows, or a list.
 
-        The error of a ``relative`` quantity is judged against its value.
+        The error of a ``relative`` quantity is judged against its value. A value that is outside
+        its ``limits`` by no more than its ``leeway`` gets a note, and not a bad quality.
         """
         solution, evidence = self.solution, self.solution.evidence
         patterns = [paulis.pattern(qubits) for qubits in places]
@@ -63,8 +67,10 @@ class RowCollector:
         untwirled = self.design.protocol in ("mcm", "monitored") and not self.design.twirled
         added = []
         for k, (qubits, pattern) in enumerate(zip(places, patterns, strict=True)):
-            if not limits[0] - margins[k] <= values[k] <= limits[1] + margins[k]:
-                problems[k] = problems[k] or "significantly outside the physical range from 0 to 1"
+            beyond = max(limits[0] - values[k], values[k] - limits[1]) - margins[k]
+            excused = leeway is not None and 0 < beyond <= leeway[k]
+            if beyond > 0 and not excused:
+                problems[k] = problems[k] or _UNPHYSICAL
             extra = {key: v[k] if isinstance(v, list) else v for key, v in columns.items()}
             extra["estimator"] = "likelihood" if pattern & evidence.likelihood else "decay"
             if self.design.protocol == "direct":
@@ -74,6 +80,8 @@ class RowCollector:
                 *(n.problem for n in evidence.notes if n.pattern & pattern),
             ]
             notes.append(extra.get("note"))
+            if excused:
+                notes.append(f"{_UNPHYSICAL}, though within its systematic error")
             if (extra.get("systematic_error") or 0) > errors[k] + 1e-12:
                 notes.append("the systematic error exceeds the statistical one")
             if untwirled and extra["estimator"] == "decay":

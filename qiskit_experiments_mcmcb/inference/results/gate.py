@@ -44,7 +44,7 @@ class GateResults:
         if isinstance(model, SparseModel):
             self._add_rates(model, systematic)
         elif len(model.wanted) == 4**model.num_qubits - 1:
-            self._add_error_rates(own, rows, systematic)
+            self._add_error_rates(own, rows, systematic, not any(r.reason for r in results))
         if isinstance(model, LocalModel):
             self._add_parts(model)
 
@@ -129,8 +129,13 @@ class GateResults:
         for result in added:
             result.extra["estimator"] = "decay"
 
-    def _add_error_rates(self, own: list[Terms], rows: list[Terms], limits: np.ndarray) -> None:
-        """Add p_E = Σ ±λ_P / 4^n, given ``limits`` on the fidelities' systematic errors."""
+    def _add_error_rates(
+        self, own: list[Terms], rows: list[Terms], limits: np.ndarray, sound: bool
+    ) -> None:
+        """Add p_E = Σ ±λ_P / 4^n, given ``limits`` on the fidelities' systematic errors.
+
+        If all the fidelities are ``sound``, a rate may be negative by its own systematic error.
+        """
         collector, n = self._collector, self._model.num_qubits
         betas = [0, *self._model.wanted]
         transform = paulis.hadamard(n)[np.ix_(betas, betas)] / 4**n
@@ -145,6 +150,7 @@ class GateResults:
             "pauli_error_rate",
             rates,
             places,
+            leeway=np.array(systematic, dtype=float) if sound else None,
             pauli=labels,
             gate=name,
             convention=conventional,
