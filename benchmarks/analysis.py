@@ -11,7 +11,7 @@ import numpy as np
 from qiskit.circuit.library import CZGate
 
 from qiskit_experiments_mcmcb import CliffordMCMCycleBenchmark, MCMSimulator
-from qiskit_experiments_mcmcb.inference.markov import engine
+from qiskit_experiments_mcmcb.markov import engine
 
 from .common import (
     FIRST_RELEASE,

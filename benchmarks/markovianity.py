@@ -10,7 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from qiskit_experiments_mcmcb.inference.flips import flip_statistics
+from qiskit_experiments_mcmcb.flips import flip_statistics
 from test.flip_records import Device, as_iq, in_turn, thresholded, trace
 
 from .common import print_table, timed

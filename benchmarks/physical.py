@@ -11,9 +11,9 @@ from qiskit.circuit.library import CZGate
 from qiskit_experiments.framework import ExperimentData
 
 from qiskit_experiments_mcmcb import CliffordMCMCycleBenchmark, analyze
-from qiskit_experiments_mcmcb.experiments.fitted import experiments_in
-from qiskit_experiments_mcmcb.inference.results import results_of
-from qiskit_experiments_mcmcb.inference.solution import Solution
+from qiskit_experiments_mcmcb.results import results_of
+from qiskit_experiments_mcmcb.solution.solution import Solution
+from qiskit_experiments_mcmcb.storage.fits import experiments_in
 from test.helpers import calibrated, rows
 from test.physical import (
     DISTURBED_CASES,

@@ -6,24 +6,24 @@ Mid-Circuit-Measurement-Based Cycle Benchmarking".
 
 from importlib.metadata import version
 
+from .applications.consistent_model import ConsistentNoiseModel
+from .applications.device_model import to_device_noise
+from .applications.exports import to_pauli_lindblad_map, to_quantum_error
+from .applications.layer_noise import to_layer_noise_model
 from .design.learnability import (
     learnable_paulis,
     num_gauge_parameters,
     pattern_transfer_graph,
     weight_mismatch,
 )
-from .experiments.consistent_model import ConsistentNoiseModel
+from .estimators.postselection import suggest_rotation_angle
 from .experiments.cycle_analysis import CliffordMCMCycleAnalysis, MCMCycleAnalysis
 from .experiments.cycle_benchmarks import CliffordMCMCycleBenchmark, MCMCycleBenchmark
-from .experiments.device_model import to_device_noise
-from .experiments.exports import to_pauli_lindblad_map, to_quantum_error
-from .experiments.layer_noise import to_layer_noise_model
 from .experiments.markovianity import BinomialMarkovianityAnalysis, BinomialMarkovianityTest
 from .experiments.reanalysis import analyze
 from .experiments.survey import device_survey
 from .experiments.survey_analysis import survey_table
-from .inference.flips import flip_statistics
-from .inference.postselection import suggest_rotation_angle
+from .flips import flip_statistics
 from .plotting.transfer_graph import draw_pattern_transfer_graph
 from .simulation import DeviceNoise, MCMSimulator
 from .simulation.stim_export import to_stim_circuit

@@ -18,7 +18,7 @@ from qiskit_experiments_mcmcb import (
     MCMSimulator,
     device_survey,
 )
-from qiskit_experiments_mcmcb.inference.records import Run
+from qiskit_experiments_mcmcb.records import Run
 
 from .helpers import TINY, Z_PAIR, collect, noise, random_circuit
 

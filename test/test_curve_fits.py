@@ -19,8 +19,8 @@ from qiskit_experiments_mcmcb import (
     SQLiteExperimentService,
     analyze,
 )
+from qiskit_experiments_mcmcb.estimators import exponentials
 from qiskit_experiments_mcmcb.experiments import cycle_analysis
-from qiskit_experiments_mcmcb.inference import exponentials
 
 from .helpers import (
     CX_TRUTH,
@@ -143,7 +143,7 @@ def test_a_batched_fit_that_stops_early_is_bad(run, monkeypatch):
         line = guess(*arguments)
         return exponentials.replace(line, log_rates=line.log_rates - 0.002)
 
-    monkeypatch.setattr("qiskit_experiments_mcmcb.inference.decays.first_guess", far_off)
+    monkeypatch.setattr("qiskit_experiments_mcmcb.estimators.decays.first_guess", far_off)
     monkeypatch.setattr(cycle_analysis, "_MAX_LMFIT_DECAYS", 0)
     assert_close(fitted(run)[0].value, RATE, 5e-4)
     monkeypatch.setattr(exponentials, "_MAX_STEPS", 0)

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from qiskit_experiments_mcmcb.design.settings import Setting
-from qiskit_experiments_mcmcb.inference.markov.drift import Timeline
-from qiskit_experiments_mcmcb.inference.records import Record
+from qiskit_experiments_mcmcb.markov.drift import Timeline
+from qiskit_experiments_mcmcb.records import Record
 
 
 def timeline(circuits, shots, jobs=1):

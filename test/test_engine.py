@@ -5,8 +5,8 @@ from itertools import product
 import numpy as np
 import pytest
 
-from qiskit_experiments_mcmcb.inference.markov import engine
-from qiskit_experiments_mcmcb.inference.markov.models import GateCycle, LoneQubit
+from qiskit_experiments_mcmcb.markov import engine
+from qiskit_experiments_mcmcb.markov.models import GateCycle, LoneQubit
 
 #: Two bits, a missing reading, and two IQ points, as likelihoods of three results.
 LIKELIHOODS = np.array([[1, 0, 0], [0, 1, 0], [1, 1, 1], [0.3, 2.5, 0.1], [1e-4, 0.2, 0.9]])

@@ -12,8 +12,7 @@ from qiskit_experiments.framework import ExperimentDecoder, ExperimentEncoder
 from scipy.special import comb
 from uncertainties import correlation_matrix, ufloat
 
-from qiskit_experiments_mcmcb.inference.flips import flip_statistics
-from qiskit_experiments_mcmcb.plotting.flips import flip_figures
+from qiskit_experiments_mcmcb.flips import flip_statistics
 
 from .flip_records import Device
 
@@ -311,7 +310,7 @@ def test_unusable_data_give_reasons(device, size, reason):
     for name in ("flip_fidelity", "readout_error", "markovian", "markov_p_value"):
         assert stats.estimates[name].quality == "bad"
         assert reason in stats.estimates[name].reason
-    for figure in flip_figures(stats, "Qubit 0").values():
+    for figure in stats.figures("Qubit 0").values():
         figure.draw_without_rendering()
 
 
@@ -333,13 +332,13 @@ def test_results_can_be_stored(leaky):
 
 
 def test_figures(leaky):
-    figures = flip_figures(leaky, "Qubit 7")
+    figures = leaky.figures("Qubit 7")
     assert list(figures) == ["histogram", "run_lengths", "correlations"]
     axes = figures["histogram"].axes[0]
     assert axes.get_yscale() == "log"
     assert "leakage" in axes.get_title()
     assert {"Even", "Odd", "With leakage"} <= set(axes.get_legend_handles_labels()[1])
     stats = flip_statistics(**NOISY.run(23, circuits=5), neighbour=np.ones(500))
-    for figure in [*figures.values(), flip_figures(stats, "Qubit 7")["neighbour"]]:
+    for figure in [*figures.values(), stats.figures("Qubit 7")["neighbour"]]:
         assert figure.get_suptitle() == "Qubit 7"
         figure.savefig(io.BytesIO(), format="png", dpi=40)

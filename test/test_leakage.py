@@ -15,7 +15,7 @@ from qiskit_experiments_mcmcb import (
     device_survey,
     survey_table,
 )
-from qiskit_experiments_mcmcb.inference.markov import fitting
+from qiskit_experiments_mcmcb.markov import fitting
 
 from .helpers import (
     CHANNEL,

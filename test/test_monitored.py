@@ -17,8 +17,8 @@ from qiskit_experiments_mcmcb import (
     MCMSimulator,
     analyze,
 )
-from qiskit_experiments_mcmcb.inference.records import Run
-from qiskit_experiments_mcmcb.inference.windows import window_means
+from qiskit_experiments_mcmcb.estimators.windows import window_means
+from qiskit_experiments_mcmcb.records import Run
 
 from .helpers import (
     CHANNEL,

@@ -29,8 +29,8 @@ from qiskit_experiments_mcmcb import (
     write_report,
 )
 from qiskit_experiments_mcmcb.cli import main
-from qiskit_experiments_mcmcb.inference.records import Run
 from qiskit_experiments_mcmcb.outcomes import Outcomes, PackedDatum
+from qiskit_experiments_mcmcb.records import Run
 
 from .helpers import CHANNEL, CX_TRUTH, SMALL, TINY, assert_recovered, noise, rows, z_pair
 

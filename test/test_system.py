@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 from scipy.optimize import least_squares, nnls
 
-from qiskit_experiments_mcmcb.inference.exponentials import first_guess, fit_together
-from qiskit_experiments_mcmcb.inference.observations import Observations, Source
-from qiskit_experiments_mcmcb.inference.points import Points
-from qiskit_experiments_mcmcb.inference.system import System
+from qiskit_experiments_mcmcb.estimators.exponentials import first_guess, fit_together
+from qiskit_experiments_mcmcb.estimators.points import Points
+from qiskit_experiments_mcmcb.linear.observations import Observations, Source
+from qiskit_experiments_mcmcb.linear.system import System
 
 TWIRLS = 400
 

@@ -9,9 +9,9 @@ from pathlib import Path
 from typing import Any
 
 from ..design.design import PROTOCOLS
+from ..estimators.mcm_layer import ESTIMATORS
 from ..experiments.submission import DEFAULT_SHOTS
-from ..inference.assumptions import ASSUMPTIONS
-from ..inference.estimators import ESTIMATORS
+from ..solution.assumptions import ASSUMPTIONS
 from ..storage.result_files import FORMATS
 from . import measuring, stored
 

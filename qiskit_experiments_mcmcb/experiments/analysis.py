@@ -23,10 +23,10 @@ from qiskit_experiments.framework import (
 
 from .. import checks
 from ..garbage import collecting_by_hand
-from ..inference.carry_over import Offer, Shared
-from ..inference.records import Datum, Run, unfolded
-from ..inference.results import ResultRow
-from ..inference.results.benchmarks import is_own_result, name_benchmarks
+from ..records import Datum, Run, unfolded
+from ..results import ResultRow
+from ..results.benchmarks import is_own_result, name_benchmarks
+from ..solution.carry_over import Offer, Shared
 from ..storage import records
 from ..storage.result_table import set_results
 from ..storage.shots import live_data, with_stored

@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 from qiskit_experiments.curve_analysis import CurveFitResult, ScatterTable
 
-from ..inference.decays import Decays
-from ..inference.exponentials import Exponentials
-from ..inference.points import Points
+from ..estimators.decays import Decays
+from ..estimators.exponentials import Exponentials
+from ..estimators.points import Points
 
 #: A decay's parameters. With its ``series_id`` k, they are called ``rate_k`` and so on.
 PARAMETERS = ("rate", "amplitude", "odd_amplitude")

@@ -18,21 +18,21 @@ from qiskit_experiments.framework import ArtifactData
 from .. import checks
 from ..design import paulis
 from ..design.design import Design
-from ..inference.assumptions import ASSUMPTIONS, default_assumption
-from ..inference.carry_over import Shared
-from ..inference.estimators import ESTIMATORS
-from ..inference.evidence import Evidence
-from ..inference.exponentials import Exponentials, decay
-from ..inference.gathering import gather
-from ..inference.observations import Source
-from ..inference.points import Points
-from ..inference.records import Run
-from ..inference.results import ResultRow, results_of
-from ..inference.solution import Solution
+from ..estimators.evidence import Evidence
+from ..estimators.exponentials import Exponentials, decay
+from ..estimators.gathering import gather
+from ..estimators.mcm_layer import ESTIMATORS
+from ..estimators.points import Points
+from ..estimators.steering import Steering, curves_from, fit_table
+from ..linear.observations import Source
 from ..plotting.decays import decay_figure
 from ..plotting.fidelities import fidelity_figure
+from ..records import Run
+from ..results import ResultRow, results_of
+from ..solution.assumptions import ASSUMPTIONS, default_assumption
+from ..solution.carry_over import Shared
+from ..solution.solution import Solution
 from .analysis import AnalysisOutput, RecordAnalysis
-from .curve_fitting import Steering, curves_from, fit_table
 from .curve_tables import CurveRows, fit_summary, scatter_table
 
 #: lmfit takes milliseconds for each decay, so more than these are fitted in array operations.

@@ -24,13 +24,13 @@ from ..design.layers import plan_layer
 from ..design.planner import calibrations, plan_gate, plan_mcm, with_pairs
 from ..design.settings import Setting
 from ..design.symmetry import missing_for_symmetry
-from ..inference.assumptions import default_assumption
-from ..inference.postselection import suggest_rotation_angle
+from ..estimators.postselection import suggest_rotation_angle
 from ..planning.calibration import Calibration
 from ..planning.forecast import Subject
 from ..planning.goals import Allocation, Goal, allocate
 from ..planning.ladders import cycle_losses, default_depths
 from ..planning.shares import Group
+from ..solution.assumptions import default_assumption
 from .base import RepeatedCycleExperiment
 from .cycle_analysis import CliffordMCMCycleAnalysis, MCMCycleAnalysis
 from .plan import Outlook

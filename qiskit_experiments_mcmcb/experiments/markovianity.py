@@ -14,10 +14,9 @@ from ..design.design import Design
 from ..design.gate import GateLike
 from ..design.planner import keeps_value, plan_markov
 from ..design.settings import Setting
-from ..inference.flips import Estimate, FlipStatistics, of_qubit, statistics_of
-from ..inference.records import Record, Run
-from ..inference.results import ResultRow
-from ..plotting.flips import flip_figures
+from ..flips import Estimate, FlipStatistics, of_qubit, statistics_of
+from ..records import Record, Run
+from ..results import ResultRow
 from .analysis import AnalysisOutput, RecordAnalysis
 from .base import RepeatedCycleExperiment
 
@@ -150,7 +149,7 @@ class BinomialMarkovianityAnalysis(RecordAnalysis):
                         content = {**arrays, "qubit": qubit, "setting": number}
                         output.artifacts.append(ArtifactData(name, content))
                 title = f"Qubit {qubit}, {deepest.depth} MCMs" + (f" with {gate}" if gate else "")
-                for name, figure in (flip_figures(stats, title) if plot else {}).items():
+                for name, figure in (stats.figures(title) if plot else {}).items():
                     suffix = "" if design.experiment == "markov" else f"_setting{number}"
                     output.figures[f"{name}_Q{qubit}{suffix}"] = figure
         if not output.results:

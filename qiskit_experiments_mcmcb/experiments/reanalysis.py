@@ -9,13 +9,13 @@ from typing import Any
 from qiskit_experiments.database_service import Qubit
 from qiskit_experiments.framework import ExperimentData
 
-from ..inference.assumptions import ASSUMPTIONS
+from ..solution.assumptions import ASSUMPTIONS
 from ..storage import records
 from ..storage.configuration import set_analysis_options
+from ..storage.pooling import Pooled, pooled, runs_of
 from .analysis import RecordAnalysis, own_results, result_rows
 from .cycle_analysis import CliffordMCMCycleAnalysis, MCMCycleAnalysis
 from .markovianity import BinomialMarkovianityAnalysis
-from .pooling import Pooled, pooled, runs_of
 from .survey_analysis import SurveyAnalysis, as_component
 
 _KINDS = {

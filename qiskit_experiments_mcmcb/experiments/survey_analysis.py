@@ -13,12 +13,12 @@ from qiskit_experiments.framework import CompositeAnalysis, ExperimentData, Figu
 from uncertainties import ufloat
 
 from ..garbage import collecting_by_hand
-from ..inference.carry_over import share
-from ..inference.results import ResultRow
-from ..inference.results.benchmarks import FAILED, pair_table
 from ..outcomes import with_fields
 from ..plotting.device_map import device_map
 from ..progress import progress
+from ..results import ResultRow
+from ..results.benchmarks import FAILED, pair_table
+from ..solution.carry_over import share
 from ..storage import records
 from ..storage.shots import benchmarks_in, live_data
 from .analysis import AnalysisOutput, RecordAnalysis, own_results

@@ -19,7 +19,7 @@ from ..design.models import MAX_ORBIT, Key, Terms, combine
 from ..design.planner import add_to_span
 from ..design.settings import Setting
 from ..design.span import Span
-from ..inference.system import columns_of, to_matrix
+from ..linear.system import columns_of, to_matrix
 from .calibration import Calibration
 from .information import SettingInformation
 

@@ -24,11 +24,11 @@ from ..design.design import Design
 from ..design.models import Terms, combine
 from ..design.planner import keeps_value
 from ..design.settings import Passage, PauliPath, Setting
-from ..inference.decays import path_pattern
-from ..inference.regions import Region, regions
-from ..inference.windows import MIN_DEPTH, WINDOW_LENGTHS
+from ..estimators.decays import path_pattern
+from ..estimators.events import Events
+from ..estimators.regions import Region, regions
+from ..estimators.windows import MIN_DEPTH, WINDOW_LENGTHS
 from .calibration import Calibration
-from .events import Events
 
 #: No kind of error is rarer than this, since two other errors in a row can pose as it.
 _LEAST_RATE = 1e-5

@@ -12,9 +12,9 @@ from qiskit_experiments.visualization import CurvePlotter, PlotStyle
 
 from ..design import paulis
 from ..design.design import Design
-from ..inference.decays import Decays
-from ..inference.evidence import Evidence
-from ..inference.exponentials import decay
+from ..estimators.decays import Decays
+from ..estimators.evidence import Evidence
+from ..estimators.exponentials import decay
 from .titles import title_of
 
 _PANEL_TITLES = {

@@ -16,7 +16,7 @@ from matplotlib.ticker import LogLocator
 from matplotlib.transforms import Affine2D, ScaledTranslation, Transform
 from scipy.sparse import csgraph
 
-from ..inference.significance import SIGNIFICANT
+from ..significance import SIGNIFICANT
 
 _QUALITIES = {"good": "#009E73", "bad": "#D55E00", "skipped": "#555555"}
 _GREY = "#B0B0B0"

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ..design.design import Design
-from ..inference.results import ResultRow
+from ..results import ResultRow
 from .titles import title_of
 
 _MOST = 40

@@ -9,7 +9,7 @@ from typing import NamedTuple
 from ..circuits.native import standard_gate
 from ..design import paulis
 from ..design.gate import CliffordGate
-from .channels import PauliChannel
+from ..noise.channels import PauliChannel
 from .noise import DeviceNoise
 from .reader import Event
 

@@ -11,7 +11,7 @@ from qiskit.quantum_info import PauliLindbladMap
 
 from .. import checks
 from ..design import paulis
-from .channels import PauliChannel, as_channel, on_device
+from ..noise.channels import PauliChannel, as_channel, on_device
 
 #: One number for all qubits, or a number for each qubit that has any.
 PerQubit = float | Mapping[int, float]

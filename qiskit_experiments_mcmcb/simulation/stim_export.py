@@ -11,7 +11,7 @@ from qiskit import QuantumCircuit
 
 from .. import checks
 from ..design import paulis
-from .channels import PauliChannel, chance_of_rate
+from ..noise.channels import PauliChannel, chance_of_rate
 from .event_noise import EventNoise, Placed
 from .noise import DeviceNoise
 from .projection import ByState, Projection

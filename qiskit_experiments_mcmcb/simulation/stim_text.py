@@ -10,7 +10,7 @@ import stim
 from ..circuits.native import standard_gate
 from ..design import local
 from ..design.gate import CliffordGate
-from .channels import Generator, chance_of_rate, fidelity_of_pulses
+from ..noise.channels import Generator, chance_of_rate, fidelity_of_pulses
 
 #: The name of each one-qubit Clifford.
 NAMES = {

@@ -9,7 +9,7 @@ from ..circuits.device import Device
 from ..circuits.native import compile_gate, image_table
 from ..design import local, paulis
 from ..design.gate import CliffordGate
-from .channels import PauliChannel, fidelity_of_pulses
+from ..noise.channels import PauliChannel, fidelity_of_pulses
 from .noise import DeviceNoise
 
 

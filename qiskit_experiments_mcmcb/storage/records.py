@@ -13,7 +13,7 @@ import numpy as np
 
 from ..circuits import metadata
 from ..design.design import Design
-from ..inference.records import Datum, PackedRecord, Run
+from ..records import Datum, PackedRecord, Run
 
 VERSION = 2
 #: The records' key in ``ExperimentData.metadata``.

@@ -17,8 +17,8 @@ from typing import Any
 from uncertainties import ufloat
 
 from .. import checks
-from ..inference.results import ResultRow
-from ..inference.results.benchmarks import is_own_result, name_benchmarks, pair_table
+from ..results import ResultRow
+from ..results.benchmarks import is_own_result, name_benchmarks, pair_table
 from . import encoding, queries
 from .filters import Filters
 from .result_files import NOT_PLAIN_TEXT

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 from qiskit_experiments.framework import ExperimentData
 
 from ..design.design import Design
-from ..inference.records import Datum, Place, Run, execution_name, split_components
+from ..records import Datum, Place, Run, execution_name, split_components
 from .records import KEY, ShotRecords
 
 

@@ -1,0 +1,1 @@
+"""What a fitted run is used for: mitigation, exports and a model of the device."""

@@ -1,0 +1,213 @@
+"""Following an observable back through a circuit that is made of benchmarked layers."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import stim
+from qiskit import QuantumCircuit
+from qiskit.exceptions import QiskitError
+from qiskit.quantum_info import Pauli, SparsePauliOp
+
+from .. import checks
+from ..design import local, paulis
+from ..design.models import Terms
+from ..design.settings import Passage
+from .instructions import Correction, Local, flatten
+from .matching import Benchmarked, Gated, Layer, Measured, layers_of, without_last_readout
+
+#: Our number for each of stim's letters, which are I, X, Y and Z.
+_FROM_STIM = (0, paulis.X, paulis.Y, paulis.Z)
+
+
+class Factor(NamedTuple):
+    """The logarithm of a factor that noise puts on an observable, and where in the circuit."""
+
+    benchmark: Benchmarked
+    terms: Terms
+    where: str
+    #: Of a gate that follows an MCM: the places that were measured, and the Pauli after the gate.
+    after_mcm: tuple[tuple[int, ...], int] | None = None
+
+
+class Term(NamedTuple):
+    """A Pauli of an observable. It is ``coefficient`` times some readings and a last readout."""
+
+    coefficient: float
+    #: On the device's qubits.
+    pauli: int
+    #: The MCMs' readings that are multiplied in, numbered in their order in the layers.
+    readings: tuple[int, ...]
+    #: Its expectation without noise and the coefficient: +1, −1 or 0.
+    ideal: int
+    #: None if the expectation is 0.
+    factors: list[Factor]
+    #: The qubits on which it waits for an MCM, with noise that no benchmark has learned.
+    unknown: set[int]
+
+
+class ReadCircuit:
+    """A user's circuit as benchmarked ``layers`` on the device's qubits.
+
+    If ``own_qubits`` are given and the circuit is as wide, its qubit i is ``own_qubits[i]``. Else,
+    and always for a transpiled circuit, its qubits are the device's.
+    """
+
+    def __init__(
+        self, circuit: Any, benchmarks: Sequence[Benchmarked], own_qubits: Sequence[int] | None
+    ):
+        if not isinstance(circuit, QuantumCircuit):
+            raise ValueError(f"circuit must be a QuantumCircuit, not {circuit!r}.")
+        self._benchmarks, self._layout = benchmarks, circuit.layout
+        self._physical: Sequence[int] = range(circuit.num_qubits)
+        if own_qubits and len(own_qubits) == circuit.num_qubits and circuit.layout is None:
+            self._physical = own_qubits
+        elif own_qubits and circuit.num_qubits <= max(own_qubits):
+            raise ValueError(
+                f"circuit must be a QuantumCircuit of {len(own_qubits)} qubits or of the device's "
+                f"width, not one of {circuit.num_qubits}."
+            )
+        of_measure_all = (
+            c for register in circuit.cregs if register.name == "meas" for c in register
+        )
+        named = {circuit.find_bit(clbit).index for clbit in of_measure_all}
+        items, self._last = without_last_readout(
+            flatten(circuit, self._physical), benchmarks, named
+        )
+        self.layers: list[Layer] = layers_of(items, benchmarks)
+        self._just_measured = _just_measured(self.layers)
+        self._width = 1 + max(*self._physical, *(max(b.design.qubits) for b in benchmarks))
+
+    def terms(self, observable: Any, parity: Iterable[int]) -> list[Term]:
+        """Follow each Pauli of an observable, times the readings of the clbits in ``parity``."""
+        clbits = set(checks.integers(parity, "parity"))
+        written = {c for layer in self.layers if isinstance(layer, Measured) for c in layer.clbits}
+        if stray := sorted(clbits - written - self._last.keys()):
+            raise ValueError(f"parity names the clbits {stray}, which no measurement writes.")
+        read_last = paulis.pattern(self._last[clbit] for clbit in clbits & self._last.keys())
+        found = []
+        for label, coefficient in self._operator(observable).to_list():
+            pauli = paulis.embed(paulis.from_label(label), self._physical)
+            if clash := paulis.qubits_of(paulis.x_part(pauli) & read_last):
+                raise ValueError(f"{label!r} has X or Y on qubit {clash[0]}, which parity reads.")
+            end = pauli ^ paulis.Z * read_last
+            found.append(self._followed(float(coefficient.real), end, clbits - self._last.keys()))
+        return found
+
+    def _operator(self, observable: Any) -> SparsePauliOp:
+        if not isinstance(observable, str | Pauli | SparsePauliOp):
+            raise ValueError(f"{observable!r} is not a Pauli label, a Pauli or a SparsePauliOp.")
+        try:
+            operator = SparsePauliOp(paulis.upper_case(observable))
+            coefficients = operator.coeffs.astype(complex)
+        except (QiskitError, TypeError):
+            raise ValueError(
+                f"{observable!r} is not a Pauli label from I, X, Y and Z, or a sum of them with "
+                "numbers for coefficients."
+            ) from None
+        if np.abs(coefficients.imag).max() > 1e-12 or not np.isfinite(coefficients).all():
+            raise ValueError(f"An observable needs real coefficients, not {coefficients}.")
+        width, layout = len(self._physical), self._layout
+        if layout and operator.num_qubits == len(layout.final_index_layout()) != width:
+            return operator.apply_layout(layout)
+        if operator.num_qubits != width:
+            raise ValueError(f"{observable!r} is not a Pauli label of {width} letter(s), or a sum.")
+        return operator
+
+    def _followed(self, coefficient: float, end: int, pending: set[int]) -> Term:
+        """Go back through the layers; ``pending`` has the clbits whose readings are still due."""
+        observable = stim.PauliString(paulis.to_label(end, self._width)[::-1])
+        count = sum(len(layer.clbits) for layer in self.layers if isinstance(layer, Measured))
+        factors: list[Factor] = []
+        readings: list[int] = []
+        unknown: set[int] = set()
+        vanishes = False
+        for number, layer in reversed(list(enumerate(self.layers))):
+            if isinstance(layer, Local):
+                observable = observable.before(local.TABLEAUS[layer.clifford], layer.qubits)
+            elif isinstance(layer, Correction):
+                if paulis.anticommute(_on(observable, layer.qubits), layer.letter):
+                    pending = pending ^ {layer.clbit}
+                    coefficient *= 1 if layer.value else -1
+            elif isinstance(layer, Gated):
+                design = layer.benchmark.design
+                where = f"{design.model.gate.name!r} on qubits {list(design.qubits)}"
+                beta, measured = _on(observable, design.qubits), self._just_measured[number]
+                after_mcm = (measured, beta) if measured else None
+                factors.append(Factor(layer.benchmark, design.model.terms(beta), where, after_mcm))
+                observable = observable.before(design.model.gate.tableau, design.qubits)
+            else:
+                benchmark, measured = layer.mcm
+                qubits, count = benchmark.physical(measured), count - len(measured)
+                vanishes |= bool(paulis.x_part(_on(observable, qubits)))
+                used = [k for k, clbit in enumerate(layer.clbits) if clbit in pending]
+                readings, pending = readings + [count + k for k in used], pending - {*layer.clbits}
+                for k in used:  # a reading trades I for Z; with X or Y there, the term is 0 anyway
+                    observable[qubits[k]] ^= 3
+                factors += _of_mcm(layer, observable, [measured[k] for k in used])
+                unknown.update(q for q in layer.unknown if observable[q])
+        start = _on(observable, range(self._width))
+        if vanishes or paulis.x_part(start):
+            self._of_spam(0, end, factors)  # which checks that the qubits can be read
+            return Term(coefficient, end, tuple(readings), 0, [], set())
+        factors += self._of_spam(start, end, factors)
+        return Term(coefficient, end, tuple(readings), int(observable.sign.real), factors, unknown)
+
+    def _of_spam(self, start: int, end: int, factors: list[Factor]) -> list[Factor]:
+        """Take each qubit's preparation and last readout from one benchmark.
+
+        That is one that the circuit uses if possible, and one whose gate acts on the qubit, since
+        only those know its gauge.
+        """
+        used = [factor.benchmark for factor in reversed(factors)]
+        ordered = list(dict.fromkeys([*used, *self._benchmarks]))
+        home: dict[int, Benchmarked] = {}
+        for benchmark in ordered:
+            for step in benchmark.design.model.gate.entangling_steps:
+                home = dict.fromkeys(benchmark.physical(step.qubits), benchmark) | home
+        for benchmark in ordered:
+            home = dict.fromkeys(benchmark.design.qubits, benchmark) | home
+        qubits = paulis.qubits_of(start | end)
+        if stray := [q for q in qubits if q not in home]:
+            raise ValueError(f"The observable is on qubit {stray[0]}, which no benchmark has.")
+        found = []
+        for benchmark in dict.fromkeys(home[q] for q in qubits):
+            design = benchmark.design
+            own = paulis.pattern(q for q in qubits if home[q] is benchmark)
+            ends = (paulis.restrict(paulis.support(p) & own, design.qubits) for p in (start, end))
+            found.append(
+                Factor(benchmark, design.spam_terms(*ends), "preparation and last readout")
+            )
+        return found
+
+
+def _just_measured(layers: Sequence[Layer]) -> dict[int, tuple[int, ...]]:
+    """Return, by each gate's number among the layers, its qubits that come from an MCM."""
+    found: dict[int, tuple[int, ...]] = {}
+    read: set[int] = set()
+    for number, layer in enumerate(layers):
+        if isinstance(layer, Measured):
+            read.update(layer.mcm.benchmark.physical(layer.mcm.measured))
+        elif isinstance(layer, Gated):
+            qubits = layer.benchmark.design.qubits
+            found[number] = tuple(place for place, q in enumerate(qubits) if q in read)
+            read.difference_update(qubits)
+    return found
+
+
+def _on(observable: stim.PauliString, qubits: Iterable[int]) -> int:
+    """Return the letters on some qubits as a Pauli of that width."""
+    return sum(paulis.single(_FROM_STIM[observable[q]], i) for i, q in enumerate(qubits))
+
+
+def _of_mcm(layer: Measured, entering: stim.PauliString, fed_forward: list[int]) -> list[Factor]:
+    benchmark, measured = layer.mcm
+    where = f"'measure' of qubit(s) {list(benchmark.physical(measured))}"
+    passage = Passage(0, _on(entering, benchmark.design.qubits), paulis.pattern(fed_forward))
+    factors = [Factor(benchmark, benchmark.design.terms(measured, [passage]), where)]
+    for q, (lender, beside) in layer.waiting.items():
+        if at_mcm := paulis.single(_on(entering, [q]), lender.design.qubits.index(q)):
+            factors.append(Factor(lender, {("mcm", beside, at_mcm): 1}, where))
+    return factors

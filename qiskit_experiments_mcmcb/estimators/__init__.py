@@ -1,0 +1,1 @@
+"""From records to evidence: each estimator's fit, beside the information that it will find."""

@@ -1,0 +1,88 @@
+"""The paper's approximate scheme: a pair of fidelities from its arithmetic and geometric means."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.optimize import minimize_scalar
+
+from .. import checks
+from ..design import paulis
+from ..design.design import Design
+from ..design.models import combine
+from ..linear.observations import Observations, Source
+from ..linear.system import System
+from .decays import Decays
+
+
+def split_pair(
+    design: Design, pair: Sequence[int], interleaved: Decays, alone: Decays, standard: System
+) -> Observations | Source:
+    r"""Return a row for the ratio of a pair's fidelities, or the reason why there is none.
+
+    With :math:`c = \cos θ`, the pair :math:`λ_1, λ_2` and post-selected decay rates :math:`γ_1`
+    with the gate and :math:`γ_0` without, :math:`λ_1` and :math:`c λ_2` have the arithmetic mean
+    :math:`(γ_1 / γ_0)(1 + c) / 2`. Standard cycle benchmarking gives their product.
+    """
+    first, second = (design.model.terms(beta) for beta in pair)
+    names = " and ".join(map(design.label, pair))
+    source = Source(f"the split of {names}", paulis.everywhere(design.num_qubits))
+    product = standard.evaluate([combine([first, second])])
+    problem = interleaved.sources[0].problem or alone.sources[0].problem
+    if not (interleaved.usable[0] and alone.usable[0] and product.determined[0]):
+        return source._replace(problem=problem or f"the product of {names} was not measured")
+    c = math.cos(design.angle)
+    mean = math.exp(interleaved.curves.log_rates[0] - alone.curves.log_rates[0]) * (1 + c) / 2
+    # The roots are the geometric mean times exp(±u), with cosh u the ratio of the two means.
+    ratio = mean / math.sqrt(c * math.exp(product.values[0]))
+    influence = ratio * (interleaved.influence - alone.influence - product.influence / 2)
+    error, advice = np.linalg.norm(influence), "raise rotation_angle or the shots"
+    if ratio > 1:
+        split, influence = (
+            2 * math.acosh(ratio) + math.log(c),
+            2 * influence / math.sqrt(ratio**2 - 1),
+        )
+        if ratio - 1 < 2 * error:
+            problem = f"the discriminant for {names} is within 2σ of 0; {advice}"
+    else:  # no real roots: fall back on the symmetric split, as uncertain as the gap to them
+        split, influence = 0.0, influence / error * math.sqrt(8 * (1 - ratio + error))
+        problem = f"the discriminant for {names} is negative; {advice}"
+    row = combine([first, combine([second], -1)])
+    return Observations.independent(
+        [row], np.array([split]), influence, [source._replace(problem=problem)]
+    )
+
+
+def suggest_rotation_angle(
+    shots: int, misread_1: float = 0.005, cycle_error: float = 0.005
+) -> float:
+    """Suggest the regulator of ``protocol="postselected"``, in radians.
+
+    A larger angle θ moves the two roots apart, so that noise moves them less, but puts more
+    shots in 1, where a misread biases the roots by about 2 ε tan²(θ/2). The suggestion minimises
+    the two errors together. Flips after a 0 add a bias that no angle removes.
+
+    Args:
+        shots: The shots of one setting, over all its depths and twirls.
+        misread_1: The probability ε that an MCM reads a 1 as 0.
+        cycle_error: The probability of any other error in a cycle.
+
+    >>> few, many = (suggest_rotation_angle(shots) for shots in (10**5, 10**8))
+    >>> round(math.degrees(few)), round(math.degrees(many))
+    (45, 17)
+    """
+    shots = checks.integer(shots, "shots", 1)
+    misread_1 = checks.number(misread_1, "misread_1", 0, 1)
+    cycle_error = checks.number(cycle_error, "cycle_error", 0, 1)
+
+    def squared_error(angle: float) -> float:
+        """Return (4 (s + e)/(s √N))² + (2 ε tan²(θ/2))², with s = sin²(θ/2)."""
+        turned = math.sin(angle / 2) ** 2
+        # Two decays that each lose `turned + cycle_error` a cycle, at well-chosen depths.
+        noise = 4 * (turned + cycle_error) / math.sqrt(shots) / turned
+        return noise**2 + (2 * misread_1 * math.tan(angle / 2) ** 2) ** 2
+
+    bounds = math.radians(5), math.radians(45)
+    return round(float(minimize_scalar(squared_error, bounds=bounds).x), 3)

@@ -1,1 +1,0 @@
-"""From counts to records, and from records to fidelities, bounds and flip statistics."""

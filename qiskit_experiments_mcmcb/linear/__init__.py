@@ -1,0 +1,1 @@
+"""Least squares in the logarithms of fidelities, with errors from the twirls."""

@@ -1,0 +1,201 @@
+"""The one linear system in log fidelities that every protocol and model is solved by."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Sequence
+from functools import cached_property
+from itertools import chain, repeat
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from ..design.models import Key, Terms
+from ..significance import freedom_of, threshold
+from .observations import Observations, Quantities, Source
+
+#: Rows are weighted as if their errors were within this factor, which keeps the solve stable.
+_WEIGHT_RANGE = 1e3
+_RIDGE = 1e-11
+_MAX_SUSPECTS = 64
+
+
+def to_matrix(rows: Sequence[Terms], columns: dict[Key, int]) -> sparse.csr_array:
+    """Write linear combinations as a matrix, leaving out the keys that have no column."""
+    places = np.fromiter(map(columns.get, chain.from_iterable(rows), repeat(-1)), int)
+    values = np.fromiter(chain.from_iterable(row.values() for row in rows), float)
+    kept = places >= 0
+    ends = np.append(0, np.cumsum(kept))[np.cumsum([0, *map(len, rows)])]
+    return sparse.csr_array((values[kept], places[kept], ends), shape=(len(rows), len(columns)))
+
+
+def columns_of(rows: Sequence[Terms]) -> dict[Key, int]:
+    """Number the keys of some linear combinations."""
+    return {key: i for i, key in enumerate(dict.fromkeys(chain.from_iterable(rows)))}
+
+
+class _Normal:
+    """Solves normal equations that may be singular, by refining a slightly damped solution.
+
+    Each step is x ← x + (N + ε diag N)⁻¹ (b − N x), which leaves the null space of N alone.
+    """
+
+    def __init__(self, matrix: sparse.sparray, ridge: float = _RIDGE):
+        self._matrix = sparse.csr_array(matrix)
+        damping = sparse.diags_array(ridge * matrix.diagonal())
+        self._factor = splu(
+            sparse.csc_array(matrix + damping),
+            permc_spec="MMD_AT_PLUS_A",
+            diag_pivot_thresh=0,
+            options={"SymmetricMode": True},
+        )
+
+    def solve(self, rhs: np.ndarray, refinements: int = 2) -> np.ndarray:
+        solution = self._factor.solve(rhs)
+        for _ in range(refinements):
+            solution += self._factor.solve(rhs - self._matrix @ solution)
+        return solution
+
+
+class System:
+    r"""The weighted least-squares solution of some observations.
+
+    With the rows' terms :math:`A`, values :math:`y` and inverse covariance :math:`W`,
+
+    .. math:: x = (A^\top W A)^+ A^\top W y
+
+    The same map takes the rows' influence to that of :math:`x`, so errors do not rest on :math:`W`.
+    The parameters ``assumed`` are taken to be 0, which is a fidelity of 1.
+    """
+
+    def __init__(
+        self,
+        groups: Sequence[Observations],
+        clusters: int,
+        assumed: Collection[Key] = (),
+        probes: int = 4,
+    ):
+        groups = [group for group in groups if len(group)]
+        self._rows = [row for group in groups for row in group.terms]
+        self._assumed, self._probes = set(assumed), probes
+        self.sources = [source for group in groups for source in group.sources]
+        keys = [key for key in columns_of(self._rows) if key not in self._assumed]
+        self.columns = {key: i for i, key in enumerate(keys)}
+        self.matrix = to_matrix(self._rows, self.columns)
+        self._data = np.vstack(
+            [np.zeros((0, 1 + clusters))] + [np.c_[b.values, b.influence] for b in groups]
+        )
+        self._weighted_transpose = self.matrix.T @ _weights(groups)
+        self._normal = self._weighted_transpose @ self.matrix
+        self._solver = _Normal(self._normal) if keys else None
+        self._solution = self._fit(self._data)
+        self._flag_contradictions()
+        self._suspects = [i for i, source in enumerate(self.sources) if source.problem]
+        nudges = np.zeros((len(self._rows), min(len(self._suspects), _MAX_SUSPECTS)))
+        for k, row in enumerate(self._suspects):
+            nudges[row, k % _MAX_SUSPECTS] = np.linalg.norm(self._data[row, 1:])
+        self._suspect_influence = self._fit(nudges)
+
+    def _fit(self, data: np.ndarray) -> np.ndarray:
+        if self._solver is None or not data.size:
+            return np.zeros((len(self.columns), data.shape[1]))
+        return self._solver.solve(self._weighted_transpose @ data)
+
+    def _flag_contradictions(self) -> None:
+        """Flag the rows that miss the solution significantly, and by thrice their own error."""
+        residual = self._data - self.matrix @ self._solution
+        gap, spread = np.abs(residual[:, 0]), np.linalg.norm(residual[:, 1:], axis=1)
+        least = np.maximum(np.linalg.norm(self._data[:, 1:], axis=1), 1e-7)
+        for i in np.flatnonzero(gap > np.maximum(threshold(2 * len(gap)) * spread, 3 * least)):
+            if gap[i] <= threshold(2 * len(gap), freedom_of(residual[i, 1:])) * spread[i]:
+                continue
+            source = self.sources[i]
+            problem = f"{source.label} contradicts the other settings under this noise model"
+            self.sources[i] = source._replace(problem=source.problem or problem)
+
+    def null_vectors(self, count: int) -> np.ndarray:
+        """Return random vectors of the null space, as columns.
+
+        A random v is projected to v − (AᵀA)⁺AᵀA v.
+        """
+        vectors = np.random.default_rng(0).standard_normal((len(self.columns), count))
+        if not self.columns:
+            return vectors
+        gram = self.matrix.T @ self.matrix
+        return vectors - _Normal(gram, 1e-10).solve(gram @ vectors)
+
+    @cached_property
+    def _null(self) -> np.ndarray:
+        return self.null_vectors(self._probes)
+
+    def evaluate(self, rows: Sequence[Terms]) -> Quantities:
+        """Estimate linear combinations of the parameters."""
+        matrix = to_matrix(rows, self.columns)
+        unseen = [k for k in columns_of(rows) if k not in self.columns and k not in self._assumed]
+        unknown = matrix @ self._null
+        if unseen:
+            free = np.random.default_rng(1).standard_normal((len(unseen), self._probes))
+            unknown += to_matrix(rows, {key: i for i, key in enumerate(unseen)}) @ free
+        solved = matrix @ self._solution
+        return Quantities(solved[:, 0], solved[:, 1:], unknown, matrix @ self._suspect_influence)
+
+    def bias(self, rows: Sequence[Terms], keys: Sequence[Key]) -> np.ndarray:
+        """Return how far each estimate is off per unit of each assumed parameter in ``keys``.
+
+        If the rows hold those parameters with the terms B, the estimates T x move by T (AᵀWA)⁺AᵀW
+        B.
+        """
+        shifts = to_matrix(self._rows, {key: i for i, key in enumerate(keys)}).toarray()
+        return to_matrix(rows, self.columns) @ self._fit(shifts)
+
+    def suspects(self, suspect_influence: np.ndarray) -> list[Source]:
+        """Return the rows with a problem that move an estimate most."""
+        return [
+            self.sources[i]
+            for i in self._suspects[np.abs(suspect_influence).argmax() :: _MAX_SUSPECTS]
+        ]
+
+    def nonnegative(self, keys: Sequence[Key]) -> np.ndarray:
+        """Return the parameters ``keys`` in the best fit in which none of them is negative."""
+        places = np.array([self.columns.get(key, -1) for key in keys])
+        bounded = np.isin(np.arange(len(self.columns)), places)
+        rhs = self._weighted_transpose @ self._data[:, 0]
+        return np.append(_bounded_minimum(sparse.csr_array(self._normal), rhs, bounded), 0)[places]
+
+
+def _weights(groups: Sequence[Observations]) -> sparse.csr_array:
+    """Return W, block by block the inverse of the covariance with a floor on its diagonal."""
+    variances = [b.covariance if b.covariance.ndim == 1 else np.diag(b.covariance) for b in groups]
+    floor = max([v.max() for v in variances] + [1e-24]) / _WEIGHT_RANGE**2
+    entries, first = [(np.zeros(0), np.zeros(0, int), np.zeros(0, int))], 0
+    for group in groups:
+        if group.covariance.ndim == 1:
+            weights, (rows, columns) = 1 / (group.covariance + floor), [np.arange(len(group))] * 2
+        else:
+            weights = np.linalg.inv(group.covariance + floor * np.eye(len(group))).ravel()
+            rows, columns = np.divmod(np.arange(len(weights)), len(group))
+        entries.append((weights, first + rows, first + columns))
+        first += len(group)
+    weights, rows, columns = map(np.concatenate, zip(*entries, strict=True))
+    return sparse.csr_array((weights, (rows, columns)), shape=(first, first))
+
+
+def _bounded_minimum(normal: sparse.csr_array, rhs: np.ndarray, bounded: np.ndarray) -> np.ndarray:
+    """Minimise x·normal·x/2 − rhs·x with x[bounded] ≥ 0.
+
+    This is block principal pivoting (Portugal, Júdice and Vicente, 1994). It needs a few sparse
+    factorisations, where SciPy's bounded solvers are dense or converge too slowly.
+    """
+    free, fewest, patience = np.ones(len(rhs), dtype=bool), len(rhs) + 1, 0
+    slack = 1e-10 * normal.diagonal()
+    x = np.zeros(len(rhs))
+    for _ in range(20 * len(rhs)):
+        x = np.zeros(len(rhs))
+        if free.any():
+            x[free] = _Normal(normal[free][:, free]).solve(rhs[free])
+        wrong = np.flatnonzero(bounded & np.where(free, x < -1e-10, normal @ x - rhs < -slack))
+        if not len(wrong):
+            break
+        fewest, patience = (len(wrong), 10) if len(wrong) < fewest else (fewest, patience - 1)
+        free[wrong if patience > 0 else wrong[-1:]] ^= True
+    return np.where(bounded, np.maximum(x, 0), x)

@@ -1,0 +1,1 @@
+"""The names of physical noise, which the simulator, chains, planner and exports share."""

@@ -1,0 +1,71 @@
+"""Telling apart the circuits that share a template, and the experiments that share a circuit."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from functools import lru_cache
+
+from ..circuits import metadata
+from ..design.design import Design
+from ..outcomes import Datum, Outcomes, PackedDatum, with_fields
+from .reading import outcomes_of
+
+#: An experiment's index at each level of the composite experiments that hold it.
+Place = tuple[int, ...]
+
+
+@lru_cache(maxsize=1024)
+def identity(design: str) -> Design:
+    """Return what the runs of one experiment have in common, whatever their size."""
+    return replace(Design.decode(design), num_circuits=0)
+
+
+def unfolded(data: Iterable[Datum]) -> Iterator[Datum]:
+    """Yield a datum for each circuit. A plain ``ExperimentData`` has a template's rows in one."""
+    for datum in data:
+        if metadata.TEMPLATE not in (about := datum.get("metadata") or {}):
+            yield datum
+            continue
+        rows = metadata.rows(about)
+        parts = rows[0].get("composite_metadata", rows[:1])
+        outcomes = outcomes_of(datum, sum(map(metadata.num_clbits, parts)))
+        if outcomes.counts is not None or len(outcomes.packed) % len(rows):
+            raise ValueError("A template's result lacks the shots of its rows; use analyze(jobs).")
+        shots = outcomes.packed.reshape(len(rows), -1, outcomes.packed.shape[1])
+        for own, packed in zip(rows, shots, strict=True):
+            part = Outcomes(packed, outcomes.width)
+            yield PackedDatum(part, metadata=own, job_id=datum.get("job_id"))
+
+
+def split_components(data: Iterable[Datum]) -> dict[tuple[Place, Design], list[Datum]]:
+    """Return the data of each of this package's experiments, however deeply they are nested."""
+    by_text = defaultdict(list)
+    for datum in unfolded(data):
+        for place, leaf in _leaves(datum, ()):
+            by_text[place, leaf["metadata"].get("design")].append(leaf)
+    found: dict[tuple[Place, Design], list[Datum]] = defaultdict(list)
+    for (place, text), part in by_text.items():
+        metadata.check_version(part[0]["metadata"])
+        found[place, identity(text)] += part
+    return dict(sorted(found.items(), key=lambda item: item[0][0]))
+
+
+def _leaves(datum: Datum, place: Place) -> Iterator[tuple[Place, Datum]]:
+    about = datum.get("metadata") or {}
+    if "mcmcb" in about:
+        yield place, datum
+    if "composite_index" not in about:
+        return
+    members = zip(about["composite_index"], about["composite_metadata"], strict=True)
+    if not (spans := about.get("composite_clbits")):
+        for index, own in members:
+            yield from _leaves(with_fields(datum, metadata=own), (*place, index))
+        return
+    width = 1 + max((clbits[-1] for clbits in spans if clbits), default=0)
+    whole, job_id = outcomes_of(datum, width, exactly=False), datum.get("job_id")
+    for (index, own), clbits in zip(members, spans, strict=True):  # which are consecutive
+        if clbits:
+            part = Outcomes(whole.packed, len(clbits), whole.counts, whole.first + clbits[0])
+            yield from _leaves(PackedDatum(part, metadata=own, job_id=job_id), (*place, index))

@@ -1,0 +1,220 @@
+"""All the records of one experiment."""
+
+from __future__ import annotations
+
+import zlib
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Iterator
+from itertools import chain, pairwise
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..circuits import metadata
+from ..design.design import Design
+from ..design.settings import Setting
+from ..outcomes import Datum, Outcomes, PackedDatum
+from .components import identity, unfolded
+from .reading import looks_sorted, number_alike, outcomes_of
+from .record import Record
+from .repeats import twirl_name, without_copies
+
+
+class PackedRecord(NamedTuple):
+    """A :class:`Record` as it is kept and stored, with eight bits to a byte."""
+
+    #: Each circuit's ``metadata``, ``job_id``, and ``arrival``: its place among the run's data.
+    circuits: list[dict[str, Any]]
+    #: The number of outcomes of each circuit.
+    sizes: np.ndarray
+    #: The clbits with the twirls undone. Axes: outcome, byte.
+    bits: np.ndarray
+    counts: np.ndarray
+    #: As in :class:`Record`, but empty if it is not known.
+    order: np.ndarray
+
+    @classmethod
+    def of(cls, arrivals: list[tuple[int, Datum]]) -> PackedRecord:
+        """Pack the data of one setting and depth."""
+        circuits = [
+            {"metadata": datum["metadata"], "job_id": datum.get("job_id"), "arrival": arrival}
+            for arrival, datum in arrivals
+        ]
+        twirls = _inverted_clbits(circuits)
+        outcomes = [outcomes_of(datum, twirls.shape[1]) for _, datum in arrivals]
+        circuit = np.repeat(np.arange(len(circuits)), [len(own.packed) for own in outcomes])
+        bits = np.packbits(Outcomes.joined(outcomes), axis=1)
+        order, firsts = number_alike(bits, circuit)
+        sizes = np.bincount(circuit[firsts], minlength=len(circuits))
+        bits = bits[firsts] ^ np.packbits(twirls, axis=1)[circuit[firsts]]
+        if all(own.counts is None or not len(own.counts) for own in outcomes):
+            counts = np.bincount(order)
+            order = order[:0] if looks_sorted(order, counts, sizes) else order
+        else:
+            each = [np.ones(len(o.packed), int) if o.counts is None else o.counts for o in outcomes]
+            shots = np.concatenate([own for own in each if len(own)])
+            counts, order = np.bincount(order, shots).astype(shots.dtype), order[:0]
+        return cls(circuits, sizes, bits, counts, order.astype(np.int32))
+
+    def data(self) -> Iterator[tuple[int, Datum]]:
+        """Undo :meth:`of`."""
+        twirls = _inverted_clbits(self.circuits)
+        bits = self.bits ^ np.repeat(np.packbits(twirls, axis=1), self.sizes, axis=0)
+        packed, width, _, _ = Outcomes.of_bits(np.unpackbits(bits, axis=1, count=twirls.shape[1]))
+        edges, shots_before = (
+            np.cumsum([0, *self.sizes]).tolist(),
+            np.append(0, np.cumsum(self.counts)),
+        )
+        for circuit, (first, last) in zip(self.circuits, pairwise(edges), strict=True):
+            own = Outcomes(packed[first:last], width, self.counts[first:last])
+            if len(self.order) and last > first:
+                shots = slice(int(shots_before[first]), int(shots_before[last]))
+                own = Outcomes(packed[self.order[shots]], width)
+            fields = {"metadata": circuit["metadata"], "job_id": circuit["job_id"]}
+            yield circuit["arrival"], PackedDatum(own, **fields)
+
+
+def _inverted_clbits(circuits: list[dict[str, Any]]) -> np.ndarray:
+    """Return the clbits that the twirls inverted. Axes: circuit, clbit."""
+    return metadata.read_flips([circuit["metadata"] for circuit in circuits])
+
+
+class Run:
+    """The records of one experiment, by setting and depth."""
+
+    #: The circuits that were left out because their shots had been given before.
+    copies = 0
+
+    def __init__(self, data: Iterable[Datum]):
+        given, alike = list(unfolded(data)), defaultdict(list)
+        for datum in given:
+            metadata.check_version(datum.get("metadata") or {})
+            if "counts" not in datum:
+                raise ValueError("The data hold no counts; run with meas_level=2.")
+        distinct = without_copies(given)
+        self.copies = len(given) - len(distinct)
+        for arrival, datum in enumerate(distinct):
+            about = datum["metadata"]
+            alike[about["setting"], int(about["xval"])].append((arrival, datum))
+        for arrivals in alike.values():
+            arrivals.sort(key=lambda pair: pair[1]["metadata"]["index"])
+        self._adopt([PackedRecord.of(alike[key]) for key in sorted(alike)])
+
+    @classmethod
+    def of_packed(cls, packed: list[PackedRecord]) -> Run:
+        """Return the run whose ``packed`` records these are."""
+        run = cls.__new__(cls)
+        run._adopt(packed)
+        return run
+
+    def _adopt(self, packed: list[PackedRecord]) -> None:
+        self.packed = packed
+        done = [c for p in packed for c, size in zip(p.circuits, p.sizes, strict=True) if size]
+        if not done:
+            raise ValueError("There are no data to analyse. Did every job fail?")
+        texts = {circuit["metadata"]["design"] for part in packed for circuit in part.circuits}
+        if len(designs := set(map(identity, texts))) > 1:
+            raise ValueError(
+                f"The data mix {len(designs)} different experiments; analyze() tells them apart."
+            )
+        self.design = designs.pop()
+        self._planned = sum(Design.decode(text).num_circuits for text in texts)
+        indices = {(c["metadata"]["design"], c["metadata"]["index"]) for c in done}
+        self.missing = self._planned - len(indices)
+        self.clusters = 512 if self.design.num_qubits <= 8 else 128
+        self._times = _order_of_execution(done)
+        self._by_setting: dict[Setting, list[tuple[PackedRecord, int]]] = defaultdict(list)
+        first_cluster = 0
+        for part in packed:
+            if part.sizes.any():
+                setting = Setting.decode(part.circuits[0]["metadata"]["setting"])
+                self._by_setting[setting].append((part, first_cluster))
+                first_cluster += len(part.circuits)
+
+    def data(self) -> list[Datum]:
+        """Return the circuits in the form of ``ExperimentData.data()``."""
+        by_arrival = dict(chain.from_iterable(part.data() for part in self.packed))
+        return [by_arrival[arrival] for arrival in sorted(by_arrival)]
+
+    @property
+    def settings(self) -> list[Setting]:
+        """The settings that have data."""
+        return list(self._by_setting)
+
+    @property
+    def omissions(self) -> str | None:
+        """A sentence on the circuits that are missing or were given twice, if any are."""
+        missing = f"{self.missing} of {self._planned} circuits are missing"
+        copies = f"the shots of {self.copies} circuits were given twice, and count once"
+        return "; ".join([missing] * (self.missing > 0) + [copies] * (self.copies > 0)) or None
+
+    @property
+    def label(self) -> str:
+        """A name for the experiment, which its shots tell from any other on the same qubits."""
+        design, checksum = self.design, 0
+        for part in self.packed:
+            checksum += zlib.crc32(part.circuits[0]["metadata"]["design"].encode())
+            checksum += int(part.counts @ part.bits.sum(axis=1, dtype=np.int64))
+        what = (
+            design.gate.name
+            if design.experiment == "clifford" and design.gate
+            else design.experiment
+        )
+        where = ",".join(map(str, design.qubits[:4])) + ",…" * (design.num_qubits > 4)
+        return f"{what} on {where} #{zlib.crc32(str(checksum).encode()):08x}"
+
+    def shots(self, setting: Setting) -> list[Record]:
+        """Return one setting's records, by increasing depth."""
+        return [self._record(setting, *part) for part in self._by_setting[setting]]
+
+    def _record(self, setting: Setting, packed: PackedRecord, first_cluster: int) -> Record:
+        circuits = [c for c, size in zip(packed.circuits, packed.sizes, strict=True) if size]
+        depth, measured = int(circuits[0]["metadata"]["xval"]), len(setting.measured)
+
+        def by_qubit(clbits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            rounds = clbits[:, : measured * depth].reshape(len(clbits), depth, measured)
+            return rounds.transpose(2, 0, 1).copy(), clbits[:, measured * depth :].T.copy()
+
+        twirls = _inverted_clbits(circuits)
+        readings, final = by_qubit(np.unpackbits(packed.bits, axis=1, count=twirls.shape[1]))
+        twirl, final_twirl = by_qubit(twirls)
+        time, job = np.array([self._times[circuit["arrival"]] for circuit in circuits]).T
+        # A twirl that was run twice is still one twirl, and so stays in one cluster.
+        twirls_seen: dict[tuple[Any, ...], int] = {}
+        names = map(twirl_name, circuits)
+        numbers = np.array([twirls_seen.setdefault(name, len(twirls_seen)) for name in names])
+        return Record(
+            setting,
+            readings,
+            final,
+            packed.counts.astype(float),
+            np.repeat(np.arange(len(circuits)), packed.sizes[packed.sizes > 0]),
+            twirl,
+            final_twirl,
+            time,
+            job,
+            (first_cluster + numbers) % self.clusters,
+            self.clusters,
+            packed.order if len(packed.order) else None,
+        )
+
+
+def _order_of_execution(circuits: list[dict[str, Any]]) -> dict[int, tuple[int, int]]:
+    """Return the place in time of each circuit and of its job, by the circuit's arrival.
+
+    Circuits are submitted by their index. Those that repeat an index, or are of a run of another
+    size, were added afterwards.
+    """
+    repeats: Counter[tuple[str, int]] = Counter()
+    runs: dict[tuple[str, int], int] = {}
+    places = []
+    for circuit in sorted(circuits, key=lambda circuit: circuit["arrival"]):
+        design, index = name = circuit["metadata"]["design"], circuit["metadata"]["index"]
+        run = runs.setdefault((design, repeats[name]), len(runs))
+        places.append((run, index, circuit["arrival"], circuit["job_id"]))
+        repeats[name] += 1
+    jobs: dict[Any, int] = {}
+    return {
+        arrival: (time, jobs.setdefault((run, job_id), len(jobs)))
+        for time, (run, _, arrival, job_id) in enumerate(sorted(places))
+    }

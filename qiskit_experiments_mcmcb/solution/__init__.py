@@ -1,0 +1,1 @@
+"""From evidence to a fitted run: the linear system under an assumption, and its ranges."""
