@@ -14,7 +14,9 @@ from ..design.planner import keeps_value
 from ..design.settings import PauliPath
 from ..linear.observations import Observations, Source
 from ..markov.fitting import Fit, fit_chain
-from ..markov.models import GateCycle, Parameters, Transmon
+from ..markov.gate_cycle import GateCycle
+from ..markov.parameters import JOINT_MISREAD, ChainParameter, Parameters
+from ..noise.mcm import McmNoise
 from ..records import Record, total_cycles
 from ..significance import SIGNIFICANT
 from .decays import at_least_one_error, path_label, too_few_twirls, widened
@@ -29,8 +31,6 @@ _FIRST_GUESS, _FIRST_JOINT_MISREAD = 4e-3, 2e-5
 _MAX_LEAK_ERROR = 0.01
 #: The terms of a decay that a chain keeps apart from its F_y.
 _NOT_IN_F = ("misread", "joint_misread", "leak_from_0", "leak_from_1")
-#: Parameters that no result rests on, but that a simulation of the device needs.
-_DESCRIPTIVE = ("misread_0", "misread_1", "return", "returns_to_1", "leaked_reads_1")
 
 
 class RegionRows(NamedTuple):
@@ -45,7 +45,7 @@ class RegionRows(NamedTuple):
     #: For each measured qubit, as in ``Relaxation``.
     excess: dict[int, float]
     #: For each measured qubit, its chain's ``_DESCRIPTIVE`` parameters.
-    chains: dict[int, dict[str, float]]
+    chains: dict[int, McmNoise]
     #: Why the chain does not describe its records, if it does not.
     misfit: str | None
 
@@ -67,7 +67,7 @@ def fit_region(
         levels=(2,) * len(region.qubits),
         images=(0, *(region.parity(passage.at_mcm) for passage in region.passages)),
     )
-    guess = {**dict.fromkeys(model.names, _FIRST_GUESS), "joint_misread": _FIRST_JOINT_MISREAD}
+    guess = {**dict.fromkeys(model.names, _FIRST_GUESS), JOINT_MISREAD: _FIRST_JOINT_MISREAD}
     whole, unseen = fit_with_leakage(model, [record.on(region.qubits) for record in records], guess)
     setting, fits = region.setting, [whole]
     if stretches is not None:
@@ -82,12 +82,12 @@ def fit_region(
     clear = rows.select(leaks & (-rows.values > SIGNIFICANT * rows.errors)).sources
     lifetimes = rows.select(returns & [source in clear for source in rows.sources])
     rows, excess, chains, allowance = rows.select(~returns), {}, {}, 0.0
-    for qubit in whole.model.transmons(whole.parameters)[: region.num_measured]:
+    fitted = whole.model.noise(whole.parameters).qubits[: region.num_measured]
+    for q, qubit in zip(region.qubits, fitted, strict=False):
         g, v, e, c = _asymmetries(qubit)
-        excess[region.qubits[qubit.index]] = asymmetry_excess(g, v, e, c)
-        chains[region.qubits[qubit.index]] = {name: qubit[name] for name in _DESCRIPTIVE}
+        excess[q], chains[q] = asymmetry_excess(g, v, e, c), qubit
         allowance += (abs(g) + abs(v)) * (abs(g) + abs(v) + abs(e))
-        allowance += (qubit["leak_from_0"] + qubit["leak_from_1"]) / 2 + qubit["leak_with_flip"]
+        allowance += (qubit.leakage_from_0 + qubit.leakage_from_1) / 2 + qubit.leak_with_flip
 
     problems = [
         memory_left(design, fit.records[-1], q, fit, part.errors[: len(region.passages)].max())
@@ -101,13 +101,13 @@ def fit_region(
     return RegionRows(rows, leakage, lifetimes, excess, chains, next(filter(None, problems), None))
 
 
-def _asymmetries(qubit: Transmon) -> tuple[Any, Any, Any, Any]:
+def _asymmetries(qubit: McmNoise) -> tuple[Any, Any, Any, Any]:
     """Return g, v, e and c, as ``relaxation.py`` defines them."""
     return (
-        (qubit["decay_after"] - qubit["excitation_after"]) / qubit.fidelity("after"),
-        qubit["decay_before"] - qubit["excitation_before"],
-        qubit["misread_1"] - qubit["misread_0"],
-        1 - qubit["misread_0"] - qubit["misread_1"],
+        qubit.net_relaxation_after,
+        qubit.net_relaxation_before,
+        qubit.misread_asymmetry,
+        qubit.contrast,
     )
 
 
@@ -150,29 +150,30 @@ def _measured(
     a leak gives to a partner, for a Pauli that is on the partner alone.
     """
     assert isinstance(fit.model, GateCycle)
-    setting, qubits = region.setting, fit.model.transmons(parameters)
-    leaky = [region.qubits[q.index] for q in qubits[: region.num_measured] if q.levels == 3]
+    setting, noise = region.setting, fit.model.noise(parameters)
+    qubits = list(zip(region.qubits, noise.qubits, strict=True))
+    leaky = [region.qubits[k] for k in fit.model.leaky if k < region.num_measured]
     passages = sorted(region.passages, key=lambda passage: region.parity(passage.at_mcm))
     found = []
-    for passage, fidelity in zip(passages, fit.model.fidelities(parameters), strict=True):
+    for passage, fidelity in zip(passages, fit.model.fidelities(noise), strict=True):
         terms = design.cycle_terms(setting, [passage])
         terms = {key: value for key, value in terms.items() if key[0] not in _NOT_IN_F}
         if setting.turns:
             terms |= {("gate_leak", q): -1 for q in leaky if paulis.letter(design.met(passage), q)}
-        for qubit in qubits[region.num_measured :]:
-            if paulis.letter(passage.at_mcm, region.qubits[qubit.index]):
-                fidelity = fidelity * (1 - qubit["leak"])
-        for qubit in qubits[: region.num_measured]:
-            if not paulis.letter(design.met(passage), region.qubits[qubit.index]):
-                fidelity = fidelity * (1 - 2 * qubit["leak_with_flip"])
+        for q, qubit in qubits[region.num_measured :]:
+            if paulis.letter(passage.at_mcm, q):
+                fidelity = fidelity * (1 - qubit.leakage_per_mcm)
+        for q, qubit in qubits[: region.num_measured]:
+            if not paulis.letter(design.met(passage), q):
+                fidelity = fidelity * (1 - 2 * qubit.leak_with_flip)
         label = path_label(design, setting, PauliPath(passage.end, (passage,)))
         found.append((terms, label, region.pattern, fidelity))
-    together = 1 - 2 * parameters.get("joint_misread", 0.0)
+    together = 1 - 2 * noise.joint_misread
     if region.num_measured == 2:
         label = f"the joint misreads of qubits {[design.qubits[q] for q in region.qubits]}"
         key = "joint_misread", setting.measured, tuple(sorted(region.qubits))
         found.append(({key: 1}, label, region.pattern, together))
-    for qubit, q in zip(qubits[: region.num_measured], region.qubits, strict=False):
+    for q, qubit in qubits[: region.num_measured]:
         g, v, _, alone = _asymmetries(qubit)
         c = alone * together
         own: list[tuple[Terms, str, Any]] = [
@@ -184,9 +185,9 @@ def _measured(
             label = _leak_label(design, q)
             from_0, from_1 = leak_terms(setting.measured, q, bool(setting.turns))
             own += [
-                (from_0, label, 1 - qubit["leak_from_0"] - qubit["leak_with_flip"]),
-                (from_1, label, 1 - qubit["leak_from_1"] - qubit["leak_with_flip"]),
-                ({("return", setting.measured, q, setting.kind): 1}, label, qubit["return"]),
+                (from_0, label, 1 - qubit.leakage_from_0 - qubit.leak_with_flip),
+                (from_1, label, 1 - qubit.leakage_from_1 - qubit.leak_with_flip),
+                ({("return", setting.measured, q, setting.kind): 1}, label, 1 - qubit.leakage_stay),
             ]
         found += [(terms, label, paulis.pattern([q]), value) for terms, label, value in own]
     return found
@@ -197,7 +198,10 @@ def _leak_label(design: Design, qubit: int) -> str:
 
 
 def no_leaks(
-    design: Design, region: Region, records: Sequence[Record], errors: dict[str, float] | None
+    design: Design,
+    region: Region,
+    records: Sequence[Record],
+    errors: dict[ChainParameter, float] | None,
 ) -> Observations:
     """Return a row of 0 for each measured qubit's leak rates that have one of the ``errors``.
 
@@ -207,7 +211,11 @@ def no_leaks(
     one_leak = 2 / total_cycles(records)
     for index, q in enumerate(region.qubits[: region.num_measured]):
         for state, row in enumerate(leak_terms(setting.measured, q, bool(setting.turns))):
-            error = one_leak if errors is None else errors.get(f"leak_from_{state}_{index}")
+            error = (
+                one_leak
+                if errors is None
+                else errors.get(ChainParameter(f"leakage_from_{state}", index))
+            )
             if error is not None and error < _MAX_LEAK_ERROR:
                 terms.append(row)
                 least.append(error)

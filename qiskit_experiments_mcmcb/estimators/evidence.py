@@ -15,6 +15,7 @@ from ..design.settings import PauliPath, Setting
 from ..linear.observations import Observations, Source
 from ..linear.system import System, columns_of
 from ..markov.drift import UNORDERED
+from ..noise.mcm import McmNoise
 from ..records import Record
 from .decays import Decays, Refit, fit_decays, path_pattern
 from .drift import Stretches, find_stretches
@@ -48,7 +49,7 @@ class Evidence:
     #: The leak rates that a chain has found in an MCM alone.
     leaks: set[Key] = field(default_factory=set)
     #: Some parameters of a chain, by the qubits measured, the qubit and the kind of setting.
-    chains: dict[Key, dict[str, float]] = field(default_factory=dict)
+    chains: dict[Key, McmNoise] = field(default_factory=dict)
 
     def keep(self, rows: Observations, usable: np.ndarray) -> Observations:
         """Return the usable rows, and note the others as lost."""

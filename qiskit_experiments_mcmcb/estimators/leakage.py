@@ -10,7 +10,8 @@ from ..design.design import leak_keys
 from ..design.models import Terms
 from ..markov import engine
 from ..markov.fitting import Fit, fit_chain
-from ..markov.models import Model, Parameters
+from ..markov.models import Model
+from ..markov.parameters import ChainParameter, Parameters
 from ..records import Record, total_cycles
 from ..significance import WORTH_MODELLING
 
@@ -23,7 +24,7 @@ _FIRST_LEAK_RATE = 2e-4
 
 def fit_with_leakage(
     model: Model, records: Sequence[Record], guess: Parameters
-) -> tuple[Fit, dict[str, float]]:
+) -> tuple[Fit, dict[ChainParameter, float]]:
     """Fit a chain, with a leaked state for each qubit that may have leaked.
 
     Also returns, by parameter name, the standard error of each rate that is left at 0. A leaked
@@ -32,7 +33,7 @@ def fit_with_leakage(
     """
     small = len(model.qubits) <= _MAX_LEAKY_QUBITS
     candidates = range(len(model.qubits) if small else model.num_measured)
-    errors: dict[str, float] = {}
+    errors: dict[ChainParameter, float] = {}
 
     def extend(fit: Fit) -> tuple[Model, Parameters] | None:
         leaky = []

@@ -138,8 +138,8 @@ def _histogram(stretch: Stretch) -> np.ndarray:
 
 def _histogram_without_a_leak(stretch: Stretch) -> np.ndarray:
     record, parameters = stretch.record, stretch.fit.parameters
-    (qubit,) = stretch.model.transmons(parameters)
-    unleaked = (1 - qubit["start_leaked"]) * (1 - leak_rate(record, qubit)) ** record.depth
+    qubit = stretch.qubit
+    unleaked = (1 - qubit.starts_leaked) * (1 - leak_rate(record, qubit)) ** record.depth
     return unleaked * count_distribution(without_leaks(stretch, parameters), record)
 
 

@@ -9,13 +9,16 @@ import numpy as np
 from uncertainties import correlated_values
 
 from ..markov.engine import Chain
-from ..markov.models import Parameters, Transmon
+from ..markov.matrices import after_projection, before_projection
+from ..markov.models import FLIPS_AFTER, FLIPS_BEFORE
+from ..markov.parameters import ChainParameter, Parameters
+from ..noise.mcm import McmNoise
 from ..records import LoneRecord
 from .counting import odd_probability, sample_twirls
 from .histogram import Tail
 from .selection import Description, Stretch
 
-_FLIPS = ("excitation_before_0", "decay_before_0", "excitation_after_0", "decay_after_0")
+_FLIPS = {ChainParameter(name) for name in FLIPS_BEFORE + FLIPS_AFTER}
 
 
 def without_leaks(stretch: Stretch, parameters: Parameters) -> Chain:
@@ -23,10 +26,10 @@ def without_leaks(stretch: Stretch, parameters: Parameters) -> Chain:
     return replace(stretch.model, levels=(2,)).chain_of_bits(parameters)
 
 
-def leak_rate(record: LoneRecord, qubit: Transmon) -> Any:
+def leak_rate(record: LoneRecord, qubit: McmNoise) -> Any:
     """Return the leaks per round, with each state weighted by the time that the qubit is in it."""
     in_0, in_1 = (1, 1) if record.twirl.any() else record.result_counts[:2] + 1e-9
-    return (in_0 * qubit["leak_from_0"] + in_1 * qubit["leak_from_1"]) / (in_0 + in_1)
+    return (in_0 * qubit.leakage_from_0 + in_1 * qubit.leakage_from_1) / (in_0 + in_1)
 
 
 def measure(chosen: Description, tail: Tail | None) -> tuple[dict[str, Any], list[dict[str, Any]]]:
@@ -55,20 +58,20 @@ def _measure_stretch(stretch: Stretch, tail: Tail | None, share: float) -> dict[
     twirls, confusion = sample_twirls(record), record.symbols.confusion
 
     def functions(parameters: Parameters) -> dict[str, Any]:
-        (qubit,) = model.transmons(parameters)
-        flips = qubit.thermal("before") @ qubit.thermal("after")
+        qubit = model.qubit(parameters)
+        flips = before_projection(qubit, levels=2) @ after_projection(qubit, levels=2)
         assigned = confusion @ model.readout(qubit)  # axes: assigned level, level
         found = {
             "odd_flip_bias": -odd_probability(without_leaks(stretch, parameters), twirls).mean(-1),
-            "flip_fidelity": qubit.fidelity("before") * qubit.fidelity("after"),
+            "flip_fidelity": qubit.fidelity_before * qubit.fidelity_after,
             "flip_from_0": flips[..., 1, 0],
             "flip_from_1": flips[..., 0, 1],
             "misread_0": 1 - assigned[..., 0, 0],
             "misread_1": 1 - assigned[..., 1, 1],
         }
-        if qubit.levels == 3:
+        if model.leaky:
             found["leakage_rate"] = leak_rate(record, qubit)
-            found["leakage_lifetime"] = 1 / qubit["return"]
+            found["leakage_lifetime"] = 1 / (1 - qubit.leakage_stay)
             found["leaked_reads_one"] = assigned[..., 1, 2]
         return found
 

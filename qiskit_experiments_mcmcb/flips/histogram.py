@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import optimize, stats
 
+from ..markov.parameters import of_lone_qubit
 from ..records import LoneRecord
 from .counting import count_distribution, histogram_of
 from .selection import Description
@@ -105,7 +106,7 @@ def leakage_limits(
     share f = U(n)/(Nε) has leaked, with U Poisson's upper limit. The rate is −log(1 − f)/depth.
     """
     stay, probe = 1 - 1 / LIMIT_LIFETIME, 0.01
-    leaks = {"leak_0": probe / record.depth, "return_0": 1 - stay, "leaked_reads_1_0": 0.5}
+    leaks = of_lone_qubit(leakage_per_mcm=probe / record.depth, leakage_stay=stay)
     leaky = sum(
         share
         * count_distribution(

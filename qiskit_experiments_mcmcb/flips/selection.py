@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -11,8 +11,9 @@ from scipy import special, stats
 
 from ..markov.drift import Timeline
 from ..markov.fitting import Fit, fit_chain
+from ..markov.lone_qubit import LoneQubit
 from ..markov.memory import Finding, Surprises
-from ..markov.models import LoneQubit
+from ..noise.mcm import McmNoise
 from ..records import LoneRecord
 from .steps import signals_of, time_drift
 
@@ -29,6 +30,11 @@ class Stretch(NamedTuple):
     findings: dict[str, Finding]
     #: See ``steps.py``.
     signals: np.ndarray
+
+    @property
+    def qubit(self) -> McmNoise:
+        """The fitted noise."""
+        return self.model.qubit(self.fit.parameters)
 
 
 @dataclass(frozen=True)
@@ -68,7 +74,7 @@ def flip_fraction(bits: np.ndarray, present: np.ndarray | None, lag: int) -> flo
     return np.count_nonzero(differs) / max(differs.size, 1)
 
 
-def _symmetric_guess(record: LoneRecord) -> dict[str, float]:
+def _symmetric_guess(record: LoneRecord) -> McmNoise:
     """Solve the symmetric chain, whose agreement at lag k is (1 - 2 misread)^2 fidelity^k."""
     near, far = (1 - 2 * flip_fraction(record.readings[0], record.present, lag) for lag in (1, 2))
     far, counts = max(far, 0.05), record.result_counts
@@ -77,23 +83,23 @@ def _symmetric_guess(record: LoneRecord) -> dict[str, float]:
     flip, misread = (1 - fidelity) / 2, (1 - abs(near) / np.sqrt(far)) / 2
     flip, misread = np.clip(flip, least, 0.99), np.clip(misread, least, 0.4)
     after = min(flip, 1 - flip) / 2 * record.twirl.any()
-    return {
-        **dict.fromkeys(
-            ("excitation_before_0", "decay_before_0"), (flip - after) / (1 - 2 * after)
-        ),
-        **dict.fromkeys(("excitation_after_0", "decay_after_0"), after),
-        **dict.fromkeys(("misread_0_0", "misread_1_0"), misread),
-        **dict.fromkeys(
-            ("0_reads_2_0", "1_reads_2_0"), (counts[2:].sum() + 1) / (counts.sum() + 2)
-        ),
-        "start_0": np.clip(record.readings[0, :, 0].mean(), 1e-3, 0.999),
-    }
+    before = (flip - after) / (1 - 2 * after)
+    reads_2 = (counts[2:].sum() + 1) / (counts.sum() + 2)
+    return McmNoise(
+        excitation_before=before,
+        relaxation_before=before,
+        excitation_after=after,
+        relaxation_after=after,
+        misread_0=misread,
+        misread_1=misread,
+        reads_2_from_0=reads_2,
+        reads_2_from_1=reads_2,
+        preparation_error=np.clip(record.readings[0, :, 0].mean(), 1e-3, 0.999),
+    )
 
 
-def _stretch(
-    record: LoneRecord, model: LoneQubit, guess: dict[str, float], significance: float
-) -> Stretch:
-    fit = fit_chain(model, [record], guess)
+def _stretch(record: LoneRecord, model: LoneQubit, guess: McmNoise, significance: float) -> Stretch:
+    fit = fit_chain(model, [record], model.starting_from(guess))
     surprises, timeline, groups = Surprises(record, 0, fit), Timeline([record]), record.group
     signals = signals_of(fit, surprises.per_round)
     # Drift between the shots of a circuit must not be counted again as memory within them.
@@ -155,11 +161,22 @@ def _with_leakage(null: Stretch, significance: float) -> Stretch:
     record, guess = null.record, _symmetric_guess(null.record)
     # About the rate that gives this clustering, or so many readings of 2, for a typical leak.
     burst = null.findings["burst"].size / 6
-    rate = float(np.clip(max(burst, guess["1_reads_2_0"] / 10 * null.model.sees_2), 1e-7, 0.05))
-    for name in ("misread_0_0", "misread_1_0", "0_reads_2_0", "1_reads_2_0"):
-        guess[name] = max(guess[name] - (4 if "misread" in name else 10) * rate, guess[name] / 10)
-    guess.update(dict.fromkeys(null.model.leaks(0), rate))
-    guess.update({"start_leaked_0": 10 * rate, "leaked_reads_2_0": 0.8})
+    from_twos = guess.reads_2_from_1 / 10 if null.model.sees_2 else 0
+    rate = float(np.clip(max(burst, from_twos), 1e-7, 0.05))
+    # The leaks take over some of the readings that seemed to be wrong.
+    misread = max(guess.misread_0 - 4 * rate, guess.misread_0 / 10)
+    reads_2 = max(guess.reads_2_from_0 - 10 * rate, guess.reads_2_from_0 / 10)
+    guess = replace(
+        guess,
+        misread_0=misread,
+        misread_1=misread,
+        reads_2_from_0=reads_2,
+        reads_2_from_1=reads_2,
+        leakage_from_0=rate,
+        leakage_from_1=rate,
+        starts_leaked=10 * rate,
+        leaked_reads_2=0.8,
+    )
     return _stretch(record, null.model.with_leakage(0), guess, significance)
 
 
@@ -192,7 +209,7 @@ def choose_chain(
     p_value = float(stats.chi2.sf(sum(gains), added))
     if model.sees_2:
         clearest = leaky.stretches[int(np.argmax(gains))]
-        is_level_2 = clearest.fit.parameters["leaked_reads_2_0"] > 0.5
+        is_level_2 = clearest.qubit.leaked_reads_2 > 0.5
         lasting = Finding(p_value if is_level_2 else 1.0, 0.0, 0.0)
         null = Description(null.stretches, {**findings, "level_2": lasting})
         if null.p_value(["level_2"]) < significance:

@@ -20,7 +20,12 @@ from ..markov.memory import Finding
 from ..records import LoneRecord
 from .readouts import LEAST_SHOTS
 
-_KINDS_OF_RATE = ("excitation", "decay", "misread", "leak_from")
+_KINDS_OF_RATE = (
+    ("excitation_before", "excitation_after"),
+    ("relaxation_before", "relaxation_after"),
+    ("misread_0", "misread_1"),
+    ("leakage_from_0", "leakage_from_1"),
+)
 #: The part of the test's significance that goes to the scores. They see, for instance, a step in
 #: the lifetime of a state that is rarely entered, which leaves the number of flips as it is.
 _SCORES_SHARE = 0.1
@@ -31,7 +36,10 @@ _MARGIN = 4.0
 
 def signals_of(fit: Fit, surprise: np.ndarray) -> np.ndarray:
     """Return the surprise, and Σ p ∂log P/∂p over each kind of rate. Axes: signal, outcome."""
-    kinds = [[p * name.startswith(k) for name, p in fit.parameters.items()] for k in _KINDS_OF_RATE]
+    kinds = [
+        [value if parameter.name in names else 0.0 for parameter, value in fit.parameters.items()]
+        for names in _KINDS_OF_RATE
+    ]
     return np.vstack([surprise, np.array([row for row in kinds if any(row)]) @ fit.scores[0]])
 
 

@@ -12,7 +12,8 @@ from scipy import linalg, optimize
 
 from ..records import Record
 from . import engine
-from .models import Model, Parameters
+from .models import Model
+from .parameters import ChainParameter, Parameters
 
 #: A fit with more rounds than this starts from one of every few of its circuits.
 _PILOT_ROUNDS, _PILOT_STRIDE = 150_000, 6
@@ -50,7 +51,7 @@ class Fit:
     records: Sequence[Record]
     #: The records as the engine takes them, which a leaked state does not change.
     sequences: Sequence[engine.Sequences]
-    parameters: dict[str, float]
+    parameters: dict[ChainParameter, float]
     #: The log-likelihood of each outcome.
     logs: list[np.ndarray]
     #: Its derivatives. Axes: parameter, outcome.
@@ -81,7 +82,7 @@ class Fit:
     def prior_information(self) -> np.ndarray:
         """The curvature that the pseudocounts give to parameters on which the data say little."""
         p, (yes, no) = np.array(list(self.parameters.values())), self.model.pseudocounts
-        counted = self._unseen | np.isin(self.model.names, list(self.model.leaked_state))
+        counted = self._unseen | self.model.describes_leaked_state
         return np.diag(counted * (yes / p**2 + no / (1 - p) ** 2) + _WIDEST_ERROR**-2)
 
     @cached_property
@@ -116,7 +117,7 @@ class Fit:
         squares = np.hstack([self.covariance @ scores for scores in self.scores]) ** 2
         counts = np.concatenate([record.counts for record in self.records])
         many = (squares @ counts) ** 2 > _MANY_EVENTS * (squares**2 @ counts)
-        free = many & ~self._unseen & ~np.isin(self.model.names, list(self.model.leaked_state))
+        free = many & ~self._unseen & ~self.model.describes_leaked_state
         step = self.covariance @ (self.gradient * free)
         return step * (step @ (self.gradient * free) < _MAX_FREE_STEP)
 

@@ -12,38 +12,14 @@ from qiskit.quantum_info import PauliLindbladMap
 from .. import checks
 from ..design import paulis
 from ..noise.channels import PauliChannel, as_channel, on_device
-
-#: One number for all qubits, or a number for each qubit that has any.
-PerQubit = float | Mapping[int, float]
+from ..noise.mcm import NAMES, McmNoise, Probabilities
 
 #: The gates that are the same both ways round.
 SYMMETRIC = ("cz", "rzz", "rxx", "ryy", "swap", "iswap")
 
-_PER_QUBIT = (
-    "one_qubit_error",
-    "preparation_error",
-    "flip_before",
-    "flip_after",
-    "relaxation_before",
-    "relaxation_after",
-    "excitation_before",
-    "excitation_after",
-    "misread_0",
-    "misread_1",
-    "final_misread_0",
-    "final_misread_1",
-    "leakage_per_mcm",
-    "leakage_from_0",
-    "leakage_from_1",
-    "leakage_per_gate",
-    "leakage_returns_to_1",
-    "leakage_stay",
-    "leaked_reads_1",
-)
-
 
 @dataclass(frozen=True, kw_only=True)
-class DeviceNoise:
+class DeviceNoise(Probabilities[Mapping[int, float]]):
     """The noise of an :class:`MCMSimulator`. Its numbers are probabilities, and 0 by default.
 
     A field of one qubit takes a number for all qubits, or ``{qubit: number}``. A channel is
@@ -65,30 +41,6 @@ class DeviceNoise:
     #: Pairs of a layer's gates, as qubit pairs, and a map on the device's qubits. The map acts at
     #: each barrier that closes exactly those gates. It may be from :func:`to_layer_noise_model`.
     layer_errors: Sequence[tuple[Sequence[Sequence[int]], PauliLindbladMap]] = ()
-    #: An X, Y or Z error, all equally likely, after each pulse; rz is free of noise.
-    one_qubit_error: PerQubit = 0.0
-    #: Starting in 1 instead of 0, also after a reset.
-    preparation_error: PerQubit = 0.0
-    #: A flip just before the projection of an MCM.
-    flip_before: PerQubit = 0.0
-    #: A flip just after it.
-    flip_after: PerQubit = 0.0
-    #: Decay from 1 to 0 just before the projection.
-    relaxation_before: PerQubit = 0.0
-    #: Decay from 1 to 0 just after it.
-    relaxation_after: PerQubit = 0.0
-    #: Excitation from 0 to 1 just before the projection.
-    excitation_before: PerQubit = 0.0
-    #: Excitation from 0 to 1 just after it.
-    excitation_after: PerQubit = 0.0
-    #: An MCM reads a 0 as 1.
-    misread_0: PerQubit = 0.0
-    #: An MCM reads a 1 as 0.
-    misread_1: PerQubit = 0.0
-    #: The last readout reads a 0 as 1.
-    final_misread_0: PerQubit = 0.0
-    #: The last readout reads a 1 as 0.
-    final_misread_1: PerQubit = 0.0
     #: ``{qubit: channel}`` on a qubit that waits at a barrier for the MCM of another.
     idle_errors: Mapping[int, PauliChannel] = field(default_factory=dict)
     #: ``{measured qubit: {qubits: channel}}``, acting just before each of its MCMs.
@@ -104,25 +56,11 @@ class DeviceNoise:
     excess_after_mcm: Mapping[int, PauliChannel] = field(default_factory=dict)
     #: The seconds of delay in which that excess falls to 1/e; by default it does not fall.
     ring_down_time: float = math.inf
-    #: Leaking just before an MCM. To other qubits, a leaked one is a random bit.
-    leakage_per_mcm: PerQubit = 0.0
-    #: Leaking there too, but only from 0.
-    leakage_from_0: PerQubit = 0.0
-    #: Leaking there too, but only from 1.
-    leakage_from_1: PerQubit = 0.0
-    #: Leaking in a two-qubit gate; that loses each Pauli on the qubit before or after it.
-    leakage_per_gate: PerQubit = 0.0
-    #: Still being leaked at the next measurement.
-    leakage_stay: PerQubit = 0.0
-    #: A leaked qubit that returns, just before a projection, is in 1; a coin toss by default.
-    leakage_returns_to_1: PerQubit = 0.5
-    #: A leaked qubit reads 1; a coin toss by default.
-    leaked_reads_1: PerQubit = 0.5
     #: Fields that differ for another MCM instruction: ``{"measure_2": {"misread_1": 0.02}}``.
     by_instruction: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        for name in _PER_QUBIT:
+        for name in NAMES:
             value = getattr(self, name)
             for number in value.values() if isinstance(value, Mapping) else [value]:
                 checks.number(number, name, 0, 1)
@@ -164,6 +102,10 @@ class DeviceNoise:
             return float(value.get(qubit, getattr(DeviceNoise, name)))
         return float(value)
 
+    def of_qubit(self, qubit: int) -> McmNoise:
+        """Return the values on one qubit of all the fields that have a number for each."""
+        return McmNoise(**{name: self.at(name, qubit) for name in NAMES})
+
     def of_instruction(self, name: str) -> DeviceNoise:
         """Return the noise as it is for one MCM instruction."""
         if name not in self.by_instruction:
@@ -195,7 +137,7 @@ class DeviceNoise:
     def named_qubits(self) -> set[int]:
         """Return every qubit that the description mentions."""
         named = {*self.idle_errors, *self.excess_after_mcm}
-        for name in _PER_QUBIT:
+        for name in NAMES:
             named.update(value if isinstance(value := getattr(self, name), Mapping) else ())
         named.update(q for _, qubits in self.gate_errors for q in qubits)
         named.update(q for pair in self.joint_misreads for q in pair)

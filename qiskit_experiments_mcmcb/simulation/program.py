@@ -16,7 +16,7 @@ import numpy as np
 import stim
 
 from ..design import local
-from .event_noise import EventNoise, Placed
+from .event_noise import EventNoise, Side
 from .noise import DeviceNoise
 from .projection import Projection
 from .reader import NOT_CLIFFORD, Event, Rotations, Structure
@@ -55,7 +55,7 @@ class Program:
     """A structure with its noise, for the circuits whose segments are ``sample``'s up to Paulis."""
 
     def __init__(self, structure: Structure, sample: Rotations, noise: DeviceNoise):
-        self._noise, self._structure = noise, structure
+        self._structure = structure
         self._index = {q: i for i, q in enumerate(structure.active)}
         self._texts: dict[object, str] = {}
         self._around: dict[object, tuple[str, str]] = {}
@@ -84,7 +84,10 @@ class Program:
         #: Two clbits, and the chance that both are wrong.
         self._joint_misreads: list[tuple[int, int, float]] = []
 
-        pending = [self._flip("preparation_error", noise, q) for q in structure.active]
+        pending = [
+            flip_error(self._event_noise.of_qubit(qubit).preparation_error, index)
+            for qubit, index in self._index.items()
+        ]
         for level in sorted(structure.levels):
             events = structure.levels[level]
             reads = [e for e in events if e.kind in ("mcm", "readout")]
@@ -116,16 +119,16 @@ class Program:
             self._state.do(_parsed(text))
         return text
 
-    def _flip(self, field: str, noise: DeviceNoise, qubit: int) -> str:
-        return flip_error(noise.at(field, qubit), self._index[qubit])
-
-    def _channels(self, placed: list[Placed]) -> str:
-        return "".join(
+    def _side_text(self, side: Side, event: Event) -> str:
+        text = "".join(
             exclusive_errors(
                 (pauli_text(label[::-1], qubits, self._index), p) for label, p in channel.items()
             )
-            for qubits, channel in placed
+            for qubits, channel in side.channels
         )
+        if side.flip:
+            text += flip_error(side.flip, self._index[event.qubits[0]])
+        return text + generator_errors(side.generators, self._index)
 
     def _text(self, event: Event) -> str:
         """Return an event other than a measurement in stim's language."""
@@ -159,16 +162,8 @@ class Program:
     def _noise_around(self, event: Event) -> tuple[str, str]:
         """Return the Pauli noise before and after an event, or an MCM's projection."""
         if (key := event._replace(number=0)) not in self._around:
-            before, after = map(self._channels, self._event_noise.channels(event))
-            if event.kind == "reset":
-                after += self._flip("preparation_error", self._noise, event.qubits[0])
-            elif event.kind == "layer":
-                after += generator_errors(self._noise.of_layer(event.pairs), self._index)
-            elif event.kind == "mcm":
-                noise = self._event_noise.of_instruction(event.name)
-                before += self._flip("flip_before", noise, event.qubits[0])
-                after += self._flip("flip_after", noise, event.qubits[0])
-            self._around[key] = before, after
+            before, after = self._event_noise.around(event)
+            self._around[key] = self._side_text(before, event), self._side_text(after, event)
         return self._around[key]
 
     def _segment_text(self, event: Event) -> str:
@@ -189,7 +184,8 @@ class Program:
         text = self._ideally(self._tokens[i, local.WITHOUT_PAULI[self._cliffords[segment]]]) + flip
         pulses = self._structure.pulses[segment]
         if (key := (qubit, pulses)) not in self._texts:
-            self._texts[key] = pulse_errors(self._noise.at("one_qubit_error", qubit), pulses, i)
+            error = self._event_noise.of_qubit(qubit).one_qubit_error
+            self._texts[key] = pulse_errors(error, pulses, i)
         return text + self._texts[key]
 
     def _require_not_rotated(self, qubits: tuple[int, ...] | list[int]) -> None:
@@ -198,10 +194,9 @@ class Program:
 
     def _reading(self, event: Event) -> _Reading:
         """Return a measurement's clbit and its noise."""
-        (qubit,), middle = event.qubits, event.kind == "mcm"
-        noise = self._event_noise.of_instruction(event.name)
-        if (key := (event.name, qubit, middle)) not in self._projections:
-            self._projections[key] = Projection.of(noise, qubit, self._index[qubit], middle)
+        (qubit,) = event.qubits
+        if (key := (event.kind, event.name, qubit)) not in self._projections:
+            self._projections[key] = self._event_noise.projection(event, self._index[qubit])
         return _Reading(event.number, self._projections[key], self._heralds.pop(qubit, []))
 
     def _reference(self, rotations: Rotations) -> np.ndarray:

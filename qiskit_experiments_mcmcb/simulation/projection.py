@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .noise import DeviceNoise
+from ..noise.mcm import McmNoise
 
 #: The probabilities of something for a qubit in 0 and for one in 1.
 ByState = tuple[float, float]
@@ -27,30 +27,28 @@ class Projection(NamedTuple):
     leaked_reads_1: float
 
     @classmethod
-    def of(cls, noise: DeviceNoise, physical: int, qubit: int, middle: bool) -> Projection:
-        """Describe an MCM or a last readout.
+    def of_mcm(cls, noise: McmNoise, qubit: int) -> Projection:
+        """Describe an MCM. The chance to leak from a state s is 1 − (1 − p_mcm)(1 − p_s)."""
+        kept = 1 - noise.leakage_per_mcm
+        return cls.of_last_readout(noise, qubit)._replace(
+            misread=(noise.misread_0, noise.misread_1),
+            flip_before=(noise.excitation_before, noise.relaxation_before),
+            flip_after=(noise.excitation_after, noise.relaxation_after),
+            leak=(1 - kept * (1 - noise.leakage_from_0), 1 - kept * (1 - noise.leakage_from_1)),
+        )
 
-        The chance to leak from a state s is 1 − (1 − p_mcm)(1 − p_s).
-        """
-
-        def at(field: str) -> float:
-            return noise.at(field, physical)
-
-        def in_mcm(from_0: str, from_1: str) -> ByState:
-            return middle * at(from_0), middle * at(from_1)
-
-        kept = 1 - middle * at("leakage_per_mcm")
-        leak_0, leak_1 = in_mcm("leakage_from_0", "leakage_from_1")
-        prefix = "" if middle else "final_"
+    @classmethod
+    def of_last_readout(cls, noise: McmNoise, qubit: int) -> Projection:
+        """Describe a last readout, whose flips are among its misreads."""
         return cls(
             qubit,
-            misread=(at(prefix + "misread_0"), at(prefix + "misread_1")),
-            flip_before=in_mcm("excitation_before", "relaxation_before"),
-            flip_after=in_mcm("excitation_after", "relaxation_after"),
-            leak=(1 - kept * (1 - leak_0), 1 - kept * (1 - leak_1)),
-            stay=at("leakage_stay"),
-            returns_to_1=at("leakage_returns_to_1"),
-            leaked_reads_1=at("leaked_reads_1"),
+            misread=(noise.final_misread_0, noise.final_misread_1),
+            flip_before=(0.0, 0.0),
+            flip_after=(0.0, 0.0),
+            leak=(0.0, 0.0),
+            stay=noise.leakage_stay,
+            returns_to_1=noise.leakage_returns_to_1,
+            leaked_reads_1=noise.leaked_reads_1,
         )
 
     def read(

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import stim
@@ -12,9 +12,9 @@ from qiskit import QuantumCircuit
 from .. import checks
 from ..design import paulis
 from ..noise.channels import PauliChannel, chance_of_rate
-from .event_noise import EventNoise, Placed
+from .event_noise import EventNoise, Placed, Side
 from .noise import DeviceNoise
-from .projection import ByState, Projection
+from .projection import ByState
 from .reader import NOT_CLIFFORD, Event, Outline, Structure
 from .stim_text import (
     NAMES,
@@ -102,11 +102,15 @@ def _independent(channel: PauliChannel, width: int) -> dict[str, float] | None:
     return {paulis.to_label(p, width): chance for p, chance in enumerate(chances, 1)}
 
 
+def _mean(rates: ByState, chance_of_1: float) -> float:
+    return (1 - chance_of_1) * rates[0] + chance_of_1 * rates[1]
+
+
 class _Writer:
     """Writes a circuit's events, in the order of its instructions."""
 
     def __init__(self, structure: Structure, cliffords: np.ndarray, noise: DeviceNoise, width: int):
-        self._structure, self._cliffords, self._noise = structure, cliffords, noise
+        self._structure, self._cliffords = structure, cliffords
         self._spare = width
         self._texts: dict[object, str] = {}
         self._event_noise = EventNoise(noise)
@@ -134,7 +138,7 @@ class _Writer:
             self._texts[key] = "".join(map(exclusive_errors, groups))
         return self._texts[key]
 
-    def _channels(self, placed: list[Placed]) -> str:
+    def _channels(self, placed: Sequence[Placed]) -> str:
         return "".join(self._channel(qubits, channel) for qubits, channel in placed)
 
     def lines(self, twirled: bool) -> Iterator[str]:
@@ -142,9 +146,8 @@ class _Writer:
         ideal = stim.Circuit("".join(map(self._ideal, self._structure.events)))
         shots = ideal.compile_sampler(seed=0).sample(_IDEAL_SHOTS)
         in_1 = np.where((shots != shots[0]).any(axis=0) | twirled, 0.5, shots[0]).tolist()
-        yield from (
-            flip_error(self._noise.at("preparation_error", q), q) for q in self._structure.active
-        )
+        for qubit in self._structure.active:
+            yield flip_error(self._event_noise.of_qubit(qubit).preparation_error, qubit)
         count = 0
         together: list[int] = []
         for event in self._structure.events:
@@ -155,44 +158,45 @@ class _Writer:
             if reads:
                 together, count = [*together, count], count + 1
             else:
-                before, after = map(self._channels, self._event_noise.channels(event))
-                yield before + self._ideal(event) + after + self._other_noise_after(event)
+                yield from self._with_noise(event)
         yield from self._measurements(together, in_1)
         yield from self._due()
 
-    def _other_noise_after(self, event: Event) -> str:
-        noise, qubits = self._noise, event.qubits
+    def _side(self, side: Side, event: Event) -> str:
+        flip = flip_error(side.flip, event.qubits[0]) if side.flip else ""
+        return self._channels(side.channels) + flip + generator_errors(side.generators)
+
+    def _with_noise(self, event: Event) -> Iterator[str]:
+        """Yield an event other than a measurement."""
+        before, after = self._event_noise.around(event)
+        yield self._side(before, event) + self._ideal(event) + self._side(after, event)
         if event.kind == "segment":
-            pulses = self._structure.pulses[event.number]
-            return pulse_errors(noise.at("one_qubit_error", qubits[0]), pulses, qubits[0])
-        if event.kind == "reset":
-            return flip_error(noise.at("preparation_error", qubits[0]), qubits[0])
-        if event.kind == "gate":
-            leaks = self._event_noise.gate_leaks(event)
-            return self._channels([(qubits, channel) for _, channel in leaks])
-        return generator_errors(noise.of_layer(event.pairs)) if event.kind == "layer" else ""
+            (qubit,) = event.qubits
+            error = self._event_noise.of_qubit(qubit).one_qubit_error
+            yield pulse_errors(error, self._structure.pulses[event.number], qubit)
+        elif event.kind == "gate":
+            for _, channel in self._event_noise.gate_leaks(event):
+                yield self._channel(event.qubits, channel)
 
     def _measurements(self, numbers: list[int], in_1: list[float]) -> Iterator[str]:
         """Yield consecutive measurements: all the noise before them, and then each by its clbit."""
-        projections, afterwards = [], []
+        projections = []
+        afterwards: list[Placed] = []
         for k in sorted(numbers, key=lambda k: self._reads[k].number):
-            event, ones = self._reads[k], in_1[k]
-            (q,), middle = event.qubits, event.kind == "mcm"
-            noise = self._event_noise.of_instruction(event.name)
-            own = Projection.of(noise, q, q, middle)
-
-            def mean(rates: ByState, ones: float = ones) -> float:
-                return (1 - ones) * rates[0] + ones * rates[1]
-
-            channels = self._event_noise.channels(event)
-            yield self._channels(channels.before)
-            afterwards += channels.after
-            yield flip_error(middle * noise.at("flip_before", q), q)
-            yield flip_error(mean(own.flip_before), q)
-            yield f"DEPOLARIZE1({0.75 * mean(own.leak)}) {q}\n" * (mean(own.leak) > 0)
-            after = flip_error(mean(own.flip_after), q)
-            after += flip_error(middle * noise.at("flip_after", q), q)
-            projections.append((k, q, mean(own.misread), after))
+            event = self._reads[k]
+            (q,) = event.qubits
+            projection, sides = (
+                self._event_noise.projection(event, q),
+                self._event_noise.around(event),
+            )
+            yield self._side(sides.before, event)
+            yield flip_error(_mean(projection.flip_before, in_1[k]), q)
+            if leak := _mean(projection.leak, in_1[k]):
+                yield f"DEPOLARIZE1({0.75 * leak}) {q}\n"
+            after = flip_error(_mean(projection.flip_after, in_1[k]), q)
+            after += flip_error(sides.after.flip, q)
+            afterwards += sides.after.channels
+            projections.append((k, q, _mean(projection.misread, in_1[k]), after))
         # Two readings are wrong together if both qubits flip before them, and back after them.
         undo = ""
         reads = [self._reads[k] for k in numbers]

@@ -61,9 +61,8 @@ def mcm_fidelity(noise: DeviceNoise, device: Device, measured: Sequence[int], pa
         if q not in measured:
             fidelity *= _eigenvalue(noise.idle_errors.get(q, {}), (q,), place, pauli)
             continue
-        for side in ("before", "after"):
-            fidelity *= 1 - 2 * noise.at(f"flip_{side}", q)
-            fidelity *= 1 - noise.at(f"relaxation_{side}", q) - noise.at(f"excitation_{side}", q)
+        qubit = noise.of_qubit(q)
+        fidelity *= qubit.fidelity_before * qubit.fidelity_after
     for q in measured:
         for errors in (noise.mcm_errors, noise.mcm_errors_after):
             for on, channel in errors.get(q, {}).items():

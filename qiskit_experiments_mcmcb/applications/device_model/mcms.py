@@ -15,6 +15,7 @@ from ...design.design import leak_keys
 from ...design.models import Terms
 from ...flips import of_qubit, statistics_of
 from ...noise.channels import of_rates
+from ...noise.mcm import McmNoise
 from ...significance import SIGNIFICANT, WORTH_MODELLING
 from ...storage.fits import Fitted
 from .disturbance import add_excess, add_joint_misreads
@@ -159,8 +160,8 @@ def _add_qubit(
         numbers.add(q, **_side("before", delta / post, survival_before))
         numbers.add(q, **_side("after", post, survival_after))
     chains = [part.evidence.chains.get((measured, place, kind)) for kind in ("mcm", "interleaved")]
-    chain = next(filter(None, chains), {})
-    gap = np.clip(chain.get("misread_1", 0) - chain.get("misread_0", 0), contrast - 1, 1 - contrast)
+    chain = next(filter(None, chains), McmNoise())
+    gap = np.clip(chain.misread_asymmetry, contrast - 1, 1 - contrast)
     numbers.add(q, misread_0=(1 - contrast - gap) / 2, misread_1=(1 - contrast + gap) / 2)
 
     keys = leak_keys(measured, place)
@@ -169,9 +170,9 @@ def _add_qubit(
     numbers.add(q, leakage_from_0=leaks[0], leakage_from_1=leaks[1])
     for kind, chain_of_kind in zip(("mcm", "interleaved"), chains, strict=True):
         if chain_of_kind and ("return", measured, place, kind) in solution.returns.columns:
-            numbers.add(q, leakage_stay=1 - chain_of_kind["return"])
-            numbers.add(q, leakage_returns_to_1=chain_of_kind["returns_to_1"])
-            numbers.add(q, leaked_reads_1=chain_of_kind["leaked_reads_1"])
+            numbers.add(q, leakage_stay=chain_of_kind.leakage_stay)
+            numbers.add(q, leakage_returns_to_1=chain_of_kind.leakage_returns_to_1)
+            numbers.add(q, leaked_reads_1=chain_of_kind.leaked_reads_1)
             break
 
 
