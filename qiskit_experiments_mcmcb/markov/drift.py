@@ -7,6 +7,7 @@ circuit of a job, then shot 1, and so on. Data do not say which, so both clocks 
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -16,8 +17,10 @@ from ..records import Record
 from .memory import Finding
 
 UNORDERED = "the order of the shots is unknown, so drift within a job could not be tested"
-#: The numbers of slow cosines that the test tries, and that for long runs.
-_MODES, _MOST_MODES = (2, 8, 32), 128
+#: The numbers of slow cosines that the test tries.
+_MODES = (2, 8, 32)
+#: A further number, for runs that are long enough.
+_MOST_MODES = 128
 #: A clock has at most about this many ticks.
 _MAX_TICKS = 512
 #: A circuit's shots fill at most this many slots.
@@ -46,39 +49,51 @@ class Timeline:
     def __init__(self, records: Sequence[Record], most_slots: int = MAX_SLOTS):
         self._records = records
         self.ordered = all(record.order is not None for record in records)
-        jobs, job = np.unique(np.concatenate([r.job for r in records]), return_inverse=True)
-        per_job = int(np.clip(_MAX_TICKS // len(jobs), 4, most_slots))
-        self._slots, circuits, times, phases, self._firsts = [], [], [], [], [0]
+        jobs, job_of_circuit = np.unique(
+            np.concatenate([record.job for record in records]), return_inverse=True
+        )
+        ticks_per_job = int(np.clip(_MAX_TICKS // len(jobs), 4, most_slots))
+        #: For each record, the shots of each outcome in each slot. Axes: slot, outcome.
+        self._slots = []
+        #: Where each record's circuits begin among those of all the records, and the last ones end.
+        self._firsts = [0]
+        circuits, times, phases = [], [], []
         for record in records:
-            slots, phase = _slots(record, per_job if self.ordered else 0)
+            slots, phase = _slots(record, ticks_per_job if self.ordered else 0)
             first_outcomes = slots.indices[slots.indptr[:-1]]
-            own_times, circuit = np.unique(record.time, return_inverse=True)
+            circuit_times, circuit = np.unique(record.time, return_inverse=True)
             self._slots.append(slots)
             circuits.append(self._firsts[-1] + circuit[record.circuit[first_outcomes]])
-            times.append(own_times)
+            times.append(circuit_times)
             phases.append(phase)
-            self._firsts.append(self._firsts[-1] + len(own_times))
-        #: For each slot: its shots, and its circuit among those of all the records.
-        self._weight = np.concatenate([s @ np.ones(s.shape[1]) for s in self._slots])
-        self._circuit = np.concatenate(circuits)
+            self._firsts.append(self._firsts[-1] + len(circuit_times))
         self._record_of_circuit = np.repeat(np.arange(len(records)), np.diff(self._firsts))
+        #: For each slot: its shots, its circuit among those of all the records, and its record.
+        self._weight = np.concatenate([slots @ np.ones(slots.shape[1]) for slots in self._slots])
+        self._circuit = np.concatenate(circuits)
         self._record = self._record_of_circuit[self._circuit]
+        #: For each circuit: its shots, and its place in the order of execution.
         self._shots = np.bincount(self._circuit, self._weight)
         self._rank = np.unique(np.concatenate(times), return_inverse=True)[1]
-        ticks = min(self._rank.max() + 1, _MAX_TICKS)
-        self._ticks = {"circuit": (self._rank * ticks // (self._rank.max() + 1))[self._circuit]}
+        num_ranks = self._rank.max() + 1
+        tick_of_circuit = self._rank * min(num_ranks, _MAX_TICKS) // num_ranks
+        #: Each slot's tick, by each clock.
+        self._ticks = {"circuit": tick_of_circuit[self._circuit]}
         if self.ordered:
-            self._ticks["shot"] = job[self._circuit] * per_job + np.concatenate(phases)
+            self._ticks["shot"] = job_of_circuit[self._circuit] * ticks_per_job + np.concatenate(
+                phases
+            )
 
     def by_slot(self, values: Sequence[np.ndarray]) -> np.ndarray:
         """Average a value of each outcome of each record over each slot."""
         pairs = zip(self._slots, values, strict=True)
-        return np.concatenate([slots @ own for slots, own in pairs]) / self._weight
+        return np.concatenate([slots @ of_outcomes for slots, of_outcomes in pairs]) / self._weight
 
     def by_outcome(self, values: np.ndarray) -> list[np.ndarray]:
         """Add up a value of each slot over each outcome's shots, for each record."""
-        parts = np.split(values, np.cumsum([slots.shape[0] for slots in self._slots[:-1]]))
-        return [part.astype(float) @ slots for part, slots in zip(parts, self._slots, strict=True)]
+        by_record = np.split(values, np.cumsum([slots.shape[0] for slots in self._slots[:-1]]))
+        pairs = zip(by_record, self._slots, strict=True)
+        return [of_slots.astype(float) @ slots for of_slots, slots in pairs]
 
     def records(self, chosen: np.ndarray) -> list[Record]:
         """Return the records of some of the slots."""
@@ -91,13 +106,17 @@ class Timeline:
     def share(self, chosen: np.ndarray) -> tuple[float, float]:
         """Return the share of the time that some slots take, and its error.
 
-        A stretch begins and ends somewhere between two circuits, which gives the error.
+        A stretch begins and ends somewhere between two circuits, which gives the error: half a
+        circuit for each full change from chosen to not chosen, added in quadrature. One stretch in
+        the middle of 100 circuits has √2/2/100 = 0.007.
         """
-        own = np.bincount(self._circuit, self._weight * chosen)
-        changes = np.diff((own / self._shots)[np.argsort(self._rank)])
-        return own.sum() / self._shots.sum(), np.linalg.norm(changes) / 2 / len(own)
+        chosen_shots = np.bincount(self._circuit, self._weight * chosen)
+        changes = np.diff((chosen_shots / self._shots)[np.argsort(self._rank)])
+        error = np.linalg.norm(changes) / 2 / len(chosen_shots)
+        return chosen_shots.sum() / self._shots.sum(), error
 
     def _centred(self, values: np.ndarray, labels: np.ndarray) -> np.ndarray:
+        """Subtract from each slot's value the mean over the shots that have its label."""
         sizes = np.maximum(np.bincount(labels, self._weight), 1e-300)
         return values - (np.bincount(labels, self._weight * values) / sizes)[labels]
 
@@ -105,37 +124,40 @@ class Timeline:
         """Average the slots of each tick, each by the inverse of its variance.
 
         That is σ²/n + τ² for a circuit of n shots, with σ² the variance of a shot and τ² that
-        between twirls.
+        between twirls. So each shot has the weight w = 1/(σ² + nτ²), and a tick's mean has the
+        variance 1/Σw, of which Σw²σ²/(Σw)² is shot noise.
         """
         # The variance of one shot. A slot's mean is one draw, unless it is of equal shots.
-        sizes = np.bincount(self._record, None if self.ordered else self._weight)
+        draws = np.bincount(self._record, None if self.ordered else self._weight)
         squares = np.bincount(self._record, self._weight * residual**2)
-        variance = (squares / sizes)[self._record_of_circuit]
+        variance = (squares / draws)[self._record_of_circuit]
         between = np.zeros(len(self._shots))
         if clock == "circuit":
             # The median step between successive twirls measures their scatter despite any drift.
             means = np.bincount(self._circuit, self._weight * residual) / self._shots
-            for own in map(slice, self._firsts, self._firsts[1:]):
-                if own.stop - own.start > 1:
-                    scatter = np.median(np.diff(means[own]) ** 2) / (2 * _MEDIAN_SQUARE)
-                    between[own] = max(scatter - np.mean(variance[own] / self._shots[own]), 0)
+            for first, end in pairwise(self._firsts):
+                if end - first > 1:
+                    scatter = np.median(np.diff(means[first:end]) ** 2) / (2 * _MEDIAN_SQUARE)
+                    from_shots = np.mean(variance[first:end] / self._shots[first:end])
+                    between[first:end] = max(scatter - from_shots, 0)
         informative = variance > 1e-20
         total = np.maximum(variance + between * self._shots, 1e-20)
-        weight, tick = self._weight * (informative / total)[self._circuit], self._ticks[clock]
-        weights = np.bincount(tick, weight)
-        shot_noise = np.bincount(tick, weight * (variance / total)[self._circuit])
-        divisor = np.maximum(weights, 1e-300)
+        slot_weights = self._weight * (informative / total)[self._circuit]
+        tick = self._ticks[clock]
+        weights = np.bincount(tick, slot_weights)
+        tick_means = np.bincount(tick, slot_weights * residual) / np.maximum(weights, 1e-300)
+        shot_noise = np.bincount(tick, slot_weights * (variance / total)[self._circuit])
         shot_weights = weights * (weights / np.maximum(shot_noise, 1e-300))
-        return _Series(tick, np.bincount(tick, weight * residual) / divisor, weights, shot_weights)
+        return _Series(tick, tick_means, weights, shot_weights)
 
     def drift(self, values: np.ndarray, stretch: np.ndarray | int = 0) -> dict[str, Finding]:
         """Test, by each clock, whether a value of the slots drifts within its ``stretch``."""
         residual = self._centred(values, self._record * _MAX_STRETCHES + stretch)
-        found = {"circuit": _slow_variation(self._series(residual, "circuit"))}
+        by_clock = {"circuit": _slow_variation(self._series(residual, "circuit"))}
         if self.ordered:  # the twirls of a job must not pose as a step between jobs
             within = self._centred(residual, self._circuit)
-            found["shot"] = _slow_variation(self._series(within, "shot"))
-        return found
+            by_clock["shot"] = _slow_variation(self._series(within, "shot"))
+        return by_clock
 
     def stretches(
         self,
@@ -151,16 +173,20 @@ class Timeline:
         """
         labels = np.zeros(len(self._weight), dtype=int)
         for new in range(1, _MAX_STRETCHES):
-            drifting = sorted(
-                (finding.p_value, k, clock)
-                for k, signal in enumerate(signals)
-                for clock, finding in self.drift(signal, labels).items()
-                if finding.p_value < level
-            )
+            drifting = []
+            for index, signal in enumerate(signals):
+                for clock, finding in self.drift(signal, labels).items():
+                    if finding.p_value < level:
+                        drifting.append((finding.p_value, index, clock))
             if not drifting:
                 return labels if new > 1 else None
-            parts = (p for _, k, clock in drifting for p in self._splits(signals[k], clock, labels))
-            high = next((high for high, low in parts if enough(high) and enough(low)), None)
+            drifting.sort()
+            splits = (
+                split
+                for _, index, clock in drifting
+                for split in self._splits(signals[index], clock, labels)
+            )
+            high = next((high for high, low in splits if enough(high) and enough(low)), None)
             if high is None:
                 break
             labels[high] = new
@@ -178,20 +204,23 @@ class Timeline:
         return [((labels == k) & (levels > 0), (labels == k) & (levels <= 0)) for k in clear]
 
 
-def _slots(record: Record, parts: int) -> tuple[sparse.csr_array, np.ndarray]:
-    """Cut each circuit's shots into up to so many parts, or with 0 parts into its outcomes.
+def _slots(record: Record, phases: int) -> tuple[sparse.csr_array, np.ndarray]:
+    """Cut each circuit's shots into up to so many successive ``phases``, or with 0 into outcomes.
 
-    Returns the shots of each outcome in each slot, and which of the parts each slot is.
+    Returns the shots of each outcome in each slot (axes: slot, outcome), and each slot's phase.
     """
-    if not parts or record.order is None:
+    if not phases or record.order is None:
         return sparse.diags_array(record.counts).tocsr(), np.zeros(len(record.counts), int)
     repeats = np.bincount(record.order)
-    sizes = np.add.reduceat(repeats, record.starts)
-    cuts = -(-np.outer(sizes, np.arange(parts + 1)) // parts) + (np.cumsum(sizes) - sizes)[:, None]
+    shots = np.add.reduceat(repeats, record.starts)
+    first_shots = np.cumsum(shots) - shots
+    # Phase k of n shots begins at shot ⌈kn/phases⌉. Axes: circuit, phase.
+    cuts = -(-np.outer(shots, np.arange(phases + 1)) // phases) + first_shots[:, None]
     filled = np.diff(cuts) > 0
     edges = np.append(cuts[:, :-1][filled], len(record.order))
     weights = (record.counts / repeats)[record.order]
-    return sparse.csr_array((weights, record.order, edges)), np.nonzero(filled)[1]
+    _, phase_of_slot = np.nonzero(filled)
+    return sparse.csr_array((weights, record.order, edges)), phase_of_slot
 
 
 def _slow_variation(series: _Series) -> Finding:
@@ -200,26 +229,35 @@ def _slow_variation(series: _Series) -> Finding:
     The size is the r.m.s. of all the variation beyond shot noise, so it bounds that of the drift.
 
     With n ticks, K cosines cos(πk(t + ½)/n) and the χ² that they explain, F = (χ²_slow/K) /
-    (χ²_rest/(n − K − 1)).
+    (χ²_rest/(n − K − 1)). A few K are tried, and the least p-value is multiplied by their number.
     """
-    means, weights, shot_weights = (array[series.weights > 0] for array in series[1:])
-    ticks, scaled = len(means), means * np.sqrt(weights)
+    filled = series.weights > 0
+    weights = series.weights[filled]
+    scaled = series.means[filled] * np.sqrt(weights)
+    ticks = len(scaled)
     if ticks < 4 or not scaled.any():
         return Finding()
-    # A few rare events are no basis for many cosines.
+    # A few rare events are no basis for many cosines. For m equal spikes, (Σy²)²/Σy⁴ is m.
     events = (scaled @ scaled) ** 2 / (scaled**4).sum()
-    most = max(min(ticks // 3, int(events / 2)), 1)
-    orders = sorted({min(order, most) for order in _MODES})
-    orders += [_MOST_MODES] * (most >= _MOST_MODES)
-    cosines = np.cos(np.pi * np.outer(np.arange(ticks) + 0.5, np.arange(orders[-1] + 1)) / ticks)
-    power = (np.linalg.qr(cosines * np.sqrt(weights)[:, None])[0].T @ scaled) ** 2
-    order = np.array(orders)
-    slow, freedom = np.cumsum(power[1:])[order - 1], ticks - order - 1
-    scatter = np.maximum((scaled @ scaled - power[0] - slow) / freedom, 1e-12)
-    p_value = min(len(orders) * special.fdtrc(order, freedom, slow / order / scatter).min(), 1)
-    excess = max(
-        scaled @ scaled - power[0] - (weights / shot_weights).sum(), slow[0] - orders[0], 0
-    )
+    most_modes = max(min(ticks // 3, int(events / 2)), 1)
+    tried = sorted({min(count, most_modes) for count in _MODES})
+    if most_modes >= _MOST_MODES:
+        tried.append(_MOST_MODES)
+    modes = np.array(tried)
+
+    # Axes: tick, mode. Once they are orthonormal, each explains a separate χ². Mode 0 is the mean.
+    cosines = np.cos(np.pi * np.outer(np.arange(ticks) + 0.5, np.arange(modes[-1] + 1)) / ticks)
+    orthonormal, _ = np.linalg.qr(cosines * np.sqrt(weights)[:, None])
+    power = (orthonormal.T @ scaled) ** 2
+    about_mean = scaled @ scaled - power[0]
+    slow = np.cumsum(power[1:])[modes - 1]
+    freedom = ticks - modes - 1
+    scatter = np.maximum((about_mean - slow) / freedom, 1e-12)
+    p_value = min(len(modes) * special.fdtrc(modes, freedom, slow / modes / scatter).min(), 1)
+
+    # The χ² beyond shot noise, and no less than what the slowest cosines explain beyond chance.
+    from_shots = (weights / series.shot_weights[filled]).sum()
+    excess = max(about_mean - from_shots, slow[0] - modes[0], 0)
     size, error = np.sqrt(np.array([excess, scatter[-1]]) / weights.sum())
     # Shot noise also leaves size² uncertain by error²·√(2·ticks), which matters while it is small.
     return Finding(p_value, size, error * np.sqrt(1 + ticks / 2 / max(excess, ticks**0.5)))
@@ -235,15 +273,21 @@ def fit_steps(means: np.ndarray, weights: np.ndarray) -> np.ndarray:
     seen = weights > 0
     jumps = np.diff(means[seen]) ** 2 / (1 / weights[seen][1:] + 1 / weights[seen][:-1])
     penalty = 2 * np.log(len(means)) * jumps.mean()
-    weight_to, sum_to = (np.append(0, np.cumsum(a)) for a in (weights, weights * means))
-    best, start = np.zeros(len(means) + 1), np.zeros(len(means) + 1, dtype=int)
+    weight_to = np.append(0, np.cumsum(weights))
+    sum_to = np.append(0, np.cumsum(weights * means))
+    # For the ticks before each end: their least cost, and where their last piece then starts.
+    best = np.zeros(len(means) + 1)
+    start = np.zeros(len(means) + 1, dtype=int)
     for end in range(1, len(best)):
         weight = np.maximum(weight_to[end] - weight_to[:end], 1e-300)
         costs = best[:end] + penalty - (sum_to[end] - sum_to[:end]) ** 2 / weight
-        start[end], best[end] = costs.argmin(), costs.min()
-    levels, end = np.zeros(len(means)), len(means)
+        start[end] = costs.argmin()
+        best[end] = costs.min()
+    levels = np.zeros(len(means))
+    end = len(means)
     while end:
         first = start[end]
         weight = max(weight_to[end] - weight_to[first], 1e-300)
-        levels[first:end], end = (sum_to[end] - sum_to[first]) / weight, first
+        levels[first:end] = (sum_to[end] - sum_to[first]) / weight
+        end = first
     return levels

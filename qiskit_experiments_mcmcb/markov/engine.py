@@ -15,8 +15,10 @@ from typing import NamedTuple
 import numba
 import numpy as np
 
-#: The shots that go side by side; so many keep a circuit's working arrays in the cache.
-_LANES, _VECTOR = 64, 16
+#: The shots that go side by side, one in each *lane*; so many keep the working arrays in the cache.
+_LANES = 64
+#: The lanes are padded to a multiple of this, which fills the processor's vector registers.
+_VECTOR = 16
 #: The steps between two rescalings of the state, few enough that nothing underflows.
 _RESCALE = 16
 
@@ -48,12 +50,14 @@ class Sequences(NamedTuple):
 
 def log_likelihoods(chain: Chain, sequences: Sequences) -> np.ndarray:
     """Return each shot's log P, which is not finite if the shot is impossible."""
-    return _sweep(chain, sequences)[0]
+    logs, _, _ = _sweep(chain, sequences)
+    return logs
 
 
 def scores(chain: Chain, slopes: Chain, sequences: Sequences) -> tuple[np.ndarray, np.ndarray]:
     """Return each shot's log P, and its derivatives (axes: parameter, shot) for the ``slopes``."""
-    return _sweep(chain, sequences, slopes=slopes)[:2]
+    logs, gradients, _ = _sweep(chain, sequences, slopes=slopes)
+    return logs, gradients
 
 
 def forecasts(
@@ -63,7 +67,8 @@ def forecasts(
 
     The axes of ``values`` are circuit, chosen step and state; the result's are step and shot.
     """
-    return _sweep(chain, sequences, steps=steps, values=values)[2]
+    _, _, expected = _sweep(chain, sequences, steps=steps, values=values)
+    return expected
 
 
 def _sweep(
@@ -73,6 +78,11 @@ def _sweep(
     steps: np.ndarray | tuple[()] = (),
     values: np.ndarray | None = None,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return each shot's log P, its derivatives and its forecasts; those not asked for are empty.
+
+    The arrays are given one type and layout, since the loops are compiled anew for each.
+    """
+
     def floats(array: np.ndarray) -> np.ndarray:
         return np.ascontiguousarray(array, dtype=float)
 
@@ -80,12 +90,14 @@ def _sweep(
         return np.ascontiguousarray(array, dtype=np.int64)
 
     def by_kind(slope: np.ndarray) -> np.ndarray:
+        """Go from the axes parameter, kind, row, column to kind, parameter, entry."""
         flat = slope.reshape(*slope.shape[:2], slope.shape[2] * slope.shape[3])
         return floats(flat.swapaxes(0, 1))
 
     slopes = slopes or Chain(*(np.zeros((0, *array.shape)) for array in chain))
     shots = len(sequences.seen)
-    logs, gradients = np.zeros(shots), np.zeros((len(slopes.transitions), shots))
+    logs = np.zeros(shots)
+    gradients = np.zeros((len(slopes.transitions), shots))
     expected = np.zeros((len(steps), shots), dtype=np.float32)
     _all_circuits(
         floats(chain.transitions),
@@ -130,32 +142,45 @@ def _all_circuits(
     expected: np.ndarray,
 ) -> None:
     """Fill ``logs``, ``gradients`` and ``expected``, a few shots of one circuit at a time."""
-    steps, (_, results, states) = len(readouts), emissions.shape
-    most = min(_LANES, _padded(np.diff(edges).max()))
-    state_room, result_room = np.empty(3 * steps * states * most), np.empty(steps * results * most)
+    steps = len(readouts)
+    _, results, states = emissions.shape
+    # The room is taken once. Each batch reshapes its start, and so has contiguous arrays.
+    most_lanes = min(_LANES, _padded(np.diff(edges).max()))
+    state_room = np.empty(3 * steps * states * most_lanes)
+    result_room = np.empty(steps * results * most_lanes)
     for circuit in range(len(kinds)):
         for first in range(edges[circuit], edges[circuit + 1], _LANES):
             shots = min(_LANES, edges[circuit + 1] - first)
-            own, lanes = slice(first, first + shots), _padded(shots)
+            batch = slice(first, first + shots)
+            lanes = _padded(shots)
             work = state_room[: 3 * steps * states * lanes].reshape(3, steps, states, lanes)
+            before, emitted, after = work[0], work[1], work[2]
             evidence = result_room[: steps * results * lanes].reshape(steps, results, lanes)
-            _emit(emissions, readouts, seen[own], likelihoods, evidence, work[1])
-            scales = _forward(transitions, kinds[circuit], work)
+            _emit(emissions, readouts, seen[batch], likelihoods, evidence, emitted)
+            scales = _forward(transitions, kinds[circuit], before, emitted, after)
             for lane in range(shots):
                 for rescaling in range(len(scales)):
                     logs[first + lane] -= np.log(scales[rescaling, lane])
-                for k, step in enumerate(chosen_steps):
+                for chosen, step in enumerate(chosen_steps):
                     total = weighted = 0.0
                     for state in range(states):
-                        total += work[0, step, state, lane]
-                        weighted += work[0, step, state, lane] * values[circuit, k, state]
-                    expected[k, first + lane] = weighted / total
+                        total += before[step, state, lane]
+                        weighted += before[step, state, lane] * values[circuit, chosen, state]
+                    expected[chosen, first + lane] = weighted / total
             if len(gradients):
                 by_transition, by_emission = _backward(
-                    transitions, emissions, kinds[circuit], readouts, evidence, work, scales
+                    transitions,
+                    emissions,
+                    kinds[circuit],
+                    readouts,
+                    evidence,
+                    before,
+                    emitted,
+                    after,
+                    scales,
                 )
-                _chain_rule(transition_slopes, by_transition, kinds[circuit], gradients[:, own])
-                _chain_rule(emission_slopes, by_emission, readouts, gradients[:, own])
+                _chain_rule(transition_slopes, by_transition, kinds[circuit], gradients[:, batch])
+                _chain_rule(emission_slopes, by_emission, readouts, gradients[:, batch])
 
 
 @_compiled
@@ -182,7 +207,11 @@ def _emit(
     evidence: np.ndarray,
     emitted: np.ndarray,
 ) -> None:
-    """Fill ``evidence`` with each result's likelihood, and ``emitted`` with each state's, e_t."""
+    """Fill ``evidence`` with each result's likelihood, and ``emitted`` with each state's, e_t.
+
+    The axes of ``evidence`` are step, result and lane, and those of ``emitted`` step, state and
+    lane. A lane without a shot holds missing readings.
+    """
     steps, states, lanes = emitted.shape
     emitted.fill(0.0)
     for step in range(steps):
@@ -199,13 +228,19 @@ def _emit(
 
 
 @_compiled
-def _forward(transitions: np.ndarray, kinds: np.ndarray, work: np.ndarray) -> np.ndarray:
+def _forward(
+    transitions: np.ndarray,
+    kinds: np.ndarray,
+    before: np.ndarray,
+    emitted: np.ndarray,
+    after: np.ndarray,
+) -> np.ndarray:
     """Fill in the states before each reading, p_t = T_t α_(t−1), and after it, α_t = e_t p_t.
 
     Returns the factors by which α_t was rescaled, every few steps and at the last one. Their
-    product is 1/P.
+    product is 1/P, because the last α_t is scaled to add up to 1. Their axes are rescaling and
+    lane; those of ``before``, ``emitted`` and ``after`` are step, state and lane.
     """
-    before, emitted, after = work[0], work[1], work[2]
     steps, states, lanes = before.shape
     scales = np.zeros((-(-steps // _RESCALE), lanes))
     for state in range(states):
@@ -237,19 +272,24 @@ def _backward(
     kinds: np.ndarray,
     readouts: np.ndarray,
     evidence: np.ndarray,
-    work: np.ndarray,
+    before: np.ndarray,
+    emitted: np.ndarray,
+    after: np.ndarray,
     scales: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the derivatives of log P by every entry of the transitions and of the emissions.
 
     With β_t = ∂ log P / ∂α_t, step t adds e_t β_t α_(t−1)ᵀ to those of its transition, and a
     result's likelihood times p_t β_t to those of its emission. Then β_(t−1) = T_tᵀ e_t β_t.
+
+    The axes of both results are kind, entry of the flattened matrix, and lane.
     """
-    before, emitted, after = work[0], work[1], work[2]
-    (steps, states, lanes), results = before.shape, evidence.shape[1]
+    steps, states, lanes = before.shape
+    results = evidence.shape[1]
     by_transition = np.zeros((len(transitions), states * states, lanes))
     by_emission = np.zeros((len(emissions), results * states, lanes))
-    beta, weighted = np.ones((states, lanes)), np.empty((states, lanes))
+    beta = np.ones((states, lanes))
+    weighted = np.empty((states, lanes))  # e_t β_t
     for step in range(steps - 1, -1, -1):
         kind, readout = kinds[step], readouts[step]
         if (steps - 1 - step) % _RESCALE == 0:
@@ -268,6 +308,7 @@ def _backward(
         for state in range(states):
             for lane in range(lanes):
                 weighted[state, lane] = emitted[step, state, lane] * beta[state, lane]
+            # Before step 0 the chain is in state 0 for certain.
             for earlier in range(states if step else 1):
                 for lane in range(lanes):
                     share = after[step - 1, earlier, lane] if step else 1.0

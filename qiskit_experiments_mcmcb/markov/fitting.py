@@ -15,11 +15,14 @@ from . import engine
 from .models import Model
 from .parameters import ChainParameter, Parameters
 
-#: A fit with more rounds than this starts from one of every few of its circuits.
-_PILOT_ROUNDS, _PILOT_STRIDE = 150_000, 6
+#: A fit with more rounds than this starts from a pilot fit.
+_PILOT_ROUNDS = 150_000
+#: The pilot takes one circuit in so many, or more of them if they are few.
+_PILOT_STRIDE = 6
 _MAX_STEPS = 60
 #: A fit stops at this squared distance from the maximum, in standard errors.
-_TOLERANCE, _PILOT_TOLERANCE = 0.3, 5.0
+_TOLERANCE = 0.3
+_PILOT_TOLERANCE = 5.0
 #: Within this squared distance, secants correct the curvature.
 _NEAR = 1000.0
 #: No probability is taken to be less certain than this; it keeps redundant ones finite.
@@ -27,14 +30,18 @@ _WIDEST_ERROR = 0.1
 #: A probability whose score is this many standard errors from 0 belongs to an error never seen.
 _UNSEEN = 3.0
 #: The fewest events, and the largest χ², that the step :meth:`Fit.past_the_bounds` is trusted with.
-_MANY_EVENTS, _MAX_FREE_STEP = 30.0, 30.0
+_MANY_EVENTS = 30.0
+_MAX_FREE_STEP = 30.0
+#: How often a step is cut to a third before the climb is given up.
+_MAX_CUTS = 12
 _COMPLEX_STEP = 1e-30
 
 
 def _differentiate(function: Callable[[Parameters], Any], parameters: Parameters) -> list[Any]:
     """Evaluate with an imaginary nudge to each parameter in turn, along a new first axis.
 
-    The real parts are the values, and the imaginary ones are exactly the derivatives.
+    Since f(p + ih) = f(p) + ih f′(p) + O(h²), the real parts are the values and the imaginary ones
+    are h times the derivatives. Nothing is subtracted, so h can be small enough to make that exact.
     """
     nudges = 1j * _COMPLEX_STEP * np.eye(len(parameters))
     nudged = {
@@ -61,12 +68,14 @@ class Fit:
     @cached_property
     def log_likelihood(self) -> float:
         """That of all shots."""
-        return float(sum(x @ r.counts for x, r in zip(self.logs, self.records, strict=True)))
+        pairs = zip(self.logs, self.records, strict=True)
+        return float(sum(logs @ record.counts for logs, record in pairs))
 
     @cached_property
     def gradient(self) -> np.ndarray:
         """The sum of all shots' scores."""
-        return np.sum([s @ r.counts for s, r in zip(self.scores, self.records, strict=True)], 0)
+        pairs = zip(self.scores, self.records, strict=True)
+        return np.sum([scores @ record.counts for scores, record in pairs], axis=0)
 
     @cached_property
     def score_products(self) -> np.ndarray:
@@ -76,12 +85,21 @@ class Fit:
 
     @cached_property
     def _unseen(self) -> np.ndarray:
+        """Which parameters belong to errors that never happened.
+
+        All N shots then have about the same score s, and (Σs)²/Σs² is near N instead of near 0.
+        """
         return self.gradient**2 > _UNSEEN**2 * np.diag(self.score_products)
 
     @cached_property
     def prior_information(self) -> np.ndarray:
-        """The curvature that the pseudocounts give to parameters on which the data say little."""
-        p, (yes, no) = np.array(list(self.parameters.values())), self.model.pseudocounts
+        """The curvature that the pseudocounts give to parameters on which the data say little.
+
+        They add yes·log p + no·log(1 − p) to the log-likelihood, whose second derivative is
+        −yes/p² − no/(1 − p)².
+        """
+        p = np.array(list(self.parameters.values()))
+        yes, no = self.model.pseudocounts
         counted = self._unseen | self.model.describes_leaked_state
         return np.diag(counted * (yes / p**2 + no / (1 - p) ** 2) + _WIDEST_ERROR**-2)
 
@@ -99,7 +117,9 @@ class Fit:
             totals = record.totals(scores)
             information += (scores * (record.counts * share[record.circuit])) @ scores.T
             information -= (totals * share) @ totals.T
-        scale = np.outer(*[np.abs(np.diag(information)) ** -0.5] * 2)
+        # The rates span many decades, so the matrix is inverted with a unit diagonal.
+        units = np.abs(np.diag(information)) ** -0.5
+        scale = np.outer(units, units)
         return np.linalg.inv(information * scale + 1e-12 * np.eye(len(scale))) * scale
 
     def derived(self, function: Callable[[Parameters], Any]) -> tuple[np.ndarray, np.ndarray]:
@@ -119,7 +139,8 @@ class Fit:
         many = (squares @ counts) ** 2 > _MANY_EVENTS * (squares**2 @ counts)
         free = many & ~self._unseen & ~self.model.describes_leaked_state
         step = self.covariance @ (self.gradient * free)
-        return step * (step @ (self.gradient * free) < _MAX_FREE_STEP)
+        trusted = step @ (self.gradient * free) < _MAX_FREE_STEP
+        return step * trusted
 
 
 def fit_chain(
@@ -136,12 +157,15 @@ def fit_chain(
     rounds = sum(record.readings[0].size for record in records)
     stride = min(min(record.num_circuits for record in records) // 3, _PILOT_STRIDE)
     if rounds > _PILOT_ROUNDS and stride > 1:
-        some = [r.recounted(r.counts * (r.circuit % stride == 0)) for r in records]
-        pilot = fit_chain(model, some, guess, extend, _PILOT_TOLERANCE)
+        thinned = [
+            record.recounted(record.counts * (record.circuit % stride == 0)) for record in records
+        ]
+        pilot = fit_chain(model, thinned, guess, extend, _PILOT_TOLERANCE)
         model, guess = pilot.model, pilot.parameters
     fit = _climb(model, records, guess, tolerance)
-    if larger := extend(fit):
-        return _climb(larger[0], records, {**larger[1], **fit.parameters}, tolerance)
+    if extension := extend(fit):
+        larger_model, new_parameters = extension
+        return _climb(larger_model, records, {**new_parameters, **fit.parameters}, tolerance)
     return fit
 
 
@@ -154,22 +178,28 @@ def _climb(model: Model, records: Sequence[Record], guess: Parameters, tolerance
     A step is (Σ s sᵀ)⁻¹ Σ s over the shots' scores s = ∂ log P/∂p, cut back until the likelihood
     rises.
     """
-    sequences, (yes, no) = [model.sequences(record) for record in records], model.pseudocounts
+    sequences = [model.sequences(record) for record in records]
+    yes, no = model.pseudocounts
 
     def evaluate(p: np.ndarray) -> tuple[float, Fit]:
+        """Return the height to climb, which is the log-likelihood with the pseudocounts."""
         parameters = dict(zip(model.names, p.tolist(), strict=True))
         nudged = _differentiate(model.chain, parameters)
         chain = engine.Chain(*(array[0].real for array in nudged))
         slopes = engine.Chain(*(array.imag / _COMPLEX_STEP for array in nudged))
         logs, scores = zip(*(engine.scores(chain, slopes, s) for s in sequences), strict=True)
         fit = Fit(model, records, sequences, parameters, list(logs), list(scores))
-        valid = chain.transitions.min() >= 0 and np.isfinite(fit.log_likelihood)
-        return fit.log_likelihood + yes @ np.log(p) + no @ np.log1p(-p) if valid else -np.inf, fit
+        if chain.transitions.min() >= 0 and np.isfinite(fit.log_likelihood):
+            return fit.log_likelihood + yes @ np.log(p) + no @ np.log1p(-p), fit
+        return -np.inf, fit
 
-    p = np.array([{**model.usual_leaked_state, **guess}[name] for name in model.names])
+    start = {**model.usual_leaked_state, **guess}
+    p = np.array([start[name] for name in model.names])
     height, fit = evaluate(p)
+    if not np.isfinite(height):
+        return fit
     secants: list[tuple[np.ndarray, np.ndarray]] = []
-    for _ in range(_MAX_STEPS if np.isfinite(height) else 0):
+    for _ in range(_MAX_STEPS):
         curvature = fit.score_products
         for moved, change in secants[-3:]:
             curvature = _secant_update(curvature, moved, change)
@@ -177,7 +207,7 @@ def _climb(model: Model, records: Sequence[Record], guess: Parameters, tolerance
         step, gain = _bounded_step(p, fit.gradient + yes / p - no / (1 - p), curvature)
         if gain < tolerance:
             return replace(fit, converged=True)
-        for _ in range(12):
+        for _ in range(_MAX_CUTS):
             trial_height, trial = evaluate(p + step)
             if trial_height > height:
                 break
@@ -186,7 +216,8 @@ def _climb(model: Model, records: Sequence[Record], guess: Parameters, tolerance
             break
         # The products already follow the rates as they change; secants are for the last steps.
         secants = [*secants, (step, fit.gradient - trial.gradient)] if gain < _NEAR else []
-        p, height, fit = p + step, trial_height, trial
+        p = p + step
+        height, fit = trial_height, trial
     return fit
 
 
@@ -213,7 +244,8 @@ def _bounded_step(
     A little damping holds the redundant directions still. Its unit does not shrink with a
     probability, so that one near 0 can recover.
 
-    It maximises the χ², 2 g·x − x·H x, as a non-negative least-squares problem.
+    It maximises the χ², 2 g·x − x·H x. With H = RᵀR that is to minimise |R x − R⁻ᵀg|², and with
+    x = lowest + y the nearer bounds are y ≥ 0: a non-negative least-squares problem.
     """
     room = 0.95 * np.minimum(p, 1 - p)
     units = np.where(p < 0.5, 1, -1) * np.maximum(room, 1e-3)  # away from the nearer bound
@@ -221,6 +253,9 @@ def _bounded_step(
     root = linalg.cholesky(scaled + np.diag(0.01 + 1e-12 * np.diag(scaled)))
     lowest = -room / np.abs(units)
     goal = linalg.solve_triangular(root, gradient * units, trans="T") - root @ lowest
-    step = units * (optimize.nnls(root, goal, maxiter=1000)[0] + lowest)
+    above_lowest, _ = optimize.nnls(root, goal, maxiter=1000)
+    step = units * (above_lowest + lowest)
     gain = 2 * gradient @ step - step @ curvature @ step
-    return step / max(1, (step / (0.95 * np.where(step > 0, 1 - p, -p))).max()), float(gain)
+    # The farther bounds are kept by shortening the whole step.
+    longest = 0.95 * np.where(step > 0, 1 - p, -p)
+    return step / max(1, (step / longest).max()), float(gain)

@@ -40,7 +40,9 @@ class Surprises:
 
     def __init__(self, record: Record, qubit: int, fit: Fit | None):
         self._record = record
-        self._ends = np.arange(record.depth, 0, -min(max(record.depth // 3, 2), 5))[::-1]
+        block_rounds = min(max(record.depth // 3, 2), 5)
+        # Blocks are counted back from the last round, so only the first can be shorter.
+        self._ends = np.arange(record.depth, 0, -block_rounds)[::-1]
         self._firsts = np.append(0, self._ends[:-1])
         self._chances = self._ends - self._firsts - 1
         slot = record.setting.measured.index(qubit)
@@ -52,7 +54,8 @@ class Surprises:
         counted = np.ones(1, np.float32)
         if record.present is not None:
             both = record.present.T & np.roll(record.present.T, 1, axis=0)
-            both[self._firsts], flipped = False, flipped & both
+            both[self._firsts] = False
+            flipped = flipped & both
             counted = np.add.reduceat(both, self._firsts, dtype=np.float32)
             counted /= np.maximum(self._chances, 1)[:, None]
         self._flips = np.add.reduceat(flipped, self._firsts, dtype=np.uint8)
@@ -72,6 +75,7 @@ class Surprises:
         sequences = fit.sequences[list(fit.records).index(self._record)]
         z = fit.model.signs(index) @ chain.emissions[0]
         agreement = z * (z @ chain.transitions)
+        # Axes: circuit, block, state. It is built up from each block's last round to its first.
         expected = np.zeros((len(twirl), len(self._ends), len(z)))
         for ahead in range(self._chances.max(), 0, -1):
             blocks = np.flatnonzero(self._chances >= ahead)
@@ -93,7 +97,9 @@ class Surprises:
         groups = self._record.circuit if groups is None else groups
         # A shot is compared with those of its group that last read the same value.
         alike = 2 * groups.astype(np.int32) + self._last_readings[:-1]
-        earlier, earlier_chances = np.cumsum(flips, axis=0, dtype=np.float32), np.cumsum(chances)
+        earlier = np.cumsum(flips, axis=0, dtype=np.float32)
+        earlier_chances = np.cumsum(chances)
+        # A block is paired with the one before it, or with all those before that one.
         return {
             "burst": self._covariance(flips[:-1], chances[:-1], alike),
             "long_range": self._covariance(earlier[:-2], earlier_chances[:-2], alike[1:]),
@@ -104,23 +110,28 @@ class Surprises:
         """Test the covariance of the last blocks' surprises with a ``past`` for each of them.
 
         The statistic is Σ x y / √(Σ x² y²) over the shots, with the past x and the surprise y each
-        less its mean among the shots that are ``alike``.
+        less its mean among the shots that are ``alike``. Taking out the mean of n shots shrinks
+        Σ x y by (n − 1)/n, which is undone. Were the y shuffled among them, that corrected sum
+        would have the variance Σx² Σy² n²/(n − 1)³.
         """
-        counts, first = self._record.counts, len(self._ends) - len(past)
-        shuffled, by_outcome = 0.0, np.zeros(len(counts))
+        counts = self._record.counts
+        first = len(self._ends) - len(past)
+        shuffled_variance = 0.0
+        by_outcome = np.zeros(len(counts))
         for before, surprise, labels in zip(past, self._surprise[first:], alike, strict=True):
             labels = labels.astype(np.intp)
             sizes = np.maximum(np.bincount(labels, counts), 1e-9)
-            x, y = (
-                v - (np.bincount(labels, v * counts) / sizes)[labels] for v in (before, surprise)
-            )
+            x = before - (np.bincount(labels, before * counts) / sizes)[labels]
+            y = surprise - (np.bincount(labels, surprise * counts) / sizes)[labels]
             freedom = np.maximum(sizes - 1, 1)
             by_outcome += x * y * (sizes / freedom)[labels]
-            spreads = (np.bincount(labels, v * v * counts) for v in (x, y))
-            shuffled += next(spreads) @ (next(spreads) * sizes**2 / freedom**3)
+            x_squares = np.bincount(labels, x * x * counts)
+            y_squares = np.bincount(labels, y * y * counts)
+            shuffled_variance += x_squares @ (y_squares * sizes**2 / freedom**3)
+        total = counts @ by_outcome
         # Coincidences are rare and skewed. The observed variance keeps the upper tail conservative,
         # and the variance under shuffling the lower one.
-        total, error = counts @ by_outcome, max(counts @ by_outcome**2, shuffled) ** 0.5
+        error = max(counts @ by_outcome**2, shuffled_variance) ** 0.5
         if error < 1e-6:
             return Finding()
         pairs = counts.sum() * (past_chances @ self._chances[first:])
@@ -130,15 +141,19 @@ class Surprises:
         """Test for a linear or quadratic trend of the surprise along the rounds.
 
         The surprises are projected on polynomials that are orthonormal over the rounds, and each
-        coefficient over its error is tested with Student's t.
+        coefficient c over its error σ is tested with Student's t. The size is the trend's r.m.s.
+        without what noise adds to it, √(Σc² − Σσ²).
         """
-        record, chances = self._record, self._chances
+        record = self._record
+        chances = self._chances
         orders = min(int(np.count_nonzero(chances)) - 1, 2)
         powers = np.vander((self._firsts + self._ends) / 2, orders + 1, increasing=True)
-        triangle = np.linalg.qr(powers * np.sqrt(chances / chances.sum())[:, None])[1]
+        _, triangle = np.linalg.qr(powers * np.sqrt(chances / chances.sum())[:, None])
+        # The polynomials without the constant one. Axes: block, order.
         shapes = (powers @ np.linalg.inv(triangle))[:, 1:].astype(np.float32)
         terms = (shapes.T @ self._surprise).astype(float) / (chances.sum() * record.counts.sum())
-        sizes, errors = terms @ record.counts, np.sqrt(np.diag(record.covariance(terms)))
+        sizes = terms @ record.counts
+        errors = np.sqrt(np.diag(record.covariance(terms)))
         if not errors.all():
             return Finding()
         freedom = (record.num_twirls - 1) or record.counts.sum() - 1
