@@ -9,6 +9,7 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from itertools import groupby
+from operator import attrgetter
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -33,16 +34,16 @@ class Outcomes(NamedTuple):
         return cls(np.packbits(bits, axis=1, bitorder="little"), bits.shape[1], counts)
 
     @staticmethod
-    def joined(parts: Sequence[Outcomes]) -> np.ndarray:
-        """Return the clbits of outcomes of one width, part after part. Axes: outcome, clbit."""
-        found = []
-        for (first, width), alike in groupby(parts, key=lambda part: (part.first, part.width)):
-            own, offset = slice(first // 8, -(-(first + width) // 8)), first % 8
-            packed = np.concatenate([part.packed[:, own] for part in alike])
-            found.append(
-                np.unpackbits(packed, axis=1, bitorder="little")[:, offset : offset + width]
-            )
-        return np.concatenate(found)
+    def joined(circuits: Sequence[Outcomes]) -> np.ndarray:
+        """Return the clbits of some circuits of one width, in turn. Axes: outcome, clbit."""
+        unpacked = []
+        for (first, width), alike in groupby(circuits, key=attrgetter("first", "width")):
+            bytes_used = slice(first // 8, -(-(first + width) // 8))
+            packed = np.concatenate([outcomes.packed[:, bytes_used] for outcomes in alike])
+            bits = np.unpackbits(packed, axis=1, bitorder="little")
+            offset = first % 8
+            unpacked.append(bits[:, offset : offset + width])
+        return np.concatenate(unpacked)
 
     def strings(self) -> list[str]:
         """Write each outcome with clbit 0 rightmost."""
@@ -59,6 +60,7 @@ class Outcomes(NamedTuple):
                 counts[string] += count
             return {"counts": dict(counts)}
         counts = Counter(strings)
+        # Equal shots share one string, which saves memory.
         shared = {key: hex(int(key or "0", 2)) if hexadecimal else key for key in counts}
         return {"counts": dict(counts), "memory": list(map(shared.__getitem__, strings))}
 
@@ -79,7 +81,8 @@ class PackedDatum(dict[str, Any]):
         self._hexadecimal = hexadecimal
 
     def _write(self, key: str = "counts") -> None:
-        if key in ("counts", "memory") and (outcomes := self.outcomes) is not None:
+        outcomes = self.outcomes
+        if key in ("counts", "memory") and outcomes is not None:
             super().update(outcomes.written(self._hexadecimal))
             self.outcomes = None
 

@@ -25,18 +25,19 @@ def identity(design: str) -> Design:
 def unfolded(data: Iterable[Datum]) -> Iterator[Datum]:
     """Yield a datum for each circuit. A plain ``ExperimentData`` has a template's rows in one."""
     for datum in data:
-        if metadata.TEMPLATE not in (about := datum.get("metadata") or {}):
+        about = datum.get("metadata") or {}
+        if metadata.TEMPLATE not in about:
             yield datum
             continue
         rows = metadata.rows(about)
-        parts = rows[0].get("composite_metadata", rows[:1])
-        outcomes = outcomes_of(datum, sum(map(metadata.num_clbits, parts)))
+        members = rows[0].get("composite_metadata", rows[:1])
+        outcomes = outcomes_of(datum, sum(map(metadata.num_clbits, members)))
         if outcomes.counts is not None or len(outcomes.packed) % len(rows):
             raise ValueError("A template's result lacks the shots of its rows; use analyze(jobs).")
         shots = outcomes.packed.reshape(len(rows), -1, outcomes.packed.shape[1])
-        for own, packed in zip(rows, shots, strict=True):
-            part = Outcomes(packed, outcomes.width)
-            yield PackedDatum(part, metadata=own, job_id=datum.get("job_id"))
+        for row, packed in zip(rows, shots, strict=True):
+            of_row = Outcomes(packed, outcomes.width)
+            yield PackedDatum(of_row, metadata=row, job_id=datum.get("job_id"))
 
 
 def split_components(data: Iterable[Datum]) -> dict[tuple[Place, Design], list[Datum]]:
@@ -45,11 +46,12 @@ def split_components(data: Iterable[Datum]) -> dict[tuple[Place, Design], list[D
     for datum in unfolded(data):
         for place, leaf in _leaves(datum, ()):
             by_text[place, leaf["metadata"].get("design")].append(leaf)
-    found: dict[tuple[Place, Design], list[Datum]] = defaultdict(list)
-    for (place, text), part in by_text.items():
-        metadata.check_version(part[0]["metadata"])
-        found[place, identity(text)] += part
-    return dict(sorted(found.items(), key=lambda item: item[0][0]))
+    by_experiment: dict[tuple[Place, Design], list[Datum]] = defaultdict(list)
+    for (place, text), circuits in by_text.items():
+        metadata.check_version(circuits[0]["metadata"])
+        by_experiment[place, identity(text)] += circuits
+    in_order = sorted(by_experiment, key=lambda experiment: experiment[0])  # by place alone
+    return {experiment: by_experiment[experiment] for experiment in in_order}
 
 
 def _leaves(datum: Datum, place: Place) -> Iterator[tuple[Place, Datum]]:
@@ -59,13 +61,17 @@ def _leaves(datum: Datum, place: Place) -> Iterator[tuple[Place, Datum]]:
     if "composite_index" not in about:
         return
     members = zip(about["composite_index"], about["composite_metadata"], strict=True)
-    if not (spans := about.get("composite_clbits")):
-        for index, own in members:
-            yield from _leaves(with_fields(datum, metadata=own), (*place, index))
+    spans = about.get("composite_clbits")
+    if not spans:  # a batch, whose circuits are each one member's
+        for index, about_member in members:
+            yield from _leaves(with_fields(datum, metadata=about_member), (*place, index))
         return
     width = 1 + max((clbits[-1] for clbits in spans if clbits), default=0)
-    whole, job_id = outcomes_of(datum, width, exactly=False), datum.get("job_id")
-    for (index, own), clbits in zip(members, spans, strict=True):  # which are consecutive
+    whole = outcomes_of(datum, width, exactly=False)
+    job_id = datum.get("job_id")
+    for (index, about_member), clbits in zip(members, spans, strict=True):  # which are consecutive
         if clbits:
-            part = Outcomes(whole.packed, len(clbits), whole.counts, whole.first + clbits[0])
-            yield from _leaves(PackedDatum(part, metadata=own, job_id=job_id), (*place, index))
+            of_member = Outcomes(whole.packed, len(clbits), whole.counts, whole.first + clbits[0])
+            yield from _leaves(
+                PackedDatum(of_member, metadata=about_member, job_id=job_id), (*place, index)
+            )

@@ -28,8 +28,14 @@ class Symbols(NamedTuple):
     @classmethod
     def of_levels(cls, count: int) -> Symbols:
         """Return the symbols of readings that are already 0, 1 and perhaps 2."""
-        certain, bits = np.eye(count), np.minimum(np.arange(count), 1)
-        return cls(np.vstack([certain, np.ones(count)]), np.append(bits, 0), bits, certain)
+        certain = np.eye(count)
+        bits = np.minimum(np.arange(count), 1)
+        return cls(
+            likelihoods=np.vstack([certain, np.ones(count)]),
+            bits=np.append(bits, 0),
+            reads_1=bits,
+            confusion=certain,
+        )
 
     @property
     def missing(self) -> int:
@@ -81,8 +87,8 @@ class LoneRecord(Record):
     def result_counts(self) -> np.ndarray:
         """How many readings are most likely of each result."""
         seen = np.zeros(len(self.symbols.bits))
-        for part in np.array_split(self.seen, 1 + self.seen.size // 2**20):  # bincount copies
-            seen += np.bincount(part.ravel(), minlength=len(seen))
+        for chunk in np.array_split(self.seen, 1 + self.seen.size // 2**20):  # bincount copies
+            seen += np.bincount(chunk.ravel(), minlength=len(seen))
         table = self.symbols.likelihoods[:-1]
         return np.bincount(table.argmax(axis=1), seen[:-1], minlength=table.shape[1])
 
@@ -95,7 +101,8 @@ class LoneRecord(Record):
         """Return the record of the outcomes whose ``counts`` are 1 and not 0."""
         if counts.all():
             return replace(self, counts=counts)
-        base, kept = super().recounted(counts), np.flatnonzero(counts)
+        base = super().recounted(counts)
+        kept = np.flatnonzero(counts)
         shared = {field.name: getattr(base, field.name) for field in fields(Record)}
         shared["order"] = None if self.order is None else np.arange(len(kept))
         return replace(self, **shared, seen=self.seen[kept], number=self.number[kept])

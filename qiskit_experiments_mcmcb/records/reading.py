@@ -15,22 +15,23 @@ def outcomes_of(datum: Datum, width: int, exactly: bool = True) -> Outcomes:
 
     The shots are listed in their order if the memory is there, and agrees with the counts.
     """
-    if isinstance(datum, PackedDatum) and (packed := datum.outcomes) is not None:
+    if isinstance(datum, PackedDatum) and datum.outcomes is not None:
+        packed = datum.outcomes
         if packed.width == width or (packed.width > width and not exactly):
             return packed if packed.width == width else packed._replace(width=width)
         raise ValueError(
             f"Outcomes of {packed.width} bits do not fit a circuit with {width} clbits."
         )
     counts = {key: number for key, number in (datum.get("counts") or {}).items() if number > 0}
-    found = Outcomes.of_bits(_bits(counts, width, exactly), np.array(list(counts.values())))
+    distinct = Outcomes.of_bits(_bits(counts, width, exactly), np.array(list(counts.values())))
     order = _shot_order(counts, datum.get("memory"))
-    return found if order is None else Outcomes(found.packed[order], width)
+    return distinct if order is None else Outcomes(distinct.packed[order], width)
 
 
 def _bits(keys: Iterable[str], width: int, exactly: bool) -> np.ndarray:
     """Return a row of bits for each key, clbit 0 first; a key may be hexadecimal or have spaces."""
     keys = list(keys)
-    for tidy in (False, True):
+    for tidy in (False, True):  # Most keys are plain bits, and tidying them takes time.
         if tidy:
             keys = [f"{int(key, 16):b}" if key.startswith("0x") else key for key in keys]
             keys = [key.replace(" ", "").zfill(width)[0 if exactly else -width :] for key in keys]
@@ -69,14 +70,18 @@ def number_alike(rows: np.ndarray, circuit: np.ndarray) -> tuple[np.ndarray, np.
 
     Returns each row's number, and the first row with each number.
     """
-    words = np.zeros((len(rows), -(-(rows.shape[1] + 4) // 8) * 8), dtype=np.uint8)
-    words.view(np.uint32)[:, 0], words[:, 4 : 4 + rows.shape[1]] = circuit, rows
+    # Each row follows the 4 bytes of its circuit, and is padded to whole words of 8 bytes.
+    used_bytes = 4 + rows.shape[1]
+    words = np.zeros((len(rows), -(-used_bytes // 8) * 8), dtype=np.uint8)
+    words.view(np.uint32)[:, 0] = circuit
+    words[:, 4:used_bytes] = rows
     first, *others = words.view(np.uint64).T
     numbers, distinct = pd.factorize(first)
     for column in others:
         if len(distinct) < len(rows):
             values, distinct = pd.factorize(column)
             numbers, distinct = pd.factorize(numbers * len(distinct) + values)
+    # Numbers are given out in order, so each first appears where the running maximum rises.
     return numbers, np.flatnonzero(np.diff(np.maximum.accumulate(numbers), prepend=-1))
 
 
@@ -84,6 +89,10 @@ def looks_sorted(order: np.ndarray, counts: np.ndarray, sizes: np.ndarray) -> bo
     """Tell memory that was written out from counts: equal outcomes are never apart in it.
 
     The arguments are for several circuits, each with one of ``sizes`` outcomes.
+
+    A few shots can be sorted by chance. In a random order, an outcome with n of its circuit's N
+    shots is followed by another with a probability of about 1 − n/N. The sum of that over the shots
+    must be well above the changes in sorted memory: one for each outcome but a circuit's first.
     """
     if np.count_nonzero(np.diff(order)) >= len(counts):
         return False

@@ -5,12 +5,25 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from ..design import paulis
 from ..design.settings import PauliPath, Setting
 from .reading import number_alike
+
+
+class _Clustering(NamedTuple):
+    """How a record's circuits are pooled."""
+
+    #: The clusters that have circuits.
+    used: np.ndarray
+    #: The circuits sorted by their clusters, and where each cluster begins among them.
+    circuits: np.ndarray
+    firsts: np.ndarray
+    #: Each used cluster's share of the shots.
+    share: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,17 +98,16 @@ class Record:
         return np.add.reduceat(values * self.counts, self.starts, axis=-1)
 
     @cached_property
-    def _clustering(self) -> tuple[np.ndarray, ...]:
-        """The clusters in use, the circuits sorted by them, where each begins, and its share."""
+    def _clustering(self) -> _Clustering:
         by_cluster = np.argsort(self.cluster, kind="stable")
         firsts = np.flatnonzero(np.diff(self.cluster[by_cluster], prepend=-1))
         share = np.add.reduceat(self.shots[by_cluster], firsts) / self.shots.sum()
-        return self.cluster[by_cluster[firsts]], by_cluster, firsts, share
+        return _Clustering(self.cluster[by_cluster[firsts]], by_cluster, firsts, share)
 
     @property
     def num_twirls(self) -> int:
         """The number of clusters that have circuits."""
-        return len(self._clustering[0])
+        return len(self._clustering.used)
 
     def influence(self, totals: np.ndarray) -> np.ndarray:
         r"""Turn the circuits' ``totals`` (the last axis) into independent errors of their sum.
@@ -106,7 +118,8 @@ class Record:
         .. math:: (t_k - w_k \textstyle\sum_j t_j) / \sqrt{1 - w_k}
 
         The dot product of two influences estimates the covariance of the two sums, variation
-        between twirls included.
+        between twirls included. If each :math:`t_k` has the variance :math:`w_k V`, the numerator
+        has :math:`w_k (1 - w_k) V`, so the squares of the entries add up to :math:`V` on average.
         """
         used, by_cluster, firsts, share = self._clustering
         pooled = np.add.reduceat(totals[..., by_cluster], firsts, axis=-1)
@@ -173,17 +186,18 @@ class Record:
         )
 
     @cached_property
-    def _features(self) -> np.ndarray:
-        """The last readouts, then each measured qubit's even and odd parity and first reading."""
-        if not self.setting.measured:
-            return self.final
-        packed = np.packbits(self.readings, axis=-1)
+    def _reading_bits(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The parity of the even rounds' readings, that of the odd rounds', and the first reading.
+
+        Axes of each: measured qubit, outcome.
+        """
+        packed = np.packbits(self.readings, axis=-1)  # round 0 is the highest bit of byte 0
         folded = packed[..., 0].copy()
         for byte in range(1, packed.shape[-1]):
             folded ^= packed[..., byte]
-        even_rounds, odd_rounds = np.uint8(0b10101010), np.uint8(0b01010101)
-        even, odd = (np.bitwise_count(folded & mask) & 1 for mask in (even_rounds, odd_rounds))
-        return np.concatenate([self.final, even, odd, packed[..., 0] >> 7])
+        even = np.bitwise_count(folded & np.uint8(0b10101010)) & 1
+        odd = np.bitwise_count(folded & np.uint8(0b01010101)) & 1
+        return even, odd, packed[..., 0] >> 7
 
     def parities(
         self, paths: Sequence[PauliPath], first_readings: Sequence[int] | None = None
@@ -193,22 +207,23 @@ class Record:
         This is the deferred feed-forward: the readings that a path feeds forward are multiplied in.
         ``first_readings`` gives each path a pattern whose first readings are multiplied in as well.
         """
-        measured, n = self.setting.measured, len(self.final)
-        slot = {q: n + j for j, q in enumerate(measured)}
-        found = np.zeros((len(paths), len(self.counts)), dtype=np.uint8)
-        for k, (path, parity) in enumerate(zip(paths, found, strict=True)):
-            rows = paulis.qubits_of(path.end(self.depth))
-            if measured:
-                patterns = (
-                    path.passages[0].feed_forward,
-                    path.passages[-1].feed_forward,
-                    first_readings[k] if first_readings else 0,
-                )
-                for part, feed_forward in enumerate(patterns):
-                    rows += [slot[q] + part * len(measured) for q in paulis.qubits_of(feed_forward)]
-            for row in rows:
-                parity ^= self._features[row]
-        return found
+        slot = {qubit: index for index, qubit in enumerate(self.setting.measured)}
+        parities = np.zeros((len(paths), len(self.counts)), dtype=np.uint8)
+        for index, (path, parity) in enumerate(zip(paths, parities, strict=True)):
+            for qubit in paulis.qubits_of(path.end(self.depth)):
+                parity ^= self.final[qubit]
+            if not self.setting.measured:
+                continue
+            even_rounds, odd_rounds, first_round = self._reading_bits
+            # With MCMs, a path has one passage, or two that alternate.
+            for qubit in paulis.qubits_of(path.passages[0].feed_forward):
+                parity ^= even_rounds[slot[qubit]]
+            for qubit in paulis.qubits_of(path.passages[-1].feed_forward):
+                parity ^= odd_rounds[slot[qubit]]
+            if first_readings:
+                for qubit in paulis.qubits_of(first_readings[index]):
+                    parity ^= first_round[slot[qubit]]
+        return parities
 
 
 def total_cycles(records: Sequence[Record]) -> float:

@@ -36,12 +36,10 @@ def without_copies(data: Sequence[Datum]) -> list[Datum]:
             if _counts(datum) in map(_counts, alike):
                 copies[datum.get("job_id")].append(place)
         alike.append(datum)
-    dropped = {
-        place
-        for job, places in copies.items()
-        for place in places
-        if len(places) >= _COPIED_SHARE * repeated[job]
-    }
+    dropped = set()
+    for job, places in copies.items():
+        if len(places) >= _COPIED_SHARE * repeated[job]:
+            dropped.update(places)
     return [datum for place, datum in enumerate(data) if place not in dropped]
 
 

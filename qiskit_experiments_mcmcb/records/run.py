@@ -42,36 +42,45 @@ class PackedRecord(NamedTuple):
         ]
         twirls = _inverted_clbits(circuits)
         outcomes = [outcomes_of(datum, twirls.shape[1]) for _, datum in arrivals]
-        circuit = np.repeat(np.arange(len(circuits)), [len(own.packed) for own in outcomes])
+        rows_by_circuit = [len(of_circuit.packed) for of_circuit in outcomes]
+        circuit = np.repeat(np.arange(len(circuits)), rows_by_circuit)
         bits = np.packbits(Outcomes.joined(outcomes), axis=1)
-        order, firsts = number_alike(bits, circuit)
+        outcome_of_row, firsts = number_alike(bits, circuit)
         sizes = np.bincount(circuit[firsts], minlength=len(circuits))
         bits = bits[firsts] ^ np.packbits(twirls, axis=1)[circuit[firsts]]
-        if all(own.counts is None or not len(own.counts) for own in outcomes):
-            counts = np.bincount(order)
-            order = order[:0] if looks_sorted(order, counts, sizes) else order
+        if all(of_circuit.counts is None or not len(of_circuit.counts) for of_circuit in outcomes):
+            counts = np.bincount(outcome_of_row)  # Each row is one shot.
+            ordered = not looks_sorted(outcome_of_row, counts, sizes)
         else:
-            each = [np.ones(len(o.packed), int) if o.counts is None else o.counts for o in outcomes]
-            shots = np.concatenate([own for own in each if len(own)])
-            counts, order = np.bincount(order, shots).astype(shots.dtype), order[:0]
-        return cls(circuits, sizes, bits, counts, order.astype(np.int32))
+            shots_by_circuit = map(_shots_of_rows, outcomes)
+            shots = np.concatenate([of_rows for of_rows in shots_by_circuit if len(of_rows)])
+            counts = np.bincount(outcome_of_row, shots).astype(shots.dtype)
+            ordered = False
+        order = outcome_of_row.astype(np.int32) if ordered else np.zeros(0, np.int32)
+        return cls(circuits, sizes, bits, counts, order)
 
     def data(self) -> Iterator[tuple[int, Datum]]:
         """Undo :meth:`of`."""
         twirls = _inverted_clbits(self.circuits)
         bits = self.bits ^ np.repeat(np.packbits(twirls, axis=1), self.sizes, axis=0)
         packed, width, _, _ = Outcomes.of_bits(np.unpackbits(bits, axis=1, count=twirls.shape[1]))
-        edges, shots_before = (
-            np.cumsum([0, *self.sizes]).tolist(),
-            np.append(0, np.cumsum(self.counts)),
-        )
+        edges = np.cumsum([0, *self.sizes]).tolist()
+        shots_before = np.append(0, np.cumsum(self.counts))
         for circuit, (first, last) in zip(self.circuits, pairwise(edges), strict=True):
-            own = Outcomes(packed[first:last], width, self.counts[first:last])
+            outcomes = Outcomes(packed[first:last], width, self.counts[first:last])
             if len(self.order) and last > first:
                 shots = slice(int(shots_before[first]), int(shots_before[last]))
-                own = Outcomes(packed[self.order[shots]], width)
+                outcomes = Outcomes(packed[self.order[shots]], width)
             fields = {"metadata": circuit["metadata"], "job_id": circuit["job_id"]}
-            yield circuit["arrival"], PackedDatum(own, **fields)
+            yield circuit["arrival"], PackedDatum(outcomes, **fields)
+
+
+def _shots_of_rows(outcomes: Outcomes) -> np.ndarray:
+    return np.ones(len(outcomes.packed), int) if outcomes.counts is None else outcomes.counts
+
+
+def _circuits_with_shots(packed: PackedRecord) -> list[dict[str, Any]]:
+    return [circuit for circuit, size in zip(packed.circuits, packed.sizes, strict=True) if size]
 
 
 def _inverted_clbits(circuits: list[dict[str, Any]]) -> np.ndarray:
@@ -86,13 +95,14 @@ class Run:
     copies = 0
 
     def __init__(self, data: Iterable[Datum]):
-        given, alike = list(unfolded(data)), defaultdict(list)
+        given = list(unfolded(data))
         for datum in given:
             metadata.check_version(datum.get("metadata") or {})
             if "counts" not in datum:
                 raise ValueError("The data hold no counts; run with meas_level=2.")
         distinct = without_copies(given)
         self.copies = len(given) - len(distinct)
+        alike = defaultdict(list)
         for arrival, datum in enumerate(distinct):
             about = datum["metadata"]
             alike[about["setting"], int(about["xval"])].append((arrival, datum))
@@ -109,11 +119,12 @@ class Run:
 
     def _adopt(self, packed: list[PackedRecord]) -> None:
         self.packed = packed
-        done = [c for p in packed for c, size in zip(p.circuits, p.sizes, strict=True) if size]
+        done = [circuit for record in packed for circuit in _circuits_with_shots(record)]
         if not done:
             raise ValueError("There are no data to analyse. Did every job fail?")
-        texts = {circuit["metadata"]["design"] for part in packed for circuit in part.circuits}
-        if len(designs := set(map(identity, texts))) > 1:
+        texts = {circuit["metadata"]["design"] for record in packed for circuit in record.circuits}
+        designs = set(map(identity, texts))
+        if len(designs) > 1:
             raise ValueError(
                 f"The data mix {len(designs)} different experiments; analyze() tells them apart."
             )
@@ -125,15 +136,15 @@ class Run:
         self._times = _order_of_execution(done)
         self._by_setting: dict[Setting, list[tuple[PackedRecord, int]]] = defaultdict(list)
         first_cluster = 0
-        for part in packed:
-            if part.sizes.any():
-                setting = Setting.decode(part.circuits[0]["metadata"]["setting"])
-                self._by_setting[setting].append((part, first_cluster))
-                first_cluster += len(part.circuits)
+        for record in packed:
+            if record.sizes.any():
+                setting = Setting.decode(record.circuits[0]["metadata"]["setting"])
+                self._by_setting[setting].append((record, first_cluster))
+                first_cluster += len(record.circuits)
 
     def data(self) -> list[Datum]:
         """Return the circuits in the form of ``ExperimentData.data()``."""
-        by_arrival = dict(chain.from_iterable(part.data() for part in self.packed))
+        by_arrival = dict(chain.from_iterable(record.data() for record in self.packed))
         return [by_arrival[arrival] for arrival in sorted(by_arrival)]
 
     @property
@@ -144,34 +155,45 @@ class Run:
     @property
     def omissions(self) -> str | None:
         """A sentence on the circuits that are missing or were given twice, if any are."""
-        missing = f"{self.missing} of {self._planned} circuits are missing"
-        copies = f"the shots of {self.copies} circuits were given twice, and count once"
-        return "; ".join([missing] * (self.missing > 0) + [copies] * (self.copies > 0)) or None
+        clauses = []
+        if self.missing > 0:
+            clauses.append(f"{self.missing} of {self._planned} circuits are missing")
+        if self.copies > 0:
+            clauses.append(f"the shots of {self.copies} circuits were given twice, and count once")
+        return "; ".join(clauses) or None
 
     @property
     def label(self) -> str:
         """A name for the experiment, which its shots tell from any other on the same qubits."""
-        design, checksum = self.design, 0
-        for part in self.packed:
-            checksum += zlib.crc32(part.circuits[0]["metadata"]["design"].encode())
-            checksum += int(part.counts @ part.bits.sum(axis=1, dtype=np.int64))
+        design = self.design
+        checksum = 0
+        for record in self.packed:
+            checksum += zlib.crc32(record.circuits[0]["metadata"]["design"].encode())
+            checksum += int(record.counts @ record.bits.sum(axis=1, dtype=np.int64))
         what = (
             design.gate.name
             if design.experiment == "clifford" and design.gate
             else design.experiment
         )
-        where = ",".join(map(str, design.qubits[:4])) + ",…" * (design.num_qubits > 4)
+        where = ",".join(map(str, design.qubits[:4]))
+        if design.num_qubits > 4:
+            where += ",…"
         return f"{what} on {where} #{zlib.crc32(str(checksum).encode()):08x}"
 
     def shots(self, setting: Setting) -> list[Record]:
         """Return one setting's records, by increasing depth."""
-        return [self._record(setting, *part) for part in self._by_setting[setting]]
+        return [
+            self._record(setting, packed, first_cluster)
+            for packed, first_cluster in self._by_setting[setting]
+        ]
 
     def _record(self, setting: Setting, packed: PackedRecord, first_cluster: int) -> Record:
-        circuits = [c for c, size in zip(packed.circuits, packed.sizes, strict=True) if size]
-        depth, measured = int(circuits[0]["metadata"]["xval"]), len(setting.measured)
+        circuits = _circuits_with_shots(packed)
+        depth = int(circuits[0]["metadata"]["xval"])
+        measured = len(setting.measured)
 
         def by_qubit(clbits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            """Split rows of clbits into the MCMs', which go round by round, and the last ones."""
             rounds = clbits[:, : measured * depth].reshape(len(clbits), depth, measured)
             return rounds.transpose(2, 0, 1).copy(), clbits[:, measured * depth :].T.copy()
 
@@ -184,18 +206,18 @@ class Run:
         names = map(twirl_name, circuits)
         numbers = np.array([twirls_seen.setdefault(name, len(twirls_seen)) for name in names])
         return Record(
-            setting,
-            readings,
-            final,
-            packed.counts.astype(float),
-            np.repeat(np.arange(len(circuits)), packed.sizes[packed.sizes > 0]),
-            twirl,
-            final_twirl,
-            time,
-            job,
-            (first_cluster + numbers) % self.clusters,
-            self.clusters,
-            packed.order if len(packed.order) else None,
+            setting=setting,
+            readings=readings,
+            final=final,
+            counts=packed.counts.astype(float),
+            circuit=np.repeat(np.arange(len(circuits)), packed.sizes[packed.sizes > 0]),
+            twirl=twirl,
+            final_twirl=final_twirl,
+            time=time,
+            job=job,
+            cluster=(first_cluster + numbers) % self.clusters,
+            clusters=self.clusters,
+            order=packed.order if len(packed.order) else None,
         )
 
 
@@ -209,10 +231,11 @@ def _order_of_execution(circuits: list[dict[str, Any]]) -> dict[int, tuple[int, 
     runs: dict[tuple[str, int], int] = {}
     places = []
     for circuit in sorted(circuits, key=lambda circuit: circuit["arrival"]):
-        design, index = name = circuit["metadata"]["design"], circuit["metadata"]["index"]
-        run = runs.setdefault((design, repeats[name]), len(runs))
+        design = circuit["metadata"]["design"]
+        index = circuit["metadata"]["index"]
+        run = runs.setdefault((design, repeats[design, index]), len(runs))
         places.append((run, index, circuit["arrival"], circuit["job_id"]))
-        repeats[name] += 1
+        repeats[design, index] += 1
     jobs: dict[Any, int] = {}
     return {
         arrival: (time, jobs.setdefault((run, job_id), len(jobs)))
