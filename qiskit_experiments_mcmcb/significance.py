@@ -30,7 +30,12 @@ def threshold(tests: int = 1, freedom: float = math.inf) -> float:
 
 
 def freedom_of(influence: np.ndarray) -> float:
-    """Return the degrees of freedom of an error with the parts u, one a twirl: 3(Σu²)²/Σu⁴."""
+    """Return the degrees of freedom of an error with the terms u, one a twirl: 3(Σu²)²/Σu⁴.
+
+    This is Satterthwaite's ν = 2 E[V]²/Var V for the variance V = Σu². A normal u of variance σ²
+    has Var u² = 2σ⁴ and E u⁴ = 3σ⁴, so Var V is about 2Σu⁴/3. Many like twirls thus give their
+    number, and one that outweighs all others gives 3.
+    """
     squares = influence**2 + 1e-100
     return float(3 * squares.sum() ** 2 / (squares @ squares))
 

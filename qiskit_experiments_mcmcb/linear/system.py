@@ -17,6 +17,7 @@ from .observations import Observations, Quantities, Source
 #: Rows are weighted as if their errors were within this factor, which keeps the solve stable.
 _WEIGHT_RANGE = 1e3
 _RIDGE = 1e-11
+#: The columns that trace the rows with a problem. Further rows share them, in turn.
 _MAX_SUSPECTS = 64
 
 
@@ -25,6 +26,7 @@ def to_matrix(rows: Sequence[Terms], columns: dict[Key, int]) -> sparse.csr_arra
     places = np.fromiter(map(columns.get, chain.from_iterable(rows), repeat(-1)), int)
     values = np.fromiter(chain.from_iterable(row.values() for row in rows), float)
     kept = places >= 0
+    # A row ends after as many entries as were kept of all the terms up to its last.
     ends = np.append(0, np.cumsum(kept))[np.cumsum([0, *map(len, rows)])]
     return sparse.csr_array((values[kept], places[kept], ends), shape=(len(rows), len(columns)))
 
@@ -77,20 +79,23 @@ class System:
     ):
         groups = [group for group in groups if len(group)]
         self._rows = [row for group in groups for row in group.terms]
-        self._assumed, self._probes = set(assumed), probes
+        self._assumed = set(assumed)
+        self._probes = probes
         self.sources = [source for group in groups for source in group.sources]
         keys = [key for key in columns_of(self._rows) if key not in self._assumed]
         self.columns = {key: i for i, key in enumerate(keys)}
         self.matrix = to_matrix(self._rows, self.columns)
-        self._data = np.vstack(
-            [np.zeros((0, 1 + clusters))] + [np.c_[b.values, b.influence] for b in groups]
-        )
+        # Column 0 holds the rows' values and the others their influence, so one solve maps both.
+        # The solution and the residual have the same columns.
+        blocks = [np.column_stack([group.values, group.influence]) for group in groups]
+        self._data = np.vstack([np.zeros((0, 1 + clusters)), *blocks])
         self._weighted_transpose = self.matrix.T @ _weights(groups)
         self._normal = self._weighted_transpose @ self.matrix
         self._solver = _Normal(self._normal) if keys else None
         self._solution = self._fit(self._data)
         self._flag_contradictions()
         self._suspects = [i for i, source in enumerate(self.sources) if source.problem]
+        # Moving each suspect row by its error shows which estimates rest on it.
         nudges = np.zeros((len(self._rows), min(len(self._suspects), _MAX_SUSPECTS)))
         for k, row in enumerate(self._suspects):
             nudges[row, k % _MAX_SUSPECTS] = np.linalg.norm(self._data[row, 1:])
@@ -104,10 +109,14 @@ class System:
     def _flag_contradictions(self) -> None:
         """Flag the rows that miss the solution significantly, and by thrice their own error."""
         residual = self._data - self.matrix @ self._solution
-        gap, spread = np.abs(residual[:, 0]), np.linalg.norm(residual[:, 1:], axis=1)
-        least = np.maximum(np.linalg.norm(self._data[:, 1:], axis=1), 1e-7)
-        for i in np.flatnonzero(gap > np.maximum(threshold(2 * len(gap)) * spread, 3 * least)):
-            if gap[i] <= threshold(2 * len(gap), freedom_of(residual[i, 1:])) * spread[i]:
+        gap = np.abs(residual[:, 0])
+        gap_influence = residual[:, 1:]
+        gap_error = np.linalg.norm(gap_influence, axis=1)
+        row_error = np.maximum(np.linalg.norm(self._data[:, 1:], axis=1), 1e-7)
+        tests = 2 * len(gap)  # each row can miss on either side
+        # The normal threshold is the lower one, so only rows beyond it need Student's.
+        for i in np.flatnonzero(gap > np.maximum(threshold(tests) * gap_error, 3 * row_error)):
+            if gap[i] <= threshold(tests, freedom_of(gap_influence[i])) * gap_error[i]:
                 continue
             source = self.sources[i]
             problem = f"{source.label} contradicts the other settings under this noise model"
@@ -129,7 +138,11 @@ class System:
         return self.null_vectors(self._probes)
 
     def evaluate(self, rows: Sequence[Terms]) -> Quantities:
-        """Estimate linear combinations of the parameters."""
+        """Estimate linear combinations of the parameters.
+
+        A combination is determined if it is orthogonal to the null space, which a few random
+        vectors probe. A parameter that is in no row, and is not assumed, is free as well.
+        """
         matrix = to_matrix(rows, self.columns)
         unseen = [k for k in columns_of(rows) if k not in self.columns and k not in self._assumed]
         unknown = matrix @ self._null
@@ -160,17 +173,23 @@ class System:
         places = np.array([self.columns.get(key, -1) for key in keys])
         bounded = np.isin(np.arange(len(self.columns)), places)
         rhs = self._weighted_transpose @ self._data[:, 0]
-        return np.append(_bounded_minimum(sparse.csr_array(self._normal), rhs, bounded), 0)[places]
+        best = _bounded_minimum(sparse.csr_array(self._normal), rhs, bounded)
+        return np.append(best, 0)[places]  # a key without a column has the place −1, and gets 0
 
 
 def _weights(groups: Sequence[Observations]) -> sparse.csr_array:
     """Return W, block by block the inverse of the covariance with a floor on its diagonal."""
-    variances = [b.covariance if b.covariance.ndim == 1 else np.diag(b.covariance) for b in groups]
-    floor = max([v.max() for v in variances] + [1e-24]) / _WEIGHT_RANGE**2
-    entries, first = [(np.zeros(0), np.zeros(0, int), np.zeros(0, int))], 0
+    variances = [
+        group.covariance if group.covariance.ndim == 1 else np.diag(group.covariance)
+        for group in groups
+    ]
+    floor = max([variance.max() for variance in variances] + [1e-24]) / _WEIGHT_RANGE**2
+    entries = [(np.zeros(0), np.zeros(0, int), np.zeros(0, int))]  # weights, rows, columns
+    first = 0
     for group in groups:
         if group.covariance.ndim == 1:
-            weights, (rows, columns) = 1 / (group.covariance + floor), [np.arange(len(group))] * 2
+            weights = 1 / (group.covariance + floor)
+            rows = columns = np.arange(len(group))
         else:
             weights = np.linalg.inv(group.covariance + floor * np.eye(len(group))).ravel()
             rows, columns = np.divmod(np.arange(len(weights)), len(group))
@@ -185,8 +204,14 @@ def _bounded_minimum(normal: sparse.csr_array, rhs: np.ndarray, bounded: np.ndar
 
     This is block principal pivoting (Portugal, Júdice and Vicente, 1994). It needs a few sparse
     factorisations, where SciPy's bounded solvers are dense or converge too slowly.
+
+    Each x is either free or held at 0. It is on the wrong side if it is free and negative, or held
+    although raising it would lower the cost. All those change sides at once. That can cycle, so
+    once their number has long stopped falling, only the last one does.
     """
-    free, fewest, patience = np.ones(len(rhs), dtype=bool), len(rhs) + 1, 0
+    free = np.ones(len(rhs), dtype=bool)
+    fewest_wrong = len(rhs) + 1
+    patience = 0
     slack = 1e-10 * normal.diagonal()
     x = np.zeros(len(rhs))
     for _ in range(20 * len(rhs)):
@@ -196,6 +221,11 @@ def _bounded_minimum(normal: sparse.csr_array, rhs: np.ndarray, bounded: np.ndar
         wrong = np.flatnonzero(bounded & np.where(free, x < -1e-10, normal @ x - rhs < -slack))
         if not len(wrong):
             break
-        fewest, patience = (len(wrong), 10) if len(wrong) < fewest else (fewest, patience - 1)
-        free[wrong if patience > 0 else wrong[-1:]] ^= True
+        if len(wrong) < fewest_wrong:
+            fewest_wrong = len(wrong)
+            patience = 10
+        else:
+            patience -= 1
+        swapped = wrong if patience > 0 else wrong[-1:]
+        free[swapped] = ~free[swapped]
     return np.where(bounded, np.maximum(x, 0), x)
