@@ -22,6 +22,8 @@ from .points import Points
 _MAX_STEPS = 50
 #: The iteration ends once no log rate moves by this much, which is far below any standard error.
 _SMALLEST_STEP = 1e-8
+#: The place of log r on an axis of parameters.
+_LOG_RATE = 0
 
 
 def decay(x: np.ndarray, amplitude: float | np.ndarray, rate: float) -> np.ndarray:
@@ -65,6 +67,7 @@ class Exponentials:
     def response(self) -> np.ndarray:
         """How each point moves each parameter, (JᵀWJ)⁻¹JᵀW. Axes: decay, parameter, depth."""
         weighted = self.slopes / self.sigmas[:, None]
+        # With rows of unit length, one small ridge suits every parameter, and those that are fixed.
         lengths = np.linalg.norm(weighted, axis=2, keepdims=True)
         lengths[lengths == 0] = 1
         unit = weighted / lengths
@@ -98,29 +101,42 @@ def first_guess(
     """
     parities = np.stack([~odd, odd], axis=1)
     usable = (parities & signal[:, None]).sum(axis=2).max(axis=1) > 1
-    free = np.c_[usable, parities.any(axis=2)]
+    free = np.column_stack([usable, parities.any(axis=2)])  # log r, then the two amplitudes
     logs = np.log(np.maximum(means, 1e-9))
     log_errors = np.where(signal, errors / np.exp(logs), np.inf)
+    # At r = A = 1 the slopes are d and 1, so the response is that of the line log A + d log r.
     flat = Exponentials(
-        depths, parities, np.zeros(len(means)), np.ones((len(means), 2)), log_errors, free, ~free
+        depths=depths,
+        parities=parities,
+        log_rates=np.zeros(len(means)),
+        amplitudes=np.ones((len(means), 2)),
+        sigmas=log_errors,
+        free=free,
+        on_bound=~free,
     )
-    log_rates = (flat.response[:, 0] * logs).sum(axis=1)
+    log_rates = (flat.response[:, _LOG_RATE] * logs).sum(axis=1)
     line = replace(flat, log_rates=log_rates, sigmas=errors, on_bound=np.zeros_like(free))
     return line.with_best_amplitudes(means)
 
 
 def fit_together(points: Points, guess: Exponentials) -> Exponentials:
     """Take Gauss-Newton steps for all decays at once, with the weights following the curves."""
-    means, twirls = points.values, points.circuits
+    means = points.values
+    twirls = points.circuits
+    # The s of the module's formula: the variance beyond shot noise, over Σ m²/R.
     scatter = (points.errors**2 - points.shot_variance(means)).sum(axis=1, keepdims=True)
     scatter /= np.maximum((means**2 / twirls).sum(axis=1, keepdims=True), 1e-9)
-    curves, fitted = guess, means
-    for _ in range(_MAX_STEPS):
+    curves = guess
+    fitted = means
+    for iteration in range(_MAX_STEPS):
         sigmas = np.sqrt(points.shot_variance(fitted) + scatter * fitted**2 / twirls)
         curves = replace(curves, sigmas=sigmas).with_best_amplitudes(means)
-        step = curves.step(means)[:, 0]
-        if np.abs(step).max() < _SMALLEST_STEP and fitted is not means:
+        step = curves.step(means)[:, _LOG_RATE]
+        # The first weights are from the points themselves, so the fit must not end on them.
+        if np.abs(step).max() < _SMALLEST_STEP and iteration > 0:
             break
+        fitted = curves.values
+        # A curve may rise, by a factor of e at most over the depths.
         log_rates = np.minimum(curves.log_rates + np.clip(step, -0.1, 0.1), 1 / points.depths[-1])
-        curves, fitted = replace(curves, log_rates=log_rates), curves.values
+        curves = replace(curves, log_rates=log_rates)
     return curves
