@@ -52,14 +52,21 @@ def allocate(groups: tuple[Group, ...], goal: Goal, shots: int) -> Allocation:
     )
 
     def worst(group: int, twirls: np.ndarray) -> float:
-        each = zip(chosen[group].forecasts, tolerances[group], strict=True)
-        return max((np.abs(f.variances(twirls * shots)) ** 0.5 / own).max() for f, own in each)
+        """Return a group's largest error, each over its tolerance."""
+        pairs = zip(chosen[group].forecasts, tolerances[group], strict=True)
+        return max(
+            (np.abs(forecast.variances(twirls * shots)) ** 0.5 / tolerance).max()
+            for forecast, tolerance in pairs
+        )
 
     if goal.twirls:
         twirls = [goal.twirls * points.used for points in chosen]
     else:
-        # With these twirls over σ², every group has the worst error σ.
-        units = [own / shots * worst(k, own / shots) ** 2 for k, own in enumerate(best)]
+        # Errors fall as 1/√twirls. So with these twirls over σ², every group has the worst error σ.
+        units = []
+        for group, best_shots in enumerate(best):
+            best_twirls = best_shots / shots
+            units.append(best_twirls * worst(group, best_twirls) ** 2)
         twirls = _scaled(chosen, units, goal, shots, worst)
     return Allocation(list(map(_schedule, chosen, twirls)), outliers)
 
@@ -71,9 +78,11 @@ def _shot_shares(
     """Return each group's points, their shots up to a factor, and what ``_tolerances`` returns."""
     candidates = [Candidates.to_choose_from(group) for group in groups]
     tolerances, outliers = _tolerances(candidates, absolute)
-    pairs = zip(candidates, tolerances, strict=True)
-    chosen = [points.chosen(points.best_shots(own), equal_twirls) for points, own in pairs]
-    best = [p.with_shape(p.best_shots(own)) for p, own in zip(chosen, tolerances, strict=True)]
+    chosen, best = [], []
+    for points, tolerance in zip(candidates, tolerances, strict=True):
+        kept = points.chosen(points.best_shots(tolerance), equal_twirls)
+        chosen.append(kept)
+        best.append(kept.with_shape(kept.best_shots(tolerance)))
     return chosen, best, tolerances, outliers
 
 
@@ -93,35 +102,37 @@ def _scaled(
         ]
 
     def seconds(twirls: list[np.ndarray]) -> float:
-        return shots * sum((n * p.seconds).sum() for n, p in zip(twirls, chosen, strict=True))
+        pairs = zip(twirls, chosen, strict=True)
+        return shots * sum((of_group * points.seconds).sum() for of_group, points in pairs)
 
     def circuits(twirls: list[np.ndarray]) -> float:
-        return sum(own.sum() for own in twirls)
+        return sum(of_group.sum() for of_group in twirls)
 
     if goal.precision:
-        named, twirls = f"precision={goal.precision:g}", []
-        for k, (points, unit) in enumerate(zip(chosen, units, strict=True)):
+        named = f"precision={goal.precision:g}"
+        aim = _AIM * goal.precision
+        twirls = []
+        for group, (points, unit) in enumerate(zip(chosen, units, strict=True)):
             # The least twirls add information that the shares did not count on.
-            scale = (aim := _AIM * goal.precision) ** -2
+            scale = aim**-2
             for _ in range(3):
-                scale *= (worst(k, _twirl_counts(points, unit * scale)) / aim) ** 2
+                scale *= (worst(group, _twirl_counts(points, unit * scale)) / aim) ** 2
             twirls.append(_twirl_counts(points, unit * scale))
-            if worst(k, twirls[-1]) > 1.02 * aim:
+            if worst(group, twirls[-1]) > 1.02 * aim:
                 twirls[-1] = _twirl_counts(points, unit / aim**2)
     elif goal.qpu_seconds:
         named = f"qpu_seconds={goal.qpu_seconds:g}"
-        if (least := seconds(at(np.inf)) + goal.overhead) > goal.qpu_seconds:
+        least = seconds(at(np.inf)) + goal.overhead
+        if least > goal.qpu_seconds:
             raise ValueError(
                 f"{named} cannot be met: with enough twirls for honest error bars, {shots:,} shots "
                 f"of each take {least:,.1f} s. Allow more time, or lower shots."
             )
-        twirls = at(
-            _least_error(lambda error: seconds(at(error)), goal.qpu_seconds - goal.overhead)
-        )
+        available = goal.qpu_seconds - goal.overhead
+        twirls = at(_least_error(lambda error: seconds(at(error)), available))
     else:
-        return at(
-            _least_error(lambda error: circuits(at(error)), len(chosen) * (goal.circuits or 0))
-        )
+        all_circuits = len(chosen) * (goal.circuits or 0)
+        return at(_least_error(lambda error: circuits(at(error)), all_circuits))
     if circuits(twirls) > _MAX_CIRCUITS:
         raise ValueError(
             f"{named} cannot be met: it needs {circuits(twirls):,.0f} circuits of {shots:,} shots, "
@@ -136,7 +147,10 @@ def _least_error(cost: Callable[[float], float], limit: float) -> float:
     low, high = 1e-12, 1e3
     for _ in range(40):
         middle = (low * high) ** 0.5
-        low, high = (low, middle) if cost(middle) <= limit else (middle, high)
+        if cost(middle) <= limit:
+            high = middle
+        else:
+            low = middle
     return high
 
 
@@ -167,25 +181,33 @@ def _tolerances(
     errors = [points.errors(points.equal_shots) for points in candidates]
     designs = [[subject.design for subject in points.group.subjects] for points in candidates]
     worst: dict[tuple[int, ...], float] = {}
-    for design, own in zip(chain(*designs), chain(*errors), strict=True):
-        for (block, *others), error in zip(_blocks(design), own, strict=True):
+    for design, of_design in zip(chain(*designs), chain(*errors), strict=True):
+        for (block, *others), error in zip(_blocks(design), of_design, strict=True):
             if not others and np.isfinite(error):
                 worst[block] = max(worst.get(block, 0), error)
     if np.isnan(np.concatenate(list(chain(*errors)))).all():
         raise ValueError("No run can determine these fidelities, so none can be planned.")
     median = np.median([error for block, error in worst.items() if len(block) > 1] or [np.inf])
     ratios = {block: max(error / median, 1) for block, error in worst.items()}
-    allowed = {b: 2 * r if r > _OUTLIER else 1 if absolute else r for b, r in ratios.items()}
+    allowed: dict[tuple[int, ...], float] = {}
+    for block, ratio in ratios.items():
+        if ratio > _OUTLIER:
+            allowed[block] = 2 * ratio
+        else:
+            allowed[block] = 1 if absolute else ratio
 
-    def tolerances(design: Design, own: np.ndarray) -> np.ndarray:
-        each = [max(allowed.get(block, 1) for block in blocks) for blocks in _blocks(design)]
-        return np.where(np.isnan(own), np.inf, each)
+    def tolerances(design: Design, of_design: np.ndarray) -> np.ndarray:
+        loosest = [max(allowed.get(block, 1) for block in blocks) for blocks in _blocks(design)]
+        return np.where(np.isnan(of_design), np.inf, loosest)
 
-    found = [list(map(tolerances, *group)) for group in zip(designs, errors, strict=True)]
-    return found, [block for block, ratio in ratios.items() if ratio > _OUTLIER]
+    by_group = [list(map(tolerances, *group)) for group in zip(designs, errors, strict=True)]
+    return by_group, [block for block, ratio in ratios.items() if ratio > _OUTLIER]
 
 
 def _blocks(design: Design) -> list[set[tuple[int, ...]]]:
     """List, for each wanted fidelity, the physical qubits of each block that its Pauli is on."""
-    block = {q: tuple(design.qubits[p] for p in own) for own in design.model.blocks for q in own}
-    return [{block[q] for q in paulis.qubits_of(beta)} for beta in design.model.wanted]
+    block_of = {}
+    for block in design.model.blocks:
+        physical = tuple(design.qubits[qubit] for qubit in block)
+        block_of.update(dict.fromkeys(block, physical))
+    return [{block_of[qubit] for qubit in paulis.qubits_of(beta)} for beta in design.model.wanted]

@@ -32,21 +32,26 @@ def cycle_losses(
     A gate of infidelity r loses 4r/3, and an MCM of duration t loses t/T1 + 2q + 1 − cos θ.
     """
 
-    def mcm_loss(q: int, whole_record: bool) -> float:
-        misread = device.reported("error", design.mcm_instruction, [q]) * (not whole_record)
-        return device.relaxation(q, design) + 2 * misread + 1 - math.cos(design.angle)
+    def mcm_loss(qubit: int, whole_record: bool) -> float:
+        # Asked for in any case, so that the device notes a value that it had to guess.
+        reported = device.reported("error", design.mcm_instruction, [qubit])
+        misread = 0.0 if whole_record else reported
+        return device.relaxation(qubit, design) + 2 * misread + 1 - math.cos(design.angle)
 
     moments = compile_gate(design.gate, device).moments if design.gate else []
     steps = [step for moment in moments for step in moment.gates]
     losses = []
     for block in design.model.blocks:
         gates = sum(
-            4 / 3 * device.reported("error", s.name, s.qubits)
-            for s in steps
-            if s.qubits[0] in block
+            4 / 3 * device.reported("error", step.name, step.qubits)
+            for step in steps
+            if step.qubits[0] in block
         )
-        whole = len(block) <= 2 and not parity
-        mcms = max(sum(mcm_loss(q, whole) for q in s.measured if q in block) for s in settings)
+        whole_record = len(block) <= 2 and not parity
+        mcms = max(
+            sum(mcm_loss(qubit, whole_record) for qubit in setting.measured if qubit in block)
+            for setting in settings
+        )
         losses.append(gates + mcms)
     return losses
 
@@ -63,5 +68,5 @@ def with_shallow_depths(depths: tuple[int, ...], loss: float, step: int) -> tupl
     """Add depths around 1/``loss``, in multiples of ``step``, if the second is beyond that."""
     if depths[1] * loss < 1.25:
         return depths
-    shallow = (step * max(round(part / loss / step), 1) for part in (0.4, 0.8, 1.2))
+    shallow = (step * max(round(lifetimes / loss / step), 1) for lifetimes in (0.4, 0.8, 1.2))
     return tuple(sorted({*depths, *shallow}))

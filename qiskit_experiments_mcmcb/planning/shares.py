@@ -16,9 +16,13 @@ from .forecast import Forecast, Subject
 #: The depths that are tried. Beyond them circuits grow, and the gain in QPU time is small.
 _DEPTHS = np.array([2, 4, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256, 384, 512])
 #: The rounds of a monitored shot, which outlast the repetition delay; fewer on many qubits at once.
-_ROUNDS, _WIDE_ROUNDS, _WIDE = 256, 128, 8
-#: The ratio of two depths in a row. Each one below the deepest gets this share of its twirls.
-_RUNG, _SHAPE_SHARE = 3, 0.2
+_ROUNDS, _WIDE_ROUNDS = 256, 128
+#: More qubits than this are many.
+_WIDE = 8
+#: The ratio of two depths in a row.
+_RUNG = 3
+#: The depth below the deepest gets at least this share of the deepest's twirls.
+_SHAPE_SHARE = 0.2
 #: Depths go down to this at least, in case a gate is several times worse than its calibration.
 _SAFE_DEPTH = 100
 #: A setting is dropped if it has less than this part of an equal share, and others replace it.
@@ -57,11 +61,12 @@ class Candidates:
     """
 
     def __init__(self, group: Group, depths: Mapping[int, Sequence[int]]):
-        self.group, self.settings = group, [group.settings[s] for s in depths]
-        lengths = np.array([len(own) for own in depths.values()])
+        self.group = group
+        self.settings = [group.settings[index] for index in depths]
+        lengths = np.array([len(ladder) for ladder in depths.values()])
         self.used = np.arange(lengths.max()) < lengths[:, None]
         self.depths = np.full(self.used.shape, 2)
-        self.depths[self.used] = [depth for own in depths.values() for depth in own]
+        self.depths[self.used] = [depth for ladder in depths.values() for depth in ladder]
         cycle, rest = np.array([group.seconds[s] for s in depths]).T
         self.seconds = cycle[:, None] * self.depths + rest[:, None]
         self.forecasts = [Forecast(s, self.settings, self.depths) for s in group.subjects]
@@ -70,10 +75,13 @@ class Candidates:
     def to_choose_from(cls, group: Group) -> Candidates:
         """Return every setting at every depth that it may have."""
         width = group.design.num_qubits * len(group.subjects)
-        rounds = [_ROUNDS if width <= _WIDE else _WIDE_ROUNDS]
-        depths = _DEPTHS[2 * rounds[0] >= _DEPTHS].tolist()
-        own = (rounds if group.monitors(s) else s.depths(depths) for s in group.settings)
-        return cls(group, dict(enumerate(own)))
+        rounds = _ROUNDS if width <= _WIDE else _WIDE_ROUNDS
+        depths = _DEPTHS[2 * rounds >= _DEPTHS].tolist()
+        ladders = [
+            [rounds] if group.monitors(setting) else setting.depths(depths)
+            for setting in group.settings
+        ]
+        return cls(group, dict(enumerate(ladders)))
 
     def errors(self, shots: np.ndarray) -> list[np.ndarray]:
         """Return the errors of each experiment's fidelities."""
@@ -89,10 +97,14 @@ class Candidates:
 
         Of many experiments only a few decide that: those are added that the shots serve worst.
         """
-        pairs = [(f, own**-2.0) for f, own in zip(self.forecasts, tolerances, strict=True)]
-        shots, deciding = self.equal_shots, set()
+        scales = [tolerance**-2.0 for tolerance in tolerances]
+        pairs = list(zip(self.forecasts, scales, strict=True))
+        shots = self.equal_shots
+        deciding: set[int] = set()
         for _ in range(_SEARCHES):
-            badness = np.array([(f.variances(shots) * scale).max() for f, scale in pairs])
+            badness = np.array(
+                [(forecast.variances(shots) * scale).max() for forecast, scale in pairs]
+            )
             if int(badness.argmax()) in deciding:
                 break
             deciding |= set(np.argsort(badness)[-2:].tolist())
@@ -109,12 +121,14 @@ class Candidates:
         w_k → w_k V_k^0.7 for a fidelity with the scaled variance V_k.
         """
         scales = np.array([scale for _, scale in pairs])
-        shots, importance = self.equal_shots, np.ones_like(scales)
+        shots = self.equal_shots
+        importance = np.ones_like(scales)  # axes: experiment, fidelity
         for _ in range(int(np.clip(20_000 / scales.size, 12, 120))):
-            each = (
-                f.gains(shots, own) for (f, _), own in zip(pairs, importance * scales, strict=True)
-            )
-            variances, gains = map(np.array, zip(*each, strict=True))
+            by_experiment = [
+                forecast.gains(shots, weights)
+                for (forecast, _), weights in zip(pairs, importance * scales, strict=True)
+            ]
+            variances, gains = map(np.array, zip(*by_experiment, strict=True))
             importance *= np.abs(variances * scales) ** 0.7
             importance = np.maximum(importance / importance.max(), 1e-4)
             shots = shots * np.sqrt(np.maximum(gains.sum(axis=0), 0) / self.seconds)
@@ -128,41 +142,53 @@ class Candidates:
         still has signal. With ``equal_twirls``, which may be few, a monitored setting has three
         depths too, so that it has as many circuits for its error bars as the others.
         """
-        time, depths = shots * self.seconds, {}
-        reach = np.min([forecast.reach for forecast in self.forecasts], axis=0)
-        for s in self._needed(time.sum(axis=1)):
-            if self.group.monitors(setting := self.settings[s]):
+        time = shots * self.seconds
+        reaches = np.min([forecast.reach for forecast in self.forecasts], axis=0)
+        depths = {}
+        for index in self._needed(time.sum(axis=1)):
+            setting = self.settings[index]
+            tried = self.depths[index]
+            if self.group.monitors(setting):
                 quarters = (2, 3, 4) if equal_twirls else (4,)
-                depths[s] = [int(self.depths[s, 0]) * k // 4 for k in quarters]
+                depths[index] = [int(tried[0]) * quarter // 4 for quarter in quarters]
                 continue
+            reach = reaches[index]
             # A setting that was given no time has no best depth; a decay is best measured near 1/e.
-            gains = time[s] - 1e-12 * np.abs(np.log(self.depths[s] / reach[s]))
-            gains[~self.used[s] | (self.depths[s] < 8)] = -np.inf
-            rungs = [int(self.depths[s, gains.argmax()])]
-            while len(rungs) < 2 or rungs[-1] > np.clip(reach[s], 4, _SAFE_DEPTH):
-                rungs.append(max(2 * round(rungs[-1] / _RUNG / 2), 4))
-            depths[s] = setting.depths([*[1] * int(reach[s] < 4), 2, *reversed(rungs)])
+            gains = time[index] - 1e-12 * np.abs(np.log(tried / reach))
+            gains[~self.used[index] | (tried < 8)] = -np.inf
+            rungs = [int(tried[gains.argmax()])]
+            while len(rungs) < 2 or rungs[-1] > np.clip(reach, 4, _SAFE_DEPTH):
+                rungs.append(max(2 * round(rungs[-1] / _RUNG / 2), 4))  # the nearest even depth
+            shallowest = [1, 2] if reach < 4 else [2]
+            depths[index] = setting.depths([*shallowest, *reversed(rungs)])
         return Candidates(self.group, depths)
 
     def _needed(self, time: np.ndarray) -> list[int]:
         """List the settings that have a fair share of the time, or that others cannot replace."""
-        design, span = self.group.design, Span()
+        settings = self.settings
         small = time < _NEGLIGIBLE * time.mean()
-        needed = [s for s, setting in enumerate(self.settings) if not (small[s] and setting.turns)]
+        needed = [
+            index for index, setting in enumerate(settings) if not (small[index] and setting.turns)
+        ]
         if len(needed) == len(time):
             return needed
+        span = Span()
+        longest_first = np.argsort(-time).tolist()
         for kind in ("standard", "interleaved"):  # products and ranges need standard data alone
-            for s in (s for s in np.argsort(-time).tolist() if self.settings[s].kind == kind):
-                if add_to_span(design, span, self.settings[s]):
-                    needed.append(s)
-        layers = {self.settings[s].measured for s in needed if self.settings[s].turns}
-        return sorted({s for s in needed if self.settings[s].measured in {(), *layers}})
+            for index in longest_first:
+                setting = settings[index]
+                if setting.kind == kind and add_to_span(self.group.design, span, setting):
+                    needed.append(index)
+        # MCMs alone are of use only if a setting with the gate measures the same qubits.
+        layers = {settings[index].measured for index in needed if settings[index].turns}
+        return sorted({index for index in needed if settings[index].measured in {(), *layers}})
 
     def with_shape(self, shots: np.ndarray) -> np.ndarray:
         """Raise the shots between a setting's ends to a share of those at its deepest."""
         last = self.used.sum(axis=1) - 1
         rows = np.flatnonzero(last > 1)
         shots = shots.copy()
-        between, deepest = (rows, last[rows] - 1), (rows, last[rows])
+        between = (rows, last[rows] - 1)
+        deepest = (rows, last[rows])
         shots[between] = np.maximum(shots[between], _SHAPE_SHARE * shots[deepest])
         return shots
