@@ -18,7 +18,7 @@ from . import doubts
 from .counting import count_distribution, run_distribution
 from .estimates import leak_rate, measure, without_leaks
 from .floor import accuracy_floor
-from .histogram import LIMIT_LIFETIME, binomial_p_value, fit_tail, leakage_limits
+from .histogram import LIMIT_LIFETIME, Tail, binomial_p_value, fit_tail, leakage_limits
 from .history import History, fit_history
 from .readouts import Readouts, of_arguments
 from .results import Estimate, FlipStatistics
@@ -26,6 +26,11 @@ from .selection import CLUSTERING, DRIFTS, WITHIN_SHOTS, Description, Stretch
 from .summaries import summarise
 
 _RATES = ("flip_fidelity", "readout_error")
+#: The physical rates that each of the ``_RATES`` lists in its ``extra``.
+_BY_STATE = {
+    "flip_fidelity": ("flip_from_0", "flip_from_1"),
+    "readout_error": ("misread_0", "misread_1"),
+}
 _VERDICT = ("markov_p_value", "markovian")
 _TESTS = ("binomial_p_value", "markov_p_value", "drift_p_value", "markovian")
 _LEAKAGE = ("tail_amplitude", "tail_decay", "leakage_rate", "leakage_lifetime")
@@ -84,21 +89,23 @@ def flip_statistics(
 def statistics_of(readouts: Readouts, significance: float) -> FlipStatistics:
     """Analyse one qubit's readouts."""
     record = readouts.in_pieces()
-    arrays, reason = summarise(readouts, record), doubts.unusable(readouts, record)
-    found: dict[str, Estimate] = {}
+    arrays = summarise(readouts, record)
+    reason = doubts.unusable(readouts, record)
+    supported: dict[str, Estimate] = {}
     change_points: tuple[int, ...] = ()
     if reason is None and (record.flip_counts.any() or record.result_counts[2:].any()):
         history = fit_history(record, significance)
-        found = _analyse(history, arrays, significance, readouts.timed)
+        supported = _analyse(history, arrays, significance, readouts.timed)
         change_points = history.change_points
     elif reason is None:
         reason = "No readout flipped, so there is nothing to test or fit."
-        found = _without_flips(record, significance, reason)
-    estimates = {name: found.get(name) or _missing(name, reason) for name in _RESULT_NAMES}
+        supported = _without_flips(record, significance, reason)
+    estimates = {name: supported.get(name) or _missing(name, reason) for name in _RESULT_NAMES}
     if not readouts.timed:
         for name in ("markov_p_value", "drift_p_value", "markovian", "accuracy_floor"):
             estimates[name].extra["note"] = UNORDERED
-        if (drift := estimates["drift_p_value"]).reason is None and drift.value >= significance:
+        drift = estimates["drift_p_value"]
+        if drift.reason is None and drift.value >= significance:
             estimates["drift_p_value"] = replace(drift, reason=f"{UNORDERED.capitalize()}.")
     if record.pieces > 1:
         for name in ("binomial_p_value", "tail_amplitude", "tail_decay", "odd_flip_bias"):
@@ -119,6 +126,7 @@ def _zero(limit: float, significance: float, **extra: float) -> Estimate:
 
 
 def _without_flips(record: LoneRecord, significance: float, reason: str) -> dict[str, Estimate]:
+    """Return limits. N chances show no flip with the probability e^(−pN), so p < −log(α)/N."""
     limit = float(-np.log(significance) / record.counted.sum())
     rate = _zero(limit, significance)
     return {
@@ -129,7 +137,8 @@ def _without_flips(record: LoneRecord, significance: float, reason: str) -> dict
 
 
 def _mean(description: Description, of_stretch: Callable[[Stretch], np.ndarray]) -> np.ndarray:
-    return np.average([of_stretch(s) for s in description.stretches], 0, description.shares)
+    curves = [of_stretch(stretch) for stretch in description.stretches]
+    return np.average(curves, axis=0, weights=description.shares)
 
 
 def _histogram(stretch: Stretch) -> np.ndarray:
@@ -137,10 +146,11 @@ def _histogram(stretch: Stretch) -> np.ndarray:
 
 
 def _histogram_without_a_leak(stretch: Stretch) -> np.ndarray:
-    record, parameters = stretch.record, stretch.fit.parameters
+    """Return the probability that a shot has each flip count and never leaks."""
+    record = stretch.record
     qubit = stretch.qubit
     unleaked = (1 - qubit.starts_leaked) * (1 - leak_rate(record, qubit)) ** record.depth
-    return unleaked * count_distribution(without_leaks(stretch, parameters), record)
+    return unleaked * count_distribution(without_leaks(stretch, stretch.fit.parameters), record)
 
 
 def _runs(stretch: Stretch) -> np.ndarray:
@@ -151,50 +161,70 @@ def _analyse(
     history: History, arrays: Arrays, significance: float, timed: bool
 ) -> dict[str, Estimate]:
     """Return the estimates, and put the fitted curves and the stretches into ``arrays``."""
-    record, chosen, curves, tail = history.record, history.chosen, arrays["flip_histogram"], None
-    curves["markov"] = _mean(history.memoryless, _histogram)
-    arrays["run_lengths"]["chain_ones"], arrays["run_lengths"]["chain_zeros"] = (
-        _mean(chosen, _runs) * arrays["run_lengths"]["shots"]
-    )
-    if chosen.leaky:
-        curves["leakage"], body = (
-            _mean(chosen, _histogram),
-            _mean(chosen, _histogram_without_a_leak),
-        )
-        if tail := fit_tail(record, body):
-            curves["tail"] = body + tail.amplitude * tail.decay ** np.arange(record.depth)
+    chosen = history.chosen
+    tail = _add_curves(history, arrays)
     values, of_stretches = measure(chosen, tail)
-    found = {name: Estimate(values[name]) for name in _RESULT_NAMES if name in values}
-    for name, parts in zip(_RATES, ("flip_from", "misread"), strict=True):
-        for part in (f"{parts}_0", f"{parts}_1"):
-            found[name].extra.update({part: values[part].n, f"{part}_error": values[part].s})
+    estimates = {name: Estimate(values[name]) for name in _RESULT_NAMES if name in values}
+    for name, rates in _BY_STATE.items():
+        for rate in rates:
+            estimates[name].extra.update({rate: values[rate].n, f"{rate}_error": values[rate].s})
     if not chosen.leaky:
-        found |= _no_leakage(history, curves["markov"], significance)
+        estimates |= _no_leakage(history, arrays["flip_histogram"]["markov"], significance)
     else:
-        found["leakage_rate"].extra["leaked_reads_one"] = values["leaked_reads_one"].n
-        found["leakage_rate"].extra["fit_p_value"] = chosen.p_value(WITHIN_SHOTS)
+        estimates["leakage_rate"].extra["leaked_reads_one"] = values["leaked_reads_one"].n
+        estimates["leakage_rate"].extra["fit_p_value"] = chosen.p_value(WITHIN_SHOTS)
         faint = "Too few shots form a decaying tail clear of the memoryless histogram."
-        found |= {name: _missing(name, faint) for name in _LEAKAGE if name not in found}
+        estimates |= {name: _missing(name, faint) for name in _LEAKAGE if name not in estimates}
         if tail:
-            found["tail_decay"].extra["first_flip_count"] = tail.first
-    found["accuracy_floor"] = accuracy_floor(found, chosen, significance, timed)
-    found |= _tests(history, significance)
+            estimates["tail_decay"].extra["first_flip_count"] = tail.first
+    estimates["accuracy_floor"] = accuracy_floor(estimates, chosen, significance, timed)
+    estimates |= _tests(history, significance)
 
     flaws = list(map(doubts.flaw_of, chosen.stretches, of_stretches))
-    for names, reason in _doubts(history, found, flaws, significance):
-        found |= {n: replace(found[n], reason=reason) for n in names if found[n].reason is None}
-    for name in _FITTED if history.drifts else ():
-        found[name].extra["note"] = doubts.unsteady(history.change_points, history.unit)
+    for names, reason in _doubts(history, estimates, flaws, significance):
+        for name in names:
+            if estimates[name].reason is None:
+                estimates[name] = replace(estimates[name], reason=reason)
+    if history.drifts:
+        for name in _FITTED:
+            estimates[name].extra["note"] = doubts.unsteady(history.change_points, history.unit)
     arrays["rates_over_time"] = history.rates_over_time()
-    reasons = [
+    if len(chosen.stretches) > 1:
+        reasons = [
+            _stretch_reason(stretch, flaw, significance / len(flaws))
+            for stretch, flaw in zip(chosen.stretches, flaws, strict=True)
+        ]
+    else:
+        reasons = [estimates["flip_fidelity"].reason]
+    arrays["stretches"] = history.stretches(of_stretches, reasons)
+    return estimates
+
+
+def _add_curves(history: History, arrays: Arrays) -> Tail | None:
+    """Put the fitted histograms and run lengths into ``arrays``; return the tail if one fits."""
+    record, chosen = history.record, history.chosen
+    histogram = arrays["flip_histogram"]
+    histogram["markov"] = _mean(history.memoryless, _histogram)
+    runs = arrays["run_lengths"]
+    # A shot that first reads 0 has a run of ones between its two flips.
+    runs["chain_ones"], runs["chain_zeros"] = _mean(chosen, _runs) * runs["shots"]
+    if not chosen.leaky:
+        return None
+    histogram["leakage"] = _mean(chosen, _histogram)
+    body = _mean(chosen, _histogram_without_a_leak)
+    tail = fit_tail(record, body)
+    if tail:
+        histogram["tail"] = body + tail.amplitude * tail.decay ** np.arange(record.depth)
+    return tail
+
+
+def _stretch_reason(stretch: Stretch, flaw: doubts.Flaw | None, significance: float) -> str | None:
+    """Return why the rates of one of several stretches are bad, if they are."""
+    return (
         doubts.too_few_flips(stretch.record)
-        or doubts.misfit(Description([stretch], stretch.findings), significance / len(flaws))
+        or doubts.misfit(Description([stretch], stretch.findings), significance)
         or (flaw.reason if flaw else None)
-        for stretch, flaw in zip(chosen.stretches, flaws, strict=True)
-    ]
-    only = [found["flip_fidelity"].reason]
-    arrays["stretches"] = history.stretches(of_stretches, reasons if len(flaws) > 1 else only)
-    return found
+    )
 
 
 def _no_leakage(history: History, body: np.ndarray, significance: float) -> dict[str, Estimate]:
@@ -204,10 +234,12 @@ def _no_leakage(history: History, body: np.ndarray, significance: float) -> dict
     if limits is None:
         reason = f"{absent} The data are too few or too noisy to set a limit on one."
         return {name: _missing(name, reason) for name in _LEAKAGE}
-    found = {name: Estimate(ufloat(np.nan, np.nan), extra={"note": absent}) for name in _LEAKAGE}
+    estimates = {
+        name: Estimate(ufloat(np.nan, np.nan), extra={"note": absent}) for name in _LEAKAGE
+    }
     for name, limit in zip(("leakage_rate", "tail_amplitude"), limits, strict=True):
-        found[name] = _zero(limit, significance, shortest_lifetime=LIMIT_LIFETIME)
-    return found
+        estimates[name] = _zero(limit, significance, shortest_lifetime=LIMIT_LIFETIME)
+    return estimates
 
 
 def _tests(history: History, significance: float) -> dict[str, Estimate]:
@@ -228,7 +260,8 @@ def _tests(history: History, significance: float) -> dict[str, Estimate]:
         "other": chosen.p_value(CLUSTERING) < significance or leaks != chosen.leaky,
     }
     kinds = ", ".join(kind for kind in memory if memory[kind]) or "none"
-    binomial_p, drifts = binomial_p_value(history.record), by_test(chosen, DRIFTS)
+    binomial_p = binomial_p_value(history.record)
+    drifts = by_test(chosen, DRIFTS)
     narrow = "The histogram has too few well-filled bins to test."
     tested = steady.findings["burst"].tested or chosen.leaky
     alike = None if tested else "The shots are too much alike to be tested for memory."
@@ -243,16 +276,19 @@ def _tests(history: History, significance: float) -> dict[str, Estimate]:
 
 def _doubts(
     history: History,
-    found: dict[str, Estimate],
+    estimates: dict[str, Estimate],
     flaws: list[doubts.Flaw | None],
     significance: float,
 ) -> list[tuple[tuple[str, ...], str]]:
     """List the results that are not to be trusted, and why; the first reason takes precedence."""
-    chosen, listed = history.chosen, []
+    chosen = history.chosen
+    listed = []
     resting_on_the_fit = (*_FITTED, *_LEAKAGE, "accuracy_floor")
     if few := doubts.too_few_flips(history.record):
         # Level 2 needs no flips to be seen.
-        tests = _TESTS[:1] if chosen.leaky and chosen.stretches[0].model.sees_2 else _TESTS
+        tests = (
+            ("binomial_p_value",) if chosen.leaky and chosen.stretches[0].model.sees_2 else _TESTS
+        )
         listed.append(((*_FITTED, "accuracy_floor", *tests), few))
     causes = []
     if history.drifts:
@@ -262,13 +298,14 @@ def _doubts(
         # A limit on leakage blames it for every long burst, so a drift leaves that limit valid.
         holds = not chosen.leaky and chosen.p_value(CLUSTERING) >= significance
         listed.append((_FITTED if holds else (*_FITTED, *_LEAKAGE), misfit))
-        listed += [(("accuracy_floor",), misfit)] * chosen.leaky
+        if chosen.leaky:
+            listed.append((("accuracy_floor",), misfit))
     for flaw in filter(None, flaws):
         # A chain that is rejected gets strange rates, and the cause is what rejected it.
         reason = causes[-1] if causes and not history.change_points else flaw.reason
         verdict = () if history.change_points else _VERDICT
         listed.append(((*resting_on_the_fit, *verdict) if flaw.nonsense else _RATES, reason))
-    lifetime = found["leakage_lifetime"].value
+    lifetime = estimates["leakage_lifetime"].value
     if lifetime.s > lifetime.n / 2:
         listed.append((("leakage_lifetime",), "Too few leaks were seen to end."))
     return listed

@@ -24,8 +24,14 @@ _LEAST_GAIN = 30.0
 _SECOND_APART, _THIRD_APART = 1.0, 3.5
 #: A cloud is taken to have the shape of the fullest one, with the weight of so many points.
 _SHAPE_WEIGHT = 10.0
-_CELLS_PER_SIGMA, _MOST_CELLS = 5, 2**20
-_MAX_STEPS, _TOLERANCE, _SEEDS = 300, 0.02, 40
+_CELLS_PER_SIGMA = 5
+#: The cells on each side of the grid's origin.
+_MOST_CELLS = 2**20
+_MAX_STEPS = 300
+#: A fit stops once a step changes the log-likelihood by less than this.
+_TOLERANCE = 0.02
+#: The places that are tried for a new cloud.
+_SEEDS = 40
 
 
 @dataclass(frozen=True)
@@ -67,29 +73,43 @@ class Clouds:
         """
         distances = []
         for a, b in combinations(range(len(self.means)), 2):
-            gap, spread = self.means[a] - self.means[b], self.covariances[[a, b]].mean(axis=0)
+            gap = self.means[a] - self.means[b]
+            spread = self.covariances[[a, b]].mean(axis=0)
             distances.append(np.sqrt(gap @ np.linalg.solve(spread, gap)))
         return float(min(distances, default=0))
 
     def chosen(self, order: list[int]) -> Clouds:
         """Return the mixture with its clouds in another order."""
-        parts = {name: getattr(self, name)[order] for name in ("means", "covariances", "weights")}
-        return replace(self, **parts)
+        return replace(
+            self,
+            means=self.means[order],
+            covariances=self.covariances[order],
+            weights=self.weights[order],
+        )
 
     def symbols(self) -> Symbols:
         """Describe the cells to the chain. A cell's bit is the likelier of 0 and 1."""
-        densities, shares = self.densities, self.shares
+        densities = self.densities
+        shares = self.shares
         # A stray point is as likely from any cloud, and so says nothing.
         likelihoods = densities[:-1] + shares[-1] * densities[-1]
-        table = np.vstack([(likelihoods / likelihoods.max(axis=0)).T, np.ones(len(likelihoods))])
+        missing = np.ones(len(likelihoods))
+        table = np.vstack([(likelihoods / likelihoods.max(axis=0)).T, missing])
+        # The share of each cloud's points that lies in each cell. Axes: cloud, cell.
         members = self.counts * shares[:-1, None] * densities[:-1] / (shares @ densities)
         members /= members.sum(axis=1, keepdims=True)
         # The threshold runs through some cells, and a share of each lies on either side of it.
+        # The log ratio has the gradient Σ⁻¹(μ₁ − μ₀), which turns it into a distance in cells.
         log_ratio = np.log(likelihoods[1] / likelihoods[0])
         slope = np.linalg.solve(self.covariances[:2].mean(axis=0), self.means[1] - self.means[0])
         past = members @ np.clip(0.5 + log_ratio / (np.linalg.norm(slope) * self.step), 0, 1)
         bits = (log_ratio > 0).astype(int)
-        return Symbols(table, np.append(bits, 0), members @ bits, np.array([1 - past, past]))
+        return Symbols(
+            likelihoods=table,
+            bits=np.append(bits, 0),
+            reads_1=members @ bits,
+            confusion=np.array([1 - past, past]),
+        )
 
 
 def _gaussian(offsets: np.ndarray, covariance: np.ndarray) -> np.ndarray:
@@ -122,14 +142,17 @@ def fit_clouds(points: np.ndarray, twirl: np.ndarray) -> tuple[Clouds, np.ndarra
 def _on_a_grid(points: np.ndarray) -> tuple[Clouds, np.ndarray]:
     """Return a first cloud at the densest place, and each point's cell."""
     sample = points[:: 1 + len(points) // 100_000].astype(complex)
-    # A quarter of the gaps between two points of one cloud are under 1.07σ.
+    # The gap between two points of one cloud is under r with the probability 1 − exp(−r²/4σ²), so
+    # a quarter of the gaps are under 1.07σ.
     gaps = np.abs(np.diff(sample))
     sigma = np.quantile(gaps, 0.25) / 1.07 if gaps.size else 0.0
     sigma = sigma or np.abs(sample - sample[0]).max() / 100 or 1.0
-    step, origin = sigma / _CELLS_PER_SIGMA, np.median([sample.real, sample.imag], axis=1)
+    step = sigma / _CELLS_PER_SIGMA
+    origin = np.median([sample.real, sample.imag], axis=1)
+    # A cell's key has its places along I and Q as two digits, in the base 2 * _MOST_CELLS.
     keys = np.zeros(len(points), np.int64)
-    for part, centre in zip((points.real, points.imag), origin, strict=True):
-        index = np.clip(np.rint((part - centre) / step), 1 - _MOST_CELLS, _MOST_CELLS - 1)
+    for quadrature, centre in zip((points.real, points.imag), origin, strict=True):
+        index = np.clip(np.rint((quadrature - centre) / step), 1 - _MOST_CELLS, _MOST_CELLS - 1)
         keys = keys * 2 * _MOST_CELLS + index.astype(np.int64) + _MOST_CELLS
     keys, cell, counts = np.unique(keys, return_inverse=True, return_counts=True)
     cells = origin + step * (np.transpose(np.divmod(keys, 2 * _MOST_CELLS)) - _MOST_CELLS)
@@ -149,14 +172,17 @@ def _maximise(clouds: Clouds, by_context: np.ndarray | None = None) -> Clouds:
     """
     counts = clouds.counts[None] if by_context is None else by_context
     shares = np.tile(clouds.shares, (len(counts), 1))
-    last, blur = -np.inf, np.eye(2) * (clouds.step / 30) ** 2  # for a cloud within one cell
+    blur = np.eye(2) * (clouds.step / 30) ** 2  # for a cloud within one cell
+    last_height = -np.inf
     for _ in range(_MAX_STEPS):
         densities = clouds.densities
         density = shares @ densities
         height = np.sum(counts * np.log(density))
-        if abs(height - last) < _TOLERANCE:
+        if abs(height - last_height) < _TOLERANCE:
             break
-        last, members = height, (densities * (shares.T @ (counts / density)))[:-1]
+        last_height = height
+        # The points of each cell that belong to each cloud. Axes: cloud, cell.
+        members = (densities * (shares.T @ (counts / density)))[:-1]
         shares = shares * ((counts / density) @ densities.T)
         shares[:, -1] += 1 / len(counts)  # one point's worth stays stray
         shares /= shares.sum(axis=1, keepdims=True)
@@ -183,45 +209,61 @@ def _sharpened(clouds: Clouds, seen: np.ndarray, twirl: np.ndarray) -> Clouds:
     Clouds that overlap are poorly fixed by their sum. A point's neighbours in time nearly tell its
     level, while saying nothing about where in that level's cloud it falls.
     """
-    count, cells = len(clouds.means), len(clouds.cells)
-    label = np.pad(_labels(clouds, seen), ((0, 0), (1, 1)), constant_values=count)
+    no_cloud = len(clouds.means)
+    cells_or_missing = len(clouds.cells) + 1
+    # Each shot gets a missing reading at both ends. Axes: shot, round.
+    label = np.pad(_labels(clouds, seen), ((0, 0), (1, 1)), constant_values=no_cloud)
     changed = np.pad(twirl[:, 1:] ^ twirl[:, :-1], ((0, 0), (1, 1)))
-    before, after = 2 * label[:, :-2] + changed[:, :-1], 2 * label[:, 2:] + changed[:, 1:]
-    context = before.astype(np.intp) * 2 * (count + 1) + after
-    counts = np.bincount(
-        (context * (cells + 1) + seen).ravel(), minlength=(context.max() + 1) * (cells + 1)
-    ).reshape(-1, cells + 1)[:, :-1]
-    return _maximise(clouds, counts[counts.any(axis=1)])
+    # A neighbour is known by its cloud, and by whether its twirl differs from the point's.
+    before = 2 * label[:, :-2] + changed[:, :-1]
+    after = 2 * label[:, 2:] + changed[:, 1:]
+    context = before.astype(np.intp) * 2 * (no_cloud + 1) + after
+    entries = (context * cells_or_missing + seen).ravel()
+    counts = np.bincount(entries, minlength=(context.max() + 1) * cells_or_missing)
+    by_context = counts.reshape(-1, cells_or_missing)[:, :-1]
+    return _maximise(clouds, by_context[by_context.any(axis=1)])
 
 
 def _with_one_more(clouds: Clouds) -> list[Clouds]:
-    """List starts for a fit: each cloud cut in two, and a new one where points are unexplained."""
+    """List starts for a fit: each cloud cut in two, and a new one where points are unexplained.
+
+    The halves of a Gaussian have their means √(2/π) σ = 0.8σ from its centre. A new cloud of the
+    density g and the weight w adds Σ log(1 + w(g/f − 1)) to the log-likelihood of the mixture f.
+    """
 
     def extended(means: np.ndarray, covariances: np.ndarray, weights: np.ndarray) -> Clouds:
         weights = weights * (0.999 / weights.sum())
         return replace(clouds, means=means, covariances=covariances, weights=weights)
 
-    starts, count = [], len(clouds.means)
+    starts = []
+    count = len(clouds.means)
     for k in range(count):
         variances, axes = np.linalg.eigh(clouds.covariances[k])
-        shift, doubled = 0.8 * np.sqrt(variances[1]) * axes[:, 1], [*range(count), k]
-        means, covariances = clouds.means[doubled], clouds.covariances[doubled]
+        shift = 0.8 * np.sqrt(variances[1]) * axes[:, 1]  # along the cloud's long axis
+        doubled = [*range(count), k]
+        means = clouds.means[doubled]
+        covariances = clouds.covariances[doubled]
         means[[k, -1]] += [shift, -shift]
         covariances[[k, -1]] -= np.outer(shift, shift)
         starts.append(extended(means, covariances, clouds.weights[doubled]))
 
-    densities, shape = clouds.densities, clouds.covariances[clouds.weights.argmax()]
-    density, total = clouds.shares @ densities, clouds.counts.sum()
+    densities = clouds.densities
+    density = clouds.shares @ densities
+    shape = clouds.covariances[clouds.weights.argmax()]
+    total = clouds.counts.sum()
+    # Most seeds are among the points that the clouds explain worst.
     rarest = np.argsort(clouds.weights @ densities[:-1])
     ranks = np.searchsorted(np.cumsum(clouds.counts[rarest]), np.geomspace(1, total / 2, _SEEDS))
-    trial_weights, best = np.geomspace(2 / (total + 4), 0.5, 8), []
+    trial_weights = np.geomspace(2 / (total + 4), 0.5, 8)
+    trials = []
     for seed in clouds.cells[rarest[np.minimum(ranks, len(rarest) - 1)]]:
         excess = _gaussian(clouds.cells - seed, shape) / density - 1
         gains = np.log1p(np.outer(trial_weights, excess)) @ clouds.counts
-        best.append((gains.max(), trial_weights[gains.argmax()], seed))
-    _, weight, seed = max(best, key=lambda trial: trial[0])
-    new = np.vstack([clouds.means, seed]), np.array([*clouds.covariances, shape])
-    return [*starts, extended(*new, np.append(clouds.weights, weight))]
+        trials.append((gains.max(), trial_weights[gains.argmax()], seed))
+    _, weight, seed = max(trials, key=lambda trial: trial[0])
+    means = np.vstack([clouds.means, seed])
+    covariances = np.array([*clouds.covariances, shape])
+    return [*starts, extended(means, covariances, np.append(clouds.weights, weight))]
 
 
 def _in_order_of_levels(clouds: Clouds, seen: np.ndarray, twirl: np.ndarray) -> Clouds:
@@ -230,7 +272,8 @@ def _in_order_of_levels(clouds: Clouds, seen: np.ndarray, twirl: np.ndarray) -> 
     The leaked level is the one that ignores the twirls, or without them the rarest. Level 0 is the
     one in which most shots start, or if that is not clear the one that is left less often.
     """
-    count, label = len(clouds.means), _labels(clouds, seen)
+    count = len(clouds.means)
+    label = _labels(clouds, seen)
     # Axes: whether the twirl changed, a reading's cloud or none, the next reading's.
     steps = ((twirl[:, 1:] ^ twirl[:, :-1]) * (count + 1) + label[:, :-1]) * (count + 1)
     table = np.bincount((steps + label[:, 1:]).ravel(), minlength=2 * (count + 1) ** 2)
@@ -240,8 +283,11 @@ def _in_order_of_levels(clouds: Clouds, seen: np.ndarray, twirl: np.ndarray) -> 
         leaked = np.argmax(np.diag(changed) / np.maximum(changed.sum(axis=1), 1))
         order.sort(key=lambda k: k == leaked)
     a, b = order[:2]
-    first, inverted = label[:, 0], twirl[:, 0] == 1
-    in_a, in_b = (np.sum(first == np.where(inverted, y, x)) for x, y in ((a, b), (b, a)))
+    first_cloud = label[:, 0]
+    inverted = twirl[:, 0] == 1
+    # The shots that start in each, before the first twirl.
+    in_a = np.sum(first_cloud == np.where(inverted, b, a))
+    in_b = np.sum(first_cloud == np.where(inverted, a, b))
     if abs(in_a - in_b) > max(0.4 * (in_a + in_b), 3 * np.sqrt(in_a + in_b)):
         a_is_0 = in_a > in_b
     else:

@@ -31,7 +31,8 @@ def count_distribution(chain: Chain, record: LoneRecord) -> np.ndarray:
     counted = np.ones((len(twirls), record.depth - 1), bool)
     if record.present is not None:
         shots = np.linspace(0, len(record.counts) - 1, 4 * _SHOTS_AVERAGED).astype(int)
-        twirls, counted = record.twirl[0, record.circuit[shots]], record.counted[shots]
+        twirls = record.twirl[0, record.circuit[shots]]
+        counted = record.counted[shots]
     points = np.exp(-2j * np.pi * np.fft.rfftfreq(record.depth))
     transform = _generating_function(chain, twirls, counted, points).mean(axis=0)
     return np.maximum(np.fft.irfft(transform, record.depth), 0)
@@ -40,8 +41,13 @@ def count_distribution(chain: Chain, record: LoneRecord) -> np.ndarray:
 def _generating_function(
     chain: Chain, twirls: np.ndarray, counted: np.ndarray, points: np.ndarray
 ) -> np.ndarray:
-    """Return the mean of z ** (flips where ``counted``), for each twirl and z in ``points``."""
-    kinds, reads = round_kinds(twirls, 1), chain.emissions[0]
+    """Return the mean of z ** (flips where ``counted``), for each twirl and z in ``points``.
+
+    This is the forward algorithm with the last reading as part of the state, and a factor z for
+    every flip.
+    """
+    kinds = round_kinds(twirls, 1)
+    reads = chain.emissions[0]  # axes: physical reading, state
     # Axes: twirl, state, last physical reading, point.
     weight = chain.transitions[kinds[:, 0], :, :1, None] * reads.T[..., None] + 0 * points
     for t in range(1, twirls.shape[1]):
@@ -61,14 +67,14 @@ def odd_probability(chain: Chain, twirls: np.ndarray) -> np.ndarray:
     With z each state's mean physical reading (±1) and x the twirls (±1), their mean product is
     x_0 x_N zᵀ T_N … T_1 diag(z) T_0 |0⟩.
     """
-    kinds, z = (
-        round_kinds(twirls, 1),
-        chain.emissions[..., :1, 0, :] - chain.emissions[..., :1, 1, :],
-    )
+    kinds = round_kinds(twirls, 1)
+    # P(0) − P(1) of the MCM, whose axis of length 1 broadcasts over the twirls.
+    z = chain.emissions[..., :1, 0, :] - chain.emissions[..., :1, 1, :]
     weight = z * chain.transitions[..., 0][..., kinds[:, 0], :]
     for t in range(1, twirls.shape[1]):
         weight = np.einsum("...ts,...s->...t", chain.transitions[..., kinds[:, t], :, :], weight)
-    return (1 - (1.0 - 2 * (twirls[:, 0] ^ twirls[:, -1])) * (z * weight).sum(axis=-1)) / 2
+    twirl_signs = 1.0 - 2 * (twirls[:, 0] ^ twirls[:, -1])
+    return (1 - twirl_signs * (z * weight).sum(axis=-1)) / 2
 
 
 def run_distribution(chain: Chain, record: LoneRecord) -> np.ndarray:
@@ -77,11 +83,14 @@ def run_distribution(chain: Chain, record: LoneRecord) -> np.ndarray:
     A shot with the readings r has the probability 1ᵀ Π diag(e(r_t)) T_t |0⟩, summed here over the
     places of the run.
     """
-    twirls, rounds = sample_twirls(record), record.depth
-    kinds, states = round_kinds(twirls, 1), chain.emissions.shape[-1]
-    found = np.zeros((2, rounds - 2))
+    twirls = sample_twirls(record)
+    kinds = round_kinds(twirls, 1)
+    rounds = record.depth
+    states = chain.emissions.shape[-1]
+    probabilities = np.zeros((2, rounds - 2))
     for outer in (0, 1):
         # Each round's matrix diag(e) T, for reading the value outside the run and that inside it.
+        # Axes: round, twirl, next state, state.
         outside, inside = (
             (chain.emissions[0][twirls ^ bit][..., None] * chain.transitions[kinds]).swapaxes(0, 1)
             for bit in (outer, 1 - outer)
@@ -94,5 +103,5 @@ def run_distribution(chain: Chain, record: LoneRecord) -> np.ndarray:
         for t in range(1, rounds - 1):
             running = inside[t] @ np.concatenate([before, running], axis=-1)
             before = outside[t] @ before
-            found[outer, :t] += (rest[t + 1] @ running).mean(axis=(0, 1))
-    return found
+            probabilities[outer, :t] += (rest[t + 1] @ running).mean(axis=(0, 1))
+    return probabilities

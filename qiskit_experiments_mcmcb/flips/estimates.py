@@ -34,34 +34,39 @@ def leak_rate(record: LoneRecord, qubit: McmNoise) -> Any:
 
 def measure(chosen: Description, tail: Tail | None) -> tuple[dict[str, Any], list[dict[str, Any]]]:
     """Return ``ufloat`` values by name: the means over the record, and those of each stretch."""
-    own = [
-        _measure_stretch(s, tail, share)
-        for s, share in zip(chosen.stretches, chosen.shares, strict=True)
+    of_stretches = [
+        _measure_stretch(stretch, tail, share)
+        for stretch, share in zip(chosen.stretches, chosen.shares, strict=True)
     ]
     means = {}
-    for name in own[0]:
+    for name in of_stretches[0]:
         weights = chosen.shares
         if name in ("leakage_lifetime", "leaked_reads_one"):  # these are means over the leaks
-            weights = weights * [values["leakage_rate"].n for values in own]
-        pairs = zip(weights / weights.sum(), own, strict=True)
+            weights = weights * [values["leakage_rate"].n for values in of_stretches]
+        pairs = zip(weights / weights.sum(), of_stretches, strict=True)
         means[name] = sum(float(weight) * values[name] for weight, values in pairs)
-    return means, own
+    return means, of_stretches
 
 
 def _measure_stretch(stretch: Stretch, tail: Tail | None, share: float) -> dict[str, Any]:
-    """Measure one stretch. The tail is the whole record's, with this part of its error.
+    """Measure one stretch. The tail is the whole record's, with this share of its error.
 
     A shot with the score s has the influence (∂f/∂p) I⁻¹ s on a function f of the chain's
     parameters.
+
+    The odd bias is the share of shots whose first and last readings differ, less the chain's. If
+    the flip rates of the circuits have the relative variance V, the chain's mean odd fraction
+    P moves by V P″/2, with P″ its second derivative by the rates' scale: the ``shift``.
     """
     record, model, fit = stretch.record, stretch.model, stretch.fit
-    twirls, confusion = sample_twirls(record), record.symbols.confusion
+    twirls = sample_twirls(record)
+    confusion = record.symbols.confusion
 
     def functions(parameters: Parameters) -> dict[str, Any]:
         qubit = model.qubit(parameters)
         flips = before_projection(qubit, levels=2) @ after_projection(qubit, levels=2)
         assigned = confusion @ model.readout(qubit)  # axes: assigned level, level
-        found = {
+        results = {
             "odd_flip_bias": -odd_probability(without_leaks(stretch, parameters), twirls).mean(-1),
             "flip_fidelity": qubit.fidelity_before * qubit.fidelity_after,
             "flip_from_0": flips[..., 1, 0],
@@ -70,16 +75,19 @@ def _measure_stretch(stretch: Stretch, tail: Tail | None, share: float) -> dict[
             "misread_1": 1 - assigned[..., 1, 1],
         }
         if model.leaky:
-            found["leakage_rate"] = leak_rate(record, qubit)
-            found["leakage_lifetime"] = 1 / (1 - qubit.leakage_stay)
-            found["leaked_reads_one"] = assigned[..., 1, 2]
-        return found
+            results["leakage_rate"] = leak_rate(record, qubit)
+            results["leakage_lifetime"] = 1 / (1 - qubit.leakage_stay)
+            results["leaked_reads_one"] = assigned[..., 1, 2]
+        return results
 
     names = list(functions(fit.parameters))
     values, slopes = fit.derived(lambda parameters: functions(parameters).values())
     response = slopes @ fit.covariance
-    influence, allowance = response @ fit.scores[0], response @ fit.prior_information @ response.T
-    bias, fidelity = names.index("odd_flip_bias"), names.index("flip_fidelity")
+    influence = response @ fit.scores[0]  # axes: result, shot
+    # The covariance that the scatter of the shots does not show. Axes: result, result.
+    allowance = response @ fit.prior_information @ response.T
+    bias = names.index("odd_flip_bias")
+    fidelity = names.index("flip_fidelity")
     # IQ clouds overlap by about as uncertain a share as if it were counted, the same way for both.
     misreads = [names.index("misread_0"), names.index("misread_1")]
     overlaps = 1 - np.diag(confusion)[:2]
@@ -112,18 +120,22 @@ def _measure_stretch(stretch: Stretch, tail: Tail | None, share: float) -> dict[
         influence = np.vstack([influence, tail.influence[record.flip_counts[0]].T / share])
         allowance = np.pad(allowance, (0, 2))
     covariance = record.covariance(influence) + allowance + 1e-30 * np.eye(len(names))
-    found = dict(zip(names, correlated_values(values, covariance), strict=True))
-    return {**found, "readout_error": (found["misread_0"] + found["misread_1"]) / 2}
+    measured = dict(zip(names, correlated_values(values, covariance), strict=True))
+    return {**measured, "readout_error": (measured["misread_0"] + measured["misread_1"]) / 2}
 
 
 def _rate_spread(stretch: Stretch) -> np.ndarray:
     """Return each shot's estimate of the relative variance of the flip rate between groups.
 
     It is the covariance of the scores of different shots in one group, over the squared
-    information in a shot.
+    information in a shot. For if a group's rates are 1 + ε times the fitted ones, its shots' scores
+    for that scale have the mean Iε, and so any two of them have the covariance I² Var ε.
     """
-    fit, group = stretch.fit, stretch.record.group
-    scores = np.array([p * (name in _FLIPS) for name, p in fit.parameters.items()]) @ fit.scores[0]
+    fit = stretch.fit
+    group = stretch.record.group
+    # The score for scaling all flip rates is Σ p ∂log P/∂p.
+    flip_rates = np.array([p if name in _FLIPS else 0.0 for name, p in fit.parameters.items()])
+    scores = flip_rates @ fit.scores[0]
     scores -= scores.mean()
     others = np.maximum(np.bincount(group) - 1, 1)[group]
     shared = scores * (np.bincount(group, scores)[group] - scores) / others
@@ -137,6 +149,9 @@ def _odd_curvature(stretch: Stretch, twirls: np.ndarray) -> float:
     """Return half the second derivative of the odd fraction by the scale of the flip rates."""
     step = 0.01
     scales = 1 + step * np.array([-1, 0, 1])
-    scaled = {name: p * scales ** (name in _FLIPS) for name, p in stretch.fit.parameters.items()}
+    scaled = {
+        name: p * (scales if name in _FLIPS else np.ones(3))
+        for name, p in stretch.fit.parameters.items()
+    }
     low, middle, high = odd_probability(without_leaks(stretch, scaled), twirls).mean(axis=-1)
     return (low - 2 * middle + high) / (2 * step**2)

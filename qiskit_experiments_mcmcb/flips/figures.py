@@ -47,8 +47,9 @@ def flip_figures(
         figures["rates"] = _rates(arrays["rates_over_time"], arrays["stretches"])
     if arrays["iq_clouds"]:
         figures["clouds"] = _draw_clouds(arrays["iq_clouds"])
-    for figure in figures.values() if title else ():
-        figure.suptitle(title)
+    if title:
+        for figure in figures.values():
+            figure.suptitle(title)
     return figures
 
 
@@ -67,7 +68,8 @@ def _draw_histogram(data: dict[str, Any], estimates: Mapping[str, Any], verdict:
     figure, axes = _panel(f"Flips in a {unit}", f"Fraction of {unit.split()[0]}s")
     for parity, label, colour, marker in [(0, "Even", _BLUE, "o"), (1, "Odd", _ORANGE, "s")]:
         shown = (flips % 2 == parity) & (counts > 0)
-        share, error = counts[shown] / shots, np.sqrt(counts[shown]) / shots
+        share = counts[shown] / shots
+        error = np.sqrt(counts[shown]) / shots
         axes.errorbar(flips[shown], share, error, fmt=marker, ms=5, color=colour, label=label)
     for name, (label, colour, style) in _CURVES.items():
         if np.isfinite(data[name]).all():
@@ -119,7 +121,8 @@ def _correlations(data: dict[str, Any]) -> Figure:
         figure.colorbar(image, label="Covariance of flips, lag 2 or more")
     by_pair.set(xlabel="Round", ylabel="Round")
 
-    lags, noise = data["lags"], 2 * data["by_lag_noise"]
+    lags = data["lags"]
+    noise = 2 * data["by_lag_noise"]
     by_lag.fill_between(lags, -noise, noise, color="0.85", label="Independent flips, ±2σ")
     by_lag.plot(lags, data["by_lag"], ".", color=_BLUE, label="Measured")
     by_lag.set_yscale("symlog", linthresh=10 ** np.floor(np.log10(noise.max(initial=0) or 1)))
@@ -146,7 +149,7 @@ def _rates(ticks: dict[str, Any], stretches: dict[str, Any]) -> Figure:
     edges = np.append(stretches["start"], stretches["end"][-1])
     stepped = len(edges) > 2
     figure = Figure(figsize=(8, 6.5 if stepped else 4), layout="constrained")
-    panels = figure.subplots(1 + stepped, sharex=True, squeeze=False)[:, 0]
+    panels = figure.subplots(2 if stepped else 1, sharex=True, squeeze=False)[:, 0]
     points = ticks["time"], ticks["flip_rate"], ticks["flip_rate_error"]
     panels[0].errorbar(*points, fmt=".", ms=4, color=_BLUE, lw=0.6, label="Measured")
     label = "Mean of a stretch" if stepped else "Mean"
@@ -182,7 +185,8 @@ def _draw_clouds(data: dict[str, Any]) -> Figure:
     figure = Figure(figsize=(6.5, 5), layout="constrained")
     axes = figure.add_subplot(xlabel="I", ylabel="Q", aspect="equal")
     reach = 6 * np.sqrt(np.diagonal(data["covariances"], axis1=1, axis2=2))
-    low, high = (data["means"] - reach).min(axis=0), (data["means"] + reach).max(axis=0)
+    low = (data["means"] - reach).min(axis=0)
+    high = (data["means"] + reach).max(axis=0)
     step = data["step"] * np.ceil((high - low).max() / data["step"] / 150)
     # Bins hold whole cells, or some would get more than others.
     first = low + (data["cells"][0] + data["step"] / 2 - low) % data["step"]
@@ -194,10 +198,12 @@ def _draw_clouds(data: dict[str, Any]) -> Figure:
     clouds = zip(data["means"], data["covariances"], data["weights"], strict=True)
     for level, (mean, covariance, weight) in enumerate(clouds):
         variances, directions = np.linalg.eigh(covariance)
-        angle = np.degrees(np.arctan2(*directions[::-1, 0]))
+        along_i, along_q = directions[:, 0]
+        angle = np.degrees(np.arctan2(along_q, along_i))
+        width, height = 4 * np.sqrt(variances)  # 2σ to either side
         style: dict[str, Any] = {"color": (_BLUE, _ORANGE, _GREEN)[level], "lw": 1.8, "fill": False}
         label = f"Level {level}: {100 * weight:.3g}%"
-        axes.add_patch(Ellipse(mean, *4 * np.sqrt(variances), angle=angle, label=label, **style))
+        axes.add_patch(Ellipse(mean, width, height, angle=angle, label=label, **style))
     apart = f", at least {data['separation']:.1f}σ apart" if data["separation"] else ""
     axes.set_title(f"Fitted clouds at 2σ{apart}", fontsize="medium")
     axes.legend()

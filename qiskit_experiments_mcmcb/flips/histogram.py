@@ -33,29 +33,39 @@ def binomial_p_value(record: LoneRecord) -> float:
 
     Given a group's total, binomial flip counts are hypergeometric, so no rate has to be fitted.
 
-    A shot with n of its group's N chances has k of its K flips with the probability C(K, k) C(N −
-    K, n − k)/C(N, n). Pearson's χ² compares the sum of these with the histogram.
+    A shot with n of its group's N chances has k of its K flips with the probability
+    C(K, k) C(N − K, n − k)/C(N, n). Pearson's χ² compares the sum of these with the histogram.
     """
-    group, chances = record.group, record.counted.sum(axis=1)
-    totals = np.rint([np.bincount(group, x) for x in (chances, record.flip_counts[0])]).astype(int)
-    keys, repeats = np.unique(group * record.depth + chances, return_counts=True)
-    expected, flips = np.zeros(record.depth), np.arange(record.depth)
-    for part in np.array_split(np.arange(len(keys)), 1 + len(keys) // 1000):
-        groups, own = np.divmod(keys[part, None], record.depth)
+    chances = record.counted.sum(axis=1)
+    group_chances = np.rint(np.bincount(record.group, chances)).astype(int)
+    group_flips = np.rint(np.bincount(record.group, record.flip_counts[0])).astype(int)
+    # Shots of one group with equally many chances have the same distribution.
+    keys, repeats = np.unique(record.group * record.depth + chances, return_counts=True)
+    flips = np.arange(record.depth)
+    expected = np.zeros(record.depth)
+    for chunk in np.array_split(np.arange(len(keys)), 1 + len(keys) // 1000):
+        groups, shot_chances = np.divmod(keys[chunk, None], record.depth)
         logs = stats.hypergeom.logpmf(
-            flips, np.maximum(totals[0, groups], 1), totals[1, groups], own
+            flips, np.maximum(group_chances[groups], 1), group_flips[groups], shot_chances
         )
-        expected += repeats[part] @ np.exp(logs)
-    edges, filled, remaining = [0], 0.0, float(len(record.counts))
-    for count, share in enumerate(expected):
-        filled, remaining = filled + share, remaining - share
+        expected += repeats[chunk] @ np.exp(logs)
+
+    # Counts are merged into bins that each expect enough shots for χ² to hold.
+    edges = [0]
+    filled = 0.0
+    remaining = float(len(record.counts))
+    for count, shots in enumerate(expected):
+        filled += shots
+        remaining -= shots
         if min(filled, remaining) >= _LEAST_EXPECTED:
             edges.append(count + 1)
             filled = 0.0
     if len(edges) < 3:
         return float("nan")
-    seen, expected = np.add.reduceat(histogram_of(record), edges), np.add.reduceat(expected, edges)
-    return float(stats.chi2.sf(np.sum((seen - expected) ** 2 / expected), len(edges) - 2))
+    seen = np.add.reduceat(histogram_of(record), edges)
+    expected = np.add.reduceat(expected, edges)
+    freedom = len(edges) - 2  # The numbers of shots and of flips are both given.
+    return float(stats.chi2.sf(np.sum((seen - expected) ** 2 / expected), freedom))
 
 
 def fit_tail(record: LoneRecord, body: np.ndarray) -> Tail | None:
@@ -64,23 +74,28 @@ def fit_tail(record: LoneRecord, body: np.ndarray) -> Tail | None:
     Return ``None`` if no decaying tail stands clear of ``body``.
 
     The fit maximises the Poisson likelihood Σ (n log m − m), for the counts n and their means m.
+    Its parameters are the logarithms of the tail's shots at the first count, and of the decay. One
+    more shot moves them by I⁻¹ ∇m/m, with the information I = Σ ∇m ∇mᵀ/m.
     """
     beyond = _from_each_count(histogram_of(record))
     clear = np.flatnonzero(beyond > 10 * len(record.counts) * _from_each_count(body))
     if not clear.size or beyond[clear[0]] < _LEAST_TAIL_SHOTS:
         return None
     first = int(clear[0])
-    seen, background = histogram_of(record)[first:], len(record.counts) * body[first:] + 1e-12
+    seen = histogram_of(record)[first:]
+    background = len(record.counts) * body[first:] + 1e-12
     if np.count_nonzero(seen) < 3:
         return None
-    design = np.vander(np.arange(len(seen)), 2, increasing=True)
+    steps = np.arange(len(seen))
+    design = np.vander(steps, 2, increasing=True)
 
     def cost(logs: np.ndarray) -> tuple[float, np.ndarray]:
         tail = np.exp(design @ logs)
         mean = background + tail
         return mean.sum() - seen @ np.log(mean), design.T @ (tail * (1 - seen / mean))
 
-    slope = -np.log1p(seen.sum() / (seen @ design[:, 1]))
+    # A geometric distribution with the mean k has the ratio k/(1 + k).
+    slope = -np.log1p(seen.sum() / (seen @ steps))
     guess = [np.log(seen.sum() * -np.expm1(slope)), slope]
     logs = optimize.minimize(cost, guess, jac=True, bounds=[(-10, 30), (-5, 0)]).x
     if not -5 < logs[1] < 0:
@@ -89,6 +104,7 @@ def fit_tail(record: LoneRecord, body: np.ndarray) -> Tail | None:
     scores = design * (tail / (background + tail))[:, None]
     influence = np.zeros((record.depth, 2))
     influence[first:] = scores @ np.linalg.inv(scores.T @ (design * tail[:, None]))
+    # The amplitude is a share of the shots at 0 flips, so its log lacks first × log(decay).
     to_origin = np.array([[1, 0], [-first, 1]])
     values = np.exp(logs @ to_origin) / [len(record.counts), 1]
     return Tail(values[0], values[1], first, influence @ to_origin * values)
@@ -104,16 +120,16 @@ def leakage_limits(
 
     If n of N shots lie beyond it, and a leak puts a shot there with the efficiency ε, at most the
     share f = U(n)/(Nε) has leaked, with U Poisson's upper limit. The rate is −log(1 − f)/depth.
+    A leak that stays with the probability s has a tail that decays by s/(2 − s) a flip, and the
+    amplitude is that of such a tail with the share fε beyond the count.
     """
-    stay, probe = 1 - 1 / LIMIT_LIFETIME, 0.01
+    stay = 1 - 1 / LIMIT_LIFETIME
+    probe = 0.01  # the share of shots that are made to leak, to measure ε
     leaks = of_lone_qubit(leakage_per_mcm=probe / record.depth, leakage_stay=stay)
-    leaky = sum(
-        share
-        * count_distribution(
-            s.model.with_leakage(0).chain_of_bits(s.fit.parameters | leaks), s.record
-        )
-        for s, share in zip(memoryless.stretches, memoryless.shares, strict=True)
-    )
+    leaky = np.zeros(record.depth)
+    for stretch, share in zip(memoryless.stretches, memoryless.shares, strict=True):
+        chain = stretch.model.with_leakage(0).chain_of_bits(stretch.fit.parameters | leaks)
+        leaky += share * count_distribution(chain, stretch.record)
     efficiency = _from_each_count(leaky - (1 - probe) * body) / probe
     efficiency = np.maximum(efficiency, 1e-12)
     expected = stats.gamma.isf(significance, 1 + len(record.counts) * _from_each_count(body))
@@ -128,4 +144,5 @@ def leakage_limits(
 
 
 def _from_each_count(histogram: np.ndarray) -> np.ndarray:
+    """Return the sum over each flip count and all higher ones."""
     return np.cumsum(histogram[::-1])[::-1]

@@ -51,8 +51,9 @@ class History:
 
     def _flip_rates(self, edges: Any) -> tuple[np.ndarray, np.ndarray]:
         """Return the flips seen per round between some edges, with their standard errors."""
-        flips, chances = self.record.flip_counts[0], self.record.counted.sum(axis=1)
-        flips, chances, firsts = flips[self.order], chances[self.order], np.asarray(edges)[:-1]
+        flips = self.record.flip_counts[0][self.order]
+        chances = self.record.counted.sum(axis=1)[self.order]
+        firsts = np.asarray(edges)[:-1]
         totals = np.maximum(np.add.reduceat(chances, firsts), 1)
         rates = np.add.reduceat(flips, firsts) / totals
         residuals = flips - np.repeat(rates, np.diff(edges)) * chances
@@ -67,25 +68,37 @@ class History:
 
     def stretches(self, values: list[dict[str, Any]], reasons: list[str | None]) -> dict[str, Any]:
         """Return the artifact with each stretch's rates, given its ``values`` and its flaws."""
-        times, (rates, errors) = self.times(self.edges), self._flip_rates(self.edges)
+        times = self.times(self.edges)
+        rates, errors = self._flip_rates(self.edges)
         table: dict[str, Any] = {"start": times[:-1], "end": times[1:]}
         table |= {"flip_rate": rates, "flip_rate_error": errors}
-        for name in (name for name in _STRETCH_RATES if name in values[0]):
-            table[name] = np.array([own[name].n for own in values])
-            table[f"{name}_error"] = np.array([own[name].s for own in values])
+        for name in _STRETCH_RATES:
+            if name in values[0]:
+                table[name] = np.array([of_stretch[name].n for of_stretch in values])
+                table[f"{name}_error"] = np.array([of_stretch[name].s for of_stretch in values])
         return {**table, "reason": reasons}
 
 
 def fit_history(record: LoneRecord, significance: float) -> History:
     """Fit the whole record; if its rates change over time and do so in steps, each stretch too."""
     steady, chosen = choose_chain([record], significance)
-    signals, memoryless = chosen.stretches[0].signals, steady
+    memoryless = steady
+    signals = chosen.stretches[0].signals
     drifts = chosen.p_value(["time_drift"]) < significance
-    order, ticks = execution_order(record, signals[: len(signals) * drifts], significance)
-    edges = [0, *(find_steps(signals[:, order], ticks, significance) if drifts else ()), len(order)]
-    if len(edges) > 2:
-        drift, place = chosen.findings["time_drift"], np.argsort(order)
-        parts = [record.recounted(1.0 * ((a <= place) & (place < b))) for a, b in pairwise(edges)]
-        memoryless, chosen = choose_chain(parts, significance)
+    if drifts:
+        order, ticks = execution_order(record, signals, significance)
+        steps = find_steps(signals[:, order], ticks, significance)
+    else:  # With steady rates, no signal can tell which clock is right.
+        order, ticks = execution_order(record, signals[:0], significance)
+        steps = []
+    edges = [0, *steps, len(order)]
+    if steps:
+        drift = chosen.findings["time_drift"]
+        place = np.argsort(order)
+        stretches = [
+            record.recounted(((start <= place) & (place < end)).astype(float))
+            for start, end in pairwise(edges)
+        ]
+        memoryless, chosen = choose_chain(stretches, significance)
         chosen = Description(chosen.stretches, {**chosen.findings, "time_drift": drift})
     return History(record, steady, chosen, memoryless, order, ticks, edges, drifts)

@@ -74,7 +74,8 @@ def _numbers(values: Any, name: str) -> np.ndarray:
     if array.dtype == object:
         missing = pd.isna(array)
         kinds = set(map(type, array[~missing]))
-        if wrong := [kind for kind in kinds if not issubclass(kind, Number | np.bool_)]:
+        wrong = [kind for kind in kinds if not issubclass(kind, Number | np.bool_)]
+        if wrong:
             raise TypeError(f"{name} must hold numbers, not {wrong[0].__name__}.")
         is_complex = any(issubclass(kind, complex | np.complexfloating) for kind in kinds)
         array = np.where(missing, np.nan, array).astype(complex if is_complex else float)
@@ -132,7 +133,8 @@ def read_circuits(
     twirls = np.atleast_2d(_numbers(twirl, "twirl"))
     if twirls.ndim != 2 or twirls.size == 0:
         raise ValueError(f"twirl must be a non-empty circuits x rounds array, not {twirls.shape}.")
-    if (wrong := twirls[(twirls != 0) & (twirls != 1)]).size:
+    wrong = twirls[(twirls != 0) & (twirls != 1)]
+    if wrong.size:
         raise ValueError(f"twirl must hold only 0 and 1, not {wrong[0]}.")
     if twirls.shape[1] != rounds:
         raise ValueError(f"twirl has {twirls.shape[1]} rounds but record has {rounds}.")
@@ -146,7 +148,8 @@ def read_circuits(
 def read_signs(neighbour: Any, shots: int) -> np.ndarray:
     """Return the neighbour's ±1 for each shot."""
     signs = _per_shot(neighbour, "neighbour", shots)
-    if (wrong := signs[np.abs(signs) != 1]).size:
+    wrong = signs[np.abs(signs) != 1]
+    if wrong.size:
         raise ValueError(f"neighbour must hold only +1 and -1, not {wrong[0]}.")
     return signs.astype(float)
 

@@ -17,8 +17,10 @@ LEAST_SHOTS = 50
 _MOST_BATCHES = 128
 #: Some tables grow as the square of a shot's rounds, so longer shots than this are cut.
 _LONGEST_SHOT = 1024
-#: A piece has about so many rounds; as few as will give ``_WANTED_PIECES``.
-_PIECE_ROUNDS, _WANTED_PIECES = (20, 256), 2000
+#: The least and the most rounds of a piece, roughly.
+_PIECE_ROUNDS = (20, 256)
+#: Within those limits, pieces are short enough to give so many.
+_WANTED_PIECES = 2000
 
 
 @dataclass(frozen=True)
@@ -52,24 +54,35 @@ class Readouts:
         if rounds <= _LONGEST_SHOT and not too_few:
             return self.whole()
         # The rounds after the last whole piece are left out, so there should be few.
-        return self._record(min(range(length, 3 * length // 4, -1), key=lambda n: rounds % n))
+        lengths = range(length, 3 * length // 4, -1)
+        return self._record(min(lengths, key=lambda piece_rounds: rounds % piece_rounds))
 
     def _record(self, length: int) -> LoneRecord:
+        """Cut the shots into pieces of ``length`` rounds, and group those that can be compared."""
         pieces = self.seen.shape[1] // length
         seen = np.ascontiguousarray(self.seen[:, : pieces * length]).reshape(-1, length)
-        circuit, twirl, job = np.repeat(self.circuit, pieces), self.twirl[:, :length], self.job
+        circuit = np.repeat(self.circuit, pieces)  # of each outcome
+        # These three have an entry for each circuit.
+        twirl = self.twirl[:, :length]
+        job = self.job
         group = np.unique(self.time, return_inverse=True)[1]
         if len(seen) < 2 * (group.max() + 1):  # Lone shots have nothing to be compared with.
-            group, job = _batches(group), None
+            group = _batches(group)
+            job = None
         if not group.any() and self.timed and (job is None or pieces > 1):
+            # One group could show no drift, so batches of outcomes stand in for circuits.
             batch = _batches(np.arange(len(seen)))
-            new = np.diff(batch, prepend=-1) | np.diff(circuit, prepend=-1) != 0
-            circuit, twirl, group, job = np.cumsum(new) - 1, twirl[circuit[new]], batch[new], None
+            begins = (np.diff(batch, prepend=-1) != 0) | (np.diff(circuit, prepend=-1) != 0)
+            twirl = twirl[circuit[begins]]
+            group = batch[begins]
+            circuit = np.cumsum(begins) - 1
+            job = None
         if pieces > 1:
             job = None
-            if self.twirl.any():  # Each piece has a twirl of its own.
+            if self.twirl.any():  # Each piece has a twirl of its own, and so is a circuit.
                 twirl = self.twirl[self.circuit, : pieces * length].reshape(-1, length)
-                circuit, group = np.arange(len(seen)), group[circuit]
+                group = group[circuit]
+                circuit = np.arange(len(seen))
         bits = self.symbols.bits.astype(np.uint8)[seen] ^ twirl[circuit]
         return LoneRecord(
             Setting.in_z("mcm", 1, (), [0]),
@@ -80,7 +93,7 @@ class Readouts:
             twirl=twirl[None],
             final_twirl=np.zeros((0, len(twirl)), np.uint8),
             time=group,
-            job=0 * group if job is None else job,
+            job=np.zeros_like(group) if job is None else job,
             cluster=group,
             clusters=group.max() + 1,
             order=None if job is None else np.arange(len(seen)),
@@ -92,25 +105,38 @@ class Readouts:
 
 
 def _batches(time: np.ndarray) -> np.ndarray:
+    """Return the batch of each time; a batch has at least ``LEAST_SHOTS`` times if it can."""
     steps = int(time.max()) + 1
     return time * min(max(steps // LEAST_SHOTS, 1), _MOST_BATCHES) // steps
 
 
 def of_qubit(record: Record, qubit: int, neighbour: np.ndarray | None) -> Readouts:
     """Return the part of an experiment's record that is one measured qubit's."""
-    slot, shots = record.setting.measured.index(qubit), record.outcome_of_shot
-    circuit, twirl, timed = record.circuit[shots], record.twirl[slot], record.order is not None
-    seen, job = record.readings[slot, shots] ^ twirl[circuit], record.job if timed else None
-    return Readouts(seen, Symbols.of_levels(2), circuit, twirl, record.time, job, timed, neighbour)
+    slot = record.setting.measured.index(qubit)
+    shots = record.outcome_of_shot
+    circuit = record.circuit[shots]
+    twirl = record.twirl[slot]
+    timed = record.order is not None
+    return Readouts(
+        seen=record.readings[slot, shots] ^ twirl[circuit],
+        symbols=Symbols.of_levels(2),
+        circuit=circuit,
+        twirl=twirl,
+        time=record.time,
+        job=record.job if timed else None,
+        timed=timed,
+        neighbour=neighbour,
+    )
 
 
 def of_arguments(record: Any, circuit: Any, twirl: Any, neighbour: Any) -> Readouts:
     """Check and read the arguments of ``flip_statistics``."""
-    readings, clouds = read_record(record), None
+    readings = read_record(record)
     index, twirls = read_circuits(circuit, twirl, *readings.shape)
     rows = np.argsort(index, kind="stable")
     signs = None if neighbour is None else read_signs(neighbour, len(rows))[rows]
     readings, index = readings[rows], index[rows]
+    clouds = None
     if readings.dtype.kind == "c":
         clouds, seen = fit_clouds(readings, twirls[index])
         if len(clouds.means) > 1:
@@ -122,6 +148,14 @@ def of_arguments(record: Any, circuit: Any, twirl: Any, neighbour: Any) -> Reado
         symbols = Symbols.of_levels(3 if (readings == 2).any() else 2)
         seen = readings ^ (twirls[index] & (readings < 2))
         seen[readings == MISSING] = symbols.missing
-    timed = circuit is not None or not isinstance(record, Mapping)
-    time = np.arange(len(twirls))
-    return Readouts(seen, symbols, index, twirls, time, None, timed, signs, clouds)
+    return Readouts(
+        seen=seen,
+        symbols=symbols,
+        circuit=index,
+        twirl=twirls,
+        time=np.arange(len(twirls)),
+        job=None,
+        timed=circuit is not None or not isinstance(record, Mapping),
+        neighbour=signs,
+        clouds=clouds,
+    )

@@ -13,7 +13,7 @@ from uncertainties import UFloat, ufloat
 from .figures import flip_figures
 
 _PRINTED = ("flip_fidelity", "readout_error", "leakage_rate", "leakage_lifetime", "accuracy_floor")
-_PARTS = ("flip_from_0", "flip_from_1", "misread_0", "misread_1")
+_BY_STATE = ("flip_from_0", "flip_from_1", "misread_0", "misread_1")
 
 
 @dataclass(frozen=True)
@@ -73,38 +73,39 @@ class FlipStatistics:
 
     def __repr__(self) -> str:
         lines = [self.verdict]
-        reasons: dict[str, int] = {}
+        footnotes: dict[str, int] = {}
+
+        def quality(reason: Any) -> str:
+            if not isinstance(reason, str):  # None, which a table may hold as NaN
+                return "good"
+            return f"bad [{footnotes.setdefault(reason, len(footnotes) + 1)}]"
+
         for name in _PRINTED:
             estimate = self.estimates.get(name)
             if estimate is None or np.isnan(estimate.value.n):
                 continue
-            extra, text = estimate.extra, _as_text(estimate.value)
+            extra = estimate.extra
+            text = _as_text(estimate.value)
             if not estimate.value.n and "upper_limit" in extra:
                 text = f"below {extra['upper_limit']:.2g}"
-            mark = "good"
-            if estimate.reason is not None:
-                mark = f"bad [{reasons.setdefault(estimate.reason, len(reasons) + 1)}]"
-            lines.append(f"{name:<18}{text:<26}{mark}")
-            lines += [
-                f"  {part:<16}{_as_text(ufloat(extra[part], extra[f'{part}_error']))}"
-                for part in _PARTS
-                if part in extra
-            ]
+            lines.append(f"{name:<18}{text:<26}{quality(estimate.reason)}")
+            for rate in _BY_STATE:
+                if rate in extra:
+                    value = ufloat(extra[rate], extra[f"{rate}_error"])
+                    lines.append(f"  {rate:<16}{_as_text(value)}")
         if self.change_points:
             table = self.stretches
             shown = table[
                 ["start", "end", "flip_rate", "flip_from_0", "flip_from_1", "readout_error"]
             ]
-            marks = [
-                f"bad [{reasons.setdefault(x, len(reasons) + 1)}]" if isinstance(x, str) else "good"
-                for x in table.reason
-            ]
             shown = shown.round({"start": 0, "end": 0}).astype({"start": int, "end": int})
-            text = shown.assign(quality=marks).to_string(index=False, float_format="{:.3g}".format)
-            lines += ["Stretches:", text]
-        if note := self.estimates.get("flip_fidelity", Estimate(None)).extra.get("note"):
-            lines += [note] * (note not in reasons)
-        return "\n".join([*lines, *(f"[{number}] {reason}" for reason, number in reasons.items())])
+            shown = shown.assign(quality=[quality(reason) for reason in table.reason])
+            lines += ["Stretches:", shown.to_string(index=False, float_format="{:.3g}".format)]
+        note = self.estimates.get("flip_fidelity", Estimate(None)).extra.get("note")
+        if note and note not in footnotes:
+            lines.append(note)
+        lines += [f"[{number}] {reason}" for reason, number in footnotes.items()]
+        return "\n".join(lines)
 
     def __getattr__(self, name: str) -> Any:
         try:

@@ -15,9 +15,10 @@ from ..markov.lone_qubit import LoneQubit
 from ..markov.memory import Finding, Surprises
 from ..noise.mcm import McmNoise
 from ..records import LoneRecord
-from .steps import signals_of, time_drift
+from .steps import SURPRISE, signals_of, time_drift
 
-CLUSTERING, DRIFTS = ("burst", "long_range"), ("time_drift", "round_drift")
+CLUSTERING = ("burst", "long_range")
+DRIFTS = ("time_drift", "round_drift")
 WITHIN_SHOTS = (*CLUSTERING, "round_drift")
 
 
@@ -75,15 +76,20 @@ def flip_fraction(bits: np.ndarray, present: np.ndarray | None, lag: int) -> flo
 
 
 def _symmetric_guess(record: LoneRecord) -> McmNoise:
-    """Solve the symmetric chain, whose agreement at lag k is (1 - 2 misread)^2 fidelity^k."""
-    near, far = (1 - 2 * flip_fraction(record.readings[0], record.present, lag) for lag in (1, 2))
-    far, counts = max(far, 0.05), record.result_counts
+    """Solve the symmetric chain, whose agreement at lag k is a_k = (1 − 2q)² λ^k.
+
+    So the fidelity is λ = a₂/a₁, and the misread rate q follows from (1 − 2q)² = a₁²/a₂.
+    """
+    near = 1 - 2 * flip_fraction(record.readings[0], record.present, 1)
+    far = max(1 - 2 * flip_fraction(record.readings[0], record.present, 2), 0.05)
     fidelity = np.copysign(far / max(abs(near), far), near)
     least = 0.02 * np.clip(1 - near, 1e-6, 1)
-    flip, misread = (1 - fidelity) / 2, (1 - abs(near) / np.sqrt(far)) / 2
-    flip, misread = np.clip(flip, least, 0.99), np.clip(misread, least, 0.4)
-    after = min(flip, 1 - flip) / 2 * record.twirl.any()
+    flip = np.clip((1 - fidelity) / 2, least, 0.99)
+    misread = np.clip((1 - abs(near) / np.sqrt(far)) / 2, least, 0.4)
+    # Only twirls tell the projection's sides apart, and 1 − 2 flip = (1 − 2 before)(1 − 2 after).
+    after = min(flip, 1 - flip) / 2 if record.twirl.any() else 0.0
     before = (flip - after) / (1 - 2 * after)
+    counts = record.result_counts
     reads_2 = (counts[2:].sum() + 1) / (counts.sum() + 2)
     return McmNoise(
         excitation_before=before,
@@ -100,16 +106,18 @@ def _symmetric_guess(record: LoneRecord) -> McmNoise:
 
 def _stretch(record: LoneRecord, model: LoneQubit, guess: McmNoise, significance: float) -> Stretch:
     fit = fit_chain(model, [record], model.starting_from(guess))
-    surprises, timeline, groups = Surprises(record, 0, fit), Timeline([record]), record.group
+    surprises = Surprises(record, 0, fit)
+    timeline = Timeline([record])
+    groups = record.group
     signals = signals_of(fit, surprises.per_round)
     # Drift between the shots of a circuit must not be counted again as memory within them.
     if timeline.ordered:
-        labels = timeline.stretches([timeline.by_slot([signals[0]])], significance / 4)
+        labels = timeline.stretches([timeline.by_slot([signals[SURPRISE]])], significance / 4)
         if labels is not None:
             groups = groups * (labels.max() + 1) + timeline.by_outcome(labels)[0].astype(int)
     findings = {"time_drift": time_drift(timeline, signals), **surprises.findings(groups)}
     if record.pieces > 1:
-        findings["round_drift"] = _drift_along_pieces(record, signals[0])
+        findings["round_drift"] = _drift_along_pieces(record, signals[SURPRISE])
     return Stretch(record, model, fit, findings, signals)
 
 
@@ -123,8 +131,10 @@ def _drift_along_pieces(record: LoneRecord, surprise: np.ndarray) -> Finding:
     if len(whole) < 3:
         return Finding()
     powers = np.vander(np.arange(record.pieces), min(record.pieces, 3), increasing=True)
-    trends = whole @ np.linalg.qr(powers)[0][:, 1:] / np.sqrt(record.pieces)
-    sizes, errors = trends.mean(axis=0), trends.std(axis=0, ddof=1) / np.sqrt(len(whole))
+    polynomials, _ = np.linalg.qr(powers)
+    trends = whole @ polynomials[:, 1:] / np.sqrt(record.pieces)  # axes: shot, order
+    sizes = trends.mean(axis=0)
+    errors = trends.std(axis=0, ddof=1) / np.sqrt(len(whole))
     if not errors.all():
         return Finding()
     t_values = np.abs(sizes / errors)
@@ -145,20 +155,21 @@ def _described(stretches: list[Stretch]) -> Description:
         if len(tested) < 2:
             findings[name] = (tested or stretches)[0].findings[name]
             continue
-        own, shares = [stretch.findings[name] for stretch in tested], _shares(tested)
-        size, error = (
-            shares @ [f.size for f in own],
-            np.linalg.norm(shares * [f.error for f in own]),
-        )
-        p_value = min(len(own) * min(finding.p_value for finding in own), 1)
+        of_stretches = [stretch.findings[name] for stretch in tested]
+        shares = _shares(tested)
+        size = shares @ [finding.size for finding in of_stretches]
+        error = np.linalg.norm(shares * [finding.error for finding in of_stretches])
         if name in CLUSTERING:
             p_value = 2 * special.ndtr(-abs(size) / error)
+        else:
+            p_value = min(len(tested) * min(finding.p_value for finding in of_stretches), 1)
         findings[name] = Finding(p_value, size, float(error))
     return Description(stretches, findings)
 
 
 def _with_leakage(null: Stretch, significance: float) -> Stretch:
-    record, guess = null.record, _symmetric_guess(null.record)
+    record = null.record
+    guess = _symmetric_guess(record)
     # About the rate that gives this clustering, or so many readings of 2, for a typical leak.
     burst = null.findings["burst"].size / 6
     from_twos = guess.reads_2_from_1 / 10 if null.model.sees_2 else 0
@@ -193,7 +204,9 @@ def choose_chain(
     model = LoneQubit(
         twirled=bool(records[0].twirl.any()), reads_1=reads_1, cut=records[0].pieces > 1
     )
-    null = _described([_stretch(r, model, _symmetric_guess(r), significance) for r in records])
+    null = _described(
+        [_stretch(record, model, _symmetric_guess(record), significance) for record in records]
+    )
     findings = null.findings
     clustered = [name for name in CLUSTERING if null.p_value([name]) < significance]
     if clustered and min(findings["burst"].size, findings[clustered[0]].size) <= 0:
@@ -214,6 +227,10 @@ def choose_chain(
         null = Description(null.stretches, {**findings, "level_2": lasting})
         if null.p_value(["level_2"]) < significance:
             return null, leaky
-    explains = any(leaky.findings[name].size < findings[name].size / 2 for name in clustered[:1])
+    if not clustered:
+        return null, null
+    explains = leaky.findings[clustered[0]].size < findings[clustered[0]].size / 2
     significant = p_value * len(null.findings) < significance
-    return null, leaky if significant and explains and null.p_value() < significance else null
+    if significant and explains and null.p_value() < significance:
+        return null, leaky
+    return null, null

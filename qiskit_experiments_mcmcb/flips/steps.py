@@ -10,6 +10,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
@@ -20,6 +21,8 @@ from ..markov.memory import Finding
 from ..records import LoneRecord
 from .readouts import LEAST_SHOTS
 
+#: The surprise's place among the signals; the scores follow it.
+SURPRISE = 0
 _KINDS_OF_RATE = (
     ("excitation_before", "excitation_after"),
     ("relaxation_before", "relaxation_after"),
@@ -29,9 +32,19 @@ _KINDS_OF_RATE = (
 #: The part of the test's significance that goes to the scores. They see, for instance, a step in
 #: the lifetime of a state that is rarely entered, which leaves the number of flips as it is.
 _SCORES_SHARE = 0.1
-_MOST_TICKS, _SHOT_TICKS = 512, 128
+#: The most ticks when time goes by the circuits, and when it goes by the shots of a job.
+_MOST_TICKS = 512
+_SHOT_TICKS = 128
 #: The χ² by which a step has to beat a line, which has a parameter less, and a cubic a step.
 _MARGIN = 4.0
+
+
+class _StepTest(NamedTuple):
+    """The test of one step, whose place among the cuts is ``number``."""
+
+    p_value: float
+    gradual: bool
+    number: int
 
 
 def signals_of(fit: Fit, surprise: np.ndarray) -> np.ndarray:
@@ -44,15 +57,24 @@ def signals_of(fit: Fit, surprise: np.ndarray) -> np.ndarray:
 
 
 def time_drift(timeline: Timeline, signals: np.ndarray) -> Finding:
-    """Test the signals for slow change by each clock. The size is that of the surprise's."""
+    """Test the signals for slow change by each clock. The size is that of the surprise's.
+
+    Each p-value is divided by its share of the significance (Bonferroni's rule), and the clocks'
+    sizes add in quadrature.
+    """
     findings = []
     for signal in signals:
-        clocks = [f for f in timeline.drift(timeline.by_slot([signal])).values() if f.tested]
-        sizes, errors = np.linalg.norm([[c.size, c.error] for c in clocks] or [[0, np.nan]], axis=0)
-        p_value = min((len(clocks) * c.p_value for c in clocks), default=1)
-        findings.append(Finding(p_value, sizes, errors))
-    surprise, scores = findings[0], len(findings[1:]) * min(f.p_value for f in findings[1:])
-    p_value = min(surprise.p_value / (1 - _SCORES_SHARE), scores / _SCORES_SHARE, 1)
+        by_clock = timeline.drift(timeline.by_slot([signal]))
+        tested = [finding for finding in by_clock.values() if finding.tested]
+        if not tested:
+            findings.append(Finding())
+            continue
+        size, error = np.linalg.norm([[finding.size, finding.error] for finding in tested], axis=0)
+        p_value = len(tested) * min(finding.p_value for finding in tested)
+        findings.append(Finding(p_value, size, error))
+    surprise, *scores = findings
+    scores_p_value = len(scores) * min(finding.p_value for finding in scores)
+    p_value = min(surprise.p_value / (1 - _SCORES_SHARE), scores_p_value / _SCORES_SHARE, 1)
     return replace(surprise, p_value=p_value)
 
 
@@ -66,8 +88,9 @@ def execution_order(
     """
     count = len(record.counts)
     if record.order is not None:
-        timeline, job = Timeline([record]), np.unique(record.job, return_inverse=True)[1]
-        job, least = job[record.circuit], {"circuit": 1.0, "shot": 1.0}
+        timeline = Timeline([record])
+        job = np.unique(record.job, return_inverse=True)[1][record.circuit]  # of each outcome
+        least = {"circuit": 1.0, "shot": 1.0}  # p-value, by clock
         for signal in signals:
             within = signal - (np.bincount(job, signal) / np.bincount(job))[job]
             for clock, finding in timeline.drift(timeline.by_slot([within])).items():
@@ -98,13 +121,13 @@ def find_steps(signals: np.ndarray, edges: np.ndarray, significance: float) -> l
             first, end = cuts[k - 1], cuts[k + 1]
             p_value, cut, gradual = _best_step(means[:, first:end], weights[first:end])
             cuts[k] = first + cut
-            tests.append((p_value > level, gradual, p_value, k))
-        unclear, gradual, _, k = max(
-            tests, key=lambda test: test[:1] + test[2:] if test[0] else test
-        )
-        if not (unclear or gradual):
+            tests.append(_StepTest(p_value, gradual, k))
+        unclear = [test for test in tests if test.p_value > level]
+        doubtful = unclear or [test for test in tests if test.gradual]
+        if not doubtful:
             break
-        del cuts[k]
+        weakest = max(doubtful, key=lambda test: (test.p_value, test.number))
+        del cuts[weakest.number]
     places = [0]
     for first, cut, end in zip(cuts, cuts[1:], cuts[2:], strict=False):
         place = _to_the_shot(signals, *edges[[first, cut - 1, cut, cut + 1, end]])
@@ -118,8 +141,12 @@ def _candidates(means: np.ndarray, weights: np.ndarray) -> list[int]:
     if len(means) < 4 or not np.ptp(means):
         return []
     cuts = (np.flatnonzero(np.diff(fit_steps(means, weights))) + 1).tolist()
-    parts = pairwise([0, *cuts, len(means)]) if cuts else ()
-    return cuts + [a + cut for a, b in parts for cut in _candidates(means[a:b], weights[a:b])]
+    if not cuts:
+        return []
+    inner_cuts = []
+    for first, end in pairwise([0, *cuts, len(means)]):
+        inner_cuts += [first + cut for cut in _candidates(means[first:end], weights[first:end])]
+    return cuts + inner_cuts
 
 
 def _best_step(means: np.ndarray, weights: np.ndarray) -> tuple[float, int, bool]:
@@ -128,26 +155,32 @@ def _best_step(means: np.ndarray, weights: np.ndarray) -> tuple[float, int, bool
     The p-value is that of Student's t. A side that scatters more than the two together keeps its
     own variance, so that a burst in one tick does not pass for a short stretch.
 
-    A cut with the weights W₁ and W₂ and the means m₁ and m₂ on its sides explains (m₁ − m₂)²
-    W₁W₂/(W₁ + W₂) of the χ².
+    A cut with the weights W₁ and W₂ and the means m₁ and m₂ on its sides explains
+    (m₁ − m₂)² W₁W₂/(W₁ + W₂) of the χ². About the overall mean, with S the weighted sum up to the
+    cut, that is S² (W₁ + W₂)/(W₁W₂). The axes of ``means`` are signal and tick.
     """
-    ticks, total = len(weights), weights.sum()
+    ticks = len(weights)
+    total = weights.sum()
     centred = means - (means @ weights / total)[:, None]
     left = np.cumsum(weights)[:-1]
     gains = np.cumsum(centred * weights, axis=1)[:, :-1] ** 2 * total / (left * (total - left))
     explained = gains / np.maximum(centred**2 @ weights, 1e-300)[:, None]
-    signal, cut = np.unravel_index(explained.argmax(), explained.shape)
-    y, cut = centred[signal], int(cut) + 1
+    signal, last_before = np.unravel_index(explained.argmax(), explained.shape)
+    y = centred[signal]
+    cut = int(last_before) + 1
     if min(cut, ticks - cut) < 2:
         return 1.0, cut, False
-    sides = [(y[part], weights[part]) for part in (slice(cut), slice(cut, None))]
-    levels = [np.average(values, weights=w) for values, w in sides]
-    squares = [w @ (values - m) ** 2 for (values, w), m in zip(sides, levels, strict=True)]
+    sides = (slice(cut), slice(cut, None))
+    levels, squares = [], []
+    for side in sides:
+        level = np.average(y[side], weights=weights[side])
+        levels.append(level)
+        squares.append(weights[side] @ (y[side] - level) ** 2)
     pooled = max(sum(squares) / (ticks - 2), 1e-300)
-    variance = sum(
-        max(own / (len(w) - 1), pooled) / w.sum()
-        for own, (_, w) in zip(squares, sides, strict=True)
-    )
+    variance = 0.0  # of the difference of the two levels
+    for side, side_squares in zip(sides, squares, strict=True):
+        scatter = max(side_squares / (len(weights[side]) - 1), pooled)
+        variance += scatter / weights[side].sum()
     p_value = 2 * special.stdtr(ticks - 2, -abs(levels[1] - levels[0]) / np.sqrt(variance))
 
     def left_by_polynomial(degree: int) -> float:
@@ -167,7 +200,8 @@ def _to_the_shot(signals: np.ndarray, first: int, low: int, cut: int, high: int,
 
     The discriminant of the signals s is (m₁ − m₂)ᵀ C⁻¹ (s − (m₁ + m₂)/2).
     """
-    before, after = signals[:, first:cut].mean(axis=1), signals[:, cut:end].mean(axis=1)
+    before = signals[:, first:cut].mean(axis=1)
+    after = signals[:, cut:end].mean(axis=1)
     spread = np.atleast_2d(np.cov(signals[:, first:end]))
     direction = np.linalg.pinv(spread, 1e-10) @ (before - after)
     running = np.cumsum(direction @ (signals[:, low:high] - (before + after)[:, None] / 2))

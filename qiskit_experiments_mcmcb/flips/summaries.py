@@ -17,7 +17,8 @@ _CHUNK = 8192
 
 def summarise(readouts: Readouts, record: LoneRecord) -> dict[str, dict[str, Any]]:
     """Return the artifacts. Fitted curves are NaN, and tables empty, until a fit fills them."""
-    flips, signs = np.arange(record.depth), readouts.neighbour
+    flips = np.arange(record.depth)
+    signs = readouts.neighbour
     chances, shots = np.unique(record.counted.sum(axis=1), return_counts=True)
     rate = record.flip_counts.sum() / max(chances @ shots, 1)
     return {
@@ -37,12 +38,18 @@ def summarise(readouts: Readouts, record: LoneRecord) -> dict[str, dict[str, Any
 
 
 def _run_lengths(record: LoneRecord) -> dict[str, Any]:
+    """Count the shots with exactly two flips, by the rounds between them.
+
+    Independent flips fall on any two of the N slots alike, and N − k pairs are k apart.
+    """
     complete = record.counted.all(axis=1)
     pairs = complete & (record.flip_counts[0] == 2)
-    first, second = np.nonzero(np.diff(record.readings[0, pairs]))[1].reshape(-1, 2).T
+    _, flip_rounds = np.nonzero(np.diff(record.readings[0, pairs]))
+    first, second = flip_rounds.reshape(-1, 2).T
+    runs = second - first
     of_ones = record.readings[0, pairs, 0] == 0
     slots = record.depth - 1
-    lengths, runs = np.arange(1, slots), second - first
+    lengths = np.arange(1, slots)
     return {
         "shots": int(complete.sum()),
         "lengths": lengths,
@@ -63,13 +70,16 @@ def _products(rows: np.ndarray) -> np.ndarray:
 
 
 def _covariance(record: LoneRecord) -> dict[str, Any]:
-    slots, together = record.depth - 1, _products(record.flips)
+    """Return the covariance of flips. If they are independent, its variance is σ²σ′²/shots."""
+    slots = record.depth - 1
+    together = _products(record.flips)
     shots = np.full((slots, slots), len(record.counts))
     if record.present is not None:
         shots = np.maximum(_products(record.counted), 1)
     rate = np.diag(together / shots)
     matrix = together / shots - np.outer(rate, rate)
-    lags, noise = np.arange(1, slots), np.outer(np.diag(matrix), np.diag(matrix)) / shots
+    lags = np.arange(1, slots)
+    noise = np.outer(np.diag(matrix), np.diag(matrix)) / shots
     return {
         "flip_rate": rate,
         "matrix": matrix,
@@ -80,19 +90,30 @@ def _covariance(record: LoneRecord) -> dict[str, Any]:
 
 
 def _neighbour(record: LoneRecord, signs: np.ndarray) -> dict[str, Any]:
-    """Return the neighbour's mean sign by the flips of a shot, and that of independent rounds."""
-    flips, slots, groups = np.arange(record.depth), record.depth - 1, record.clusters
-    group, shots, histogram = record.group, len(signs), histogram_of(record)
+    """Return the neighbour's mean sign by the flips of a shot, and that of independent rounds.
+
+    If each of N rounds is independent, the shots with f flips add S C(N, f) (1 − b)^(N − f) b^f to
+    the mean sign. This signed binomial is fixed by its sum S and its first moment S N b.
+    """
+    flips = np.arange(record.depth)
+    slots = record.depth - 1
+    group = record.group
+    groups = record.clusters
+    shots = len(signs)
+    histogram = histogram_of(record)
+    # The sum of the signs. Axes: group, flip count.
     by_group = np.bincount(
         group * record.depth + record.flip_counts[0], signs, minlength=groups * record.depth
     ).reshape(groups, -1)
     signed = by_group.sum(axis=0) / shots
     scatter = np.sum((by_group - np.outer(np.bincount(group), signed)) ** 2, axis=0)
+    # The scatter between groups, and no less than shot noise.
     variance = np.maximum(scatter * groups / max(groups - 1, 1), histogram - shots * signed**2)
-    # The signed binomial C(N, f) a^(N - f) b^f is fixed by its sum and its first moment.
-    total, model = signed.sum(), np.full(record.depth, np.nan)
+    total = signed.sum()
+    model = np.full(record.depth, np.nan)
     if slots and abs(total) > 5 / np.sqrt(shots) and record.present is None:
         b = flips @ signed / (slots * total)
+        # b may be negative, so the sizes come from a true binomial and the signs are put back.
         norm = abs(1 - b) + abs(b)
         sign = np.sign(1 - b) ** (slots - flips) * np.sign(b) ** flips
         logs = stats.binom.logpmf(flips, slots, abs(b) / norm) + slots * np.log(norm)
