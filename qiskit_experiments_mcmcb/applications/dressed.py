@@ -42,12 +42,14 @@ class DressedCircuits(LazyCircuits):
         seed: int | None,
     ):
         super().__init__(QuantumRegister(target.num_qubits, "q"))
-        self._mcms, self._target = mcms, target
+        self._mcms = mcms
+        self._target = target
         self.qubits = sorted(qubits.union(*map(_pulsed_qubits, layers)))
         device = Device(target, tuple(self.qubits))
         for name in device.one_qubit_instructions:
             device.require(name, range(len(self.qubits)))
-        self._rng, self._count = np.random.default_rng(seed), num_samples * len(bases)
+        self._rng = np.random.default_rng(seed)
+        self._count = num_samples * len(bases)
         self._natives: dict[Design, NativeGate] = {}
         self._operations: list[Operation] = []
         self._costs: list[Cost] = []
@@ -67,10 +69,10 @@ class DressedCircuits(LazyCircuits):
         #: The clbits that the twirls invert. Axes: circuit, clbit.
         self.flips = np.hstack(self._flips)
         self._drawn = np.hstack(self._cliffords)
-        self._cost = Cost(*map(sum, zip(*self._costs, strict=True)))
+        self._cost = Cost(*(sum(field) for field in zip(*self._costs, strict=True)))
         self._blank = QuantumCircuit(target.num_qubits, self._cost.clbits)
-        own = [self._blank.qubits[q] for q in self.qubits]
-        self._gaps = Gaps(own, device.sequence, mcms.angle, "t", self._cost.angles)
+        circuit_qubits = [self._blank.qubits[q] for q in self.qubits]
+        self._gaps = Gaps(circuit_qubits, device.sequence, mcms.angle, "t", self._cost.angles)
         self._skeleton = Skeleton([], 0, self._operations, self._gaps, self._blank.clbits)
 
     def _random(self, high: int, *shape: int) -> np.ndarray:
@@ -82,42 +84,54 @@ class DressedCircuits(LazyCircuits):
         """Add a cycle of a setting on some qubits, or else its ending; return their places."""
         template = Template(setting, native, Device(self._target, tuple(qubits)), self._mcms)
         places = [self.qubits.index(q) for q in qubits]
-        for operation in template.cycle or template.ending:
+        if template.cycle:
+            operations = template.cycle
+            self._costs.append(template.cycle_cost)
+        else:
+            operations = template.ending
+            self._costs.append(template.ending_cost)
+        for operation in operations:
             on = tuple(places[q] for q in operation.qubits)
             self._operations.append(operation._replace(qubits=on))
-        self._costs.append(template.costs[0 if template.cycle else 1])
         return places
 
     def _add_gate(self, design: Design) -> None:
         if design not in self._natives:
             device = Device(self._target, design.qubits)
             self._natives[design] = compile_gate(design.model.gate, device)
-        native, n = self._natives[design], design.num_qubits
-        places = self._append(Setting.in_z("standard", n, (("0" * n,) * 2,)), design.qubits, native)
+        native = self._natives[design]
+        n = design.num_qubits
+        no_turn = "0" * n
+        setting = Setting.in_z("standard", n, turns=((no_turn, no_turn),))
+        places = self._append(setting, design.qubits, native)
         twirl = self._random(4, n)
         self._cliffords.append(THEN[THEN[self._pending[:, places], native.entry], twirl])
-        inner, frame = through_gate(design, native, twirl, self._random)
-        self._cliffords += inner
-        self._pending[:, places] = THEN[frame, native.exit]
+        inner_layers, twirl_after_gate = through_gate(design, native, twirl, self._random)
+        self._cliffords += inner_layers
+        self._pending[:, places] = THEN[twirl_after_gate, native.exit]
 
     def _add_mcm(self, layer: Measured) -> None:
-        qubits, measured = _pulsed_qubits(layer), list(layer.mcm.measured)
+        """Add an MCM, twirled as in :meth:`Twirler.draw`."""
+        qubits = _pulsed_qubits(layer)
+        measured = list(layer.mcm.measured)
         places = self._append(Setting.in_z("mcm", len(qubits), (), measured), qubits)
         twirl = self._random(4, len(qubits))
         self._cliffords.append(THEN[self._pending[:, places], twirl])
         if self._mcms.angle:
             self._cliffords[-1][:, measured] += ROTATED
-        self._flips.append(twirl[:, measured] & paulis.X)
-        twirl[:, measured] ^= self._random(4, len(measured)) & paulis.Z
+        self._flips.append(twirl[:, measured] & paulis.X)  # an X or a Y inverts the reading
+        dephasing = self._random(4, len(measured)) & paulis.Z
+        twirl[:, measured] ^= dephasing
         self._pending[:, places] = twirl
 
     def _add_readout(self, bases: Sequence[int]) -> None:
         n = len(self.qubits)
         self._append(Setting.in_z("readout", n), self.qubits)
-        prepare = np.array([basis_layer(paulis.restrict(b, self.qubits), n) for b in bases])
-        to_z = np.tile(INVERSE[prepare], (self._count // len(bases), 1))
-        self._flips.append(self._random(2, n))
-        self._cliffords.append(THEN[THEN[self._pending, to_z], self._flips[-1]])
+        from_z = np.array([basis_layer(paulis.restrict(basis, self.qubits), n) for basis in bases])
+        to_z = np.tile(INVERSE[from_z], (self._count // len(bases), 1))  # axes: circuit, qubit
+        flips = self._random(2, n)  # I or X
+        self._flips.append(flips)
+        self._cliffords.append(THEN[THEN[self._pending, to_z], flips])
 
     def __len__(self) -> int:
         return self._count
@@ -133,15 +147,16 @@ class DressedCircuits(LazyCircuits):
     def build(self, index: int) -> QuantumCircuit:
         """Build one circuit."""
         circuit = self._assemble(self._drawn[index])
-        circuit.name, circuit.metadata = f"mcmcb_{index}", metadata.row(self._describe([index]), 0)
+        circuit.name = f"mcmcb_{index}"
+        circuit.metadata = metadata.row(self._describe([index]), 0)
         return circuit
 
     def pubs(self, job: slice) -> Iterator[Pub]:
         """Yield the circuits of a job as one template."""
         indices = list(range(len(self))[job])
         angles = self._gaps.angles[self._drawn[job]].reshape(len(indices), -1)
-        about = metadata.of_template(self._describe(indices), indices)
-        yield Pub(self._assemble(None), angles, about)
+        template_metadata = metadata.of_template(self._describe(indices), indices)
+        yield Pub(self._assemble(None), angles, template_metadata)
 
     def cost(self, index: int) -> Cost:
         """Return one circuit's cost, as if no two layers ran at the same time."""

@@ -11,6 +11,7 @@ from qiskit.quantum_info import Operator
 
 from ..design import local
 from ..design.gate import Step, is_unitary, not_clifford, operation_steps
+from ..design.paulis import LETTERS
 
 
 class Local(NamedTuple):
@@ -68,35 +69,38 @@ def _unwrapped(
         if isinstance(operation, IfElseOp) and isinstance(operation.condition, tuple):
             subject = operation.condition[0]
             bits = [subject] if isinstance(subject, Clbit) else list(subject)
-        into = [clbits[circuit.find_bit(c).index] for c in bits]
+        into_clbits = [clbits[circuit.find_bit(c).index] for c in bits]
         wrapped = type(operation) in (Gate, Instruction) and operation.definition is not None
         if wrapped and not is_unitary(operation):
-            yield from _unwrapped(operation.definition, on, into)
+            yield from _unwrapped(operation.definition, on, into_clbits)
         else:
-            yield operation, on, into
+            yield operation, on, into_clbits
 
 
 def _read_items(operations: Iterator[_Placed]) -> Iterator[Item]:
     #: The one-qubit gates that are not yet a Clifford together, and their product.
     runs: dict[int, tuple[list[Any], np.ndarray]] = {}
-    for operation, on, into in operations:
+    for operation, on, into_clbits in operations:
         name = operation.name
         if len(on) == 1 and is_unitary(operation):
             gates, matrix = runs.pop(on[0], ([], np.eye(2)))
             matrix = Operator(operation).data @ matrix
-            if (clifford := local.from_unitary(matrix)) is None:
+            clifford = local.from_unitary(matrix)
+            if clifford is None:
                 runs[on[0]] = [*gates, operation], matrix
             else:
                 yield Local((on[0],), clifford)
             continue
-        for q in runs.keys() & on:
-            raise not_clifford(runs[q][0], [q])
+        if unfinished := runs.keys() & on:
+            q = next(iter(unfinished))
+            gates, _ = runs[q]
+            raise not_clifford(gates, [q])
         if name == "barrier":
             yield Fence(tuple(on))
         elif name.startswith("measure") and "reset" not in name:
-            yield Measurement((on[0],), into[0], name)
+            yield Measurement((on[0],), into_clbits[0], name)
         elif isinstance(operation, IfElseOp):
-            yield from _corrections(operation, on, into)
+            yield from _corrections(operation, on, into_clbits)
         elif not is_unitary(operation):
             raise ValueError(
                 f"The circuit's {name!r} on qubit(s) {on} is outside the model, which has only "
@@ -106,20 +110,28 @@ def _read_items(operations: Iterator[_Placed]) -> Iterator[Item]:
             for step in operation_steps(operation, on):
                 if len(step.qubits) == 1:
                     yield Local((step.qubits[0],), local.index_of(step.tableau))
+                elif step.qubits:
+                    yield step
                 else:
-                    yield step if step.qubits else Fence(tuple(on))
-    for q, (gates, _) in runs.items():
+                    yield Fence(tuple(on))
+    if runs:
+        q, (gates, _) = next(iter(runs.items()))
         raise not_clifford(gates, [q])
 
 
-def _corrections(operation: IfElseOp, on: list[int], into: list[int]) -> Iterator[Correction]:
-    simple = isinstance(operation.condition, tuple) and len(into) == 1
+def _corrections(
+    operation: IfElseOp, on: list[int], into_clbits: list[int]
+) -> Iterator[Correction]:
+    """Yield the Paulis of both branches of an ``if``, or raise if it does anything else."""
+    on_one_clbit = isinstance(operation.condition, tuple) and len(into_clbits) == 1
     for branch, block in enumerate(operation.blocks):
         for item in _read_items(_unwrapped(block, on, range(block.num_clbits))):
-            if not (simple and isinstance(item, Local) and item.clifford < 4):
+            # The first four Cliffords are the Paulis, each with the number of its letter.
+            if not (on_one_clbit and isinstance(item, Local) and item.clifford < len(LETTERS)):
                 raise ValueError(
                     f"The circuit's 'if_else' on qubit(s) {on} is outside the model. Feed-forward "
                     "is done in post-processing, so it may only apply Paulis, on one clbit's value."
                 )
-            value = int(operation.condition[1]) ^ branch
-            yield Correction(item.qubits, item.clifford, into[0], value)
+            _, wanted_value = operation.condition
+            value = int(wanted_value) ^ branch  # branch 1 is the else, for the other value
+            yield Correction(item.qubits, item.clifford, into_clbits[0], value)

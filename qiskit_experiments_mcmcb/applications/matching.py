@@ -44,6 +44,16 @@ class Mcm(NamedTuple):
     benchmark: Benchmarked
     measured: tuple[int, ...]
 
+    @property
+    def measured_qubits(self) -> tuple[int, ...]:
+        """The device's qubits that it measures."""
+        return self.benchmark.physical(self.measured)
+
+    @property
+    def num_bases(self) -> int:
+        """The number of bases that it was calibrated in."""
+        return self.benchmark.mcms[self.measured]
+
 
 class Measured(NamedTuple):
     """An MCM into some clbits.
@@ -59,6 +69,13 @@ class Measured(NamedTuple):
 
 
 Layer = Local | Correction | Gated | Measured
+
+
+class _Match(NamedTuple):
+    """The items that make up a benchmarked gate, by their numbers, and the layers for them."""
+
+    used: list[int]
+    layers: list[Layer]
 
 
 def same_gate(a: Step, b: Step) -> bool:
@@ -81,15 +98,35 @@ def without_last_readout(
     end = len(items)
     while end and isinstance(items[end - 1], Fence):
         end -= 1
-    last: dict[int, int] = {}
-    while end and isinstance(item := items[end - 1], Measurement) and item.qubits[0] not in last:
-        last[item.qubits[0]], end = item.clbit, end - 1
-    in_use = {q for item in items if not isinstance(item, Fence) for q in item.qubits}
-    fenced = end and isinstance(items[end - 1], Fence)
-    is_mcm = any(set(b.physical(measured)) == set(last) for b in benchmarks for measured in b.mcms)
-    if set(last.values()) <= named or (set(last) == in_use and (fenced or not is_mcm)):
-        return items[:end], {clbit: q for q, clbit in last.items()}
+    clbit_of_qubit: dict[int, int] = {}
+    while end:
+        item = items[end - 1]
+        if not isinstance(item, Measurement) or item.qubits[0] in clbit_of_qubit:
+            break
+        clbit_of_qubit[item.qubits[0]] = item.clbit
+        end -= 1
+
+    read_qubits = set(clbit_of_qubit)
+    from_measure_all = set(clbit_of_qubit.values()) <= named
+    reads_all = read_qubits == _qubits_in_use(items)
+    after_barrier = end > 0 and isinstance(items[end - 1], Fence)
+    is_mcm = any(
+        set(benchmark.physical(measured)) == read_qubits
+        for benchmark in benchmarks
+        for measured in benchmark.mcms
+    )
+    if from_measure_all or (reads_all and (after_barrier or not is_mcm)):
+        return items[:end], {clbit: q for q, clbit in clbit_of_qubit.items()}
     return items, {}
+
+
+def _qubits_in_use(items: list[Item]) -> set[int]:
+    """Return the qubits that have anything but barriers."""
+    qubits: set[int] = set()
+    for item in items:
+        if not isinstance(item, Fence):
+            qubits.update(item.qubits)
+    return qubits
 
 
 def layers_of(items: list[Item], benchmarks: Sequence[Benchmarked]) -> list[Layer]:
@@ -101,8 +138,9 @@ class _Matcher:
     """Takes the items in their order; a gate or an MCM takes its later items along."""
 
     def __init__(self, items: list[Item], benchmarks: Sequence[Benchmarked]):
-        self._items, self._benchmarks = items, benchmarks
-        self._in_use = {q for item in items if not isinstance(item, Fence) for q in item.qubits}
+        self._items = items
+        self._benchmarks = benchmarks
+        self._in_use = _qubits_in_use(items)
         #: The items that are still to come on each qubit.
         self._queues: dict[int, deque[int]] = defaultdict(deque)
         for k, item in enumerate(items):
@@ -119,7 +157,8 @@ class _Matcher:
                 self._add_mcms(k)
             else:
                 self._take([k])
-                self.layers += [] if isinstance(item, Fence) else [item]
+                if not isinstance(item, Fence):
+                    self.layers.append(item)
 
     def _take(self, numbers: Iterable[int]) -> None:
         for k in set(numbers):
@@ -128,71 +167,101 @@ class _Matcher:
                 self._queues[q].remove(k)
 
     def _add_gate(self, first: int, step: Step) -> None:
-        gates = [b for b in self._benchmarks if b.design.gate]
-        near = [b for b in gates if set(step.qubits) <= set(b.design.qubits)]
-        for benchmark in sorted(near, key=lambda b: -len(b.design.model.gate.entangling_steps)):
-            found = self._as_written(benchmark) or self._as_a_whole(benchmark, first)
-            if found and first in found[0]:
-                self._take(found[0])
-                self.layers += found[1]
+        """Add the largest benchmarked gate that holds ``step``, which is item ``first``."""
+        with_gate = [benchmark for benchmark in self._benchmarks if benchmark.design.gate]
+        candidates = [
+            benchmark for benchmark in with_gate if set(step.qubits) <= set(benchmark.design.qubits)
+        ]
+
+        def size(benchmark: Benchmarked) -> int:
+            return len(benchmark.design.model.gate.entangling_steps)
+
+        for benchmark in sorted(candidates, key=size, reverse=True):
+            match = self._as_written(benchmark) or self._as_a_whole(benchmark, first)
+            if match and first in match.used:
+                self._take(match.used)
+                self.layers += match.layers
                 return
-        known = [f"{b.design.model.gate.name!r} on {list(b.design.qubits)}" for b in near or gates]
+        known = [
+            f"{benchmark.design.model.gate.name!r} on {list(benchmark.design.qubits)}"
+            for benchmark in candidates or with_gate
+        ]
+        if len(known) > 4:
+            known = [*known[:4], "…"]
         raise ValueError(
             f"The circuit's {step.name!r} on qubits {list(step.qubits)} and the gates beside it do "
-            f"not make up the benchmarked gate {' or '.join(known[:4])}{' or …' * (len(known) > 4)}"
-            ". Write that gate as it was benchmarked, or transpile the circuit to it."
+            f"not make up the benchmarked gate {' or '.join(known)}. Write that gate as it was "
+            "benchmarked, or transpile the circuit to it."
         )
 
-    def _as_written(self, benchmark: Benchmarked) -> tuple[list[int], list[Layer]] | None:
-        """Match the front of the queues to a gate; return the items used, and their layers.
+    def _as_written(self, benchmark: Benchmarked) -> _Match | None:
+        """Match the front of the queues to a gate, one two-qubit step after the other.
 
-        One-qubit gates at either end of the benchmarked gate need not be there, and are undone.
+        One-qubit gates at either end of the benchmarked gate need not be there, and are undone. If
+        the gate starts with the Clifford E on a qubit where the circuit has W, then W and E† come
+        before the gate. If it ends with F, then F† comes after it.
         """
         steps = benchmark.design.model.gate.steps
-        skipped = (Local, Fence) if any(not step.qubits for step in steps) else (Local,)
+        has_barrier = any(not step.qubits for step in steps)
+        passed_over = (Local, Fence) if has_barrier else (Local,)
         ahead = {q: iter(self._queues[q]) for q in benchmark.design.qubits}
-        own = dict.fromkeys(ahead, 0)  # the gate's one-qubit gates since its last two-qubit one
+        # The product of the gate's one-qubit steps on each qubit, since its last two-qubit step.
+        expected = dict.fromkeys(ahead, 0)
+        # The Clifford before the gate, for each qubit that has had a two-qubit step.
         before: dict[int, int] = {}
         used: list[int] = []
         for step in steps:
             on = benchmark.physical(step.qubits)
             if len(on) == 1:
-                own[on[0]] = local.THEN[own[on[0]], local.index_of(step.tableau)]
-            met = set()
-            for q in on if len(on) > 1 else ():
-                written, k = 0, next(ahead[q], None)
-                while k is not None and isinstance(item := self._items[k], skipped):
-                    written = local.THEN[written, item.clifford if isinstance(item, Local) else 0]
-                    used, k = [*used, k], next(ahead[q], None)
-                if k is None or (q in before and written != own[q]):
-                    return None
-                before.setdefault(q, local.THEN[written, local.INVERSE[own[q]]])
-                own[q] = 0
-                met.add(k)
-            for k in met:
-                item = self._items[k]
-                if len(met) > 1 or not isinstance(item, Step):
-                    return None
-                if not same_gate(item, Step(step.name, on, step.images)):
-                    return None
-                used.append(k)
-        after = [Local((q,), local.INVERSE[clifford]) for q, clifford in own.items()]
-        return used, [*(Local((q,), c) for q, c in before.items()), Gated(benchmark), *after]
+                expected[on[0]] = local.THEN[expected[on[0]], local.index_of(step.tableau)]
+            if len(on) < 2:
+                continue
 
-    def _as_a_whole(
-        self, benchmark: Benchmarked, first: int
-    ) -> tuple[list[int], list[Layer]] | None:
+            next_items = set()
+            for q in on:
+                written = 0  # the product of the circuit's one-qubit gates in the same stretch
+                for k in ahead[q]:
+                    item = self._items[k]
+                    if not isinstance(item, passed_over):
+                        next_items.add(k)
+                        break
+                    if isinstance(item, Local):
+                        written = local.THEN[written, item.clifford]
+                    used.append(k)
+                else:
+                    return None  # the circuit ends before the gate does
+                if q not in before:
+                    before[q] = local.THEN[written, local.INVERSE[expected[q]]]
+                elif written != expected[q]:
+                    return None
+                expected[q] = 0
+
+            # All the step's qubits must have reached one item, which does what the step does.
+            if len(next_items) > 1:
+                return None
+            (k,) = next_items
+            item = self._items[k]
+            if not (isinstance(item, Step) and same_gate(item, Step(step.name, on, step.images))):
+                return None
+            used.append(k)
+        entering = [Local((q,), clifford) for q, clifford in before.items()]
+        leaving = [Local((q,), local.INVERSE[clifford]) for q, clifford in expected.items()]
+        return _Match(used, [*entering, Gated(benchmark), *leaving])
+
+    def _as_a_whole(self, benchmark: Benchmarked, first: int) -> _Match | None:
         """Match by the Clifford alone, where one side is a single step with no written circuit."""
-        gate, qubits = benchmark.design.model.gate, benchmark.design.qubits
-        unwritten = len(gate.steps) == 1 and gate.steps[0].name not in CARRIERS
-        whole = stim.Tableau(len(qubits))
+        gate = benchmark.design.model.gate
+        qubits = benchmark.design.qubits
+        gate_is_unwritten = len(gate.steps) == 1 and gate.steps[0].name not in CARRIERS
+        building_blocks = (*CARRIERS, *(step.name for step in gate.steps))
+        product = stim.Tableau(len(qubits))
         for k, item in enumerate(self._items[first:], start=first):
             if k in self._taken or not isinstance(item, Step) or set(item.qubits) - set(qubits):
                 break
-            whole.append(item.tableau, [qubits.index(q) for q in item.qubits])
-            a_part = item.name in (*CARRIERS, *(step.name for step in gate.steps))
-            if whole == gate.tableau and (unwritten or (k == first and not a_part)):
-                return list(range(first, k + 1)), [Gated(benchmark)]
+            product.append(item.tableau, [qubits.index(q) for q in item.qubits])
+            item_is_unwritten = k == first and item.name not in building_blocks
+            if product == gate.tableau and (gate_is_unwritten or item_is_unwritten):
+                return _Match(list(range(first, k + 1)), [Gated(benchmark)])
         return None
 
     def _add_mcms(self, first: int) -> None:
@@ -216,26 +285,36 @@ class _Matcher:
 
         later = (k for k in range(first, len(self._items)) if k not in self._taken)
         self._take(list(takewhile(joins, later)))
-        mcms = [Mcm(b, measured) for b in self._benchmarks for measured in b.mcms]
+        mcms = [
+            Mcm(benchmark, measured)
+            for benchmark in self._benchmarks
+            for measured in benchmark.mcms
+        ]
         while clbits:
-            fitting = [m for m in mcms if set(m.benchmark.physical(m.measured)) <= clbits.keys()]
+            fitting = [mcm for mcm in mcms if set(mcm.measured_qubits) <= clbits.keys()]
             if not fitting:
                 raise ValueError(
                     f"The circuit's 'measure' of qubit(s) {sorted(clbits)} is outside the model, "
                     "which has no MCM of just those. A monitored benchmark measures all its qubits "
                     "together; add an MCMCycleBenchmark of these and their neighbours."
                 )
-            mcm = max(fitting, key=lambda mcm: (len(mcm.measured), *self._merit(mcm)))
-            waiting, others = {}, sorted(self._in_use - set(mcm.benchmark.design.qubits))
-            for q in others:
-                beside = [m for m in mcms if q in m.benchmark.design.qubits]
-                if beside := [m for m in beside if q not in m.benchmark.physical(m.measured)]:
-                    waiting[q] = max(beside, key=lambda m: m.benchmark.mcms[m.measured])
-            into = tuple(map(clbits.pop, mcm.benchmark.physical(mcm.measured)))
-            unknown = tuple(q for q in others if q not in waiting)
-            self.layers.append(Measured(mcm, into, waiting, unknown))
+            chosen = max(fitting, key=self._merit)
+            waiting = {}
+            unknown = []
+            for q in sorted(self._in_use - set(chosen.benchmark.design.qubits)):
+                beside = [
+                    mcm
+                    for mcm in mcms
+                    if q in mcm.benchmark.design.qubits and q not in mcm.measured_qubits
+                ]
+                if beside:
+                    waiting[q] = max(beside, key=lambda mcm: mcm.num_bases)
+                else:
+                    unknown.append(q)
+            into_clbits = tuple(clbits.pop(q) for q in chosen.measured_qubits)
+            self.layers.append(Measured(chosen, into_clbits, waiting, tuple(unknown)))
 
-    def _merit(self, mcm: Mcm) -> tuple[int, int, int]:
-        """Prefer the benchmark with the most qubits in use, the most bases and the least else."""
+    def _merit(self, mcm: Mcm) -> tuple[int, int, int, int]:
+        """Rank by qubits measured, then by qubits in use, by bases, and by the fewest others."""
         qubits = set(mcm.benchmark.design.qubits)
-        return len(qubits & self._in_use), mcm.benchmark.mcms[mcm.measured], -len(qubits)
+        return len(mcm.measured), len(qubits & self._in_use), mcm.num_bases, -len(qubits)

@@ -28,10 +28,11 @@ from .propagation import Term
 
 def device_of(backend: Any) -> tuple[Backend, Any]:
     """Return the backend and no Sampler, or a Sampler's backend and the Sampler."""
-    found = backend if isinstance(backend, Backend) else devices.backend_of(backend)
-    if getattr(found, "target", None) is None:
+    device = backend if isinstance(backend, Backend) else devices.backend_of(backend)
+    if getattr(device, "target", None) is None:
         raise TypeError(f"backend must be a BackendV2, or a Sampler on one, not {backend!r}.")
-    return found, None if found is backend else backend
+    sampler = None if device is backend else backend
+    return device, sampler
 
 
 def measure_terms(
@@ -53,47 +54,77 @@ def measure_terms(
     bases, basis_of = _shared_bases([term.pauli for term in terms])
     observed = {q for basis in bases for q in paulis.qubits_of(basis)}
     circuits = DressedCircuits(layers, observed, bases, mcms, device.target, num_samples, seed)
-    if circuits.flips.shape[1] > len(circuits.qubits):
+    has_mcms = circuits.flips.shape[1] > len(circuits.qubits)
+    if has_mcms:
         devices.require_simulable(device, [mcms.mcm_instruction])
     check_memory(circuits, shots, route.form)
     pause = ShotLimits.of(device).delay(route.options.get("rep_delay"))
     costs = map(circuits.cost, range(len(circuits)))
-    parts = jobs.split(costs, shots, pause, route.limits(len(circuits)))
-    send(route, circuits, parts, data := TolerantData(), None)
+    job_slices = jobs.split(costs, shots, pause, route.limits(len(circuits)))
+    data = TolerantData()
+    send(route, circuits, job_slices, data, None)
 
-    width = circuits.flips.shape[1]
-    clbits = np.zeros((width, len(terms)), np.uint8)
-    for k, term in enumerate(terms):
-        last = [
-            circuits.qubits.index(q) - len(circuits.qubits) for q in paulis.qubits_of(term.pauli)
-        ]
-        clbits[[*term.readings, *last], k] = 1
-    sums, counts = np.zeros((len(circuits), len(terms))), np.zeros(len(circuits))
-    for datum in data.block_for_results().data():
-        index, outcomes = datum["metadata"]["index"], outcomes_of(datum, width)
-        repeats = np.ones(len(outcomes.packed)) if outcomes.counts is None else outcomes.counts
-        odd = (Outcomes.joined([outcomes]) ^ circuits.flips[index]) @ clbits & 1
-        sums[index], counts[index] = repeats @ (1.0 - 2 * odd), repeats.sum()
-    if min(np.count_nonzero(counts[b :: len(bases)]) for b in range(len(bases))) < 2:
+    sums, counts = _parity_sums(data.block_for_results().data(), circuits, terms)
+    circuits_of_basis = [slice(basis, None, len(bases)) for basis in range(len(bases))]
+    if min(np.count_nonzero(counts[rows]) for rows in circuits_of_basis) < 2:
         raise RuntimeError(f"The jobs {data.job_ids} returned too few circuits for a value.")
     if lost := np.count_nonzero(counts == 0):
         warnings.warn(f"{lost} of {len(circuits)} circuits are missing.", stacklevel=3)
-    found: dict[int, UFloat] = {}
-    for b in range(len(bases)):
-        own, rows = np.flatnonzero(np.equal(basis_of, b)), slice(b, None, len(bases))
-        found |= zip(own, _means(sums[rows, own], counts[rows]), strict=True)
-    return [found[k] for k in range(len(terms))]
+    mean_of_term: dict[int, UFloat] = {}
+    for basis, rows in enumerate(circuits_of_basis):
+        terms_in_basis = np.flatnonzero(np.equal(basis_of, basis))
+        means = _means(sums[rows, terms_in_basis], counts[rows])
+        mean_of_term.update(zip(terms_in_basis, means, strict=True))
+    return [mean_of_term[k] for k in range(len(terms))]
+
+
+def _parity_sums(
+    data: Sequence[Any], circuits: DressedCircuits, terms: Sequence[Term]
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the sums of ±1 over the shots (axes: circuit, term), and each circuit's shots.
+
+    A shot gives −1 if a term's clbits have odd parity once the twirl's flips are undone. They are
+    its MCM readings, and the last readout of the qubits of its Pauli. A sum has a meaning only in
+    the circuits of the term's basis.
+    """
+    num_clbits = circuits.flips.shape[1]
+    first_readout = num_clbits - len(circuits.qubits)
+    in_parity = np.zeros((num_clbits, len(terms)), np.uint8)
+    for k, term in enumerate(terms):
+        readouts = [first_readout + circuits.qubits.index(q) for q in paulis.qubits_of(term.pauli)]
+        in_parity[[*term.readings, *readouts], k] = 1
+
+    sums = np.zeros((len(circuits), len(terms)))
+    counts = np.zeros(len(circuits))
+    for datum in data:
+        index = datum["metadata"]["index"]
+        outcomes = outcomes_of(datum, num_clbits)
+        repeats = np.ones(len(outcomes.packed)) if outcomes.counts is None else outcomes.counts
+        untwirled = Outcomes.joined([outcomes]) ^ circuits.flips[index]  # axes: outcome, clbit
+        is_odd = (untwirled @ in_parity) & 1
+        sums[index] = repeats @ (1.0 - 2 * is_odd)
+        counts[index] = repeats.sum()
+    return sums, counts
 
 
 def _shared_bases(observed: Sequence[int]) -> tuple[list[int], list[int]]:
-    """Return the Paulis to read out in, and which of them each observed one is a part of."""
+    """Return the Paulis to read out in, and which of them each observed one is a part of.
+
+    From the heaviest on, each Pauli joins the first basis that has its letters wherever neither
+    is I.
+    """
     bases: list[int] = []
     basis_of = {}
     for pauli in sorted(set(observed), key=lambda p: (-paulis.support(p).bit_count(), p)):
-        on = paulis.support(pauli)
-        agree = (not paulis.masked(b ^ pauli, paulis.support(b) & on) for b in bases)
-        basis_of[pauli] = k = next((k for k, fits in enumerate(agree) if fits), len(bases))
-        bases[k : k + 1] = [pauli | sum(bases[k : k + 1])]
+        for k, basis in enumerate(bases):
+            shared_qubits = paulis.support(basis) & paulis.support(pauli)
+            if paulis.masked(basis, shared_qubits) == paulis.masked(pauli, shared_qubits):
+                bases[k] |= pauli
+                basis_of[pauli] = k
+                break
+        else:
+            basis_of[pauli] = len(bases)
+            bases.append(pauli)
     return bases, [basis_of[pauli] for pauli in observed]
 
 
@@ -102,10 +133,18 @@ def _means(sums: np.ndarray, shots: np.ndarray) -> list[UFloat]:
 
     The errors are from the scatter between the twirls, and at least the shot noise.
 
-    For R twirls with the sums S_r of n_r shots, σ² = R/(R − 1) · Σ (S_r − n_r m)²/N².
+    For R twirls with the sums S_r of n_r shots, N = Σ n_r, the mean is m = Σ S_r/N. Twirl r moves
+    it by (S_r − n_r m)/N, so σ² = R/(R − 1) · Σ (S_r − n_r m)²/N².
+
+    The shot noise of a ±1 value is (1 − m²)/N. Adding 2/N² keeps an error when all shots agree:
+    1,000 equal shots give σ = 0.0014. What the scatter lacks of that is added to each term as an
+    independent error.
     """
-    total, twirls = shots.sum(), np.count_nonzero(shots)
-    means = sums.sum(axis=0) / total
-    influence = (sums - np.outer(shots, means)).T * np.sqrt(twirls / (twirls - 1)) / total
-    lacking = (1 - means**2 + 2 / total) / total - np.sum(influence**2, axis=1)
-    return correlated(means, np.c_[influence, np.diag(np.sqrt(np.maximum(lacking, 0)))])
+    total_shots = shots.sum()
+    num_twirls = np.count_nonzero(shots)
+    means = sums.sum(axis=0) / total_shots
+    residuals = (sums - np.outer(shots, means)).T  # axes: term, twirl
+    influence = residuals * np.sqrt(num_twirls / (num_twirls - 1)) / total_shots
+    shot_variance = (1 - means**2 + 2 / total_shots) / total_shots
+    lacking_variance = np.maximum(shot_variance - np.sum(influence**2, axis=1), 0)
+    return correlated(means, np.c_[influence, np.diag(np.sqrt(lacking_variance))])

@@ -9,7 +9,8 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property, lru_cache
-from typing import Any, NamedTuple, cast, overload
+from itertools import pairwise
+from typing import Any, NamedTuple, overload
 
 import numpy as np
 from qiskit.circuit import Clbit, QuantumCircuit, QuantumRegister
@@ -83,7 +84,9 @@ class LazyCircuits(Sequence[QuantumCircuit]):
     def __getitem__(self, index: slice) -> list[QuantumCircuit]: ...
     def __getitem__(self, index: int | slice) -> QuantumCircuit | list[QuantumCircuit]:
         chosen = range(len(self))[index]
-        return self.build(chosen) if isinstance(chosen, int) else [self.build(i) for i in chosen]
+        if isinstance(chosen, int):
+            return self.build(chosen)
+        return [self.build(i) for i in chosen]
 
     def __iter__(self) -> Iterator[QuantumCircuit]:
         return map(self.build, range(len(self)))
@@ -101,54 +104,78 @@ class _OfSets(LazyCircuits):
         """Return the sets that share a circuit, and its index in them."""
 
     @abstractmethod
-    def _describe(self, index: int, parts: list[dict[str, Any]]) -> dict[str, Any]:
+    def _describe(self, index: int, metadata_of_sets: list[dict[str, Any]]) -> dict[str, Any]:
         """Return the metadata of twirls of a circuit, given that of each set in it."""
 
     def _assemble(self, index: int, cliffords: Sequence[np.ndarray | None]) -> QuantumCircuit:
         """Build a circuit from each set's Cliffords, or with parameters in their place."""
-        (sets, inner), width = self._locate(index), self.cost(index).clbits
-        if width not in self._blanks:
-            self._blanks[width] = QuantumCircuit(len(self.register), width)
-        circuit = self._blanks[width].copy_empty_like(f"mcmcb_{index}")
-        clbits, first = circuit.cregs[0] if len(sets) == 1 else list(circuit.clbits), 0
-        for circuit_set, own in zip(sets, cliffords, strict=True):
-            instructions = circuit_set.skeleton(inner, clbits, first, own is not None).fill(own)
+        sets, index_in_set = self._locate(index)
+        num_clbits = self.cost(index).clbits
+        if num_clbits not in self._blanks:
+            self._blanks[num_clbits] = QuantumCircuit(len(self.register), num_clbits)
+        circuit = self._blanks[num_clbits].copy_empty_like(f"mcmcb_{index}")
+        clbits = circuit.cregs[0] if len(sets) == 1 else list(circuit.clbits)
+        first_clbit = 0
+        for circuit_set, set_cliffords in zip(sets, cliffords, strict=True):
+            # Each bound twirl needs the skeleton again, but one template serves them all.
+            keep = set_cliffords is not None
+            skeleton = circuit_set.skeleton(index_in_set, clbits, first_clbit, keep)
+            instructions = skeleton.fill(set_cliffords)
             # The public ways to append check each instruction, and take several times as long.
             circuit._data.reserve(len(instructions))
             circuit._data.extend(instructions)
-            first += circuit_set.cost(inner).clbits
+            first_clbit += circuit_set.cost(index_in_set).clbits
         return circuit
 
     def build(self, index: int) -> QuantumCircuit:
         """Build one circuit."""
-        sets, inner = self._locate(index)
-        cliffords, parts = zip(*(circuit_set.draw([inner]) for circuit_set in sets), strict=True)
-        circuit = self._assemble(index, [own[0] for own in cliffords])
-        circuit.metadata = metadata.row(self._describe(index, list(parts)), 0)
+        sets, index_in_set = self._locate(index)
+        cliffords = []
+        metadata_of_sets = []
+        for circuit_set in sets:
+            set_cliffords, set_metadata = circuit_set.draw([index_in_set])
+            cliffords.append(set_cliffords[0])
+            metadata_of_sets.append(set_metadata)
+        circuit = self._assemble(index, cliffords)
+        circuit.metadata = metadata.row(self._describe(index, metadata_of_sets), 0)
         return circuit
+
+    def _indices_by_point(self, job: slice) -> list[list[int]]:
+        """Group a job's circuits by their sets and point, with groups of one shape in a row."""
+        groups: dict[tuple[Any, ...], list[int]] = defaultdict(list)
+        for index in range(len(self))[job]:
+            sets, index_in_set = self._locate(index)
+            first_set = sets[0]
+            key = first_set.places, first_set.shape(index_in_set), first_set.point(index_in_set)
+            groups[key].append(index)
+        return [groups[key] for key in sorted(groups)]
 
     def pubs(self, job: slice) -> Iterator[Pub]:
         """Yield the circuits of a job as templates, those with the same instructions in a row."""
-        alike: dict[tuple[Any, ...], list[int]] = defaultdict(list)
-        for index in range(len(self))[job]:
-            (first, *_), inner = self._locate(index)
-            alike[first.places, first.shape(inner), first.point(inner)].append(index)
-        last_key, in_use = None, cast(Sequence[CircuitSet], ())
-        for _, indices in sorted(alike.items()):
-            sets, inners = self._locate(indices[0])[0], [self._locate(i)[1] for i in indices]
-            key = id(sets[0]), [circuit_set.shape(inners[0]) for circuit_set in sets]
-            if key != last_key:
-                for circuit_set in in_use if in_use and in_use[0] is not sets[0] else ():
+        last_sets: Sequence[CircuitSet] = ()
+        last_shapes = None
+        for indices in self._indices_by_point(job):
+            sets, _ = self._locate(indices[0])
+            indices_in_set = [self._locate(index)[1] for index in indices]
+            shapes = [circuit_set.shape(indices_in_set[0]) for circuit_set in sets]
+            same_sets = bool(last_sets) and last_sets[0] is sets[0]
+            if not same_sets:
+                for circuit_set in last_sets:
                     circuit_set.gaps.forget_parameters()
-                in_use = sets
-                circuit, last_key = self._assemble(indices[0], [None] * len(sets)), key
-            cliffords, parts = zip(*(circuit_set.draw(inners) for circuit_set in sets), strict=True)
-            each = (
-                circuit_set.gaps.angles[own]
-                for circuit_set, own in zip(sets, cliffords, strict=True)
-            )
-            angles = np.hstack([own.reshape(len(indices), -1) for own in each])
-            twirls = self._describe(indices[0], list(parts))
+            if not same_sets or shapes != last_shapes:
+                circuit = self._assemble(indices[0], [None] * len(sets))
+            last_sets = sets
+            last_shapes = shapes
+
+            angles_of_sets = []  # each with the axes: circuit, gap
+            metadata_of_sets = []
+            for circuit_set in sets:
+                cliffords, set_metadata = circuit_set.draw(indices_in_set)
+                angles_of_sets.append(circuit_set.gaps.angles[cliffords].reshape(len(indices), -1))
+                metadata_of_sets.append(set_metadata)
+            angles = np.hstack(angles_of_sets)
+            del angles_of_sets  # or a second copy would live while the template is in use
+            twirls = self._describe(indices[0], metadata_of_sets)
             yield Pub(circuit, angles, metadata.of_template(twirls, indices))
 
 
@@ -183,17 +210,30 @@ class CircuitSet(_OfSets):
         number: int = 0,
     ):
         native = None if design.gate is None else compile_gate(design.gate, device)
-        self.schedule, settings = schedule, [setting for setting, _ in schedule]
-        self.points = [(s, depth) for s, (_, own) in enumerate(schedule) for depth in own]
-        self.twirls = [number for _, own in schedule for number in own.values()]
+        self.schedule = schedule
+        #: Each point's setting, as a place in ``schedule``, and its depth.
+        self.points: list[tuple[int, int]] = []
+        #: Each point's number of twirls.
+        self.twirls: list[int] = []
+        for setting_index, (_, twirls_by_depth) in enumerate(schedule):
+            for depth, num_twirls in twirls_by_depth.items():
+                self.points.append((setting_index, depth))
+                self.twirls.append(num_twirls)
         self.design = replace(design, num_circuits=sum(self.twirls))
-        alike = {_kind(s): s for s in settings}
-        made = {k: Template(s, native, device, design) for k, s in alike.items()}
-        self._templates = [made[_kind(s)] for s in settings]
-        self._twirlers = [Twirler(design, s, native) for s in settings]
-        self._costs = [self._templates[s].cost(depth) for s, depth in self.points]
+
+        settings = [setting for setting, _ in schedule]
+        setting_of_kind = {_kind(setting): setting for setting in settings}
+        template_of_kind = {
+            kind: Template(setting, native, device, design)
+            for kind, setting in setting_of_kind.items()
+        }
+        self._templates = [template_of_kind[_kind(setting)] for setting in settings]
+        self._twirlers = [Twirler(design, setting, native) for setting in settings]
+        self._costs = [
+            self._templates[setting_index].cost(depth) for setting_index, depth in self.points
+        ]
         self._design_text = self.design.encode()
-        self._setting_texts = [s.encode() for s in settings]
+        self._setting_texts = [setting.encode() for setting in settings]
         # The design is part of the seed, so that experiments that share a seed twirl apart.
         self._seed = [
             secrets.randbits(128) if seed is None else seed,
@@ -204,9 +244,10 @@ class CircuitSet(_OfSets):
         self.places = tuple(map(layout.index, design.qubits))
         super().__init__(QuantumRegister(len(layout), "q"))
         # A circuit lists its parameters by name, which must be in the order of its sets.
-        name, most = f"t{number:04d}", max(c.angles for c in self._costs)
+        parameter_name = f"t{number:04d}"
+        most_angles = max(cost.angles for cost in self._costs)
         qubits = [self.register[q] for q in self.places]
-        self.gaps = Gaps(qubits, device.sequence, design.angle, name, most)
+        self.gaps = Gaps(qubits, device.sequence, design.angle, parameter_name, most_angles)
         self._skeletons: dict[tuple[Any, ...], Skeleton] = {}
 
     def __len__(self) -> int:
@@ -214,11 +255,20 @@ class CircuitSet(_OfSets):
 
     @cached_property
     def passes(self) -> list[list[int]]:
-        """The points of each pass, as places in ``points``."""
-        count = max(self.twirls)
-        done = (2 * np.outer(range(count + 1), self.twirls) + count) // (2 * count)
-        due = np.diff(done, axis=0).tolist()
-        return [[p for p in _order(k, len(self.points)) if due[k][p]] for k in range(count)]
+        """The points of each pass, as places in ``points``.
+
+        After k of K passes, a point with T twirls has had kT/K of them, rounded half up. So with
+        K = 4, a point with two twirls is in the first pass and the third.
+        """
+        num_passes = max(self.twirls)
+        # Axes: pass, point. In integers, kT/K rounded half up is (2kT + K) // 2K.
+        k_times_twirls = np.outer(range(num_passes + 1), self.twirls)
+        twirls_done = (2 * k_times_twirls + num_passes) // (2 * num_passes)
+        is_due = np.diff(twirls_done, axis=0).tolist()
+        return [
+            [point for point in _order(k, len(self.points)) if is_due[k][point]]
+            for k in range(num_passes)
+        ]
 
     @cached_property
     def _sequence(self) -> list[int]:
@@ -238,38 +288,46 @@ class CircuitSet(_OfSets):
 
     def shape(self, index: int) -> tuple[Any, ...]:
         """Return all that a circuit's instructions depend on, apart from their angles."""
-        s, depth = self.points[self.point(index)]
-        return *_kind(self.schedule[s].setting), depth
+        setting_index, depth = self.points[self.point(index)]
+        return *_kind(self.schedule[setting_index].setting), depth
 
     def skeleton(self, index: int, clbits: Sequence[Clbit], first: int, keep: bool) -> Skeleton:
         """Return a circuit's instructions on ``clbits`` from ``first`` on; ``keep`` saves them."""
-        if (skeleton := self._skeletons.get(key := (self.shape(index), clbits[first]))) is None:
-            s, depth = self.points[self.point(index)]
-            own = clbits[first : first + self.cost(index).clbits]
-            template = self._templates[s]
-            skeleton = Skeleton(template.cycle, depth, template.ending, self.gaps, own)
+        key = self.shape(index), clbits[first]
+        skeleton = self._skeletons.get(key)
+        if skeleton is None:
+            setting_index, depth = self.points[self.point(index)]
+            set_clbits = clbits[first : first + self.cost(index).clbits]
+            template = self._templates[setting_index]
+            skeleton = Skeleton(template.cycle, depth, template.ending, self.gaps, set_clbits)
             if keep:
                 self._skeletons[key] = skeleton
         return skeleton
 
     def draw(self, indices: list[int]) -> tuple[np.ndarray, dict[str, Any]]:
         """Return the Cliffords of some circuits of one point, and their metadata."""
-        s, depth = self.points[self.point(indices[0])]
+        setting_index, depth = self.points[self.point(indices[0])]
         rngs = [np.random.default_rng([*self._seed, index]) for index in indices]
-        cliffords, flips = self._twirlers[s].draw(depth, rngs)
-        texts = self._design_text, self._setting_texts[s]
-        return cliffords, metadata.write(*texts, depth, indices, flips)
+        cliffords, flips = self._twirlers[setting_index].draw(depth, rngs)
+        setting_text = self._setting_texts[setting_index]
+        return cliffords, metadata.write(self._design_text, setting_text, depth, indices, flips)
 
     def _locate(self, index: int) -> tuple[Sequence[CircuitSet], int]:
         return [self], index
 
-    def _describe(self, index: int, parts: list[dict[str, Any]]) -> dict[str, Any]:
-        return parts[0]
+    def _describe(self, index: int, metadata_of_sets: list[dict[str, Any]]) -> dict[str, Any]:
+        return metadata_of_sets[0]
 
 
 def _joint_cost(costs: Sequence[Cost]) -> Cost:
-    weight, instructions, clbits, seconds, angles = zip(*costs, strict=True)
-    return Cost(max(weight), sum(instructions), sum(clbits), max(seconds), sum(angles))
+    """Return the cost of circuits that run side by side, on different qubits."""
+    return Cost(
+        weight=max(cost.weight for cost in costs),
+        instructions=sum(cost.instructions for cost in costs),
+        clbits=sum(cost.clbits for cost in costs),
+        seconds=max(cost.seconds for cost in costs),
+        angles=sum(cost.angles for cost in costs),
+    )
 
 
 class ParallelSets(_OfSets):
@@ -283,79 +341,100 @@ class ParallelSets(_OfSets):
 
     def __init__(self, sets: list[CircuitSet], groups: list[list[int]], experiment_type: str):
         super().__init__(sets[0].register)
-        self.sets, self._groups, self._type = sets, list(map(sorted, groups)), experiment_type
-        if any(sets[m].twirls != sets[group[0]].twirls for group in groups for m in group):
-            raise ValueError(
-                "Experiments that run side by side need the same num_samples and number of "
-                "settings. Set options on the survey, not on one of its components."
-            )
-        self._costs = [
-            [_joint_cost(row) for row in zip(*(sets[m]._costs for m in group), strict=True)]
-            for group in groups
-        ]
+        self.sets = sets
+        self._type = experiment_type
+        #: The members of each group, as places in ``sets``.
+        self._groups = [sorted(group) for group in groups]
+        for group in groups:
+            if any(sets[member].twirls != sets[group[0]].twirls for member in group):
+                raise ValueError(
+                    "Experiments that run side by side need the same num_samples and number of "
+                    "settings. Set options on the survey, not on one of its components."
+                )
+        #: Axes: group, point.
+        self._costs: list[list[Cost]] = []
+        for group in groups:
+            costs_by_point = zip(*(sets[member]._costs for member in group), strict=True)
+            self._costs.append([_joint_cost(costs) for costs in costs_by_point])
+
+    def _first_set(self, group: int) -> CircuitSet:
+        """Return the set that speaks for a group, whose sets all have the same passes."""
+        return self.sets[self._groups[group][0]]
 
     def __len__(self) -> int:
-        return sum(len(self.sets[group[0]]) for group in self._groups)
+        return sum(len(self._first_set(group)) for group in range(len(self._groups)))
+
+    @cached_property
+    def _template_sizes(self) -> list[int]:
+        """The instructions of all the templates of each group."""
+        return [sum(cost.instructions for cost in costs) for costs in self._costs]
 
     @cached_property
     def _taking_turns(self) -> list[list[int]]:
         """The groups of each section."""
-        sizes = [sum(cost.instructions for cost in costs) for costs in self._costs]
-        found: list[list[int]] = [[]]
-        for g, size in enumerate(sizes):
-            if (
-                found[-1]
-                and size + sum(sizes[k] for k in found[-1]) > jobs.MAX_TEMPLATE_INSTRUCTIONS
-            ):
-                found.append([])
-            found[-1].append(g)
-        return found
+        sections: list[list[int]] = [[]]
+        section_size = 0
+        for group, size in enumerate(self._template_sizes):
+            if sections[-1] and section_size + size > jobs.MAX_TEMPLATE_INSTRUCTIONS:
+                sections.append([])
+                section_size = 0
+            sections[-1].append(group)
+            section_size += size
+        return sections
 
     @property
     def sections(self) -> list[Section]:
         """The parts of the run that share no job."""
-        found, first = [], 0
+        sections = []
+        start = 0
         for groups in self._taking_turns:
-            count = sum(len(self.sets[self._groups[g][0]]) for g in groups)
-            size = sum(cost.instructions for g in groups for cost in self._costs[g])
-            found.append(Section(range(first, first := first + count), size))
-        return found
+            stop = start + sum(len(self._first_set(group)) for group in groups)
+            size = sum(self._template_sizes[group] for group in groups)
+            sections.append(Section(range(start, stop), size))
+            start = stop
+        return sections
 
     @cached_property
     def _sequence(self) -> list[tuple[int, int]]:
-        """Each circuit's group, and its index in that group's sets."""
-        found = []
+        """Each circuit's group, and its index in that group's sets.
+
+        Pass k of a group's K has the time (k + 1/2)/K within its section, so that each group is
+        spread over the whole section however many passes it has.
+        """
+        timed = []
         for section, groups in enumerate(self._taking_turns):
-            for g in groups:
-                passes = self.sets[self._groups[g][0]].passes
+            for group in groups:
+                passes = self._first_set(group).passes
                 times = [(k + 0.5) / len(passes) for k, points in enumerate(passes) for _ in points]
-                found += [(section + time, g, inner) for inner, time in enumerate(times)]
-        return [(g, inner) for _, g, inner in sorted(found)]
+                for index_in_set, time in enumerate(times):
+                    timed.append((section + time, group, index_in_set))
+        return [(group, index_in_set) for _, group, index_in_set in sorted(timed)]
 
     def _locate(self, index: int) -> tuple[Sequence[CircuitSet], int]:
-        group, inner = self._sequence[index]
-        return [self.sets[m] for m in self._groups[group]], inner
+        group, index_in_set = self._sequence[index]
+        return [self.sets[member] for member in self._groups[group]], index_in_set
 
     def cost(self, index: int) -> Cost:
         """Return one circuit's cost without building it."""
-        group, inner = self._sequence[index]
-        return self._costs[group][self.sets[self._groups[group][0]].point(inner)]
+        group, index_in_set = self._sequence[index]
+        return self._costs[group][self._first_set(group).point(index_in_set)]
 
     def tally(self) -> list[tuple[Cost, int]]:
         """Return the cost of each group's points, with their numbers of twirls."""
-        return [
-            pair
-            for group, costs in zip(self._groups, self._costs, strict=True)
-            for pair in zip(costs, self.sets[group[0]].twirls, strict=True)
-        ]
+        tally: list[tuple[Cost, int]] = []
+        for group, costs in enumerate(self._costs):
+            tally += zip(costs, self._first_set(group).twirls, strict=True)
+        return tally
 
-    def _describe(self, index: int, parts: list[dict[str, Any]]) -> dict[str, Any]:
-        sets, inner = self._locate(index)
-        edges = np.cumsum([0] + [circuit_set.cost(inner).clbits for circuit_set in sets]).tolist()
+    def _describe(self, index: int, metadata_of_sets: list[dict[str, Any]]) -> dict[str, Any]:
+        group, _ = self._sequence[index]
+        sets, index_in_set = self._locate(index)
+        widths = [circuit_set.cost(index_in_set).clbits for circuit_set in sets]
+        edges = np.cumsum([0, *widths]).tolist()
         return {
             "experiment_type": self._type,
-            "composite_index": list(self._groups[self._sequence[index][0]]),
-            "composite_metadata": parts,
+            "composite_index": list(self._groups[group]),
+            "composite_metadata": metadata_of_sets,
             "composite_qubits": [list(circuit_set.places) for circuit_set in sets],
-            "composite_clbits": [list(span) for span in map(range, edges, edges[1:])],
+            "composite_clbits": [list(range(start, stop)) for start, stop in pairwise(edges)],
         }

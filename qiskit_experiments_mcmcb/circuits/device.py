@@ -55,7 +55,12 @@ class Device:
         for sequence in SEQUENCES:
             if {gate.name for gate in sequence.gates} <= names:
                 return sequence
-        missing = "'sx'" if "rz" in names else "'rz'" if "sx" in names else "'rz' and 'sx'"
+        if "rz" in names:
+            missing = "'sx'"
+        elif "sx" in names:
+            missing = "'rz'"
+        else:
+            missing = "'rz' and 'sx'"
         raise ValueError(
             f"The backend has no {missing}. Layers with equal pulses need 'rz' with one of 'sx', "
             f"'rx', 'ry' and 'r', or else 'r' or 'u' alone, and it has {sorted(names)}."
@@ -79,9 +84,14 @@ class Device:
         self, a: int, b: int, names: Sequence[str] = TWO_QUBIT_GATES
     ) -> tuple[str, tuple[int, int]] | None:
         """Return one of some gates between two qubits, from ``a`` to ``b`` if there is one."""
+        # One of the usual gates the other way round is preferred to an unusual one.
         usual = [name for name in names if name in NATIVE_GATES]
-        options = ((n, pair) for some in (usual, names) for pair in ((a, b), (b, a)) for n in some)
-        return next((option for option in options if self.has(*option)), None)
+        for candidates in (usual, names):
+            for pair in ((a, b), (b, a)):
+                for name in candidates:
+                    if self.has(name, pair):
+                        return name, pair
+        return None
 
     @cached_property
     def edges(self) -> tuple[tuple[int, int], ...]:
@@ -91,17 +101,15 @@ class Device:
             return tuple(combinations(range(len(self.qubits)), 2))
         place = {q: i for i, q in enumerate(self.qubits)}
         inside = [(place[a], place[b]) for a, b in coupling if a in place and b in place]
-        return tuple(sorted({(min(e), max(e)) for e in inside if self.native_gate(*e)}))
+        return tuple(sorted({(min(a, b), max(a, b)) for a, b in inside if self.native_gate(a, b)}))
 
     @property
     def noise_edges(self) -> tuple[tuple[int, int], ...]:
         """The pairs that share noise: the coupled ones, or a line if over 4 are all coupled."""
         n = len(self.qubits)
-        return (
-            tuple(pairwise(range(n)))
-            if n > 4 and len(self.edges) == math.comb(n, 2)
-            else self.edges
-        )
+        if n > 4 and len(self.edges) == math.comb(n, 2):
+            return tuple(pairwise(range(n)))
+        return self.edges
 
     def reported(self, field: str, name: str, qubits: Sequence[int]) -> float | None:
         """Return the ``"error"`` or the ``"duration"`` of an instruction, if it is reported."""
@@ -128,11 +136,16 @@ class Device:
             return Delay(seconds, "s")
         target = self.target
         step = math.lcm(target.granularity, target.pulse_alignment, target.acquire_alignment)
+        # Without rounding, a float's last bit could lengthen the delay by a whole step.
         ticks = max(round(seconds / target.dt, 6), target.min_length)
         return Delay(step * math.ceil(ticks / step))
 
     def decoupling_delays(self, qubit: int, seconds: float) -> tuple[int, int, int]:
-        """Return the delays, in dt, before, between and after two X pulses that fill a wait."""
+        """Return the delays, in dt, before, between and after two X pulses that fill a wait.
+
+        They are τ/4, τ/2 and τ/4 of the time τ that the pulses leave. The qubit is then flipped for
+        half of τ, so that a steady rotation about Z cancels.
+        """
         pulse = self.reported("duration", "x", [qubit])
         if self.target is None or not self.target.dt or not seconds or pulse is None:
             raise ValueError(

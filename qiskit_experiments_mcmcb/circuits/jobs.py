@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import operator
 from collections.abc import Iterable
 from typing import NamedTuple
 
@@ -10,9 +11,11 @@ from typing import NamedTuple
 MAX_EXECUTIONS = 10_000_000
 MAX_QUBIT_WEIGHT = 26_800_000
 #: IBM cancels a job after three hours, with no results. Ours aim to stay under one.
-MAX_SECONDS, _AIMED_SECONDS = 3 * 3600, 3600
+MAX_SECONDS = 3 * 3600
+_AIMED_SECONDS = 3600
 #: Our own limits, which keep a job's bound circuits or its templates' angles within about 600 MB.
-MAX_INSTRUCTIONS, MAX_ANGLES = 5_000_000, 25_000_000
+MAX_INSTRUCTIONS = 5_000_000
+MAX_ANGLES = 25_000_000
 #: A Sampler holds about 1 kB for each instruction of a job's templates. Groups of a survey share
 #: jobs up to so many.
 MAX_TEMPLATE_INSTRUCTIONS = 1_500_000
@@ -43,6 +46,16 @@ class JobLimits(NamedTuple):
     seconds: float = MAX_SECONDS
 
 
+class _Load(NamedTuple):
+    """What some circuits ask of a job, or the most that they may ask."""
+
+    circuits: float
+    weight: float
+    instructions: float
+    angles: float
+    seconds: float
+
+
 def instruction_weight(name: str, num_qubits: int) -> int:
     """Return what an instruction counts toward IBM's limit per qubit."""
     return _WEIGHTS.get(name, 5 if num_qubits == 2 else 10)
@@ -56,14 +69,16 @@ def split(
         raise ValueError(f"shots={shots} is over the {MAX_EXECUTIONS} that one job may hold.")
     # The time of a job is only an estimate, so a tenth of its limit is left spare.
     allowed = 0.9 * (min(limits.seconds, MAX_SECONDS) - JOB_SECONDS)
-    room = (
-        min(MAX_EXECUTIONS // shots, limits.circuits),
-        MAX_QUBIT_WEIGHT,
-        limits.instructions,
-        limits.angles,
-        min(allowed, _AIMED_SECONDS),
+    capacity = _Load(
+        circuits=min(MAX_EXECUTIONS // shots, limits.circuits),
+        weight=MAX_QUBIT_WEIGHT,
+        instructions=limits.instructions,
+        angles=limits.angles,
+        seconds=min(allowed, _AIMED_SECONDS),
     )
-    jobs, start, stop, used = [], first, first, [0.0] * len(room)
+    jobs = []
+    start = stop = first
+    job_load = _Load(0.0, 0.0, 0.0, 0.0, 0.0)
     for cost in costs:
         weight = cost.weight + _START_WEIGHT
         seconds = shots * (pause + (0 if math.isnan(cost.seconds) else cost.seconds))
@@ -77,10 +92,12 @@ def split(
                 f"One circuit with shots={shots} makes a job of {seconds + JOB_SECONDS:,.1f} s, "
                 f"and a job is cancelled at max_execution_time={min(limits.seconds, MAX_SECONDS)}."
             )
-        own = [1, weight, cost.instructions, cost.angles, seconds]
-        used = [a + b for a, b in zip(used, own, strict=True)]
-        if stop > start and any(a > b for a, b in zip(used, room, strict=True)):
+        circuit_load = _Load(1, weight, cost.instructions, cost.angles, seconds)
+        job_load = _Load(*map(operator.add, job_load, circuit_load))
+        overfull = any(load > most for load, most in zip(job_load, capacity, strict=True))
+        if overfull and stop > start:
             jobs.append(slice(start, stop))
-            start, used = stop, own
+            start = stop
+            job_load = circuit_load
         stop += 1
     return [*jobs, slice(start, stop)]

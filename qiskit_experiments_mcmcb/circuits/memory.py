@@ -12,8 +12,12 @@ from .circuit_set import LazyCircuits
 from .jobs import MAX_INSTRUCTIONS
 
 #: Measured sizes. A template's instruction counts with its parameter, and with its copies.
-_BYTES_PER_INSTRUCTION, _BYTES_PER_TEMPLATE_INSTRUCTION = 120, 900
-_BYTES_PER_OUTCOME, _BYTES_PER_SHOT, _BYTES_PER_CIRCUIT = 120, 24, 2000
+_BYTES_PER_INSTRUCTION = 120
+_BYTES_PER_TEMPLATE_INSTRUCTION = 900
+_BYTES_PER_ANGLE = 32
+_BYTES_PER_OUTCOME = 120
+_BYTES_PER_SHOT = 24
+_BYTES_PER_CIRCUIT = 2000
 #: Where Linux shows the limit of a container, in cgroup versions 2 and 1.
 _CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 #: A process can reuse so much of what it already holds, even at its limit.
@@ -34,8 +38,9 @@ def available_bytes() -> tuple[float, str]:
             (resource.RLIMIT_AS, used.vms),
             (resource.RLIMIT_DATA, getattr(used, "data", 0)),
         ):
-            if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
-                limits.append((max(limit - size, _REUSABLE), "this process's limit leaves"))
+            soft_limit = resource.getrlimit(kind)[0]
+            if soft_limit != resource.RLIM_INFINITY:
+                limits.append((max(soft_limit - size, _REUSABLE), "this process's limit leaves"))
     return min(limits)
 
 
@@ -53,21 +58,24 @@ def check_memory(run: LazyCircuits, shots: int, form: str) -> None:
     if form in ("templates", "streamed"):
         # Each bit is held packed, and unpacked while its setting is fitted.
         size += sum(count * shots * cost.clbits for cost, count in tally) // 2
-        at_once = largest if form == "streamed" else max(part.instructions for part in run.sections)
+        if form == "streamed":
+            at_once = largest
+        else:
+            at_once = max(section.instructions for section in run.sections)
         size += at_once * _BYTES_PER_TEMPLATE_INSTRUCTION + instructions // 2
-        size += max(count * cost.angles for cost, count in tally) * 32
+        size += max(count * cost.angles for cost, count in tally) * _BYTES_PER_ANGLE
     else:
-        at_once = (
-            instructions if form == "kept" else max(min(instructions, MAX_INSTRUCTIONS), largest)
-        )
+        largest_job = max(min(instructions, MAX_INSTRUCTIONS), largest)
+        at_once = instructions if form == "kept" else largest_job
         size += at_once * _BYTES_PER_INSTRUCTION
         for cost, count in tally:
-            size += (
-                count * min(shots, 2 ** min(cost.clbits, 64)) * (cost.clbits + _BYTES_PER_OUTCOME)
-            )
+            # Counts hold each distinct outcome as text, with a byte for each clbit.
+            distinct_outcomes = min(shots, 2 ** min(cost.clbits, 64))
+            size += count * distinct_outcomes * (cost.clbits + _BYTES_PER_OUTCOME)
     available, whose = available_bytes()
     if size > available:
+        gigabytes = -(-size // 10**9)  # rounded up
         raise MemoryError(
-            f"{circuits:,} circuits of {shots:,} shots need about {-(-size // 10**9):,} GB, and "
+            f"{circuits:,} circuits of {shots:,} shots need about {gigabytes:,} GB, and "
             f"{whose} {available / 1e9:.1f} GB. Lower num_samples, depths or shots."
         )

@@ -12,7 +12,8 @@ from ..design.settings import Setting
 #: The version of the format, stored under the key ``"mcmcb"``.
 VERSION = 1
 #: The same for a template's metadata, which describes a circuit for each row of its angles.
-TEMPLATE, TEMPLATE_VERSION = "mcmcb_template", 1
+TEMPLATE = "mcmcb_template"
+TEMPLATE_VERSION = 1
 
 
 def write(
@@ -36,14 +37,14 @@ def write(
 def of_twirls(indices: list[int], flips: np.ndarray) -> dict[str, Any]:
     """Return the entries that differ between twirls."""
     packed = np.packbits(flips, axis=1).copy("C")
-    return {"index": indices, "flips": [base64.b64encode(own).decode() for own in packed]}
+    return {"index": indices, "flips": [base64.b64encode(twirl).decode() for twirl in packed]}
 
 
 def row(twirls: dict[str, Any], number: int) -> dict[str, Any]:
     """Return the metadata of one of some ``twirls``, of one experiment or of several at once."""
     if "composite_metadata" in twirls:
-        parts = [row(part, number) for part in twirls["composite_metadata"]]
-        return {**twirls, "composite_metadata": parts}
+        components = [row(component, number) for component in twirls["composite_metadata"]]
+        return {**twirls, "composite_metadata": components}
     return {**twirls, "index": twirls["index"][number], "flips": twirls["flips"][number]}
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import cache
-from itertools import product
+from itertools import chain, product
 
 import numpy as np
 import rustworkx as rx
@@ -72,11 +72,17 @@ def compile_gate(gate: CliffordGate, device: Device) -> NativeGate:
     Two-qubit gates keep their order, except that the gates of a layer all start together.
     """
     n = gate.num_qubits
-    entry, pending = np.zeros(n, dtype=np.uint8), np.zeros(n, dtype=np.uint8)
+    entry = np.zeros(n, dtype=np.uint8)
+    # The product of each qubit's one-qubit steps since its last two-qubit gate.
+    pending = np.zeros(n, dtype=np.uint8)
     moments: list[Moment] = []
-    free_from, earliest = [0] * n, 0
-    for step in (part for whole in gate.steps for part in _native_steps(whole, device)):
-        if not step.qubits:
+    # The moment after each qubit's last two-qubit gate, and 0 until it has had one.
+    free_from = [0] * n
+    # The first moment that a barrier, or the order of the gates, leaves open.
+    earliest = 0
+    steps = chain.from_iterable(_native_steps(written, device) for written in gate.steps)
+    for step in steps:
+        if not step.qubits:  # a barrier
             earliest = len(moments)
         elif len(step.qubits) == 1:
             pending[step.qubits] = local.THEN[pending[step.qubits], local.index_of(step.tableau)]
@@ -90,33 +96,38 @@ def compile_gate(gate: CliffordGate, device: Device) -> NativeGate:
                     moments[time].layer[q] = int(pending[q])
                 else:
                     entry[q] = pending[q]
-                pending[q], free_from[q] = 0, time + 1
+                pending[q] = 0
+                free_from[q] = time + 1
             if not gate.is_layer:
                 earliest = time
     idle = np.array(free_from) == 0
-    entry[idle], pending[idle] = pending[idle], 0
-    return NativeGate(entry, moments, pending)
+    entry[idle] = pending[idle]
+    pending[idle] = 0
+    return NativeGate(entry, moments, exit=pending)
 
 
 def _native_steps(step: Step, device: Device) -> Iterator[Step]:
+    """Yield the one-qubit steps and the device's two-qubit gates that make up a step."""
     if len(step.qubits) < 2:
         yield step
     elif len(step.qubits) > 2:
-        for part in _synthesised(step):
-            yield from _bridged(part, device) if len(part.qubits) == 2 else [part]
+        yield from _synthesised_on_couplers(step, device)
     else:
         yield from _pair_steps(step, device)
 
 
 def _pair_steps(step: Step, device: Device) -> Iterator[Step]:
+    """Yield a two-qubit step as it is, as one dressed native gate, or else as several."""
     if device.has(step.name, step.qubits):
         standard = standard_step(step.name)
         if standard is not None and standard.images == step.images:
             yield step
             return
     # A rotation by another multiple of π/2, or the other way round, keeps its own pulse.
-    (a, b), own = step.qubits, [step.name] * (step.name in ROTATIONS)
-    if (native := device.native_gate(a, b, own) or device.native_gate(a, b, CARRIERS)) is None:
+    a, b = step.qubits
+    same_pulse = [step.name] if step.name in ROTATIONS else []
+    native = device.native_gate(a, b, same_pulse) or device.native_gate(a, b, CARRIERS)
+    if native is None:
         a, b = device.physical(step.qubits)
         raise ValueError(
             f"The gate has a {step.name!r} on qubits {a} and {b}, which the backend does not "
@@ -126,29 +137,39 @@ def _pair_steps(step: Step, device: Device) -> Iterator[Step]:
     name, pair = native
     carrier = standard_step(name)
     assert carrier is not None
-    if (dressing := _dressing(step.images, carrier.images, pair != step.qubits)) is None:
-        for part in _synthesised(step):
-            yield from _native_steps(part, device)
+    dressing = _dressing(step.images, carrier.images, reverse=pair != step.qubits)
+    if dressing is None:
+        for substep in _synthesised(step):
+            yield from _native_steps(substep, device)
         return
-    before, after = (
-        [Step.of("local", [q], local.TABLEAUS[c]) for q, c in zip(step.qubits, layer, strict=True)]
-        for layer in dressing
-    )
-    yield from (*before, Step(name, pair, carrier.images), *after)
+    before, after = dressing
+    yield from _local_steps(step.qubits, before)
+    yield Step(name, pair, carrier.images)
+    yield from _local_steps(step.qubits, after)
+
+
+def _local_steps(qubits: tuple[int, ...], cliffords: tuple[int, ...]) -> Iterator[Step]:
+    for q, clifford in zip(qubits, cliffords, strict=True):
+        yield Step.of("local", [q], local.TABLEAUS[clifford])
 
 
 @cache
 def _dressing(
     goal: tuple[str, ...], carrier: tuple[str, ...], reverse: bool
 ) -> tuple[tuple[int, ...], tuple[int, ...]] | None:
-    """Return the Cliffords before and after one ``carrier`` that make it ``goal``, if any do."""
+    """Return the Cliffords before and after one ``carrier`` that make it ``goal``, if any do.
+
+    For each layer B before the carrier C, the goal G = A C B needs A = G (C B)†, which serves if
+    it is a layer too. B needs no Paulis, since they pass through C into A.
+    """
     wanted = Step("", (0, 1), goal).tableau
     for before in product(np.unique(local.WITHOUT_PAULI).tolist(), repeat=2):
-        head = local.TABLEAUS[before[0]] + local.TABLEAUS[before[1]]
-        head.append(Step("", (0, 1), carrier).tableau, [1, 0] if reverse else [0, 1])
-        rest = head.inverse().then(wanted)
-        if not any(rest.x_output(q)[1 - q] or rest.z_output(q)[1 - q] for q in (0, 1)):
-            return before, (local.index_of(rest, 0), local.index_of(rest, 1))
+        up_to_carrier = local.TABLEAUS[before[0]] + local.TABLEAUS[before[1]]
+        up_to_carrier.append(Step("", (0, 1), carrier).tableau, [1, 0] if reverse else [0, 1])
+        after = up_to_carrier.inverse().then(wanted)
+        reaches_other_qubit = (after.x_output(q)[1 - q] or after.z_output(q)[1 - q] for q in (0, 1))
+        if not any(reaches_other_qubit):
+            return before, (local.index_of(after, 0), local.index_of(after, 1))
     return None
 
 
@@ -156,26 +177,39 @@ def _synthesised(step: Step) -> Iterator[Step]:
     """Yield CX and one-qubit steps that make up a step."""
     x2x, x2z, z2x, z2z, x_signs, z_signs = step.tableau.to_numpy()
     table = np.block([[x2x, x2z, x_signs[:, None]], [z2x, z2z, z_signs[:, None]]])
-    for part in CliffordGate.parse(synth_clifford_full(Clifford(table))).steps:
-        yield Step(part.name, tuple(step.qubits[q] for q in part.qubits), part.images)
+    for substep in CliffordGate.parse(synth_clifford_full(Clifford(table))).steps:
+        yield Step(substep.name, tuple(step.qubits[q] for q in substep.qubits), substep.images)
+
+
+def _synthesised_on_couplers(step: Step, device: Device) -> Iterator[Step]:
+    """Yield the same, with each two-qubit step in the device's gates."""
+    for substep in _synthesised(step):
+        if len(substep.qubits) == 2:
+            yield from _bridged(substep, device)
+        else:
+            yield substep
 
 
 def _bridged(step: Step, device: Device) -> Iterator[Step]:
     """Yield a synthesised two-qubit step, made of CX gates along couplers if it needs to be.
 
     Only a Clifford given without a circuit gets here, so no written gate is ever moved.
+
+    CX(a, b) is CX(a, m) then CX(m, b), twice, for any third qubit m. On bits, b gains m ⊕ a and
+    then m, and m gains a twice.
     """
     a, b = step.qubits
     if device.native_gate(a, b, CARRIERS):
         yield from _pair_steps(step, device)
     elif step.name != "cx":
-        for part in _synthesised(step):
-            yield from _bridged(part, device) if len(part.qubits) == 2 else [part]
+        yield from _synthesised_on_couplers(step, device)
     else:
         graph = rx.PyGraph()
         graph.add_nodes_from(device.qubits)
-        graph.add_edges_from_no_data([e for e in device.edges if device.native_gate(*e, CARRIERS)])
-        if b not in (routes := rx.dijkstra_shortest_paths(graph, a, b)):
+        couplers = [edge for edge in device.edges if device.native_gate(*edge, CARRIERS)]
+        graph.add_edges_from_no_data(couplers)
+        routes = rx.dijkstra_shortest_paths(graph, a, b)
+        if b not in routes:
             raise ValueError(
                 f"The gate entangles qubits {device.qubits[a]} and {device.qubits[b]}, which no "
                 f"couplers within {list(device.qubits)} connect."

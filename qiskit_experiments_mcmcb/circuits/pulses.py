@@ -39,23 +39,56 @@ class PulseSequence(NamedTuple):
         return [gate.name for gate in self.gates if gate.name not in VIRTUAL]
 
     def table(self, rotation: float) -> np.ndarray:
-        """Return the three angles of each Clifford, then of each followed by a Y ``rotation``."""
+        """Return the three angles of each Clifford, then of each followed by a Y ``rotation``.
+
+        Axes: Clifford, angle.
+        """
         return np.transpose(self.angles(*_euler_angles(rotation).T))
 
 
 def _between_frames(frame: Callable[[Any], Gate], pulse: Gate, axis: float = 0) -> PulseSequence:
-    """Return two pulses of π/2 about an ``axis`` of the equator, between changes of frame."""
+    """Return two pulses of π/2 about an ``axis`` of the equator, between changes of frame.
+
+    Such a pulse is R = rz(φ) sx rz(−φ) for the axis φ, so
+
+        rz(γ) sx rz(β) sx rz(α) = rz(γ − φ) R rz(β) R rz(α + φ).
+    """
     return PulseSequence(
-        (frame, pulse, frame, pulse, frame), lambda a, b, c: (a + axis, b, c - axis)
+        (frame, pulse, frame, pulse, frame),
+        lambda alpha, beta, gamma: (alpha + axis, beta, gamma - axis),
     )
 
 
 def _of_u(u: Callable[[Any, Any, Any], Gate]) -> PulseSequence:
-    """Return the same about Y, with each change of frame merged into the gate after it."""
-    steps = tuple(
-        (lambda angle, theta=theta: u(theta, 0, angle)) for theta in (_QUARTER, _QUARTER, 0)
+    """Return the same about Y, with each change of frame merged into the gate after it.
+
+    U(θ, 0, λ) = ry(θ) rz(λ), and the axis Y has φ = π/2.
+    """
+    steps = (
+        lambda angle: u(_QUARTER, 0, angle),
+        lambda angle: u(_QUARTER, 0, angle),
+        lambda angle: u(0, 0, angle),
     )
-    return PulseSequence(steps, lambda a, b, c: (a + _QUARTER, b, c - _QUARTER))
+    return PulseSequence(
+        steps, lambda alpha, beta, gamma: (alpha + _QUARTER, beta, gamma - _QUARTER)
+    )
+
+
+def _without_frames() -> PulseSequence:
+    """Return pulses of π/2, π and π/2, whose axes on the equator are the three angles.
+
+    With R(θ, φ) = rz(φ) rx(θ) rz(−φ), and up to a phase,
+
+        rz(γ) sx rz(β) sx rz(α) = R(π/2, γ) R(π, (β − α + γ)/2) R(π/2, π − α).
+    """
+    steps = (
+        lambda axis: gates.RGate(_QUARTER, axis),
+        lambda axis: gates.RGate(np.pi, axis),
+        lambda axis: gates.RGate(_QUARTER, axis),
+    )
+    return PulseSequence(
+        steps, lambda alpha, beta, gamma: (np.pi - alpha, (beta - alpha + gamma) / 2, gamma)
+    )
 
 
 #: The ways to make a layer, the best first. Without changes of frame it takes three pulses.
@@ -65,10 +98,7 @@ SEQUENCES = (
     _between_frames(gates.RZGate, gates.RGate(_QUARTER, 0)),
     _between_frames(gates.RZGate, gates.RYGate(_QUARTER), _QUARTER),
     _between_frames(gates.PhaseGate, gates.SXGate()),
-    PulseSequence(
-        tuple((lambda axis, t=t: gates.RGate(t, axis)) for t in (_QUARTER, np.pi, _QUARTER)),
-        lambda a, b, c: (np.pi - a, (b - a + c) / 2, c),
-    ),
+    _without_frames(),
     _of_u(gates.UGate),
     _of_u(gates.U3Gate),
 )
@@ -78,13 +108,15 @@ SEQUENCES = (
 def _euler_angles(rotation: float) -> np.ndarray:
     """Return the angles of rz sx rz sx rz for each Clifford, then for each one rotated.
 
-    Up to a phase, U(θ, φ, λ) = rz(φ + π) sx rz(θ + π) sx rz(λ).
+    Up to a phase, U(θ, φ, λ) = rz(φ + π) sx rz(θ + π) sx rz(λ). Axes: Clifford, angle in the order
+    of time.
     """
     angles = np.zeros((2 * local.NUM_CLIFFORDS, 3))
     sx = gates.SXGate().to_matrix()
-    for turns in product((np.pi, -np.pi / 2, np.pi / 2, 0.0), repeat=3):
-        a, b, c = (gates.RZGate(angle).to_matrix() for angle in turns)
-        angles[local.from_unitary(c @ sx @ b @ sx @ a)] = turns
+    # Trying all multiples of π/2 gives the Cliffords exact angles, which a decomposition would not.
+    for quarter_turns in product((np.pi, -np.pi / 2, np.pi / 2, 0.0), repeat=3):
+        first, middle, last = (gates.RZGate(angle).to_matrix() for angle in quarter_turns)
+        angles[local.from_unitary(last @ sx @ middle @ sx @ first)] = quarter_turns
     for index, unitary in enumerate(local.UNITARIES):
         rotated = gates.RYGate(rotation).to_matrix() @ unitary
         theta, phi, lam = OneQubitEulerDecomposer().angles(rotated)

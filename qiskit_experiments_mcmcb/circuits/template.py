@@ -26,6 +26,9 @@ from .jobs import Cost, instruction_weight
 from .native import NativeGate, standard_gate
 from .pulses import VIRTUAL, PulseSequence
 
+#: The angles of a ``PulseSequence``, which follow each other in a circuit.
+_GAPS_PER_CLIFFORD = 3
+
 
 class Operation(NamedTuple):
     """An instruction on an experiment's qubits. If it is a ``gap``, a twirl decides its angle."""
@@ -52,8 +55,10 @@ class Template:
         if native is not None and setting.turns:
             self.cycle += self._layer(everyone)
             for moment in native.moments:
-                self.cycle += self._layer(moment.layer) if moment.layer else []
-                self.cycle += [Operation(standard_gate(s.name), s.qubits) for s in moment.gates]
+                if moment.layer:
+                    self.cycle += self._layer(moment.layer)
+                for step in moment.gates:
+                    self.cycle.append(Operation(standard_gate(step.name), step.qubits))
                 self.cycle.append(self._barrier)
         if setting.kind == "layer":
             self.cycle += self._layer(everyone)
@@ -62,26 +67,34 @@ class Template:
             measure = device.measurement(mcms.mcm_instruction)
             self.cycle += self._layer(everyone)
             self.cycle += [Operation(measure, (q,)) for q in setting.measured]
-            self.cycle += self._decoupling(mcms.mcm_instruction) if mcms.decoupled else []
+            if mcms.decoupled:
+                self.cycle += self._decoupling(mcms.mcm_instruction)
             self.cycle.append(self._barrier)
             if mcms.settling_time:
                 device.require("delay", everyone)
                 delay = device.delay(mcms.settling_time)
-                self.cycle += [*(Operation(delay, (q,)) for q in everyone), self._barrier]
+                self.cycle += [Operation(delay, (q,)) for q in everyone]
+                self.cycle.append(self._barrier)
         self.ending = self._layer(everyone) + [Operation(Measure(), (q,)) for q in everyone]
-        #: Of the cycle, and of the ending.
-        self.costs = [self._cost(part) for part in (self.cycle, self.ending)]
+        self.cycle_cost = self._cost(self.cycle)
+        self.ending_cost = self._cost(self.ending)
 
     def _layer(self, qubits: Iterable[int]) -> list[Operation]:
+        """Return the gates of a one-qubit Clifford on each of some qubits, and a barrier."""
         sequence = self._device.sequence
-        steps = [
-            (g, not isinstance(s, Gate))
-            for g, s in zip(sequence.gates, sequence.steps, strict=True)
+        gates = sequence.gates
+        is_gap = [not isinstance(step, Gate) for step in sequence.steps]
+        operations = [
+            Operation(gate, (q,), gap)
+            for q in qubits
+            for gate, gap in zip(gates, is_gap, strict=True)
         ]
-        return [Operation(gate, (q,), gap) for q in qubits for gate, gap in steps] + [self._barrier]
+        return [*operations, self._barrier]
 
     def _decoupling(self, mcm_instruction: str) -> list[Operation]:
-        device, measured = self._device, self._setting.measured
+        """Return two X pulses for each qubit that waits while the others are measured."""
+        device = self._device
+        measured = self._setting.measured
         wait = max(device.reported("duration", mcm_instruction, [q]) or 0 for q in measured)
         operations = []
         for q in sorted(set(range(self._setting.num_qubits)) - set(measured)):
@@ -92,9 +105,15 @@ class Template:
         return operations
 
     def _cost(self, operations: list[Operation]) -> Cost:
-        weight, clock = np.zeros((2, self._setting.num_qubits))
+        """Add up some operations, each of which starts when all its qubits are free.
+
+        The seconds are NaN if the backend does not report some duration.
+        """
+        weight = np.zeros(self._setting.num_qubits)
+        clock = np.zeros(self._setting.num_qubits)
         for instruction, qubits, _ in operations:
-            name, where = instruction.name, list(qubits)
+            name = instruction.name
+            where = list(qubits)
             weight[where] += instruction_weight(name, len(qubits))
             seconds: float | None
             if name == "delay":
@@ -110,13 +129,21 @@ class Template:
 
     def cost(self, depth: int) -> Cost:
         """Return what a circuit of this depth asks of a job."""
-        return Cost(*(depth * a + b for a, b in zip(*self.costs, strict=True)))
+        cycle, ending = self.cycle_cost, self.ending_cost
+        return Cost(
+            weight=depth * cycle.weight + ending.weight,
+            instructions=depth * cycle.instructions + ending.instructions,
+            clbits=depth * cycle.clbits + ending.clbits,
+            seconds=depth * cycle.seconds + ending.seconds,
+            angles=depth * cycle.angles + ending.angles,
+        )
 
 
 class Gaps:
     """The instructions that fill the gaps on a circuit's ``qubits``: with angles, or parameters.
 
     A Clifford has three gaps in a row. Instructions are made once, and shared between circuits.
+    The parameters are a vector with the ``name``, for the ``most`` gaps that a circuit has.
     """
 
     def __init__(
@@ -127,7 +154,9 @@ class Gaps:
         name: str,
         most: int,
     ):
-        self.qubits, self._name, self._most = qubits, name, most
+        self.qubits = qubits
+        self._name = name
+        self._most = most
         self._makers = [step for step in sequence.steps if not isinstance(step, Gate)]
         #: Axes: Clifford, gap.
         self.angles = sequence.table(rotation)
@@ -138,12 +167,13 @@ class Gaps:
         """Axes: qubit, Clifford, gap."""
         table = np.empty((len(self.qubits), *self.angles.shape), dtype=object)
         for gap, make in enumerate(self._makers):
-            angles, choice = np.unique(self.angles[:, gap], return_inverse=True)
-            made, gates = np.empty(len(angles), dtype=object), list(map(make, angles.tolist()))
+            angles, angle_of_clifford = np.unique(self.angles[:, gap], return_inverse=True)
+            gates = [make(angle) for angle in angles.tolist()]
+            instructions = np.empty(len(gates), dtype=object)
             for q, qubit in enumerate(self.qubits):
                 for k, gate in enumerate(gates):
-                    made[k] = CircuitInstruction(gate, (qubit,))
-                table[q, :, gap] = made[choice]
+                    instructions[k] = CircuitInstruction(gate, (qubit,))
+                table[q, :, gap] = instructions[angle_of_clifford]
         return table
 
     @cached_property
@@ -155,18 +185,21 @@ class Gaps:
         self._with_parameter.clear()
         vars(self).pop("_parameters", None)
 
-    def bound(self, owners: np.ndarray, cliffords: np.ndarray) -> np.ndarray:
-        """Return the instructions of some Cliffords; ``owners`` has the qubit of each gap."""
-        return self._with_angle[owners[::3], cliffords].ravel()
+    def bound(self, qubit_of_gap: np.ndarray, cliffords: np.ndarray) -> np.ndarray:
+        """Return the instructions that fill the gaps of some Cliffords."""
+        qubit_of_clifford = qubit_of_gap[::_GAPS_PER_CLIFFORD]
+        return self._with_angle[qubit_of_clifford, cliffords].ravel()
 
-    def parametrised(self, owners: np.ndarray) -> np.ndarray:
+    def parametrised(self, qubit_of_gap: np.ndarray) -> np.ndarray:
         """Return instructions in which gap k has the parameter k."""
-        keys, made = (owners * self._most + np.arange(len(owners))).tolist(), self._with_parameter
-        for key in set(keys) - made.keys():
-            q, k = divmod(key, self._most)
-            gate = self._makers[k % 3](self._parameters[k])
-            made[key] = CircuitInstruction(gate, (self.qubits[q],))
-        return np.fromiter(map(made.__getitem__, keys), dtype=object, count=len(keys))
+        # A key is a qubit and a gap in one integer, which NumPy can make for all gaps at once.
+        keys = (qubit_of_gap * self._most + np.arange(len(qubit_of_gap))).tolist()
+        cached = self._with_parameter
+        for key in set(keys) - cached.keys():
+            q, gap = divmod(key, self._most)
+            gate = self._makers[gap % _GAPS_PER_CLIFFORD](self._parameters[gap])
+            cached[key] = CircuitInstruction(gate, (self.qubits[q],))
+        return np.fromiter(map(cached.__getitem__, keys), dtype=object, count=len(keys))
 
 
 class Skeleton:
@@ -186,21 +219,25 @@ class Skeleton:
         for k, (instruction, qubits, gap) in enumerate(operations):
             if not gap:
                 built[k] = CircuitInstruction(instruction, [gaps.qubits[q] for q in qubits])
-        order = np.append(
-            np.tile(np.arange(len(cycle)), depth), np.arange(len(cycle), len(operations))
-        )
+        # Which of ``operations`` stands at each position of the circuit.
+        repeated_cycle = np.tile(np.arange(len(cycle)), depth)
+        order = np.append(repeated_cycle, np.arange(len(cycle), len(operations)))
         self._instructions = built[order]
-        reads = np.array([op.instruction.num_clbits for op in operations])
-        for position, clbit in zip(np.flatnonzero(reads[order]), clbits, strict=True):
+
+        is_measurement = np.array([op.instruction.num_clbits for op in operations])
+        for position, clbit in zip(np.flatnonzero(is_measurement[order]), clbits, strict=True):
             self._instructions[position] = self._instructions[position].replace(clbits=(clbit,))
-        self._places = np.flatnonzero(np.array([op.gap for op in operations])[order])
-        self._owners = np.array([op.qubits[0] for op in operations])[order[self._places]]
+
+        is_gap = np.array([op.gap for op in operations])
+        first_qubit = np.array([op.qubits[0] for op in operations])
+        self._gap_positions = np.flatnonzero(is_gap[order])
+        self._qubit_of_gap = first_qubit[order[self._gap_positions]]
 
     def fill(self, cliffords: np.ndarray | None) -> list[CircuitInstruction]:
         """Return the instructions of one twirl, or without its ``cliffords`` those of any."""
         instructions = self._instructions.copy()
         if cliffords is None:
-            instructions[self._places] = self._gaps.parametrised(self._owners)
+            instructions[self._gap_positions] = self._gaps.parametrised(self._qubit_of_gap)
         else:
-            instructions[self._places] = self._gaps.bound(self._owners, cliffords)
+            instructions[self._gap_positions] = self._gaps.bound(self._qubit_of_gap, cliffords)
         return list(instructions.tolist())

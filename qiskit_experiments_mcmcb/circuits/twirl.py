@@ -19,7 +19,10 @@ ROTATED = local.NUM_CLIFFORDS
 
 
 class Twirls(NamedTuple):
-    """For each of some circuits, every layer's ``cliffords`` in order, and each clbit's flip."""
+    """For each of some circuits, every layer's ``cliffords`` in order, and each clbit's flip.
+
+    Axes: circuit, and Clifford or clbit.
+    """
 
     cliffords: np.ndarray
     flips: np.ndarray
@@ -31,28 +34,38 @@ class Twirler:
     A cycle is a layer on all qubits and the gate, then a layer on all qubits and the MCM; either
     half may be absent, and a ``"layer"`` setting has one layer alone. A last layer precedes the
     last readout.
+
+    Each layer is one Clifford on each qubit: the product of what undoes the last twirl, any turns,
+    and the next twirl. The Paulis I, X, Z and Y are the Cliffords 0 to 3, so they index ``THEN`` as
+    they are, and multiply by XOR.
     """
 
     def __init__(self, design: Design, setting: Setting, native: NativeGate | None):
         self._design = design
-        self._measured, self._bare = list(setting.measured), setting.kind == "layer"
-        self._twirled = design.twirls_mcms(setting)
+        self._measured = list(setting.measured)
+        self._layers_only = setting.kind == "layer"
+        self._twirls_mcms = design.twirls_mcms(setting)
         self._native = native if setting.turns else None
         self._prepare = basis_layer(setting.basis, design.num_qubits)
         if self._native is not None:
-            enter, leave = (
-                np.array([local.cliffords_of(turn[side]) for turn in setting.turns])
-                for side in (0, 1)
-            )
-            leave[-1] = THEN[leave[-1], self._sign_correction(enter, leave)]
-            self._before = THEN[enter, self._native.entry]
-            self._after = THEN[self._native.exit, leave]
+            # Axes: cycle of the setting's period, qubit.
+            turn_before = np.array([local.cliffords_of(before) for before, _ in setting.turns])
+            turn_after = np.array([local.cliffords_of(after) for _, after in setting.turns])
+            correction = self._sign_correction(turn_before, turn_after)
+            turn_after[-1] = THEN[turn_after[-1], correction]
+            self._before = THEN[turn_before, self._native.entry]
+            self._after = THEN[self._native.exit, turn_after]
 
-    def _sign_correction(self, enter: np.ndarray, leave: np.ndarray) -> np.ndarray:
-        """Return the Paulis after one period that make every observable +1."""
+    def _sign_correction(self, turn_before: np.ndarray, turn_after: np.ndarray) -> np.ndarray:
+        """Return the Paulis after one period that make every observable +1.
+
+        A period takes each observable back to itself up to a sign. Run without noise from the
+        prepared state, it gives readings whose parities are those signs. Flipping each qubit that
+        read 1 makes all the parities even.
+        """
         period = stim.Tableau(self._design.num_qubits)
         append_to(period, self._prepare)
-        for before, after in zip(enter, leave, strict=True):
+        for before, after in zip(turn_before, turn_after, strict=True):
             append_to(period, before)
             period = period.then(self._design.model.gate.tableau)
             append_to(period, after)
@@ -60,48 +73,69 @@ class Twirler:
         simulator = stim.TableauSimulator(seed=0)
         simulator.do_tableau(period, range(len(period)))
         # Any possible outcome has the right parities; take 0 wherever there is a choice.
-        ones = np.zeros(len(period), dtype=np.uint8)
+        readings = np.zeros(len(period), dtype=np.uint8)
         for q in range(len(period)):
-            ones[q] = simulator.peek_z(q) == -1
-            simulator.postselect_z(q, desired_value=bool(ones[q]))
-        return THEN[THEN[INVERSE[self._prepare], ones], self._prepare]
+            readings[q] = simulator.peek_z(q) == -1
+            simulator.postselect_z(q, desired_value=bool(readings[q]))
+        # As a Clifford, a reading of 1 is X. It acts in the frame of the readout.
+        return THEN[THEN[INVERSE[self._prepare], readings], self._prepare]
 
     def draw(self, depth: int, rngs: Sequence[np.random.Generator]) -> Twirls:
-        """Draw a circuit from each generator. Layers have the axes: circuit, cycle, qubit."""
+        """Draw a circuit from each generator. Layers have the axes: circuit, cycle, qubit.
+
+        An MCM is twirled by a Pauli P before it and P again after it, so its reading is inverted
+        where P is X or Y. A random Z after it removes any coherence that the MCM has left. An X at
+        random before the last readout makes the misreads of 0 and of 1 alike.
+        """
 
         def random(high: int, *shape: int) -> np.ndarray:
             return np.array([rng.integers(high, size=shape, dtype=np.uint8) for rng in rngs])
 
-        n, measured = self._design.num_qubits, self._measured
-        gate_twirl, mcm_twirl, phases = random(4, 3, depth, n).swapaxes(0, 1)
-        # Each layer is known up to what the operation before it leaves to be undone, ``to_undo``.
+        n = self._design.num_qubits
+        measured = self._measured
+        num_circuits = len(rngs)
+        # Three random Paulis for each cycle and qubit, in one draw.
+        gate_twirl, mcm_twirl, dephasing = random(4, 3, depth, n).swapaxes(0, 1)
+
+        # The layers of a cycle, and what its last operation so far leaves for the next layer to do.
         layers: list[np.ndarray] = []
-        to_undo = np.zeros_like(gate_twirl)
+        pending = np.zeros_like(gate_twirl)
         if self._native is not None:
-            slot = np.arange(depth) % len(self._before)
-            inner, frame = through_gate(self._design, self._native, gate_twirl.copy(), random)
-            layers += [THEN[self._before[slot], gate_twirl], *inner]
-            to_undo = THEN[frame, self._after[slot]]
-        if self._bare:
-            layers, to_undo = [gate_twirl], gate_twirl
+            place_in_period = np.arange(depth) % len(self._before)
+            inner_layers, twirl_after_gate = through_gate(
+                self._design, self._native, gate_twirl.copy(), random
+            )
+            layers.append(THEN[self._before[place_in_period], gate_twirl])
+            layers += inner_layers
+            pending = THEN[twirl_after_gate, self._after[place_in_period]]
+        if self._layers_only:
+            layers = [gate_twirl]
+            pending = gate_twirl
         if measured:
-            if not self._twirled:
-                mcm_twirl[..., measured] &= paulis.Z
-            layers.append(THEN[to_undo, mcm_twirl])
-            to_undo = mcm_twirl.copy()
-            to_undo[..., measured] ^= phases[..., measured] & paulis.Z
-        to_undo = np.concatenate([np.tile(self._prepare, (len(rngs), 1, 1)), to_undo], axis=1)
-        last_flips = random(2, n)
-        last = THEN[THEN[to_undo[:, -1], INVERSE[self._prepare]], last_flips]
+            if not self._twirls_mcms:
+                mcm_twirl[..., measured] &= paulis.Z  # only I or Z, which leave a 0 alone
+            layers.append(THEN[pending, mcm_twirl])
+            pending = mcm_twirl.copy()
+            pending[..., measured] ^= dephasing[..., measured] & paulis.Z
+
+        # Each cycle starts with what the one before it left, and the first with the preparation.
+        preparation = np.tile(self._prepare, (num_circuits, 1, 1))
+        pending = np.concatenate([preparation, pending], axis=1)
+        pending_at_cycle = pending[:, :-1]
+        pending_at_readout = pending[:, -1]
+        readout_flips = random(2, n)  # I or X
+        readout_layer = THEN[THEN[pending_at_readout, INVERSE[self._prepare]], readout_flips]
         if not layers:
-            return Twirls(last, last_flips)
-        layers[0] = THEN[to_undo[:, :-1], layers[0]]
+            return Twirls(readout_layer, readout_flips)
+        layers[0] = THEN[pending_at_cycle, layers[0]]
         if measured and self._design.angle:
-            layers[-1][..., measured] += ROTATED
-        cycles, flips = np.concatenate(layers, axis=2), mcm_twirl[..., measured] & paulis.X
+            layers[-1][..., measured] += ROTATED  # the layer before the MCM
+
+        cycles = np.concatenate(layers, axis=2)
+        mcm_flips = mcm_twirl[..., measured] & paulis.X
         return Twirls(
-            np.hstack([cycles.reshape(len(rngs), -1), last]),
-            np.hstack([flips.reshape(len(rngs), -1), last_flips]),
+            cliffords=np.hstack([cycles.reshape(num_circuits, -1), readout_layer]),
+            flips=np.hstack([mcm_flips.reshape(num_circuits, -1), readout_flips]),
         )
 
 
@@ -111,20 +145,25 @@ def through_gate(
     """Return the layers inside the gate, and what the twirl ``frame`` becomes in it.
 
     A Pauli P before a Clifford G is G P G† after it, and that is what the next layer undoes.
+
+    ``frame`` holds letters, and is changed in place. Its first axis is the circuit and its last the
+    qubit. ``random(high, *shape)`` draws integers of that shape for each circuit.
     """
     layers = []
     for moment in native.moments:
         if moment.layer:
             qubits = list(moment.layer)
-            base = np.array(list(moment.layer.values()), dtype=np.uint8)
-            fresh = np.zeros_like(frame[..., qubits])
+            cliffords = np.array(list(moment.layer.values()), dtype=np.uint8)
+            new_twirl = np.zeros_like(frame[..., qubits])
             if design.model_name == "local":  # each gate's noise is twirled apart
-                fresh = random(4, *fresh.shape[1:])
-            layers.append(THEN[base, fresh])
-            turned = local.IMAGES[local.PERMUTATION_OF[base], frame[..., qubits]]
-            frame[..., qubits] = turned ^ fresh
-        a, b = np.array([step.qubits for step in moment.gates]).T
+                new_twirl = random(4, *new_twirl.shape[1:])
+            layers.append(THEN[cliffords, new_twirl])
+            turned = local.IMAGES[local.PERMUTATION_OF[cliffords], frame[..., qubits]]
+            frame[..., qubits] = turned ^ new_twirl
+        first_qubits, second_qubits = np.array([step.qubits for step in moment.gates]).T
+        # Axes: gate, Pauli. The letters a and b on a gate's two qubits are the Pauli a + 4b.
         tables = np.array([image_table(step.images) for step in moment.gates])
-        images = tables[np.arange(len(a)), frame[..., a] + 4 * frame[..., b]]
-        frame[..., b], frame[..., a] = np.divmod(images, 4)
+        entering = frame[..., first_qubits] + 4 * frame[..., second_qubits]
+        leaving = tables[np.arange(len(tables)), entering]
+        frame[..., second_qubits], frame[..., first_qubits] = np.divmod(leaving, 4)
     return layers, frame

@@ -23,29 +23,35 @@ class ShotLimits(NamedTuple):
         """Read a backend's configuration and the validators of its options, where it has them."""
         if isinstance(backend, AerSimulator):  # a simulator made from a device has its delays
             return getattr(backend, "_shot_limits", cls())
-        configuration, usual = getattr(backend, "configuration", lambda: None)(), cls()
+        configuration = getattr(backend, "configuration", lambda: None)()
+        usual = cls()
         validators = getattr(getattr(backend, "options", None), "validator", {})
-        shots = (1, getattr(configuration, "max_shots", None) or math.inf)
+        fewest_shots = 1
+        most_shots = getattr(configuration, "max_shots", None) or math.inf
         if isinstance(validators.get("shots"), tuple):
-            shots = (validators["shots"][0], min(validators["shots"][1], shots[1]))
+            fewest_shots = validators["shots"][0]
+            most_shots = min(validators["shots"][1], most_shots)
         default = getattr(configuration, "default_rep_delay", None)
         default = usual.default_rep_delay if default is None else default
         delays = getattr(configuration, "rep_delay_range", None) or usual.rep_delay
         if getattr(configuration, "dynamic_reprate_enabled", True) is False:
             delays = (default, default)
-        return cls(shots, (delays[0], delays[1]), default)
+        return cls((fewest_shots, most_shots), (delays[0], delays[1]), default)
 
     def check_shots(self, shots: int) -> None:
         """Raise unless the backend takes so many shots of a circuit."""
-        if not self.shots[0] <= shots <= self.shots[1]:
+        fewest, most = self.shots
+        if not fewest <= shots <= most:
             raise ValueError(
-                f"shots={shots} is outside the backend's range, from {self.shots[0]:,} to "
-                f"{self.shots[1]:,}."
+                f"shots={shots} is outside the backend's range, from {fewest:,} to {most:,}."
             )
 
     def delay(self, rep_delay: Any) -> float:
         """Return the repetition delay that a run will have, given its option."""
         if rep_delay is None:
             return self.default_rep_delay
-        low, high = self.rep_delay[0] * (1 - 1e-9), self.rep_delay[1] * (1 + 1e-9)
+        shortest, longest = self.rep_delay
+        # The ends of the range stay valid when a change of units has rounded them.
+        low = shortest * (1 - 1e-9)
+        high = longest * (1 + 1e-9)
         return checks.number(rep_delay, "rep_delay, in seconds on this backend,", low, high)
