@@ -120,12 +120,14 @@ class CliffordGate:
     @cached_property
     def ends(self) -> list[int]:
         """Each qubit's Clifford after its last two-qubit gate, by its number in ``local.py``."""
-        found = [0] * self.num_qubits
+        ends = [0] * self.num_qubits
         for step in self.steps:
             for q in step.qubits:
-                alone = len(step.qubits) == 1
-                found[q] = int(local.THEN[found[q], local.index_of(step.tableau)]) if alone else 0
-        return found
+                if len(step.qubits) == 1:
+                    ends[q] = int(local.THEN[ends[q], local.index_of(step.tableau)])
+                else:
+                    ends[q] = 0
+        return ends
 
     @cached_property
     def _forward(self) -> list[tuple[int, int, int, int]]:
@@ -149,12 +151,12 @@ class CliffordGate:
 
     def orbit(self, beta: int, longest: int) -> tuple[int, ...] | None:
         """Return β, G β G†, ... until it repeats, or ``None`` if that is over ``longest``."""
-        found = [beta]
-        while (following := self.forward(found[-1])) != beta:
-            if len(found) == longest:
+        orbit = [beta]
+        while (following := self.forward(orbit[-1])) != beta:
+            if len(orbit) == longest:
                 return None
-            found.append(following)
-        return tuple(found)
+            orbit.append(following)
+        return tuple(orbit)
 
     def on(self, qubits: Sequence[int]) -> CliffordGate:
         """Return the steps that lie within ``qubits`` as a gate of that width."""
@@ -180,17 +182,23 @@ def tableau_of(clifford: Clifford) -> stim.Tableau:
 
 
 def _packed_images(tableau: stim.Tableau) -> list[tuple[int, int, int, int]]:
+    """Return the images of I, X, Z and Y on each qubit, without signs. Axes: qubit, letter."""
     table = []
     for q in range(len(tableau)):
-        x, z = (
-            paulis.from_label(str(out)[:0:-1].replace("_", "I"))
-            for out in (tableau.x_output(q), tableau.z_output(q))
-        )
-        table.append((0, x, z, x ^ z))
+        x_image = _from_stim(tableau.x_output(q))
+        z_image = _from_stim(tableau.z_output(q))
+        table.append((0, x_image, z_image, x_image ^ z_image))
     return table
 
 
+def _from_stim(pauli: stim.PauliString) -> int:
+    # stim writes a sign and then qubit 0 first, with _ for I.
+    letters = str(pauli)[1:].replace("_", "I")
+    return paulis.from_label(letters[::-1])
+
+
 def _conjugate(table: list[tuple[int, int, int, int]], pauli: int) -> int:
+    """Return a Pauli's image, which is the product of the images of its letters."""
     image = 0
     for q in paulis.qubits_of(pauli):
         image ^= table[q][paulis.letter(pauli, q)]
@@ -207,7 +215,8 @@ def _steps(circuit: QuantumCircuit, place: Sequence[int]) -> Iterator[Step]:
                 matrix = np.eye(2)
                 for operation in run:
                     matrix = Operator(operation).data @ matrix
-                if (index := local.from_unitary(matrix)) is None:
+                index = local.from_unitary(matrix)
+                if index is None:
                     raise not_clifford(run, [q])
                 yield Step.of("local", [q], local.TABLEAUS[index])
 
@@ -232,7 +241,7 @@ def is_unitary(operation: Any) -> bool:
         return True
     definition = getattr(operation, "definition", None)
     return definition is not None and all(
-        part.name == "barrier" or is_unitary(part.operation) for part in definition.data
+        inner.name == "barrier" or is_unitary(inner.operation) for inner in definition.data
     )
 
 
@@ -261,11 +270,16 @@ def operation_steps(operation: Any, qubits: list[int]) -> list[Step]:
 
 def not_clifford(operations: list[Any], qubits: list[int]) -> ValueError:
     """Return the error for some operations that do not make a Clifford."""
-    names = ", ".join(
-        op.name + (f"({', '.join(f'{p:.6g}' for p in op.params)})" if _has_angles(op) else "")
-        for op in operations
+    names = []
+    for operation in operations:
+        if _has_angles(operation):
+            angles = ", ".join(f"{angle:.6g}" for angle in operation.params)
+            names.append(f"{operation.name}({angles})")
+        else:
+            names.append(operation.name)
+    return ValueError(
+        f"The gate is not Clifford: it applies {', '.join(names)} to its qubit(s) {qubits}."
     )
-    return ValueError(f"The gate is not Clifford: it applies {names} to its qubit(s) {qubits}.")
 
 
 def _has_angles(operation: Any) -> bool:

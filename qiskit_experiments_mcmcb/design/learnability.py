@@ -21,7 +21,8 @@ def weight_mismatch(gate: GateLike, pauli: str) -> tuple[int, ...]:
     ((0,), ())
     """
     parsed = CliffordGate.parse(gate)
-    return tuple(paulis.qubits_of(parsed.mismatch(paulis.checked(pauli, parsed.num_qubits))))
+    beta = paulis.checked(pauli, parsed.num_qubits)
+    return tuple(paulis.qubits_of(parsed.mismatch(beta)))
 
 
 def learnable_paulis(gate: GateLike) -> list[str]:
@@ -32,11 +33,16 @@ def learnable_paulis(gate: GateLike) -> list[str]:
     ['IZ', 'XI', 'XZ', 'YX', 'YY', 'ZX', 'ZY']
     """
     graph = pattern_transfer_graph(gate)
-    return sorted(label for u, v, label in graph.weighted_edge_list() if u == v)
+    return sorted(label for source, target, label in graph.weighted_edge_list() if source == target)
 
 
 def num_gauge_parameters(gate: GateLike) -> int:
     """Count the degrees of freedom that standard cycle benchmarking leaves open.
+
+    The log fidelities are weights on the edges of :func:`pattern_transfer_graph`, and only their
+    sums around cycles can be learned. Those stay the same if each pattern gets a number, and each
+    edge gains the difference of the numbers at its ends. That leaves a degree of freedom for each
+    pattern, less one for each connected component, where a common number changes nothing.
 
     >>> from qiskit.circuit.library import CXGate, SwapGate
     >>> num_gauge_parameters(CXGate()), num_gauge_parameters(SwapGate())
@@ -65,8 +71,10 @@ def pattern_transfer_graph(gate: GateLike) -> rx.PyDiGraph:
             f"{_MAX_LISTED_QUBITS}. Ask about single ones with weight_mismatch."
         )
     graph = rx.PyDiGraph()
-    patterns = paulis.subpatterns(range(n))[1:]
-    node = {x: graph.add_node(f"{i + 1:0{n}b}") for i, x in enumerate(patterns)}
+    node = {}
+    for bits, pattern in enumerate(paulis.subpatterns(range(n))):
+        if pattern:  # the identity has no fidelity to learn
+            node[pattern] = graph.add_node(f"{bits:0{n}b}")
     for beta in paulis.all_on(n):
         source = node[paulis.support(parsed.backward(beta))]
         graph.add_edge(source, node[paulis.support(beta)], paulis.to_label(beta, n))

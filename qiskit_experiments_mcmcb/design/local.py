@@ -35,30 +35,38 @@ _INDEX = {(str(t.x_output(0)), str(t.z_output(0))): i for i, t in enumerate(TABL
 
 def index_of(tableau: stim.Tableau, qubit: int = 0) -> int:
     """Return the Clifford that a product of one-qubit gates applies to ``qubit``."""
-    x, z = (
-        ("+" if out.sign == 1 else "-") + "_XYZ"[out[qubit]]
-        for out in (tableau.x_output(qubit), tableau.z_output(qubit))
-    )
-    return _INDEX[x, z]
+
+    def signed_letter(image: stim.PauliString) -> str:
+        sign = "+" if image.sign == 1 else "-"
+        return sign + "_XYZ"[image[qubit]]
+
+    return _INDEX[signed_letter(tableau.x_output(qubit)), signed_letter(tableau.z_output(qubit))]
 
 
 #: ``THEN[a, b]`` is ``a`` followed by ``b``.
 THEN = np.array([[index_of(a.then(b)) for b in TABLEAUS] for a in TABLEAUS], dtype=np.uint8)
 INVERSE = np.array([index_of(t.inverse()) for t in TABLEAUS], dtype=np.uint8)
 
-#: ``FROM_Z[letter]`` takes +Z to that letter.
+#: ``FROM_Z[letter]`` takes +Z to that letter: by permutation 1 to X, and by permutation 3 to Y.
 FROM_Z = np.array([0, 4, 0, 12], dtype=np.uint8)
 
 
 def from_unitary(matrix: np.ndarray) -> int | None:
-    """Return the Clifford with this matrix up to a phase, or ``None`` if there is none."""
+    """Return the Clifford with this matrix up to a phase, or ``None`` if there is none.
+
+    For one-qubit unitaries, |Tr[C† U]| is at most 2, and is 2 only if U is C up to a phase.
+    """
     overlaps = np.abs(np.einsum("kij,ij->k", UNITARIES.conj(), matrix))
     best = int(overlaps.argmax())
     return best if overlaps[best] > 2 - 1e-12 else None
 
 
 def _unitary(tableau: stim.Tableau) -> np.ndarray:
-    """Return the matrix in double precision; stim's is in single."""
+    """Return the matrix in double precision; stim's is in single.
+
+    The real and imaginary parts that are not 0 all have the same size, so their signs and the
+    norm of a row give the matrix.
+    """
     rough = tableau.to_unitary_matrix(endian="little")
     exact = np.sign(rough.real.round(3)) + 1j * np.sign(rough.imag.round(3))
     return exact.astype(complex) / np.linalg.norm(exact[0].astype(complex))
@@ -74,14 +82,18 @@ def cliffords_of(turn: str) -> np.ndarray:
 
 @lru_cache(maxsize=4096)
 def _images(turn: str) -> tuple[int, int]:
-    x, z = (
-        sum(single(PERMUTATIONS[int(digit)][part], q) for q, digit in enumerate(turn))
-        for part in (0, 1)
-    )
-    return x, z
+    """Return what a turn makes of X on every qubit, and of Z on every qubit."""
+    x_images = z_images = 0
+    for q, digit in enumerate(turn):
+        x_letter, z_letter = PERMUTATIONS[int(digit)]
+        x_images |= single(x_letter, q)
+        z_images |= single(z_letter, q)
+    return x_images, z_images
 
 
 def apply_turn(turn: str, pauli: int) -> int:
-    """Return a Pauli after a turn."""
-    x, z = _images(turn)
-    return masked(x, x_part(pauli)) ^ masked(z, x_part(pauli >> 1))
+    """Return a Pauli after a turn: the image of its X part times that of its Z part."""
+    x_images, z_images = _images(turn)
+    with_x = x_part(pauli)
+    with_z = x_part(pauli >> 1)
+    return masked(x_images, with_x) ^ masked(z_images, with_z)

@@ -20,7 +20,7 @@ _ANY = 0b111111
 def demand(num_qubits: int, moves: Iterable[tuple[int, int]]) -> np.ndarray:
     """Return the demand that layer ``j`` takes ``moves[j][0]`` to ``moves[j][1]``.
 
-    A qubit on which either Pauli is I is left free.
+    A qubit on which either Pauli is I is left free. Axes: layer, qubit.
     """
     layers = []
     for source, goal in moves:
@@ -35,8 +35,12 @@ def demand(num_qubits: int, moves: Iterable[tuple[int, int]]) -> np.ndarray:
 def absorb(
     current: np.ndarray, others: np.ndarray, useful: Callable[[int], bool] = lambda _: True
 ) -> np.ndarray:
-    """Add to a demand each of ``others``, in order, that still fits and that is ``useful``."""
-    for index in np.flatnonzero((others & current).all(axis=(1, 2))):
+    """Add to a demand each of ``others``, in order, that still fits and that is ``useful``.
+
+    ``others`` has the axes: demand, layer, qubit.
+    """
+    fits_at_first = (others & current).all(axis=(1, 2))
+    for index in np.flatnonzero(fits_at_first):
         merged = current & others[index]
         if merged.all() and useful(int(index)):
             current = merged
@@ -45,4 +49,9 @@ def absorb(
 
 def turns_of(current: np.ndarray) -> list[str]:
     """Return one turn per layer that meets a demand, leaving free qubits as they are."""
-    return ["".join(str((m & -m).bit_length() - 1) for m in layer) for layer in current.tolist()]
+    turns = []
+    for layer in current.tolist():
+        # mask & -mask keeps the lowest bit that is set, and permutation 0 is the identity.
+        permutations = [(mask & -mask).bit_length() - 1 for mask in layer]
+        turns.append("".join(map(str, permutations)))
+    return turns

@@ -19,6 +19,7 @@ X, Z, Y = 1, 2, 3
 
 def everywhere(num_qubits: int, letter: int = X) -> int:
     """Return the Pauli with the same letter on every qubit."""
+    # In base 4 a Pauli has a digit for each qubit, and (4ⁿ − 1)/3 is 11…1.
     return letter * (((1 << 2 * num_qubits) - 1) // 3)
 
 
@@ -37,9 +38,9 @@ def to_label(pauli: int, num_qubits: int) -> str:
 
 def upper_case(label: Any) -> Any:
     """Raise a label that is all in lower case. In one of mixed case, an i is Qiskit's phase."""
-    return (
-        label.upper() if isinstance(label, str) and label.isascii() and label.islower() else label
-    )
+    if isinstance(label, str) and label.isascii() and label.islower():
+        return label.upper()
+    return label
 
 
 def checked(label: Any, num_qubits: int) -> int:
@@ -69,17 +70,17 @@ def all_on(num_qubits: int) -> list[int]:
 
 def letter(pauli: int, qubit: int) -> int:
     """Return the letter on one qubit."""
-    return pauli >> 2 * qubit & (X | Z)
+    return (pauli >> (2 * qubit)) & (X | Z)
 
 
 def single(letter: int, qubit: int) -> int:
     """Return the Pauli with a letter on one qubit, and I on the others."""
-    return letter << 2 * qubit
+    return letter << (2 * qubit)
 
 
 def masked(pauli: int, pattern: int) -> int:
     """Return a Pauli with I on the qubits outside a pattern."""
-    return pauli & Y * pattern  # Y has both of a qubit's bits
+    return pauli & (Y * pattern)  # Y has both of a qubit's bits
 
 
 def x_part(pauli: int) -> int:
@@ -89,39 +90,42 @@ def x_part(pauli: int) -> int:
 
 def support(pauli: int) -> int:
     """Return the pattern of the qubits that do not hold I."""
-    return (pauli | pauli >> 1) & _X_BITS
+    return (pauli | (pauli >> 1)) & _X_BITS
 
 
 def pattern(qubits: Iterable[int]) -> int:
     """Return the pattern of some qubits."""
-    return sum(1 << 2 * q for q in qubits)
+    return sum(X << (2 * q) for q in qubits)
 
 
 def qubits_of(pauli: int) -> list[int]:
     """List the qubits that do not hold I, in ascending order."""
-    rest, found = support(pauli), []
-    while rest:
-        found.append((rest & -rest).bit_length() >> 1)
-        rest &= rest - 1
-    return found
+    qubits = []
+    remaining = support(pauli)
+    while remaining:
+        lowest_bit = remaining & -remaining
+        qubits.append(lowest_bit.bit_length() // 2)  # bit 2q has the length 2q + 1
+        remaining ^= lowest_bit
+    return qubits
 
 
 def subpatterns(qubits: Sequence[int]) -> list[int]:
     """List every pattern on ``qubits``; bit ``i`` of the position stands for ``qubits[i]``."""
-    found = [0]
+    patterns = [0]
     for q in qubits:
-        found += [x | 1 << 2 * q for x in found]
-    return found
+        added = single(X, q)
+        patterns += [without | added for without in patterns]
+    return patterns
 
 
 def restrict(pauli: int, qubits: Sequence[int]) -> int:
     """Return the letters on ``qubits`` as a Pauli of that width."""
-    return sum(letter(pauli, q) << 2 * i for i, q in enumerate(qubits))
+    return sum(letter(pauli, q) << (2 * i) for i, q in enumerate(qubits))
 
 
 def embed(pauli: int, qubits: Sequence[int]) -> int:
     """Place a narrow Pauli on ``qubits``."""
-    return sum(letter(pauli, i) << 2 * q for i, q in enumerate(qubits))
+    return sum(letter(pauli, i) << (2 * q) for i, q in enumerate(qubits))
 
 
 def anticommute(a: int, b: int) -> bool:
@@ -129,13 +133,17 @@ def anticommute(a: int, b: int) -> bool:
 
     They do if Σ (x_a z_b + z_a x_b) over the qubits is odd.
     """
-    return x_part((a & b >> 1) ^ (b & a >> 1)).bit_count() % 2 == 1
+    # A shift by one puts each qubit's Z bit in the place of its X bit.
+    return x_part((a & (b >> 1)) ^ (b & (a >> 1))).bit_count() % 2 == 1
 
 
 def hadamard(num_qubits: int) -> np.ndarray:
-    """Return the matrix of commutation signs, which takes error rates to fidelities."""
-    one = np.array([[1.0 - 2 * anticommute(a, b) for a in range(4)] for b in range(4)])
+    """Return the matrix of commutation signs, which takes error rates to fidelities.
+
+    λ_P = Σ_E ±p_E, with − where P and E anticommute. The sign is a product over the qubits.
+    """
+    one_qubit = np.array([[1.0 - 2 * anticommute(a, b) for a in range(4)] for b in range(4)])
     signs = np.ones((1, 1))
     for _ in range(num_qubits):
-        signs = np.kron(one, signs)
+        signs = np.kron(one_qubit, signs)
     return signs
