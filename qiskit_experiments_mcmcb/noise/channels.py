@@ -21,15 +21,20 @@ Generator = tuple[str, list[int], float]
 _ROUNDING = 1e-12
 
 
+def _width(by_pauli: np.ndarray) -> int:
+    """Return n for an array of 4ⁿ entries; that number has 2n + 1 bits."""
+    return len(by_pauli).bit_length() // 2
+
+
 def of_fidelities(fidelities: np.ndarray) -> dict[str, float]:
     """Return the channel with a fidelity for each Pauli, by the Walsh-Hadamard transform.
 
     p_E = Σ ±λ_P / 4ⁿ, with − where P and E anticommute.
     """
-    width = len(fidelities).bit_length() // 2
+    width = _width(fidelities)
     weights = paulis.hadamard(width) @ fidelities / len(fidelities)
-    found = {paulis.to_label(p, width): float(weights[p]) for p in paulis.all_on(width)}
-    return {label: weight for label, weight in found.items() if abs(weight) > _ROUNDING}
+    channel = {paulis.to_label(p, width): float(weights[p]) for p in paulis.all_on(width)}
+    return {label: weight for label, weight in channel.items() if abs(weight) > _ROUNDING}
 
 
 def of_rates(rates: np.ndarray) -> dict[str, float]:
@@ -37,7 +42,9 @@ def of_rates(rates: np.ndarray) -> dict[str, float]:
 
     The product is over the Q that anticommute with P.
     """
-    return of_fidelities(np.exp((paulis.hadamard(len(rates).bit_length() // 2) - 1) @ rates))
+    # A commutation sign less 1 is −2 where two Paulis anticommute, and otherwise 0.
+    log_fidelities = (paulis.hadamard(_width(rates)) - 1) @ rates
+    return of_fidelities(np.exp(log_fidelities))
 
 
 def chance_of_rate(rate: float) -> float:
@@ -46,7 +53,10 @@ def chance_of_rate(rate: float) -> float:
 
 
 def fidelity_of_pulses(error: float, pulses: int) -> float:
-    """Return (1 − 4p/3)^k, for k pulses that each give X, Y or Z with the total probability p."""
+    """Return (1 − 4p/3)^k, for k pulses that each give X, Y or Z with the total probability p.
+
+    Two of the three errors anticommute with a Pauli, so one pulse has the fidelity 1 − 2 · 2p/3.
+    """
     return (1 - 4 / 3 * error) ** pulses
 
 
@@ -54,7 +64,8 @@ def rates_of(lindblad: PauliLindbladMap) -> np.ndarray:
     """Return a narrow map's rate for each Pauli."""
     rates = np.zeros(4**lindblad.num_qubits)
     for letters, on, rate in lindblad.to_sparse_list():
-        rates[paulis.embed(paulis.from_label(letters[::-1] or "I"), on)] += rate
+        label = letters[::-1] or "I"  # a label has its first qubit last
+        rates[paulis.embed(paulis.from_label(label), on)] += rate
     return rates
 
 
@@ -70,6 +81,7 @@ def as_channel(value: Any, width: int, name: str) -> Any:
     if np.abs(matrix - np.diag(np.diag(matrix))).max() > 1e-9:
         raise ValueError(f"{name} must be a Pauli error, but it mixes one Pauli into another.")
     fidelities = np.ones(4**width)
+    # The matrix has the identity first, and then the Paulis in the order of their labels.
     fidelities[paulis.all_on(width)] = np.diag(matrix)[1:]
     return of_fidelities(fidelities)
 
@@ -89,8 +101,16 @@ def on_device(layer: Any, lindblad: Any) -> tuple[Any, Any]:
     """Turn an entry of ``to_layer_noise_model`` into its pairs and a map on the device's qubits."""
     if not (hasattr(layer, "operation") and isinstance(lindblad, PauliLindbladMap)):
         return layer, lindblad
-    qubits, body = box_qubits(layer), layer.operation.body
-    gates = (gate.qubits for gate in body.data if len(gate.qubits) == 2 and gate.name != "barrier")
-    pairs = [tuple(qubits[body.find_bit(q).index] for q in pair) for pair in gates]
-    terms = [(a, [sorted(qubits)[i] for i in on], r) for a, on, r in lindblad.to_sparse_list()]
+    qubits = box_qubits(layer)
+    body = layer.operation.body
+    pairs = []
+    for gate in body.data:
+        if len(gate.qubits) == 2 and gate.name != "barrier":
+            pairs.append(tuple(qubits[body.find_bit(q).index] for q in gate.qubits))
+    # The map numbers the box's qubits in ascending order, whatever their order in the box.
+    ascending = sorted(qubits)
+    terms = [
+        (letters, [ascending[i] for i in on], rate)
+        for letters, on, rate in lindblad.to_sparse_list()
+    ]
     return pairs, PauliLindbladMap.from_sparse_list(terms, 1 + max(qubits))

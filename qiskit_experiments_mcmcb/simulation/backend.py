@@ -79,7 +79,8 @@ class MCMSimulator(AerSimulator):
             _check_against(described, target)
         super().__init__(target=target)
         self.name = "mcm_simulator"
-        self._noise, self._shot_limits = noise, ShotLimits()
+        self._noise = noise
+        self._shot_limits = ShotLimits()
         self._shot_source = ShotSource(schedule, target)
         seed = None if seed is None else checks.integer(seed, "seed")
         self._seed = int(np.random.default_rng(seed).integers(2**63))
@@ -132,7 +133,8 @@ class MCMSimulator(AerSimulator):
     def __deepcopy__(self, memo: dict[int, Any]) -> MCMSimulator:
         # A Sampler copies the backend for each job, and then gives every circuit the same seed.
         twin = copy.copy(self)
-        twin._options, twin._configuration = copy.copy(self._options), self.configuration()
+        twin._options = copy.copy(self._options)
+        twin._configuration = self.configuration()
         twin._seeded_repeats = Counter()
         return twin
 
@@ -152,8 +154,10 @@ class MCMSimulator(AerSimulator):
         if int(options.get("meas_level", 2)) != 2:
             raise ValueError(f"MCMSimulator has only meas_level=2, not {options['meas_level']}.")
         shots = checks.integer(option("shots"), "shots", 1)
-        seed, repeats = self._seed, self._repeats
-        if option("seed_simulator") is not None:
+        if option("seed_simulator") is None:
+            seed = self._seed
+            repeats = self._repeats
+        else:
             seed = checks.integer(option("seed_simulator"), "seed_simulator")
             repeats = Counter() if self._seeded_repeats is None else self._seeded_repeats
         batch = [circuits] if isinstance(circuits, QuantumCircuit) else circuits
@@ -174,13 +178,15 @@ class MCMSimulator(AerSimulator):
         These are the values that ``pauli_fidelity`` estimates; leakage is left out, and so is the
         excess after an MCM.
         """
-        qubits, parsed = checks.qubits(physical_qubits, "physical_qubits"), CliffordGate.parse(gate)
+        qubits = checks.qubits(physical_qubits, "physical_qubits")
+        parsed = CliffordGate.parse(gate)
         parsed.require_width(qubits)
         chosen = None if paulis is None else pauli_tools.checked_list(paulis, len(qubits))
         betas = Design("clifford", qubits, parsed, chosen=chosen).model.wanted
         device = Device(self.target, qubits)
         values = self._mean(lambda noise: truth.gate_fidelities(noise, device, parsed, betas))
-        return {pauli_tools.to_label(b, len(qubits)): v for b, v in zip(betas, values, strict=True)}
+        labels = [pauli_tools.to_label(beta, len(qubits)) for beta in betas]
+        return dict(zip(labels, values, strict=True))
 
     def true_mcm_fidelities(
         self,
@@ -220,8 +226,13 @@ class MCMSimulator(AerSimulator):
 def _bindings(circuit: Any, binds: dict[Any, Any]) -> Bindings:
     """Join a circuit with its values, which ``binds`` lists for each parameter as for Aer."""
     if isinstance(circuit, Pub):
-        about = circuit.metadata
-        return Bindings(circuit.circuit, circuit.angles, metadata.rows(about), about["order"], True)
+        return Bindings(
+            circuit.circuit,
+            circuit.angles,
+            metadata.rows(circuit.metadata),
+            order=circuit.metadata["order"],
+            one_to_one=True,
+        )
     if not isinstance(circuit, QuantumCircuit):
         raise TypeError(f"MCMSimulator runs circuits, not {circuit!r}.")
     if unbound := [p.name for p in circuit.parameters if p not in binds]:
@@ -246,14 +257,18 @@ def _plain_target(
         raise ValueError(f"coupling_map holds {wrong[0]}, not a pair of the {num_qubits} qubits.")
     if coupling_map is None:
         pairs = list(permutations(range(num_qubits), 2))
-    gates = sorted({name for name, _ in noise.gate_errors}) or NATIVE_GATES
-    for name in gates if two_qubit_gate is None else (gates := [two_qubit_gate]):
+    if two_qubit_gate is None:
+        gates = sorted({name for name, _ in noise.gate_errors}) or list(NATIVE_GATES)
+    else:
+        gates = [two_qubit_gate]
+    for name in gates:
         checks.choice(name, "The simulator's two-qubit gate", TWO_QUBIT_GATES)
     return target_for(noise, num_qubits, gates, [(a, b) for a, b in pairs])
 
 
 def _check_against(noise: DeviceNoise, target: Target) -> None:
-    if (highest := max(noise.named_qubits(), default=0)) >= target.num_qubits:
+    highest = max(noise.named_qubits(), default=0)
+    if highest >= target.num_qubits:
         raise ValueError(f"The noise names qubit {highest}, but there are {target.num_qubits}.")
     for name, pair in noise.gate_errors:
         orders = (pair, pair[::-1]) if name in SYMMETRIC else (pair,)

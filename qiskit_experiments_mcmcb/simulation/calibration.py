@@ -28,35 +28,41 @@ def noise_from_backend(backend: BackendV2) -> DeviceNoise:
     A gate suffers Pauli-twirled relaxation and dephasing while it runs, and depolarises for the
     rest of its error. Half of the relaxation during an MCM falls on each side of the projection,
     and misreads make up the rest of the readout error.
+
+    A backend reports average infidelities r. In d dimensions, a Pauli error has the probability
+    r (d + 1)/d: 3r/2 for one qubit, and 5r/4 for two. Full depolarisation caps it at 1 − 1/d².
     """
     target = backend.target
     device = Device(target, tuple(range(target.num_qubits)))
     qubits = device.qubits
-    gates = {
-        (name, pair): _gate_channel(device, name, pair)
-        for name in TWO_QUBIT_GATES
-        if name in target
-        for pair in target[name]
-        if pair is not None
-    }
+    gate_errors = {}
+    for name in TWO_QUBIT_GATES:
+        if name not in target:
+            continue
+        for pair in target[name]:
+            if pair is not None:
+                gate_errors[name, pair] = _gate_channel(device, name, pair)
     properties = backend.properties() if hasattr(backend, "properties") else None
     readout = {q: _readout_errors(properties, device, q) for q in qubits}
-    pulses = (name for sequence in SEQUENCES for name in sequence.pulses if name in target)
-    pulse = next(pulses, "sx")
-    others = [n for n in target.operation_names if n.startswith("measure") and n != "measure"]
+    pulses = [name for sequence in SEQUENCES for name in sequence.pulses]
+    pulse = next((name for name in pulses if name in target), "sx")
+    other_mcms = [
+        name for name in target.operation_names if name.startswith("measure") and name != "measure"
+    ]
     return DeviceNoise(
-        gate_errors=gates,
+        gate_errors=gate_errors,
         one_qubit_error={
             q: min(1.5 * (device.reported("error", pulse, [q]) or 0), 0.75) for q in qubits
         },
-        final_misread_0={q: readout[q][0] for q in qubits},
-        final_misread_1={q: readout[q][1] for q in qubits},
-        by_instruction={name: _calibrated_mcm(device, name, readout) for name in others},
+        final_misread_0={q: error_of_0 for q, (error_of_0, _) in readout.items()},
+        final_misread_1={q: error_of_1 for q, (_, error_of_1) in readout.items()},
+        by_instruction={name: _calibrated_mcm(device, name, readout) for name in other_mcms},
         **_calibrated_mcm(device, "measure", readout),
     )
 
 
 def _readout_errors(properties: Any, device: Device, qubit: int) -> tuple[float, float]:
+    """Return the chances that a prepared 0 reads 1, and that a prepared 1 reads 0."""
     reported = properties.qubit_property(qubit) if properties else {}
     if "prob_meas1_prep0" in reported and "prob_meas0_prep1" in reported:
         return reported["prob_meas1_prep0"][0], reported["prob_meas0_prep1"][0]
@@ -67,17 +73,32 @@ def _readout_errors(properties: Any, device: Device, qubit: int) -> tuple[float,
 def _calibrated_mcm(
     device: Device, name: str, readout: dict[int, tuple[float, float]]
 ) -> dict[str, Any]:
-    """Return an MCM's fields. It takes the time t, and relaxes by 1 − e^(−t/2T1) on each side."""
-    relaxation, misread_0, misread_1, idle = {}, {}, {}, {}
-    for q, (zero, one) in readout.items():
+    """Return an MCM's fields. It takes the time t, and relaxes by 1 − e^(−t/2T1) on each side.
+
+    A 1 that relaxes before the projection reads 0, so the reported error of a 1 holds that
+    relaxation, and only the rest is a misread. With t = 1.5 µs and T1 = 150 µs, a reported 0.012
+    is a relaxation of 0.005 and a misread of 0.007.
+    """
+    relaxation = {}
+    misread_0 = {}
+    misread_1 = {}
+    idle = {}
+    for q, (error_of_0, error_of_1) in readout.items():
         seconds = device.reported("duration", name, [q]) or 0.0
-        error = device.reported("error", name, [q])
-        if name != "measure" and error is not None:  # only the mean of the two is reported
-            scale = 2 * error / (zero + one) if zero + one else 0.0
-            zero, one = (min(scale * zero, 1), min(scale * one, 1)) if scale else (error, error)
+        mean_error = device.reported("error", name, [q])
+        if name != "measure" and mean_error is not None:
+            # Only the mean of the two is reported, so they keep the ratio that "measure" has.
+            error_sum = error_of_0 + error_of_1
+            scale = 2 * mean_error / error_sum if error_sum else 0.0
+            if scale:
+                error_of_0 = min(scale * error_of_0, 1)
+                error_of_1 = min(scale * error_of_1, 1)
+            else:
+                error_of_0 = error_of_1 = mean_error
         relaxation[q] = -math.expm1(-seconds / 2 / (device.t1(q) or math.inf))
-        misread_0[q], misread_1[q] = zero, max(one - relaxation[q], 0.0)
-        idle[q] = {k: p for k, p in _waiting(device, q, seconds).items() if k != "I"}
+        misread_0[q] = error_of_0
+        misread_1[q] = max(error_of_1 - relaxation[q], 0.0)
+        idle[q] = {letter: p for letter, p in _waiting(device, q, seconds).items() if letter != "I"}
     return {
         "relaxation_before": relaxation,
         "relaxation_after": relaxation,
@@ -90,12 +111,18 @@ def _calibrated_mcm(
 def _waiting(device: Device, qubit: int, seconds: float) -> dict[str, float]:
     """Return the Pauli twirl of relaxation and dephasing.
 
-    p_X = p_Y = (1 − e^(−t/T1))/4, and p_Z = (1 − e^(−t/T2))/2 − p_X.
+    The twirl keeps the fidelities λ_Z = e^(−t/T1) and λ_X = λ_Y = e^(−t/T2). Since
+    λ_Z = 1 − 2(p_X + p_Y) and λ_X = 1 − 2(p_Y + p_Z),
+
+        p_X = p_Y = (1 − e^(−t/T1))/4, and p_Z = (1 − e^(−t/T2))/2 − p_X.
+
+    No channel has T2 above 2 T1, so a reported T2 is cut to that.
     """
     assert device.target is not None
     properties = device.target.qubit_properties
     t1 = device.t1(qubit) or math.inf
-    t2 = min((getattr(properties[qubit], "t2", None) if properties else None) or math.inf, 2 * t1)
+    reported_t2 = getattr(properties[qubit], "t2", None) if properties else None
+    t2 = min(reported_t2 or math.inf, 2 * t1)
     flip = -math.expm1(-seconds / t1) / 4
     phase = max(-math.expm1(-seconds / t2) / 2 - flip, 0.0)
     return {"I": 1 - 2 * flip - phase, "X": flip, "Y": flip, "Z": phase}
@@ -106,25 +133,30 @@ def _gate_channel(device: Device, name: str, pair: tuple[int, int]) -> dict[str,
 
     An error E at the gate's start comes out as G E G†, and one at its end as E. To first order,
     errors that are spread over a rotation are half of each, so conjugate fidelities are equal.
+
+    Where waiting alone would give more than the reported error, its errors are scaled down to it.
     """
-    total = min(1.25 * (device.reported("error", name, pair) or 0), 15 / 16)
+    reported = min(1.25 * (device.reported("error", name, pair) or 0), 15 / 16)
     seconds = device.reported("duration", name, pair) or 0.0
-    first, second = (_waiting(device, q, seconds) for q in pair)
+    on_first, on_second = (_waiting(device, q, seconds) for q in pair)
     labels = [paulis.to_label(p, 2) for p in paulis.all_on(2)]
-    thermal = dict.fromkeys(labels, 0.0)
+    waiting_errors = dict.fromkeys(labels, 0.0)
     for label in labels:
-        for error in (label, _after_gate(name, label)):
-            thermal[error] += second[label[0]] * first[label[1]] / 2
-    limit = sum(thermal.values())
-    scale = min(total / limit, 1) if limit else 0.0
-    return {label: scale * p + max(total - limit, 0) / 15 for label, p in thermal.items()}
+        # A label is in Qiskit order, with the first qubit's letter last.
+        probability = on_second[label[0]] * on_first[label[1]]
+        waiting_errors[label] += probability / 2
+        waiting_errors[_after_gate(name, label)] += probability / 2
+    coherence_limit = sum(waiting_errors.values())
+    scale = min(reported / coherence_limit, 1) if coherence_limit else 0.0
+    depolarising = max(reported - coherence_limit, 0) / 15
+    return {label: scale * p + depolarising for label, p in waiting_errors.items()}
 
 
 @cache
 def _after_gate(name: str, label: str) -> str:
-    return paulis.to_label(
-        CliffordGate.parse(standard_gate(name)).forward(paulis.from_label(label)), 2
-    )
+    """Return the label of G E G†, for the error E before Qiskit's gate of this name."""
+    gate = CliffordGate.parse(standard_gate(name))
+    return paulis.to_label(gate.forward(paulis.from_label(label)), 2)
 
 
 def target_for(
@@ -132,56 +164,64 @@ def target_for(
 ) -> Target:
     """Build a target that reports the errors of a noise description, as a device's would.
 
-    T1 is the time that explains an MCM's loss of ⟨Z⟩. A pulse's reported error is 2/3 of its Pauli
-    error.
+    T1 is the time that explains an MCM's loss of ⟨Z⟩. To first order that loss is t/T1 in the time
+    t, and it is twice the chance of a flip plus that of a relaxation, on both sides of the
+    projection; excitation is left out. A pulse's reported error is 2/3 of its Pauli error.
     """
 
-    def each(seconds: float, errors: Sequence[float] | None = None) -> dict[Any, Any]:
+    def on_every_qubit(seconds: float, errors: Sequence[float] | None = None) -> dict[Any, Any]:
         return {
             (q,): InstructionProperties(seconds, errors[q] if errors else 0.0)
             for q in range(num_qubits)
         }
 
-    def values(source: DeviceNoise, **weights: float) -> list[float]:
+    def weighted_sums(source: DeviceNoise, **weights: float) -> list[float]:
+        """Return, for each qubit, a sum of fields of the noise with these weights."""
         return [
             sum(weight * source.at(field, q) for field, weight in weights.items())
             for q in range(num_qubits)
         ]
 
-    flips = values(noise, flip_before=2, flip_after=2, relaxation_before=1, relaxation_after=1)
+    z_losses = weighted_sums(
+        noise, flip_before=2, flip_after=2, relaxation_before=1, relaxation_after=1
+    )
+    t1_times = [_SECONDS["measure"] / max(loss, 1e-9) for loss in z_losses]
     target = Target(
         num_qubits=num_qubits,
         dt=_SECONDS["dt"],
-        qubit_properties=[QubitProperties(t1=_SECONDS["measure"] / max(f, 1e-9)) for f in flips],
+        qubit_properties=[QubitProperties(t1=t1) for t1 in t1_times],
     )
-    target.add_instruction(standard_gate("rz"), each(0.0))
+    target.add_instruction(standard_gate("rz"), on_every_qubit(0.0))
+    pulse_errors = weighted_sums(noise, one_qubit_error=2 / 3)
     for name in ("sx", "x", "id"):
-        errors = values(noise, one_qubit_error=2 / 3)
-        target.add_instruction(standard_gate(name), each(_SECONDS["pulse"], errors))
-    target.add_instruction(Delay(Parameter("t")), dict.fromkeys(each(0.0)))
-    target.add_instruction(Reset(), each(_SECONDS["measure"]))
+        target.add_instruction(standard_gate(name), on_every_qubit(_SECONDS["pulse"], pulse_errors))
+    target.add_instruction(Delay(Parameter("t")), {(q,): None for q in range(num_qubits)})
+    target.add_instruction(Reset(), on_every_qubit(_SECONDS["measure"]))
     for name in dict.fromkeys(["measure", *noise.by_instruction]):
-        errors = values(noise.of_instruction(name), misread_0=0.5, misread_1=0.5)
+        misreads = weighted_sums(noise.of_instruction(name), misread_0=0.5, misread_1=0.5)
         measure = Measure() if name == "measure" else Instruction(name, 1, 1, [])
-        target.add_instruction(measure, each(_SECONDS["measure"], errors))
-    for name in gates if pairs else ():
-        properties = {
-            pair: InstructionProperties(_SECONDS["gate"], _gate_error(noise, name, pair))
-            for pair in pairs
-        }
-        target.add_instruction(standard_gate(name), properties)
+        target.add_instruction(measure, on_every_qubit(_SECONDS["measure"], misreads))
+    if pairs:
+        for name in gates:
+            properties = {
+                pair: InstructionProperties(_SECONDS["gate"], _gate_error(noise, name, pair))
+                for pair in pairs
+            }
+            target.add_instruction(standard_gate(name), properties)
     return target
 
 
 def _gate_error(noise: DeviceNoise, name: str, pair: tuple[int, int]) -> float:
     """Return the average infidelity, with the noise on the pair of the worst layer that has it.
 
-    For two qubits it is 4/5 of the probability of a Pauli error.
+    For two qubits it is 4/5 of the probability of a Pauli error. To first order, a Lindblad
+    generator's rate is its probability.
     """
-    own = sum(p for label, p in noise.of_gate(name, pair)[1].items() if label != "II")
-    in_layers = (
-        sum(rate for _, on, rate in lindblad.to_sparse_list() if set(on) <= set(pair))
-        for layer, lindblad in noise.layer_errors
-        if set(pair) in map(set, layer)
-    )
-    return 0.8 * (own + max(in_layers, default=0))
+    _, channel = noise.of_gate(name, pair)
+    gate_error = sum(p for label, p in channel.items() if label != "II")
+    layer_errors = []
+    for layer, lindblad in noise.layer_errors:
+        if set(pair) in map(set, layer):
+            rates = [rate for _, on, rate in lindblad.to_sparse_list() if set(on) <= set(pair)]
+            layer_errors.append(sum(rates))
+    return 0.8 * (gate_error + max(layer_errors, default=0))

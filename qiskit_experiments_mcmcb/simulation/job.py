@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import uuid
 from functools import cached_property
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -20,9 +21,13 @@ class PackedResultData(ExperimentResultData):
 
     def __init__(self, outcomes: Outcomes, memory: bool):
         super().__init__()
-        self._data_attributes += ["counts", "memory"][: 1 + memory]
-        once = None if memory else np.broadcast_to(1, len(outcomes.packed))
-        self.outcomes = outcomes._replace(counts=once)
+        self._data_attributes.append("counts")
+        if memory:
+            self._data_attributes.append("memory")
+            self.outcomes = outcomes._replace(counts=None)
+        else:
+            # Outcomes with counts, here 1 for each shot, do not claim to be in the shots' order.
+            self.outcomes = outcomes._replace(counts=np.broadcast_to(1, len(outcomes.packed)))
 
     @cached_property
     def _written(self) -> dict[str, Any]:
@@ -46,9 +51,14 @@ class _PackedResult(Result):
         if len(sizes) < 2 or sum(sizes) != entry.header["memory_slots"]:
             counts.update(entry.data.counts)
         else:
+            # Qiskit writes the last register first, with a space between registers.
             edges = np.cumsum([0, *sizes[::-1]]).tolist()
-            parts = list(map(slice, edges, edges[1:]))
-            counts.update({" ".join(k[p] for p in parts): n for k, n in entry.data.counts.items()})
+            registers = [slice(start, stop) for start, stop in pairwise(edges)]
+            spaced = {
+                " ".join(bits[register] for register in registers): count
+                for bits, count in entry.data.counts.items()
+            }
+            counts.update(spaced)
         counts.int_raw = counts.hex_raw = None
         return counts
 

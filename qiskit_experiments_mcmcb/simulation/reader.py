@@ -29,9 +29,10 @@ _SIGMAS = np.array([[[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
 def _bloch(unitary: np.ndarray) -> np.ndarray:
     """Return the rotation of the Bloch sphere that a unitary makes.
 
-    R_ij = Tr[σ_i U σ_j U†]/2.
+    R_ij = Tr[σ_i U σ_j U†]/2. Leading axes of ``unitary`` are kept.
     """
-    images = unitary[..., None, :, :] @ _SIGMAS @ unitary.conj().swapaxes(-1, -2)[..., None, :, :]
+    adjoint = unitary.conj().swapaxes(-1, -2)
+    images = unitary[..., None, :, :] @ _SIGMAS @ adjoint[..., None, :, :]  # U σ_j U† for each j
     return np.einsum("iab,...jba->...ij", _SIGMAS, images).real / 2
 
 
@@ -49,18 +50,23 @@ def _clifford_of(rotations: np.ndarray) -> np.ndarray:
     """Return the Clifford that each rotation of the Bloch sphere is, or ``NOT_CLIFFORD``."""
     rounded = np.rint(rotations)
     cliffords = _CLIFFORD_OF_CODE[_codes(rounded)]
-    cliffords[np.abs(rotations - rounded).reshape(-1, 9) @ np.ones(9) > 1e-6] = NOT_CLIFFORD
+    # A product with ones sums the nine entries.
+    distance = np.abs(rotations - rounded).reshape(-1, 9) @ np.ones(9)
+    cliffords[distance > 1e-6] = NOT_CLIFFORD
     return cliffords
 
 
+#: The Clifford of rz(kπ/2), for k from 0 to 3.
 _OF_QUARTER_TURNS = _clifford_of(_bloch(np.array([np.diag([1, 1j**k]) for k in range(4)])))
 #: As a mask, which is several times as fast as % on a run's millions of angles.
 _MODULO_FOUR = 0b11
+#: ``THEN``, with a row and a column in which ``NOT_CLIFFORD`` spreads to the product.
 _THEN_OR_NOT_CLIFFORD = np.pad(local.THEN, (0, 1), constant_values=NOT_CLIFFORD)
 
 
 @cache
 def _fixed_rotation(name: str) -> np.ndarray | None:
+    """Return the rotation of the Bloch sphere of a standard gate that has no angle."""
     if name == "delay":
         return np.eye(3)
     gate = _STANDARD.get(name)
@@ -116,19 +122,21 @@ class Outline:
     @classmethod
     def of(cls, circuit: QuantumCircuit, instructions: Sequence[CircuitInstruction]) -> Outline:
         """Read the outline of a circuit with these instructions."""
-        names, qubits, clbits = (
-            tuple(map(attrgetter(part), instructions)) for part in ("name", "qubits", "clbits")
-        )
-        waits = (i.operation for i in instructions if i.name == "delay") if "delay" in names else ()
-        delays = tuple((delay.duration, delay.unit) for delay in waits)
+        names = tuple(map(attrgetter("name"), instructions))
+        qubits = tuple(map(attrgetter("qubits"), instructions))
+        clbits = tuple(map(attrgetter("clbits"), instructions))
+        delays: tuple[tuple[object, str], ...] = ()
+        if "delay" in names:  # which spares most circuits a slow pass
+            waits = (entry.operation for entry in instructions if entry.name == "delay")
+            delays = tuple((wait.duration, wait.unit) for wait in waits)
         return cls(names, qubits, clbits, tuple(circuit.qubits), tuple(circuit.clbits), delays)
 
     def compacted(self) -> Outline:
         """Return an equal outline that holds each distinct entry once, to keep as a key."""
-        once: dict[Any, Any] = {}
-        names, qubits = (
-            tuple(map(once.setdefault, part, part)) for part in (self.names, self.qubits)
-        )
+        # setdefault(x, x) returns the first object seen that is equal to x.
+        first_seen: dict[Any, Any] = {}
+        names = tuple(map(first_seen.setdefault, self.names, self.names))
+        qubits = tuple(map(first_seen.setdefault, self.qubits, self.qubits))
         return replace(self, names=names, qubits=qubits)
 
 
@@ -142,23 +150,29 @@ class Structure:
         clbit = {bit: c for c, bit in enumerate(outline.all_clbits)}
         places = {bits: tuple(place[bit] for bit in bits) for bits in set(outline.qubits)}
         qubits = [places[bits] for bits in outline.qubits]
-        last_use = {
-            q: k
-            for k, (name, on) in enumerate(zip(outline.names, qubits, strict=True))
-            if name != "barrier"
-            for q in on
-        }
-        self.size, self.num_clbits = len(qubits), len(clbit)
+        # Each qubit's last instruction; a measurement there is its last readout, and no MCM.
+        last_use = {}
+        for k, (name, on) in enumerate(zip(outline.names, qubits, strict=True)):
+            if name != "barrier":
+                for q in on:
+                    last_use[q] = k
+        self.size = len(qubits)
+        self.num_clbits = len(clbit)
         self.active = sorted(last_use)
         self.levels: dict[int, list[Event]] = defaultdict(list)
         #: The same in the order of the instructions.
         self.events: list[Event] = []
+        #: The first level at which each qubit is free.
         self._clock = [0] * len(place)
+        #: The gates and MCMs that no barrier has closed yet, by their first qubit.
         self._since_barrier: dict[int, list[Event]] = defaultdict(list)
+        #: The instructions that are two-qubit rotations.
+        self._rotations = [k for k, name in enumerate(outline.names) if name in ROTATIONS]
+        # The instructions of each segment, and by qubit those of the segments that can still grow.
         segments: list[list[int]] = []
         open_segments: dict[int, list[int]] = {}
-        self._rotations = [k for k, name in enumerate(outline.names) if name in ROTATIONS]
         checked = set()
+        # For each qubit without a gate since an MCM: that MCM's name, and the seconds waited.
         since_mcm: dict[int, tuple[str, float]] = {}
         for k, (name, on) in enumerate(zip(outline.names, qubits, strict=True)):
             if (name, on) not in checked:
@@ -167,7 +181,8 @@ class Structure:
             if len(on) == 1 and name not in ("barrier", "reset") and not outline.clbits[k]:
                 if on[0] not in open_segments:
                     self._add(Event("segment", on, number=len(segments)))
-                    segments.append(open_segments.setdefault(on[0], []))
+                    open_segments[on[0]] = []
+                    segments.append(open_segments[on[0]])
                 open_segments[on[0]].append(k)
                 if name == "delay" and on[0] in since_mcm:
                     mcm, waited = since_mcm[on[0]]
@@ -198,38 +213,60 @@ class Structure:
             self._since_barrier[event.qubits[0]].append(event)
 
     def _add_barrier(self, qubits: list[int]) -> None:
+        """Align some qubits, and add the noise of waiting and of a layer for what this closes."""
         closed = [event for q in qubits for event in self._since_barrier.pop(q, ())]
         level = max(map(self._clock.__getitem__, qubits), default=0)
         events = []
-        if measured := closed and {e.qubits[0]: e.name for e in closed if e.kind == "mcm"}:
-            waiting = tuple(q for q in qubits if q not in measured)
-            events.append(Event("idle", waiting, next(iter(measured.values()))))
-        if pairs := closed and tuple(e.qubits for e in closed if e.kind == "gate"):
-            events.append(Event("layer", tuple(qubits), pairs=pairs))
+        next_level = level
+        if closed:
+            next_level += 1
+            mcm_of_qubit = {event.qubits[0]: event.name for event in closed if event.kind == "mcm"}
+            if mcm_of_qubit:
+                waiting = tuple(q for q in qubits if q not in mcm_of_qubit)
+                first_mcm = next(iter(mcm_of_qubit.values()))
+                events.append(Event("idle", waiting, first_mcm))
+            pairs = tuple(event.qubits for event in closed if event.kind == "gate")
+            if pairs:
+                events.append(Event("layer", tuple(qubits), pairs=pairs))
         self.levels[level] += events
         self.events += events
         for q in qubits:
-            self._clock[q] = level + bool(closed)
+            self._clock[q] = next_level
 
     def _index_segments(self, segments: list[list[int]], names: tuple[str, ...]) -> None:
-        """Lay the one-qubit gates out so that all segments can be multiplied up together."""
+        """Lay the one-qubit gates out so that all segments can be multiplied up together.
+
+        The gates stand in one row, segment after segment. A *position* is a place in that row, and
+        a gate's *kind* is the number of its name.
+        """
         gates = [k for segment in segments for k in segment]
-        lengths = np.array([len(segment) for segment in segments], dtype=int)
-        self._firsts = np.cumsum(lengths) - lengths
-        self._longer = [np.flatnonzero(lengths > step) for step in range(1, lengths.max(initial=0))]
+        #: The instruction at each position.
         self._gates = np.array(gates, dtype=int)
-        kinds = {name: i for i, name in enumerate(dict.fromkeys(map(names.__getitem__, gates)))}
-        fixed = [_fixed_rotation(name) for name in kinds]
-        self._matrices = np.array([np.eye(3) if m is None else m for m in fixed]).reshape(-1, 3, 3)
-        self._kinds = np.array([kinds[names[k]] for k in gates], dtype=np.uint16)
-        noisy = np.array([name not in _WITHOUT_PULSES for name in kinds], dtype=int)[self._kinds]
+        lengths = np.array([len(segment) for segment in segments], dtype=int)
+        #: The position of each segment's first gate.
+        self._starts = np.cumsum(lengths) - lengths
+        #: The segments that have a second gate, those that have a third, and so on.
+        self._longer = [np.flatnonzero(lengths > step) for step in range(1, lengths.max(initial=0))]
+
+        distinct_names = dict.fromkeys(map(names.__getitem__, gates))
+        kind_of_name = {name: kind for kind, name in enumerate(distinct_names)}
+        #: The kind at each position.
+        self._kinds = np.array([kind_of_name[names[k]] for k in gates], dtype=np.uint16)
+        fixed = [_fixed_rotation(name) for name in distinct_names]
+        matrices = [np.eye(3) if matrix is None else matrix for matrix in fixed]
+        #: Each kind's rotation of the Bloch sphere, or the identity if its name does not tell.
+        self._matrices = np.array(matrices).reshape(-1, 3, 3)
+
+        kind_has_pulse = np.array([name not in _WITHOUT_PULSES for name in distinct_names], int)
         #: The number of noisy pulses in each segment.
-        self.pulses = np.add.reduceat(noisy, self._firsts).tolist()
-        is_rz = self._kinds == kinds.get("rz", len(kinds))
+        self.pulses = np.add.reduceat(kind_has_pulse[self._kinds], self._starts).tolist()
+
+        is_rz = self._kinds == kind_of_name.get("rz", len(kind_of_name))
+        kind_varies = np.array([matrix is None for matrix in fixed], bool)
+        #: The positions of the rz gates, and of the other gates whose names do not fix them.
         self._rz = np.flatnonzero(is_rz)
-        self._others = np.flatnonzero(
-            np.array([m is None for m in fixed], bool)[self._kinds] & ~is_rz
-        )
+        self._others = np.flatnonzero(kind_varies[self._kinds] & ~is_rz)
+        #: The Clifford at each position, apart from those of the rz gates.
         self._cliffords = _clifford_of(self._matrices)[self._kinds]
         self._cliffords[self._others] = NOT_CLIFFORD
 
@@ -250,45 +287,58 @@ class Structure:
     def rotations(
         self, instructions: Sequence[CircuitInstruction], angles: np.ndarray
     ) -> list[Rotations]:
-        """Multiply up the segments of circuits that differ by the ``angles`` of their rz gates."""
+        """Multiply up the segments of circuits that differ by the ``angles`` of their rz gates.
+
+        ``angles`` has the axes: circuit, rz gate. Where every gate is a Clifford, a table gives the
+        products. Only the other circuits need matrices.
+        """
         for k in self._rotations:
             if abs(float(instructions[k].params[0]) - np.pi / 2) > 1e-9:
                 raise ValueError(
                     f"MCMSimulator has {instructions[k].name!r} only at the angle π/2, not "
                     f"{instructions[k].params[0]}; use AerSimulator."
                 )
-        quarters = np.rint(turns := angles * (2 / np.pi))
-        of_rz = _OF_QUARTER_TURNS[quarters.astype(np.int64) & _MODULO_FOUR]
-        of_rz[np.abs(turns - quarters) > 1e-7] = NOT_CLIFFORD
-        gates = np.tile(self._cliffords, (len(angles), 1))
-        gates[:, self._rz] = of_rz
-        total = gates[:, self._firsts]
+        quarter_turns = angles * (2 / np.pi)
+        rounded = np.rint(quarter_turns)
+        rz_cliffords = _OF_QUARTER_TURNS[rounded.astype(np.int64) & _MODULO_FOUR]
+        rz_cliffords[np.abs(quarter_turns - rounded) > 1e-7] = NOT_CLIFFORD
+        gates = np.tile(self._cliffords, (len(angles), 1))  # axes: circuit, position
+        gates[:, self._rz] = rz_cliffords
+        products = gates[:, self._starts]  # axes: circuit, segment
         for step, longer in enumerate(self._longer, start=1):
-            total[:, longer] = _THEN_OR_NOT_CLIFFORD[
-                total[:, longer], gates[:, self._firsts[longer] + step]
-            ]
-        return [
-            self._from_matrices(instructions, own)
-            if cliffords.max(initial=0) == NOT_CLIFFORD
-            else Rotations(cliffords, np.zeros((0, 3)))
-            for cliffords, own in zip(total, angles, strict=True)
-        ]
+            next_gates = gates[:, self._starts[longer] + step]
+            products[:, longer] = _THEN_OR_NOT_CLIFFORD[products[:, longer], next_gates]
+
+        rotations = []
+        for cliffords, circuit_angles in zip(products, angles, strict=True):
+            if cliffords.max(initial=0) == NOT_CLIFFORD:
+                rotations.append(self._from_matrices(instructions, circuit_angles))
+            else:
+                rotations.append(Rotations(cliffords, np.zeros((0, 3))))
+        return rotations
 
     def _from_matrices(
         self, instructions: Sequence[CircuitInstruction], angles: np.ndarray
     ) -> Rotations:
-        """Multiply up the segments of a circuit in which some gate is no Clifford."""
-        gates, cos, sin = self._matrices[self._kinds], np.cos(angles), np.sin(angles)
-        gates[self._rz, 0, 0] = gates[self._rz, 1, 1] = cos
-        gates[self._rz, 0, 1], gates[self._rz, 1, 0] = -sin, sin
+        """Multiply up the segments of a circuit in which some gate is no Clifford.
+
+        rz(θ) turns the Bloch sphere's x and y by [[cos θ, −sin θ], [sin θ, cos θ]]. A rotation R
+        gives the vector v the height Σ_j R_zj v_j, so its row z is the direction that becomes Z.
+        """
+        x, y, z = range(3)
+        gates = self._matrices[self._kinds]  # axes: position, row, column
+        sin = np.sin(angles)
+        gates[self._rz, x, x] = gates[self._rz, y, y] = np.cos(angles)
+        gates[self._rz, x, y] = -sin
+        gates[self._rz, y, x] = sin
         if len(self._others):
             others = self._gates[self._others].tolist()
             gates[self._others] = _bloch(np.array([instructions[k].matrix for k in others]))
-        total = gates[self._firsts]
+        products = gates[self._starts]  # axes: segment, row, column
         for step, longer in enumerate(self._longer, start=1):
-            total[longer] = gates[self._firsts[longer] + step] @ total[longer]
-        cliffords = _clifford_of(total)
-        return Rotations(cliffords, total[cliffords == NOT_CLIFFORD, 2])
+            products[longer] = gates[self._starts[longer] + step] @ products[longer]
+        cliffords = _clifford_of(products)
+        return Rotations(cliffords, products[cliffords == NOT_CLIFFORD, z])
 
 
 def _check(instruction: CircuitInstruction, qubits: tuple[int, ...], target: Target | None) -> None:
@@ -298,19 +348,19 @@ def _check(instruction: CircuitInstruction, qubits: tuple[int, ...], target: Tar
         return
     if target is not None and max(qubits, default=0) >= target.num_qubits:
         raise ValueError(f"The simulator has no qubit {max(qubits)}; it has {target.num_qubits}.")
+    is_measurement = name.startswith("measure") and "reset" not in name
+    is_two_qubit_clifford = len(qubits) == 2 and name in TWO_QUBIT_GATES
     if len(qubits) == 1 and not instruction.clbits:
         if name in ("reset", "delay", "rz") or instruction.is_parameterized():
             return
         if instruction.matrix is not None:
             return
-    elif (name.startswith("measure") and "reset" not in name) or (
-        len(qubits) == 2 and name in TWO_QUBIT_GATES
-    ):
+    elif is_measurement or is_two_qubit_clifford:
         if target is None or target.instruction_supported(name, qubits):
             return
         raise ValueError(f"The simulator's target has no {name!r} on qubit(s) {list(qubits)}.")
+    simulator = "stim" if target is None else "MCMSimulator"
     raise ValueError(
-        f"{'stim' if target is None else 'MCMSimulator'} cannot simulate {name!r} on qubit(s) "
-        f"{list(qubits)} exactly. It takes "
+        f"{simulator} cannot simulate {name!r} on qubit(s) {list(qubits)} exactly. It takes "
         "Clifford gates on one or two qubits, measurements and resets; use AerSimulator for more."
     )

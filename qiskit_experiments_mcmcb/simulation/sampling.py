@@ -22,8 +22,15 @@ from .reader import Outline, Rotations, Structure
 from .schedule import DriftSchedule
 
 T = TypeVar("T")
-#: What the twirls of one circuit share: a structure, and its segments up to Paulis.
-TwirlKey = tuple[Structure, bytes, bytes]
+
+
+class TwirlKey(NamedTuple):
+    """What the twirls of one circuit share: a structure, and its segments up to Paulis."""
+
+    structure: Structure
+    permutations: bytes
+    axes: bytes
+
 
 #: The shots that are simulated at once, and their clbits; both bound the memory in use.
 _BATCH_SHOTS = 2**17
@@ -60,7 +67,9 @@ class ShotSource:
     """Samples circuits under a schedule of noise. A Sampler's copies of a backend share it."""
 
     def __init__(self, schedule: DriftSchedule, target: Target):
-        self.schedule, self._target = schedule, target
+        self.schedule = schedule
+        self._target = target
+        #: Each entry's value and size, the oldest first.
         self._cache: OrderedDict[Any, tuple[Any, int]] = OrderedDict()
         self._cached_size = 0
         self._lock = threading.Lock()
@@ -69,12 +78,15 @@ class ShotSource:
         return ShotSource, (self.schedule, self._target)
 
     def _cached(self, key: Any, size: int, build: Callable[..., T], *args: Any) -> T:
+        """Return ``build(*args)``, which is kept until newer entries need its room."""
         if key not in self._cache:
             while self._cache and self._cached_size + size > _CACHED_INSTRUCTIONS:
-                self._cached_size -= self._cache.popitem(last=False)[1][1]
+                _, (_, freed_size) = self._cache.popitem(last=False)
+                self._cached_size -= freed_size
             self._cache[key] = build(*args), size
             self._cached_size += size
-        return self._cache[key][0]
+        value, _ = self._cache[key]
+        return value
 
     def run(
         self, circuits: Iterable[Bindings], shots: int, seed: int, repeats: Counter[bytes]
@@ -89,15 +101,16 @@ class ShotSource:
         with self._lock, collecting_by_hand() as collect:
             for groups in self._read(circuits, rows):
                 # With drift there is one set of groups, so that every row's time is known by now.
-                places = np.argsort(np.argsort([row.time for row in rows], kind="stable"))
+                # Sorting twice gives each row's rank in the order of execution.
+                ranks = np.argsort(np.argsort([row.time for row in rows], kind="stable"))
                 noise_of_shot = self.schedule.advance(len(rows), shots)
                 for key, members in groups.items():
                     members.sort(key=lambda member: rows[member[0]].time)
                     numbers, rotations = zip(*members, strict=True)
-                    noises = noise_of_shot[places[list(numbers)]]
+                    noises = noise_of_shot[ranks[list(numbers)]]
                     packed = self._sample(key, rotations, noises, seed, repeats)
-                    for number, own in zip(numbers, packed, strict=True):
-                        outcomes[number] = Outcomes(own, key[0].num_clbits)
+                    for number, row_shots in zip(numbers, packed, strict=True):
+                        outcomes[number] = Outcomes(row_shots, key.structure.num_clbits)
                 collect()
         in_time = sorted(outcomes, key=lambda number: (rows[number].time, number))
         return [Sampled(rows[number].header, outcomes[number]) for number in in_time]
@@ -110,8 +123,11 @@ class ShotSource:
         seed: int,
         repeats: Counter[bytes],
     ) -> np.ndarray:
-        """Return the packed clbits of twirls of one circuit. Axes: circuit, shot, byte."""
-        structure = key[0]
+        """Return the packed clbits of twirls of one circuit. Axes: circuit, shot, byte.
+
+        ``noises`` has each shot's place in the schedule's noises. Axes: circuit, shot.
+        """
+        structure = key.structure
         programs = [
             self._cached((key, k), structure.size, Program, structure, rotations[0], noise)
             for k, noise in enumerate(self.schedule.noises)
@@ -119,22 +135,18 @@ class ShotSource:
         digest = _digest(programs[0], rotations)
         repeats[digest] += 1
         rng = np.random.default_rng([seed, int.from_bytes(digest, "big"), repeats[digest]])
-        packed = np.zeros((*noises.shape, -(-structure.num_clbits // 8)), dtype=np.uint8)
-        most = max(min(_BATCH_SHOTS, _BATCH_BITS // max(structure.num_clbits, 1)), 1)
+        num_bytes = (structure.num_clbits + 7) // 8
+        packed = np.zeros((*noises.shape, num_bytes), dtype=np.uint8)
+        batch_size = max(min(_BATCH_SHOTS, _BATCH_BITS // max(structure.num_clbits, 1)), 1)
         for k, program in enumerate(programs):
-            by_number = defaultdict(list)
-            for row, own in enumerate(noises):
-                by_number[int((own == k).sum())].append(row)
-            for shots, rows in by_number.items():
-                together = max(most // max(shots, 1), 1)
-                for some in (rows[i : i + together] for i in range(0, len(rows), together)):
-                    for done in range(0, shots, most):
-                        part = min(most, shots - done)
-                        record = program.sample([rotations[row] for row in some], part, rng)
-                        found = np.packbits(record, axis=0, bitorder="little").T
-                        for j, row in enumerate(some):
-                            places = np.flatnonzero(noises[row] == k)[done : done + part]
-                            packed[row, places] = found[j * part : (j + 1) * part]
+            shots_of_circuit = [int((circuit_noises == k).sum()) for circuit_noises in noises]
+            for circuits, done, shots in _batches(shots_of_circuit, batch_size):
+                # Axes: clbit, and the shots of one circuit after those of another.
+                record = program.sample([rotations[circuit] for circuit in circuits], shots, rng)
+                sampled = np.packbits(record, axis=0, bitorder="little").T
+                for j, circuit in enumerate(circuits):
+                    places = np.flatnonzero(noises[circuit] == k)[done : done + shots]
+                    packed[circuit, places] = sampled[j * shots : (j + 1) * shots]
         return packed
 
     def _read(
@@ -146,28 +158,32 @@ class ShotSource:
         """
         groups: dict[TwirlKey, list[tuple[int, Rotations]]] = defaultdict(list)
         structures: dict[Outline, Structure] = {}
-        reading, steady = None, len(self.schedule.noises) == 1
+        parsed = None
+        steady = len(self.schedule.noises) == 1
         for circuit, values, metadata, order, one_to_one in progress(circuits, "Simulating"):
-            if reading is None or circuit is not reading.circuit or not circuit.num_parameters:
+            if parsed is None or circuit is not parsed.circuit or not circuit.num_parameters:
                 if order and steady and groups:
                     yield groups
-                    groups, structures = defaultdict(list), {}
-                reading = _ParsedCircuit(circuit, partial(self._structure, structures), one_to_one)
+                    groups = defaultdict(list)
+                    structures = {}
+                parsed = _ParsedCircuit(circuit, partial(self._structure, structures), one_to_one)
             times = order or range(len(rows), len(rows) + len(values))
-            for rotations, own, time in zip(
-                reading.rotations(values), metadata, times, strict=True
+            for rotations, row_metadata, time in zip(
+                parsed.rotations(values), metadata, times, strict=True
             ):
-                key = reading.structure, *rotations.up_to_paulis()
+                key = TwirlKey(parsed.structure, *rotations.up_to_paulis())
                 groups[key].append((len(rows), rotations))
-                rows.append(_BoundCircuit({**reading.header, "metadata": own}, time))
+                rows.append(_BoundCircuit({**parsed.header, "metadata": row_metadata}, time))
         yield groups
 
     def _structure(
         self, known: dict[Outline, Structure], circuit: QuantumCircuit, instructions: list[Any]
     ) -> Structure:
         outline = Outline.of(circuit, instructions)
-        if (structure := known.get(outline)) is None:
-            outline, size = outline.compacted(), len(instructions)
+        structure = known.get(outline)
+        if structure is None:
+            outline = outline.compacted()
+            size = len(instructions)
             structure = self._cached(outline, size, Structure, outline, instructions, self._target)
             known[outline] = structure
         return structure
@@ -179,7 +195,8 @@ class _ParsedCircuit:
     def __init__(
         self, circuit: QuantumCircuit, structure_of: Callable[..., Structure], one_to_one: bool
     ):
-        self.circuit, self._instructions = circuit, list(circuit.data)
+        self.circuit = circuit
+        self._instructions = list(circuit.data)
         self.structure = structure_of(circuit, self._instructions)
         self.header = {
             "name": circuit.name,
@@ -199,13 +216,32 @@ class _ParsedCircuit:
 
     def rotations(self, values: np.ndarray) -> list[Rotations]:
         """Return the segments of each row."""
-        structure, found = self.structure, []
+        structure = self.structure
         if self._columns is not None:
             return structure.rotations(self._instructions, values[:, self._columns])
+        rotations = []
         for row in values:
-            own = list(self.circuit.assign_parameters(row).data) if len(row) else self._instructions
-            found += structure.rotations(own, np.array([structure.rz_angles(own)], dtype=float))
-        return found
+            instructions = self._instructions
+            if len(row):
+                instructions = list(self.circuit.assign_parameters(row).data)
+            angles = np.array([structure.rz_angles(instructions)], dtype=float)
+            rotations += structure.rotations(instructions, angles)
+        return rotations
+
+
+def _batches(shots_of_circuit: list[int], batch_size: int) -> Iterator[tuple[list[int], int, int]]:
+    """Yield some circuits, the shots that each has had, and those that each gets in this batch.
+
+    Circuits with equally many shots share a batch, and one with too many is spread over several.
+    """
+    circuits_with_shots = defaultdict(list)
+    for circuit, shots in enumerate(shots_of_circuit):
+        circuits_with_shots[shots].append(circuit)
+    for shots, circuits in circuits_with_shots.items():
+        together = max(batch_size // max(shots, 1), 1)
+        for first in range(0, len(circuits), together):
+            for done in range(0, shots, batch_size):
+                yield circuits[first : first + together], done, min(batch_size, shots - done)
 
 
 def _digest(program: Program, circuits: Sequence[Rotations]) -> bytes:

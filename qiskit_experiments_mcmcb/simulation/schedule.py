@@ -24,18 +24,24 @@ class DriftSchedule:
         self._order = checks.choice(order, "execution_order", ORDERS)
         self._clock = 0
         self.noises: list[DeviceNoise] = []
-        self._lengths, self._noise_of_stretch = [], []
-        for stretch in checks.items(() if drift is None else drift, "drift") or [(1, {})]:
-            pair = isinstance(stretch, Sequence) and len(stretch) == 2
-            if not pair or not isinstance(stretch[1], Mapping):
+        self._lengths = []
+        self._noise_of_stretch = []
+        stretches = [] if drift is None else checks.items(drift, "drift")
+        if not stretches:  # steady noise is one stretch that changes nothing
+            stretches = [(1, {})]
+        for stretch in stretches:
+            is_pair = isinstance(stretch, Sequence) and len(stretch) == 2
+            if not is_pair or not isinstance(stretch[1], Mapping):
                 raise TypeError(
                     f"A stretch of drift is (shots, {{field: value}}), not {stretch!r}."
                 )
-            if unknown := sorted(stretch[1].keys() - {field.name for field in fields(noise)}):
+            shots, changes = stretch
+            if unknown := sorted(changes.keys() - {field.name for field in fields(noise)}):
                 raise ValueError(f"drift changes {unknown[0]!r}, which DeviceNoise does not have.")
-            if (changed := replace(noise, **stretch[1])) not in self.noises:
+            changed = replace(noise, **changes)
+            if changed not in self.noises:
                 self.noises.append(changed)
-            self._lengths.append(checks.integer(stretch[0], "The shots of a stretch of drift", 1))
+            self._lengths.append(checks.integer(shots, "The shots of a stretch of drift", 1))
             self._noise_of_stretch.append(self.noises.index(changed))
 
     @property
@@ -50,5 +56,9 @@ class DriftSchedule:
         times = self._clock + np.arange(circuits * shots)
         self._clock += circuits * shots
         ends = np.cumsum(self._lengths)
-        which = np.take(self._noise_of_stretch, np.searchsorted(ends, times % ends[-1], "right"))
-        return which.reshape(-1, shots) if self._order == "circuit" else which.reshape(shots, -1).T
+        period = ends[-1]
+        stretch_at_time = np.searchsorted(ends, times % period, "right")
+        noise_at_time = np.take(self._noise_of_stretch, stretch_at_time)
+        if self._order == "circuit":
+            return noise_at_time.reshape(-1, shots)
+        return noise_at_time.reshape(shots, -1).T

@@ -25,19 +25,20 @@ def gate_text(name: str, a: int, b: int) -> str:
     """Return the lines of one of Qiskit's two-qubit Cliffords."""
     if name in ("cx", "cy", "cz", "swap", "iswap"):
         return f"{name.upper()} {a} {b}\n"
-    lines = CliffordGate.parse(standard_gate(name)).tableau.to_circuit()
-    return "".join(
-        f"{line.name} {' '.join(str((a, b)[t.value]) for t in line.targets_copy())}\n"
-        for line in lines
-    )
+    qubits = (a, b)
+    text = ""
+    for line in CliffordGate.parse(standard_gate(name)).tableau.to_circuit():
+        targets = " ".join(str(qubits[target.value]) for target in line.targets_copy())
+        text += f"{line.name} {targets}\n"
+    return text
 
 
 def pauli_text(letters: str, qubits: Sequence[int], index: Mapping[int, int] | None = None) -> str:
     """Write a Pauli like ``"X0 Z1"``. An ``index`` renumbers its qubits, and drops the others."""
-    pairs = [(a, q) for a, q in zip(letters, qubits, strict=True) if a != "I"]
+    pairs = [(letter, q) for letter, q in zip(letters, qubits, strict=True) if letter != "I"]
     if index is not None:
-        pairs = [(a, index[q]) for a, q in pairs if q in index]
-    return " ".join(f"{a}{q}" for a, q in pairs)
+        pairs = [(letter, index[q]) for letter, q in pairs if q in index]
+    return " ".join(f"{letter}{q}" for letter, q in pairs)
 
 
 def flip_error(probability: float, qubit: int) -> str:
@@ -58,7 +59,7 @@ def generator_errors(
 def pulse_errors(error: float, pulses: int, qubit: int) -> str:
     """Return some pulses' errors as one, whose probability is 3(1 − λ)/4 for their fidelity λ."""
     fidelity = fidelity_of_pulses(error, pulses)
-    return f"DEPOLARIZE1({0.75 * (1 - fidelity)}) {qubit}\n" * (fidelity < 1)
+    return f"DEPOLARIZE1({0.75 * (1 - fidelity)}) {qubit}\n" if fidelity < 1 else ""
 
 
 def exclusive_errors(errors: Iterable[tuple[str, float]]) -> str:
@@ -66,10 +67,12 @@ def exclusive_errors(errors: Iterable[tuple[str, float]]) -> str:
 
     stim takes the k-th one's chance given that none before it happened, p_k / (1 − Σ_(j<k) p_j).
     """
-    text, left = "", 1.0
+    text = ""
+    none_so_far = 1.0
     for error, probability in errors:
         if probability and error:
-            chance = probability / max(left, probability)
-            text += f"{'ELSE_CORRELATED_ERROR' if text else 'E'}({chance}) {error}\n"
-            left -= probability
+            chance = probability / max(none_so_far, probability)  # rounding must not pass 1
+            instruction = "ELSE_CORRELATED_ERROR" if text else "E"
+            text += f"{instruction}({chance}) {error}\n"
+            none_so_far -= probability
     return text

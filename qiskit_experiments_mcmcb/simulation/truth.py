@@ -6,7 +6,7 @@ import math
 from collections.abc import Iterable, Sequence
 
 from ..circuits.device import Device
-from ..circuits.native import compile_gate, image_table
+from ..circuits.native import Moment, compile_gate, image_table
 from ..design import local, paulis
 from ..design.gate import CliffordGate
 from ..noise.channels import PauliChannel, fidelity_of_pulses
@@ -16,37 +16,57 @@ from .noise import DeviceNoise
 def gate_fidelities(
     noise: DeviceNoise, device: Device, gate: CliffordGate, betas: Iterable[int]
 ) -> list[float]:
-    """Follow Paulis through the dressed native gate, and multiply up the noise that each meets."""
+    """Follow Paulis through the dressed native gate, and multiply up the noise that each meets.
+
+    The Pauli that leaves as β enters as G† β G. In each moment it meets
+
+    - the pulses of the one-qubit layer, on each qubit where it is not I;
+    - the channel after each two-qubit gate that it touches;
+    - the Lindblad generators after the whole moment, with exp(−2r) for each one of the rate r that
+      anticommutes with it.
+
+    The Cliffords at the gate's exit merge into the next layer, whose noise is not this gate's.
+    """
     native = compile_gate(gate, device)
     place = {q: i for i, q in enumerate(device.qubits)}
-    maps = [
-        [
-            (_placed(letters, qubits, place), rate)
-            for letters, qubits, rate in noise.of_layer(
-                [device.physical(step.qubits) for step in moment.gates]
-            )
-        ]
-        for moment in native.moments
-    ]
-    found = []
+    # The first moment's layer is the entry, on all qubits. Without two-qubit gates it is all.
+    first_gates = native.moments[0].gates if native.moments else []
+    moments = [Moment(dict(enumerate(native.entry)), first_gates), *native.moments[1:]]
+    generators_of_moment = [_generators_after(moment, noise, device, place) for moment in moments]
+
+    fidelities = []
     for beta in betas:
-        pauli, fidelity = gate.backward(beta), 1.0
-        layers = [dict(enumerate(native.entry))] + [m.layer for m in native.moments[1:]]
-        for index, cliffords in enumerate(layers):
-            for q in cliffords.keys() & paulis.qubits_of(pauli):
-                old = paulis.letter(pauli, q)
-                new = int(local.IMAGES[local.PERMUTATION_OF[cliffords[q]], old])
-                pauli ^= paulis.single(old ^ new, q)
+        pauli = gate.backward(beta)
+        fidelity = 1.0
+        for moment, generators in zip(moments, generators_of_moment, strict=True):
+            for q in moment.layer.keys() & paulis.qubits_of(pauli):
+                old_letter = paulis.letter(pauli, q)
+                new_letter = int(local.IMAGES[local.PERMUTATION_OF[moment.layer[q]], old_letter])
+                pauli ^= paulis.single(old_letter ^ new_letter, q)
                 fidelity *= _pulses_fidelity(noise, device, q)
-            for step in native.moments[index].gates if native.moments else ():
-                if old := paulis.restrict(pauli, step.qubits):
-                    pauli ^= paulis.embed(old ^ int(image_table(step.images)[old]), step.qubits)
+            for step in moment.gates:
+                entering = paulis.restrict(pauli, step.qubits)
+                if entering:
+                    leaving = int(image_table(step.images)[entering])
+                    pauli ^= paulis.embed(entering ^ leaving, step.qubits)
                     on, channel = noise.of_gate(step.name, device.physical(step.qubits))
                     fidelity *= _eigenvalue(channel, on, place, pauli)
-            rates = (r for g, r in (maps[index] if maps else ()) if paulis.anticommute(g, pauli))
+            rates = [rate for error, rate in generators if paulis.anticommute(error, pauli)]
             fidelity *= math.exp(-2 * sum(rates))
-        found.append(fidelity)
-    return found
+        fidelities.append(fidelity)
+    return fidelities
+
+
+def _generators_after(
+    moment: Moment, noise: DeviceNoise, device: Device, place: dict[int, int]
+) -> list[tuple[int, float]]:
+    """Return the Pauli and the rate of each Lindblad generator that follows a moment's gates."""
+    if not moment.gates:
+        return []
+    pairs = [device.physical(step.qubits) for step in moment.gates]
+    return [
+        (_placed(letters, qubits, place), rate) for letters, qubits, rate in noise.of_layer(pairs)
+    ]
 
 
 def mcm_fidelity(noise: DeviceNoise, device: Device, measured: Sequence[int], pauli: int) -> float:
@@ -77,8 +97,12 @@ def _pulses_fidelity(noise: DeviceNoise, device: Device, place: int) -> float:
 
 
 def _placed(letters: str, qubits: Sequence[int], place: dict[int, int]) -> int:
-    pairs = zip(letters, qubits, strict=True)
-    return sum(paulis.single(paulis.LETTERS.index(a), place[q]) for a, q in pairs if q in place)
+    """Return letters on physical qubits as a Pauli of the experiment, dropping those outside it."""
+    return sum(
+        paulis.single(paulis.LETTERS.index(letter), place[q])
+        for letter, q in zip(letters, qubits, strict=True)
+        if q in place
+    )
 
 
 def _eigenvalue(
