@@ -54,19 +54,23 @@ def measured_places(measured: Any, physical: tuple[int, ...]) -> tuple[int, ...]
 def one_of(experiments: Sequence[tuple[tuple[int, ...], Sequence[str]]], on: Any, gate: Any) -> int:
     """Return which of some experiments, each given by its qubits and its names, is meant."""
     wanted = None if on is None else qubits(on, "qubits")
-    found = [
+    matches = [
         k
-        for k, (own, names) in enumerate(experiments)
-        if wanted in (None, own) and gate in (None, *names)
+        for k, (experiment_qubits, names) in enumerate(experiments)
+        if wanted in (None, experiment_qubits) and gate in (None, *names)
     ]
-    if len(found) != 1:
-        present = [f"{list(own)} ({names[-1]!r})" for own, names in experiments[:8]]
-        raise ValueError(
-            f"qubits={on}{f', gate={gate!r}' * (gate is not None)} matches {len(found)} gate "
-            f"benchmarks, not one. The data hold those on {', '.join(present)}"
-            f"{' and more' * (len(experiments) > 8)}; gate= takes a gate's name, or one of those."
-        )
-    return found[0]
+    if len(matches) == 1:
+        return matches[0]
+    asked = f"qubits={on}" if gate is None else f"qubits={on}, gate={gate!r}"
+    present = ", ".join(
+        f"{list(experiment_qubits)} ({names[-1]!r})" for experiment_qubits, names in experiments[:8]
+    )
+    if len(experiments) > 8:
+        present += " and more"
+    raise ValueError(
+        f"{asked} matches {len(matches)} gate benchmarks, not one. The data hold those on "
+        f"{present}; gate= takes a gate's name, or one of those."
+    )
 
 
 def replaceable(path: Path, kind: str, marks: Sequence[bytes]) -> None:

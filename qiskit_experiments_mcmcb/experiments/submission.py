@@ -110,24 +110,25 @@ class SubmittingExperiment(BaseExperiment):
             circuits=min(limits.circuits, most or math.inf),
             seconds=self.run_options.get("max_execution_time") or limits.seconds,
         )
-        shots, pause = self._shots, self._pause
-        return [
-            job
-            for own, _ in circuits.sections
-            for job in jobs.split(map(circuits.cost, own), shots, pause, limits, own.start)
-        ]
+        shots = self._shots
+        pause = self._pause
+        job_slices = []
+        for section in circuits.sections:
+            costs = map(circuits.cost, section.indices)
+            job_slices += jobs.split(costs, shots, pause, limits, section.indices.start)
+        return job_slices
 
     def _within_goal(self, goal: Goal, allocate: Callable[[Goal], Allocation]) -> Allocation:
         """Allocate for a goal, leaving room in its ``qpu_seconds`` for each job's overhead."""
-        count = 1
+        num_jobs = 1
         while True:
-            planned = allocate(goal._replace(overhead=count * jobs.JOB_SECONDS))
+            planned = allocate(goal._replace(overhead=num_jobs * jobs.JOB_SECONDS))
             if not goal.qpu_seconds:
                 return planned
             needed = len(self._split(self._lazy_circuits(planned, on_device=True)))
-            if needed <= count:
+            if needed <= num_jobs:
                 return planned
-            count = needed
+            num_jobs = needed
 
     def plan(self, backend: Backend | None = None) -> Plan:
         """Return the settings, circuits, shots, jobs, QPU time and expected errors of a run.
@@ -142,8 +143,10 @@ class SubmittingExperiment(BaseExperiment):
         planned = experiment._allocation()
         circuits = experiment._lazy_circuits(planned, on_device=True)
         check_memory(circuits, self._shots, routes.usual_form(experiment.backend))
-        pause, outlook = experiment._pause, experiment._outlook(circuits, planned)
-        seconds = self._shots * sum(n * (cost.seconds + pause) for cost, n in circuits.tally())
+        pause = experiment._pause
+        outlook = experiment._outlook(circuits, planned)
+        seconds_per_shot = sum(count * (cost.seconds + pause) for cost, count in circuits.tally())
+        seconds = self._shots * seconds_per_shot
         if math.isnan(seconds) and outlook and outlook.planned:
             seconds = outlook.seconds
         num_jobs = len(experiment._split(circuits))
@@ -183,8 +186,9 @@ class SubmittingExperiment(BaseExperiment):
         of_sampler = None if sampler is None else devices.backend_of(sampler)
         if backend and of_sampler and not direct:
             devices.require_same(backend, of_sampler)
-        if named := (backend or of_sampler) if direct else (of_sampler or backend):
-            experiment.backend = named
+        preferred, fallback = (backend, of_sampler) if direct else (of_sampler, backend)
+        if preferred or fallback:
+            experiment.backend = preferred or fallback
         if experiment.backend is None:
             raise QiskitError("Cannot run experiment, no backend has been set.")
         if isinstance(analysis, BaseAnalysis):
@@ -209,8 +213,9 @@ class SubmittingExperiment(BaseExperiment):
             devices.require_simulable(self.backend, self._mcm_instructions())
         circuits = self._lazy_circuits(self._allocation(), on_device=True)
         check_memory(circuits, self._shots, route.form)
-        parts = self._split(circuits, route.limits(len(circuits)))
-        send(route, circuits, parts, data := self._initialize_experiment_data(), timeout)
+        job_slices = self._split(circuits, route.limits(len(circuits)))
+        data = self._initialize_experiment_data()
+        send(route, circuits, job_slices, data, timeout)
         return data
 
     def _initialize_experiment_data(self) -> TolerantData:
@@ -232,12 +237,14 @@ class SubmittingExperiment(BaseExperiment):
             )
         circuits = self._transpiled_circuits()
         costs = map(circuits.cost, range(len(circuits)))
-        parts = jobs.split(costs, self._shots, self._pause, jobs.JobLimits())
-        if sizes := [job.stop - job.start for job in parts[:-1]]:
+        job_slices = jobs.split(costs, self._shots, self._pause, jobs.JobLimits())
+        if len(job_slices) > 1:
+            smallest_full_job = min(job.stop - job.start for job in job_slices[:-1])
+            max_circuits = max(int(0.9 * smallest_full_job), 1)
             warnings.warn(
                 f"{self.experiment_type} on {list(self.physical_qubits)} at {self._shots} shots "
-                f"needs {len(parts)} jobs to stay within IBM's limits, and a composite experiment "
-                f"does not split it. Set max_circuits={int(0.9 * min(sizes)) or 1} or less "
+                f"needs {len(job_slices)} jobs to stay within IBM's limits, and a composite "
+                f"experiment does not split it. Set max_circuits={max_circuits} or less "
                 "on the composite if you have not, or use device_survey.",
                 stacklevel=2,
             )

@@ -30,19 +30,21 @@ def check_composite(backend: Backend) -> dict[str, Any] | None:
             stacklevel=2,
         )
         return None
-    composite, sampler = frame.f_locals["experiment"], frame.f_locals["sampler"]
-    found = options.checked_options(vars(composite.run_options), backend)
+    composite = frame.f_locals["experiment"]
+    sampler = frame.f_locals["sampler"]
+    run_options = options.checked_options(vars(composite.run_options), backend)
     if composite._backend_run:
-        options.for_backend(found, backend)
-        return found
+        options.for_backend(run_options, backend)
+        return run_options
     options.check_sampler(sampler)
     if sampler is None or devices.is_runtime_sampler(sampler):
         devices.require_reachable(backend, "Pass backend_run=True to the composite's run().")
-    taken = {"shots", "memory", *options.IMPLIED, *(_PASSED_ON if sampler is None else ())}
-    advice = (
-        "Set it on a Sampler that you pass."
-        if devices.is_ibm(backend)
-        else "Pass backend_run=True."
-    )
-    options.refuse_others(found, taken, "A composite experiment", advice)
-    return found
+    taken = {"shots", "memory", *options.IMPLIED}
+    if sampler is None:
+        taken.update(_PASSED_ON)
+    if devices.is_ibm(backend):
+        advice = "Set it on a Sampler that you pass."
+    else:
+        advice = "Pass backend_run=True."
+    options.refuse_others(run_options, taken, "A composite experiment", advice)
+    return run_options

@@ -88,12 +88,14 @@ class TolerantData(ExperimentData):
     def _add_result_data(self, result: Any, job_id: str | None = None) -> None:
         job = self._jobs.get(job_id, None)
         sent = _origin(job).sent
-        if hasattr(result, "results") and job is not None:
-            self._keep(list(_of_backend(result, sent, job_id)))
-        elif job is not None and (data := _of_sampler(result, sent, job_id)):
-            self._keep(data)
-        else:
-            super()._add_result_data(result, job_id)
+        if job is not None:
+            if hasattr(result, "results"):
+                self._keep(list(_of_backend(result, sent, job_id)))
+                return
+            if data := _of_sampler(result, sent, job_id):
+                self._keep(data)
+                return
+        super()._add_result_data(result, job_id)
 
     def _keep(self, data: list[Datum]) -> None:
         with self._result_data.lock:
@@ -105,22 +107,34 @@ def _matched(returned: list[Any], sent: Sequence[dict[str, Any]]) -> list[Any]:
     """Return each result's metadata: its own, or else that which was sent in its place."""
     if len(returned) != len(sent):
         return returned
-    return [a if metadata.is_ours(a) else b for a, b in zip(returned, sent, strict=True)]
+    return [
+        as_returned if metadata.is_ours(as_returned) else as_sent
+        for as_returned, as_sent in zip(returned, sent, strict=True)
+    ]
+
+
+def _metadata_in_header(entry: Any) -> Any:
+    header = getattr(entry, "header", None) or {}
+    if isinstance(header, dict):
+        return header.get("metadata")
+    return getattr(header, "metadata", None)
 
 
 def _of_backend(
     result: Result, sent: Sequence[dict[str, Any]], job_id: str | None
 ) -> Iterator[Datum]:
-    headers = [getattr(entry, "header", None) or {} for entry in result.results]
-    returned = [
-        h.get("metadata") if isinstance(h, dict) else getattr(h, "metadata", None) for h in headers
-    ]
-    for k, (entry, about) in enumerate(zip(result.results, _matched(returned, sent), strict=True)):
+    """Yield a datum for each circuit of a backend's result that has not failed."""
+    matched = _matched([_metadata_in_header(entry) for entry in result.results], sent)
+    for k, (entry, circuit_metadata) in enumerate(zip(result.results, matched, strict=True)):
         if not entry.success:
             LOG.warning("Circuit %s of job %s failed: %s", k, job_id, getattr(entry, "status", ""))
             continue
-        fields = {"job_id": job_id, "metadata": about or {}, "shots": entry.shots}
-        fields["meas_level"] = entry.meas_level
+        fields = {
+            "job_id": job_id,
+            "metadata": circuit_metadata or {},
+            "shots": entry.shots,
+            "meas_level": entry.meas_level,
+        }
         if isinstance(entry.data, PackedResultData) and len(entry.header["creg_sizes"]) == 1:
             yield PackedDatum(entry.data.outcomes, hexadecimal=True, **fields)
             continue
@@ -134,8 +148,8 @@ def _of_sampler(result: Any, sent: Sequence[dict[str, Any]], job_id: str | None)
     """Return a datum for each row of each PUB, in the order of the run; none if any is foreign."""
     returned = [pub.metadata.get("circuit_metadata") for pub in result]
     timed = []
-    for pub, about in zip(result, _matched(returned, sent), strict=True):
-        if not metadata.is_ours(about) or metadata.TEMPLATE not in about:
+    for pub, template in zip(result, _matched(returned, sent), strict=True):
+        if not metadata.is_ours(template) or metadata.TEMPLATE not in template:
             return []
         (bits,) = pub.data.values()
         if not isinstance(bits, BitArray):
@@ -146,9 +160,10 @@ def _of_sampler(result: Any, sent: Sequence[dict[str, Any]], job_id: str | None)
             "meas_level": 2,
             "meas_return": "single",
         }
+        # A BitArray has clbit 0 in its last byte. Axes: row, shot, byte.
         rows = bits.array[..., ::-1].reshape(-1, *bits.array.shape[-2:])
-        for place, own, packed in zip(about["order"], metadata.rows(about), rows, strict=True):
-            timed.append(
-                (place, PackedDatum(Outcomes(packed, bits.num_bits), metadata=own, **fields))
-            )
+        described = zip(template["order"], metadata.rows(template), rows, strict=True)
+        for place, row_metadata, packed in described:
+            datum = PackedDatum(Outcomes(packed, bits.num_bits), metadata=row_metadata, **fields)
+            timed.append((place, datum))
     return [datum for _, datum in sorted(timed, key=lambda pair: pair[0])]

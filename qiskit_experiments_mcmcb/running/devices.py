@@ -46,8 +46,8 @@ def is_runtime_sampler(sampler: Any) -> bool:
 
 def backend_of(sampler: Any) -> Backend | None:
     """Return the backend that a Sampler runs on, if it says."""
-    found = getattr(sampler, "backend", None) or getattr(sampler, "_backend", None)
-    return found() if callable(found) else found
+    backend = getattr(sampler, "backend", None) or getattr(sampler, "_backend", None)
+    return backend() if callable(backend) else backend
 
 
 def require_reachable(backend: Backend, remedy: str) -> None:
@@ -67,7 +67,8 @@ def require_same(named: Backend, of_sampler: Backend) -> None:
 
 def require_simulable(backend: Backend, mcm_instructions: Collection[str]) -> None:
     """Raise if Aer would be given an MCM that it does not know."""
-    if (special := sorted(set(mcm_instructions) - {"measure"})) and runs_on_aer(backend):
+    special = sorted(set(mcm_instructions) - {"measure"})
+    if special and runs_on_aer(backend):
         raise ValueError(
             f"Aer, which simulates {backend.name}, cannot run mcm_instruction={special[0]!r}. Use "
             "MCMSimulator.from_backend(backend), or 'measure'."

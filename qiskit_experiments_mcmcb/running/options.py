@@ -24,26 +24,26 @@ OF_SERVICE = ("rep_delay", "job_tags", "max_execution_time")
 
 def checked_options(options: Mapping[str, Any], backend: Backend | None) -> dict[str, Any]:
     """Return the options that are set, if a benchmark can be run with them on this backend."""
-    found = {name: value for name, value in options.items() if value is not None}
-    if found.get("meas_level", 2) != 2:
+    given = {name: value for name, value in options.items() if value is not None}
+    if given.get("meas_level", 2) != 2:
         raise ValueError(
-            f"meas_level={int(found['meas_level'])} asks for IQ points, but the analysis needs "
+            f"meas_level={int(given['meas_level'])} asks for IQ points, but the analysis needs "
             "classified bits, which is meas_level=2."
         )
-    if not checks.flag(found.get("init_qubits", True), "init_qubits"):
+    if not checks.flag(given.get("init_qubits", True), "init_qubits"):
         raise ValueError("init_qubits=False is not possible: every shot has to start in 0.")
-    if not checks.flag(found.get("dry_run", False), "dry_run"):
-        found.pop("dry_run", None)
+    if not checks.flag(given.get("dry_run", False), "dry_run"):
+        given.pop("dry_run", None)
     limits = ShotLimits.of(backend)
-    limits.delay(found.get("rep_delay"))
-    if "shots" in found:
-        limits.check_shots(checks.integer(found["shots"], "shots", 1))
-    if "max_execution_time" in found:
-        checks.number(found["max_execution_time"], "max_execution_time", 1, math.inf)
-    tags = checks.items(found.get("job_tags", ()), "job_tags")
+    limits.delay(given.get("rep_delay"))
+    if "shots" in given:
+        limits.check_shots(checks.integer(given["shots"], "shots", 1))
+    if "max_execution_time" in given:
+        checks.number(given["max_execution_time"], "max_execution_time", 1, math.inf)
+    tags = checks.items(given.get("job_tags", ()), "job_tags")
     if wrong := [tag for tag in tags if not isinstance(tag, str)]:
         raise TypeError(f"Each of job_tags must be a string, not {wrong[0]!r}.")
-    return found
+    return given
 
 
 def refuse_others(
@@ -68,7 +68,8 @@ def declared_by(backend: Backend) -> set[str]:
 
 def for_backend(options: Mapping[str, Any], backend: Backend) -> dict[str, Any]:
     """Return the arguments of ``backend.run`` for what :func:`checked_options` gave."""
-    declared, who = declared_by(backend) | {"shots"}, f"The backend {backend.name!r}"
+    declared = declared_by(backend) | {"shots"}
+    who = f"The backend {backend.name!r}"
     if is_simulator(backend):
         refuse_others(options, {*declared, *IMPLIED, *OF_SERVICE, "memory"}, who, "")
         return {name: value for name, value in options.items() if name in declared}
@@ -79,7 +80,9 @@ def for_backend(options: Mapping[str, Any], backend: Backend) -> dict[str, Any]:
         warnings.warn(
             f"{who} does not list the options {unlisted}, and may ignore them.", stacklevel=2
         )
-    return {name: x for name, x in options.items() if name in declared or name not in IMPLIED}
+    return {
+        name: value for name, value in options.items() if name in declared or name not in IMPLIED
+    }
 
 
 def check_sampler(sampler: Any) -> None:
@@ -94,7 +97,8 @@ def check_sampler(sampler: Any) -> None:
                 f"The Sampler has twirling.{name}=True. These circuits are twirled already, and "
                 "the analysis has to know each twirl; turn the Sampler's off."
             )
-    if (kind := option("execution", "meas_type")) in ("kerneled", "avg_kerneled"):
+    kind = option("execution", "meas_type")
+    if kind in ("kerneled", "avg_kerneled"):
         raise ValueError(
             f"The Sampler has meas_type={kind!r}, but the analysis needs 'classified'."
         )

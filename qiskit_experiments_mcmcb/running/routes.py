@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import inspect
+import math
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
@@ -49,7 +50,8 @@ class Route(ABC):
     calls_backend = False
 
     def __init__(self, backend: Backend, run_options: dict[str, Any]):
-        self.backend, self.options = backend, run_options
+        self.backend = backend
+        self.options = run_options
 
     def limits(self, circuits: int) -> jobs.JobLimits:
         """Return what a job may hold, in a run of so many circuits."""
@@ -97,7 +99,8 @@ class _BackendRoute(Route):
             arguments["job_tags"] = [*arguments.get("job_tags", ()), tag]
         if self.form == "streamed":
             return self.backend.run(circuits.pubs(job), **arguments), None
-        batch = list(map(circuits.build, progress(range(len(circuits))[job], "Building circuits")))
+        indices = range(len(circuits))[job]
+        batch = [circuits.build(index) for index in progress(indices, "Building circuits")]
         if devices.runs_on_aer(self.backend):
             # Aer's automatic method can return only zeros for circuits without MCMs when a job
             # starts with one that has them.
@@ -108,21 +111,24 @@ class _BackendRoute(Route):
 class _SamplerRoute(Route):
     def __init__(self, backend: Backend, run_options: dict[str, Any], sampler: Any):
         options.check_sampler(sampler)
-        self._sampler, self._runtime = sampler, devices.is_runtime_sampler(sampler)
+        self._sampler = sampler
+        self._runtime = devices.is_runtime_sampler(sampler)
         taken = {"shots", "memory", *options.IMPLIED}  # a Sampler always returns each shot
-        own = {}
+        set_on_sampler = {}
         if self._runtime:
             devices.require_reachable(backend, "Leave the Sampler out.")
-            own = {name: _option(sampler, _SAMPLER_OPTIONS[name]) for name in options.OF_SERVICE}
-            taken |= {*options.OF_SERVICE, *["seed_simulator"] * devices.is_simulator(backend)}
+            for name in options.OF_SERVICE:
+                set_on_sampler[name] = _option(sampler, _SAMPLER_OPTIONS[name])
+            taken.update(options.OF_SERVICE)
+            if devices.is_simulator(backend):
+                taken.add("seed_simulator")
             if devices.is_ibm(backend) and _takes(sampler.run, "dry_run"):
                 taken.add("dry_run")
         given = options.checked_options(run_options, backend)
         options.refuse_others(given, taken, "The Sampler", _advice(backend))
-        tags = [*(own.get("job_tags") or ()), *given.get("job_tags", ())]
-        super().__init__(
-            backend, options.checked_options({**own, **given, "job_tags": tags}, backend)
-        )
+        tags = [*(set_on_sampler.get("job_tags") or ()), *given.get("job_tags", ())]
+        combined = {**set_on_sampler, **given, "job_tags": tags}
+        super().__init__(backend, options.checked_options(combined, backend))
         if "seed_simulator" in given and devices.runs_on_aer(backend):
             warnings.warn(
                 "The Sampler gives every circuit the same seed_simulator, which correlates their "
@@ -133,14 +139,15 @@ class _SamplerRoute(Route):
     def limits(self, circuits: int) -> jobs.JobLimits:
         limits = super().limits(circuits)
         if isinstance(self._sampler, BackendSamplerV2) and not devices.runs_on_aer(self.backend):
-            return limits._replace(circuits=-(-circuits // _INTERLEAVED_JOBS))
+            return limits._replace(circuits=math.ceil(circuits / _INTERLEAVED_JOBS))
         return limits
 
     def submit(self, circuits: LazyCircuits, job: slice, tag: str) -> Sent:
         pubs = []
-        for circuit, angles, metadata in circuits.pubs(job):
-            pubs.append((circuit.copy(), angles))
-            pubs[-1][0].metadata = metadata
+        for shared_circuit, angles, metadata in circuits.pubs(job):
+            circuit = shared_circuit.copy()
+            circuit.metadata = metadata
+            pubs.append((circuit, angles))
         if devices.runs_on_aer(self.backend):  # as in the route without a Sampler
             pubs.sort(key=lambda pub: pub[0].num_clbits)
         arguments = {
@@ -152,9 +159,12 @@ class _SamplerRoute(Route):
     @contextmanager
     def _applied(self, run_options: dict[str, Any]) -> Iterator[None]:
         """Set the run options on the Sampler, and give it back as its owner left it."""
+        if not self._runtime:  # any other Sampler has none of these options
+            yield
+            return
         before = []
         try:
-            for name in run_options.keys() & _SAMPLER_OPTIONS.keys() if self._runtime else ():
+            for name in run_options.keys() & _SAMPLER_OPTIONS.keys():
                 *path, field = _SAMPLER_OPTIONS[name].split(".")
                 group = reduce(getattr, path, self._sampler.options)
                 before.append((group, field, getattr(group, field)))

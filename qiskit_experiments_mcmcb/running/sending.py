@@ -31,9 +31,10 @@ def send(
     goes on to stop the program too, and carries the data as its ``experiment_data``.
     """
     try:
-        for part in progress(jobs, "Submitting jobs"):
-            job, metadata = _patiently(route, circuits, part, data.experiment_id)
-            remember(job, Origin(metadata or (), route.backend if route.calls_backend else None))
+        for job_slice in progress(jobs, "Submitting jobs"):
+            job, metadata = _patiently(route, circuits, job_slice, data.experiment_id)
+            called_backend = route.backend if route.calls_backend else None
+            remember(job, Origin(metadata or (), called_backend))
             data.add_job(job, timeout)
     except BaseException as error:
         if not data.job_ids:
