@@ -20,7 +20,11 @@ from qiskit_experiments.framework import AnalysisStatus, ExperimentData
 
 _SAVE_OPTIONS = ("save_figures", "save_artifacts", "save_children")
 _METHODS = (
-    *("save", "save_metadata", "copy", "add_analysis_results", "delete_analysis_result"),
+    "save",
+    "save_metadata",
+    "copy",
+    "add_analysis_results",
+    "delete_analysis_result",
     "_retrieve_analysis_results",
 )
 _awaiting_save: WeakSet[ExperimentData] = WeakSet()
@@ -66,20 +70,21 @@ def find_caller(*methods: str, no_other: bool = False) -> Caller | None:
     """
     require_framework()
     codes = {inspect.unwrap(getattr(ExperimentData, name)).__code__ for name in methods}
-    frame, stranger = inspect.currentframe(), None
+    frame = inspect.currentframe()
+    other_method = None
     while frame is not None:
         code = frame.f_code
         known = code in codes or code.co_name in methods
         if known or frame.f_globals.get("__name__") == ExperimentData.__module__:
-            names = frame.f_locals
-            if isinstance(names.get("self"), ExperimentData):
+            variables = frame.f_locals
+            if isinstance(variables.get("self"), ExperimentData):
                 if known:
-                    options = {key: names[key] for key in _SAVE_OPTIONS if key in names}
-                    return Caller(names["self"], options)
-                stranger = stranger or code.co_name
+                    options = {key: variables[key] for key in _SAVE_OPTIONS if key in variables}
+                    return Caller(variables["self"], options)
+                other_method = other_method or code.co_name
         frame = frame.f_back
-    if no_other and stranger:
-        raise _unsupported(f"saves from {stranger}, outside {' and '.join(methods)}")
+    if no_other and other_method:
+        raise _unsupported(f"saves from {other_method}, outside {' and '.join(methods)}")
     return None
 
 
@@ -109,6 +114,9 @@ def _finish_saving(data: ExperimentData, **save_options: bool) -> None:
     _thread.finishing = data
     try:
         # Turning auto_save on saves no children, but the analysis may have added some.
-        data.save(**({} if data.auto_save else save_options))
+        if data.auto_save:
+            data.save()
+        else:
+            data.save(**save_options)
     finally:
         _thread.finishing = None

@@ -23,6 +23,7 @@ from uncertainties.core import AffineScalarFunc, LinearCombination
 Encoder = type[json.JSONEncoder] | None
 Decoder = type[json.JSONDecoder] | None
 
+#: The number of an independent source of error, and what one σ of it adds to a value.
 _ERROR_TERM = struct.Struct("<Id")
 _LONG_BASE64 = re.compile(rb'("[A-Za-z0-9+/=_-]{2048,}")')
 
@@ -62,10 +63,12 @@ def text_to_time(text: str | None) -> datetime | None:
 def result_to_row(result: DbAnalysisResultData, encoder: Encoder) -> dict[str, Any]:
     """Return the columns of the ``results`` table, without correlations."""
     data = dict(result.result_data or {})
-    value, extra = data.pop("_value", None), data.pop("_extra", {})
+    value = data.pop("_value", None)
+    extra = data.pop("_extra", {})
     nominal = std_dev = None
     if isinstance(value, UFloat):
-        nominal, std_dev = value.nominal_value, value.std_dev
+        nominal = value.nominal_value
+        std_dev = value.std_dev
     elif isinstance(value, Real) and not isinstance(value, bool):
         nominal = float(value)
     components = result.device_components or []
@@ -99,17 +102,22 @@ def result_to_row(result: DbAnalysisResultData, encoder: Encoder) -> dict[str, A
 
 
 def error_terms(results: Iterable[DbAnalysisResultData]) -> list[bytes | None]:
-    """Return each value's error as a sum over independent sources that the values share."""
+    """Return each value's error as a sum over independent sources that the values share.
+
+    A value f has the term σ_i ∂f/∂x_i for each source x_i. The covariance of two values is the sum
+    of the products of their terms, so the terms keep every correlation.
+    """
     sources: dict[UFloat, int] = {}
     packed: list[bytes | None] = []
     for result in results:
         value = result.result_data.get("_value")
         if isinstance(value, UFloat) and math.isfinite(value.nominal_value + value.std_dev):
-            terms = [
-                _ERROR_TERM.pack(sources.setdefault(source, len(sources)), size)
-                for source, slope in value.derivatives.items()
-                if source.std_dev and (size := slope * source.std_dev)
-            ]
+            terms = []
+            for source, slope in value.derivatives.items():
+                size = slope * source.std_dev
+                if source.std_dev and size:
+                    number = sources.setdefault(source, len(sources))
+                    terms.append(_ERROR_TERM.pack(number, size))
             packed.append(b"".join(terms) or None)
         else:
             packed.append(None)
@@ -123,8 +131,8 @@ def rows_to_results(rows: Iterable[sqlite3.Row], decoder: Decoder) -> list[DbAna
     for row in rows:
         if row["error_terms"]:
             terms = _ERROR_TERM.iter_unpack(row["error_terms"])
-            parts = {sources[row["run_id"], i]: size for i, size in terms}
-            value = AffineScalarFunc(row["nominal"], LinearCombination(parts))
+            slopes = {sources[row["run_id"], number]: size for number, size in terms}
+            value = AffineScalarFunc(row["nominal"], LinearCombination(slopes))
         else:
             value = loads(row["value"], decoder)
         details = loads(row["details"], decoder)

@@ -70,18 +70,26 @@ class Filters:
         if unknown := sorted(given.keys() - known):
             raise ValueError(f"Unknown filter {unknown[0]!r}; choose from {', '.join(known)}.")
         lists = {key: _listed(given[key]) for key in _VALUES if given.get(key) is not None}
-        if (wanted := given.get("pauli")) is not None:
-            lists["pauli"] = sorted({x for p in _listed(wanted) for x in (p, upper_case(p))})
+        if given.get("pauli") is not None:
+            labels = _listed(given["pauli"])
+            lists["pauli"] = sorted({*labels, *map(upper_case, labels)})
         return cls(**{**given, **lists})
 
     def near_misses(self, db: sqlite3.Connection) -> Iterator[str]:
         """Name the stored values that differ from a wanted one by case, or as a simulator's do."""
         for key, sql in _VALUES.items():
             wanted = _listed(getattr(self, key))
-            stored = {row[0] for row in db.execute(sql) if row[0]} if wanted else set()
-            for name in (name for name in wanted if name not in stored):
-                part = key == "backend" and _bare(name)
-                near = [s for s in stored if _bare(s) == _bare(name) or (part and part in _bare(s))]
+            if not wanted:
+                continue
+            stored = {row[0] for row in db.execute(sql) if row[0]}
+            for name in wanted:
+                if name in stored:
+                    continue
+                bare_name = _bare(name)
+                if key == "backend" and bare_name:  # a simulator's name holds its device's
+                    near = [value for value in stored if bare_name in _bare(value)]
+                else:
+                    near = [value for value in stored if bare_name == _bare(value)]
                 if near:
                     yield f"Nothing has {key}={name!r}, but the database has {sorted(near)}."
 
@@ -91,8 +99,9 @@ class Filters:
         if self.backend is not None:
             clauses.append(_is_any_of(f"coalesce({table}.backend, runs.backend)", self.backend))
         if self.experiment_type is not None:
-            sql, types = _is_any_of(f"{table}.experiment_type", self.experiment_type)
-            clauses.append((f"{sql} OR {_is_any_of('runs.experiment_type', types)[0]}", types * 2))
+            of_table, types = _is_any_of(f"{table}.experiment_type", self.experiment_type)
+            of_run, _ = _is_any_of("runs.experiment_type", types)
+            clauses.append((f"{of_table} OR {of_run}", [*types, *types]))
         if self.qubits is not None:
             column = "results.components" if table == "results" else "runs.qubits"
             clauses.append(_on_qubits(column, self.qubits))
@@ -107,9 +116,10 @@ class Filters:
         for key in _EXTRAS:
             if (wanted := getattr(self, key)) is not None:
                 sql, names = _has_extra(key, wanted)
-                of_runs = f"runs.id IN ({_WITH_RESULT.format(sql)})"
-                clauses.append((sql if table == "results" else of_runs, names))
-        values = [value for _, values in clauses for value in values]
+                if table != "results":
+                    sql = f"runs.id IN ({_WITH_RESULT.format(sql)})"
+                clauses.append((sql, names))
+        values = [value for _, clause_values in clauses for value in clause_values]
         return " AND ".join(f"({sql})" for sql, _ in clauses), values
 
     def _of_runs(self, table: str) -> Iterable[Clause]:
@@ -129,14 +139,15 @@ def _listed(wanted: Any) -> list[str]:
     if wanted is None:
         return []
     several = isinstance(wanted, Iterable | PauliList) and not isinstance(wanted, str)
-    names = [
-        item.to_label()
-        if isinstance(item, Pauli)
-        else item.name
-        if isinstance(item, Gate)
-        else item
-        for item in (wanted if several else [wanted])
-    ]
+    items = wanted if several else [wanted]
+    names = []
+    for item in items:
+        if isinstance(item, Pauli):
+            names.append(item.to_label())
+        elif isinstance(item, Gate):
+            names.append(item.name)
+        else:
+            names.append(item)
     if not all(isinstance(name, str) for name in names):
         raise ValueError(f"This filter takes a string or a list of strings, not {wanted!r}.")
     return names
@@ -173,9 +184,10 @@ def _moment(when: datetime | date | str, time_of_day: time) -> str:
 def _has_extra(key: str, wanted: Names) -> Clause:
     # The search for text is fast, and spares most rows the exact test.
     names = _listed(wanted)
-    mentioned = " OR ".join(["0", *["instr(results.extra, ?)"] * len(names)])
+    mentioned = " OR ".join(["0", *("instr(results.extra, ?)" for _ in names)])
+    entries = [dumps({key: name})[1:-1] for name in names]  # as in the JSON, without its braces
     exact, _ = _is_any_of(f"extra_text(results.extra, '{key}')", names)
-    return f"({mentioned}) AND {exact}", [*(dumps({key: name})[1:-1] for name in names), *names]
+    return f"({mentioned}) AND {exact}", [*entries, *names]
 
 
 def _bare(name: str) -> str:

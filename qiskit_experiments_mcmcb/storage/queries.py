@@ -35,34 +35,46 @@ def find_results(db: sqlite3.Connection, filters: Filters) -> list[dict[str, Any
     """Return the matching results, oldest run first, with their extra columns."""
     where, parameters = filters.where("results")
     rows = db.execute(
-        f"""SELECT started, coalesce(results.experiment_type, runs.experiment_type),
-            coalesce(results.backend, runs.backend), components, name, pauli, nominal, std_dev,
-            quality, runs.tags, results.tags, run_id, results.id, extra,
-            CASE WHEN nominal IS NULL THEN value END
+        f"""SELECT started, coalesce(results.experiment_type, runs.experiment_type) AS type,
+            coalesce(results.backend, runs.backend) AS backend_name, components, name, pauli,
+            nominal, std_dev, quality, runs.tags AS run_tags, results.tags AS result_tags, run_id,
+            results.id AS result_id, extra, CASE WHEN nominal IS NULL THEN value END AS other_value
         FROM results JOIN runs ON runs.id = run_id WHERE {where} ORDER BY started, results.rowid""",
         parameters,
     )
-    incomplete, decode = missing_parts(db), ExperimentDecoder().decode
-    columns, found = RESULT_COLUMNS.split(), []
-    for started, kind, backend, components, name, pauli, value, std_dev, *rest in rows:
-        quality, run_tags, tags, run_id, result_id, extra_json, other_value = rest
-        if other_value is not None:
-            value = decode(other_value)
+    incomplete = missing_parts(db)
+    decode = ExperimentDecoder().decode
+    columns = RESULT_COLUMNS.split()
+    results = []
+    for row in rows:
+        value = row["nominal"]
+        if row["other_value"] is not None:
+            value = decode(row["other_value"])
             if isinstance(value, UFloat):
                 value = value.nominal_value
-        extra = decode(extra_json)
-        extra.pop("experiment", None)
-        row = (
-            *(started, kind, backend, _qubit_indices(components), name, pauli, value),
-            *(math.nan if std_dev is None else std_dev, quality, _tags(run_tags, tags)),
-            *(run_id not in incomplete, run_id, result_id),
-        )
-        result = dict(zip(columns, row, strict=True))
-        for key, item in extra.items():
-            if item is not None or key != "run_time":
-                result[f"extra_{key}" if key in columns and key != "pauli" else key] = item
-        found.append(result)
-    return found
+        result = {
+            "started": row["started"],
+            "experiment_type": row["type"],
+            "backend": row["backend_name"],
+            "qubits": _qubit_indices(row["components"]),
+            "name": row["name"],
+            "pauli": row["pauli"],
+            "value": value,
+            "std_dev": math.nan if row["std_dev"] is None else row["std_dev"],
+            "quality": row["quality"],
+            "tags": _tags(row["run_tags"], row["result_tags"]),
+            "complete": row["run_id"] not in incomplete,
+            "experiment_id": row["run_id"],
+            "result_id": row["result_id"],
+        }
+        for key, item in decode(row["extra"]).items():
+            if key == "experiment" or (key == "run_time" and item is None):
+                continue
+            # The column "pauli" is a copy of that extra; no other may be overwritten.
+            clashes = key in columns and key != "pauli"
+            result[f"extra_{key}" if clashes else key] = item
+        results.append(result)
+    return results
 
 
 def find_runs(db: sqlite3.Connection, filters: Filters, children: bool) -> list[dict[str, Any]]:
@@ -80,7 +92,8 @@ def find_runs(db: sqlite3.Connection, filters: Filters, children: bool) -> list[
         FROM runs JOIN counts ON root = id ORDER BY started, runs.rowid""",
         parameters,
     )
-    missing, verdicts = missing_parts(db), _verdicts(db, where, parameters)
+    missing = missing_parts(db)
+    verdicts = _verdicts(db, where, parameters)
     return [
         {
             **row,
@@ -102,16 +115,22 @@ def _verdicts(db: sqlite3.Connection, where: str, parameters: list[Any]) -> dict
         WHERE name = 'markovian' ORDER BY results.rowid""",
         parameters,
     )
-    found: dict[str, dict[str, dict[str, None]]] = {}
-    for root, components, quality, value, extra in rows:
-        kinds = found.setdefault(root, {})
-        if quality == "bad" or not json.loads(value):
-            kind = "no verdict" if quality == "bad" else json.loads(extra).get("memory", "memory")
-            kinds.setdefault(kind, {}).update(dict.fromkeys(json.loads(components)))
-    return {
-        root: "; ".join(f"{kind} on {' '.join(on)}" for kind, on in kinds.items()) or "Markovian"
-        for root, kinds in found.items()
-    }
+    # By run and by finding, the qubits as the keys of a dictionary, which keeps their order.
+    findings_of_run: dict[str, dict[str, dict[str, None]]] = {}
+    for root, components, quality, is_markovian, extra in rows:
+        findings = findings_of_run.setdefault(root, {})
+        if quality == "bad":
+            finding = "no verdict"
+        elif not json.loads(is_markovian):
+            finding = json.loads(extra).get("memory", "memory")
+        else:
+            continue
+        findings.setdefault(finding, {}).update(dict.fromkeys(json.loads(components)))
+    verdicts = {}
+    for root, findings in findings_of_run.items():
+        phrases = [f"{finding} on {' '.join(qubits)}" for finding, qubits in findings.items()]
+        verdicts[root] = "; ".join(phrases) or "Markovian"
+    return verdicts
 
 
 def to_frame(rows: list[dict[str, Any]], columns: str) -> pd.DataFrame:

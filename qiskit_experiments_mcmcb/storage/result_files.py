@@ -41,10 +41,13 @@ def export_results(
 ) -> int:
     """Write the rows of ``service.query`` with their run's ``notes``, and return their number."""
     checks.replaceable(output, f"a {form.upper()} export", [_MARKS[form]])
-    table, runs = service.query(**filters), service.runs(children=True)
+    table = service.query(**filters)
+    runs = service.runs(children=True)
     notes = table.experiment_id.map(dict(zip(runs.experiment_id, runs.notes, strict=True)))
     table.insert(len(table.columns), "run_notes" if "notes" in table else "notes", notes)
-    rows = [{name: _as_json(x) for name, x in row.items()} for row in table.to_dict("records")]
+    rows = [
+        {name: _as_json(value) for name, value in row.items()} for row in table.to_dict("records")
+    ]
     if form == "json":
         text = json.dumps({**_JSON_HEAD, "results": rows}, ensure_ascii=False, allow_nan=False)
         output.write_text(text + "\n", encoding="utf-8")

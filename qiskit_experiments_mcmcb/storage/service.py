@@ -111,10 +111,13 @@ class SQLiteExperimentService:
             ``complete``, ``experiment_id`` and ``result_id``, then the results' extra columns.
         """
         with self._database.transaction() as db:
-            rows = queries.find_results(db, wanted := Filters.of(filters))
-            for hint in () if rows else wanted.near_misses(db):
-                warnings.warn(hint, stacklevel=2)
-        if not include_incomplete and (left_out := sum(not row["complete"] for row in rows)):
+            wanted = Filters.of(filters)
+            rows = queries.find_results(db, wanted)
+            if not rows:
+                for hint in wanted.near_misses(db):
+                    warnings.warn(hint, stacklevel=2)
+        left_out = sum(not row["complete"] for row in rows)
+        if left_out and not include_incomplete:
             warnings.warn(
                 f"Left out {left_out} results of incomplete runs; see include_incomplete.",
                 stacklevel=2,
@@ -137,9 +140,11 @@ class SQLiteExperimentService:
             ``verdict`` (what its Markovianity tests found, if it has any).
         """
         with self._database.transaction() as db:
-            rows = queries.find_runs(db, wanted := Filters.of(filters), children)
-            for hint in () if rows else wanted.near_misses(db):
-                warnings.warn(hint, stacklevel=2)
+            wanted = Filters.of(filters)
+            rows = queries.find_runs(db, wanted, children)
+            if not rows:
+                for hint in wanted.near_misses(db):
+                    warnings.warn(hint, stacklevel=2)
         return queries.to_frame(rows, queries.RUN_COLUMNS)
 
     def create_or_update_experiment(
@@ -240,7 +245,8 @@ class SQLiteExperimentService:
         where, parameters = Filters.of(filters).where("results")
         with self._database.transaction() as db:
             if experiment_id is not None:
-                where, parameters = f"{where} AND run_id = ?", [*parameters, experiment_id]
+                where = f"{where} AND run_id = ?"
+                parameters = [*parameters, experiment_id]
                 if caller is None:  # A run without results asks for them even before it is saved.
                     self._require(db, experiment_id)
             rows = db.execute(

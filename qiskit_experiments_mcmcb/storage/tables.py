@@ -19,8 +19,11 @@ from .caller import Caller
 from .encoding import Decoder, dumps, loads, text_to_time, time_to_text
 
 # The parts of a run that can be pending, in the words that users see.
-ANALYSIS, RESULTS, FIGURES = "end of analysis", "results", "figures"
-ARTIFACTS, CHILDREN = "artifacts", "child experiments"
+ANALYSIS = "end of analysis"
+RESULTS = "results"
+FIGURES = "figures"
+ARTIFACTS = "artifacts"
+CHILDREN = "child experiments"
 
 _DETAILS = ("parent_id", "job_ids", "share_level", "hub", "group", "project", "owner")
 
@@ -32,7 +35,9 @@ def has_run(db: sqlite3.Connection, run_id: str) -> bool:
 
 def write_run(db: sqlite3.Connection, run: DbExperimentData, chunks: list[bytes]) -> None:
     """Insert or update a run with its metadata, writing only the chunks that are new."""
-    now, metadata, run_id = datetime.now(), run.metadata or {}, run.experiment_id
+    now = datetime.now()
+    metadata = run.metadata or {}
+    run_id = run.experiment_id
     row = {
         "id": run_id,
         "experiment_type": run.experiment_type,
@@ -59,9 +64,8 @@ def write_run(db: sqlite3.Connection, run: DbExperimentData, chunks: list[bytes]
         db.executemany(
             "INSERT OR IGNORE INTO chunks VALUES (?, ?)", zip(digests, chunks, strict=True)
         )
-        db.executemany(
-            "INSERT INTO metadata VALUES (?, ?, ?)", [(run_id, *at) for at in enumerate(digests)]
-        )
+        positions = [(run_id, position, digest) for position, digest in enumerate(digests)]
+        db.executemany("INSERT INTO metadata VALUES (?, ?, ?)", positions)
         _drop_unused(db, old)
 
 
@@ -75,7 +79,8 @@ def read_run(db: sqlite3.Connection, run_id: str, decoder: Decoder) -> DbExperim
     )
     metadata = loads(b"".join(chunks), decoder)
     children = metadata.get("child_data_ids", [])
-    if len(stored := [child for child in children if has_run(db, child)]) < len(children):
+    stored = [child for child in children if has_run(db, child)]
+    if len(stored) < len(children):
         metadata["child_data_ids"] = stored
         metadata.pop("component_child_index", None)  # A composite analysis then makes new ones.
     details = json.loads(row["details"])
@@ -137,10 +142,12 @@ def write_content(db: sqlite3.Connection, table: str, run_id: str, name: str, da
 
 def read_content(db: sqlite3.Connection, table: str, run_id: str, name: str) -> bytes:
     """Return the content of a row of ``figures`` or ``files``."""
-    found = column(db, f"SELECT content FROM {table} WHERE run_id = ? AND name = ?", run_id, name)
-    if not found:
+    contents = column(
+        db, f"SELECT content FROM {table} WHERE run_id = ? AND name = ?", run_id, name
+    )
+    if not contents:
         raise ExperimentEntryNotFound(f"Run {run_id} has no {name!r} among its {table}.")
-    return found[0]
+    return contents[0]
 
 
 def delete_content(db: sqlite3.Connection, table: str, run_id: str, name: str) -> None:
@@ -150,7 +157,8 @@ def delete_content(db: sqlite3.Connection, table: str, run_id: str, name: str) -
 
 def begin_save(db: sqlite3.Connection, caller: Caller) -> None:
     """List the parts that this ``save()`` is about to deliver, each in a call of its own."""
-    data, options = caller.data, caller.save_options
+    data = caller.data
+    options = caller.save_options
     run_id = data.experiment_id
     # From here on a child answers for itself.
     db.execute("DELETE FROM pending WHERE part = ? AND name = ?", [CHILDREN, run_id])
@@ -174,9 +182,9 @@ def begin_save(db: sqlite3.Connection, caller: Caller) -> None:
             delete_content(db, "files", run_id, name)
 
 
-def expect(db: sqlite3.Connection, run_id: str, part: str, name: str = "") -> None:
-    """Count the run as incomplete until this part has arrived."""
-    db.execute("INSERT OR IGNORE INTO pending VALUES (?, ?, ?)", [run_id, part, name])
+def expect(db: sqlite3.Connection, run_id: str, awaited: str, name: str = "") -> None:
+    """Count the run as incomplete until the ``awaited`` part has arrived."""
+    db.execute("INSERT OR IGNORE INTO pending VALUES (?, ?, ?)", [run_id, awaited, name])
 
 
 def expect_analysis(db: sqlite3.Connection, caller: Caller) -> bool:
@@ -187,9 +195,11 @@ def expect_analysis(db: sqlite3.Connection, caller: Caller) -> bool:
     return ANALYSIS in column(db, "SELECT part FROM pending WHERE run_id = ?", run_id)
 
 
-def arrived(db: sqlite3.Connection, run_id: str, part: str, name: str = "") -> None:
-    """Stop waiting for this part."""
-    db.execute("DELETE FROM pending WHERE (run_id, part, name) = (?, ?, ?)", [run_id, part, name])
+def arrived(db: sqlite3.Connection, run_id: str, awaited: str, name: str = "") -> None:
+    """Stop waiting for the ``awaited`` part."""
+    db.execute(
+        "DELETE FROM pending WHERE (run_id, part, name) = (?, ?, ?)", [run_id, awaited, name]
+    )
 
 
 def missing_parts(db: sqlite3.Connection) -> dict[str, list[str]]:
@@ -203,8 +213,8 @@ def missing_parts(db: sqlite3.Connection) -> dict[str, list[str]]:
         {"part": CHILDREN},
     )
     missing = defaultdict(list)
-    for run_id, part in rows:
-        missing[run_id].append(part)
+    for run_id, awaited in rows:
+        missing[run_id].append(awaited)
     return dict(missing)
 
 
