@@ -17,8 +17,9 @@ def ibm_service(account: str | None) -> Any:
     try:
         return QiskitRuntimeService(name=account)
     except AccountNotFoundError:
+        named = f" {account!r}" if account else ""
         raise ValueError(
-            f"There is no saved IBM account{f' {account!r}' if account else ''}; save one with "
+            f"There is no saved IBM account{named}; save one with "
             "QiskitRuntimeService.save_account."
         ) from None
 
@@ -46,8 +47,11 @@ def fake_backend(name: str) -> BackendV2:
             .removesuffix("v2")
         )
 
-    classes = {n: c for n, c in vars(fake_provider).items() if isinstance(c, type)}
-    known = {plain(n): c for n, c in classes.items() if issubclass(c, BackendV2)}
+    known = {
+        plain(class_name): member
+        for class_name, member in vars(fake_provider).items()
+        if isinstance(member, type) and issubclass(member, BackendV2)
+    }
     if plain(name) not in known:
         raise ValueError(
             f"There is no fake backend {name!r}; choose from {', '.join(sorted(known))}."
@@ -58,15 +62,18 @@ def fake_backend(name: str) -> BackendV2:
 def best_pair(backend: BackendV2) -> tuple[int, int]:
     """Return the coupler with the least gate and readout error."""
     device = Device(backend.target, tuple(range(backend.num_qubits)))
-    gates = [gate for edge in device.edges if (gate := device.native_gate(*edge))]
+    gates = list(filter(None, (device.native_gate(a, b) for a, b in device.edges)))
     if not gates:
         raise ValueError(f"{backend.name} has no two-qubit gate.")
 
     def error(gate: tuple[str, tuple[int, int]]) -> float:
-        parts = [gate, *(("measure", (q,)) for q in gate[1])]
-        return sum(device.reported("error", *part) or 0 for part in parts)
+        name, pair = gate
+        errors = [device.reported("error", name, pair)]
+        errors += [device.reported("error", "measure", [q]) for q in pair]
+        return sum(reported or 0 for reported in errors)
 
-    return min(gates, key=error)[1]
+    _, best = min(gates, key=error)
+    return best
 
 
 def best_qubit(backend: BackendV2) -> int:

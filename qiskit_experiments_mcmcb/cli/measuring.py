@@ -28,7 +28,8 @@ DEFAULT_FAKE = "FakePittsburgh"
 _DEFAULT_DATABASE = Path("results.db")
 #: What a calibration does not report. The paper's MCMs flip a qubit in 0 by 0.0009, on a side of
 #: the projection that nobody knows, so half is put on each. The leakage is a typical transmon's.
-_EXCITATION, _LEAKAGE = 0.0009, 0.0006
+_EXCITATION = 0.0009
+_LEAKAGE = 0.0006
 _TYPICAL_MCM = {
     "excitation_before": _EXCITATION / 2,
     "excitation_after": _EXCITATION / 2,
@@ -42,7 +43,8 @@ _TYPICAL_MCM = {
 def run_gate(options: Namespace) -> None:
     """Learn one two-qubit gate."""
     device, backend = _device(options, **_TYPICAL_MCM)
-    gate, qubits = standard_gate(options.gate), list(options.qubits or backends.best_pair(device))
+    gate = standard_gate(options.gate)
+    qubits = list(options.qubits or backends.best_pair(device))
     experiment = CliffordMCMCycleBenchmark(
         qubits,
         gate,

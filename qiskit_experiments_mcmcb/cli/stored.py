@@ -34,12 +34,16 @@ def _run_id(service: SQLiteExperimentService, start: str | None) -> str:
         ids = tables.column(db, "SELECT id FROM runs ORDER BY rowid")
         children = set(tables.column(db, "SELECT child_id FROM children"))
     if start is None:
-        if not (whole := [own for own in ids if own not in children]):
+        top_level = [run_id for run_id in ids if run_id not in children]
+        if not top_level:
             raise ValueError(f"{service.path} holds no runs.")
-        return whole[-1]
-    if len(found := [own for own in ids if own.startswith(start.lower())]) != 1:
-        raise ValueError(f"{len(found)} runs have an id that begins with {start!r}; list has them.")
-    return found[0]
+        return top_level[-1]
+    matches = [run_id for run_id in ids if run_id.startswith(start.lower())]
+    if len(matches) != 1:
+        raise ValueError(
+            f"{len(matches)} runs have an id that begins with {start!r}; list has them."
+        )
+    return matches[0]
 
 
 def list_runs(options: Namespace) -> None:
@@ -47,7 +51,8 @@ def list_runs(options: Namespace) -> None:
     filters = _filter_flags(options)
     runs = _open(options).runs(**filters)
     if runs.empty:
-        print(f"{options.file} holds no {'such ' * bool(filters)}runs.")
+        absent = "such runs" if filters else "runs"
+        print(f"{options.file} holds no {absent}.")
         return
     columns = ["experiment_id", "experiment_type", "backend", "results", "bad", "complete"]
     table: pd.DataFrame = runs[columns].assign(
@@ -80,7 +85,10 @@ def analyze_runs(options: Namespace) -> None:
     if options.jobs:
         sources += map(backends.ibm_service(options.account).job, options.jobs)
     service = SQLiteExperimentService(options.file, create=not options.runs and bool(sources))
-    for start in options.runs or [None] * (not sources):
+    starts = options.runs or []
+    if not starts and not sources:
+        starts = [None]  # the run saved last
+    for start in starts:
         sources.append(ExperimentData.load(_run_id(service, start), service))
     try:
         data = analyze(sources, **output.analysis_flags(options))
@@ -102,7 +110,8 @@ def export_runs(options: Namespace) -> None:
         raise ValueError(f"'{path}' ends in neither .csv nor .json; name its --format.")
     if ending in FORMATS and ending != form:
         raise ValueError(f"--format {form} contradicts the ending of '{path}'.")
-    service, filters = _open(options), _filter_flags(options)
+    service = _open(options)
+    filters = _filter_flags(options)
     if options.runs:
         filters["experiment_id"] = [_run_id(service, start) for start in options.runs]
     print(f"Wrote {export_results(service, path, form, **filters)} results to {path}")

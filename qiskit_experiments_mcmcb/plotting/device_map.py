@@ -26,7 +26,8 @@ def device_map(table: pd.DataFrame, couplers: Sequence[Sequence[int]]) -> Figure
     """Draw a survey's table: asymmetry, infidelity, readout error, quality and both errors."""
     surveyed = {q for pair in table.qubits for q in pair}
     nearby = [edge for edge in couplers if surveyed.intersection(edge)]
-    lattice = _Lattice(sorted({(min(e), max(e)) for e in (*nearby, *table.qubits)}))
+    edges = {(min(edge), max(edge)) for edge in (*nearby, *table.qubits)}
+    lattice = _Lattice(sorted(edges))
     width, height = lattice.inches_per_coupler * lattice.extent
     size = 2 * max(width + 0.4, 4.0), 3 * (max(height, 0.9) + 1.25)
     figure = Figure(figsize=size, layout="constrained")
@@ -44,12 +45,13 @@ def device_map(table: pd.DataFrame, couplers: Sequence[Sequence[int]]) -> Figure
         lattice.draw(axes, title)
 
     good = table[table.quality == "good"]
-    real = good.pair_asymmetry.abs() > SIGNIFICANT * good.pair_asymmetry_error
-    lattice.colour_couplers(asymmetry, good[real], "pair_asymmetry")
-    if len(unseen := good.qubits[~real & good.pair_asymmetry.notna()]):
-        label = f"within {SIGNIFICANT:.1f}σ of 0 ({len(unseen)})"
-        lattice.lines(asymmetry, unseen, color=_GREY, label=label)
-        _legend_below(asymmetry, under_bar=bool(real.any()))
+    significant = good.pair_asymmetry.abs() > SIGNIFICANT * good.pair_asymmetry_error
+    lattice.colour_couplers(asymmetry, good[significant], "pair_asymmetry")
+    symmetric = good.qubits[~significant & good.pair_asymmetry.notna()]
+    if len(symmetric):
+        label = f"within {SIGNIFICANT:.1f}σ of 0 ({len(symmetric)})"
+        lattice.lines(asymmetry, symmetric, color=_GREY, label=label)
+        _legend_below(asymmetry, under_bar=bool(significant.any()))
     lattice.colour_couplers(infidelity, good, "process_infidelity")
     # The two errors share a scale, so that they can be compared.
     both = ["statistical_error", "systematic_error"]
@@ -71,7 +73,8 @@ class _Lattice:
     """The qubits' places on the page, in units of a coupler's length."""
 
     def __init__(self, edges: list[tuple[int, int]]):
-        self._edges, self._place = edges, _layout(edges)
+        self._edges = edges
+        self._place = _layout(edges)
         self._points = np.array(list(self._place.values()))
         self.extent = np.ptp(self._points, axis=0) + 1
         # This scale leaves room for a qubit's number.
@@ -85,7 +88,8 @@ class _Lattice:
         font_size = 0.48 * self._dot_area**0.5
         for qubit, (x, y) in self._place.items():
             axes.text(x, y, str(qubit), ha="center", va="center", size=font_size, zorder=4)
-        low, high = self._points.min(axis=0) - 0.5, self._points.max(axis=0) + 0.5
+        low = self._points.min(axis=0) - 0.5
+        high = self._points.max(axis=0) + 0.5
         axes.set(title=title, aspect="equal", xlim=(low[0], high[0]), ylim=(low[1], high[1]))
         axes.set_anchor("N")
         axes.set_axis_off()
@@ -99,13 +103,15 @@ class _Lattice:
     def colour_couplers(
         self, axes: Axes, table: pd.DataFrame, column: str, scale_of: Sequence[str] = ()
     ) -> None:
-        if len(rows := table[table[column].notna()]):
+        rows = table[table[column].notna()]
+        if len(rows):
             scale = rows[list(scale_of) or column].abs().to_numpy(dtype=float)
             values = rows[column].abs().to_numpy(dtype=float)
             _bar_below(axes, self.lines(axes, rows.qubits, array=values, norm=_norm(scale)))
 
     def colour_qubits(self, axes: Axes, by_qubit: pd.Series) -> None:
-        if len(values := by_qubit.to_numpy(dtype=float)):
+        values = by_qubit.to_numpy(dtype=float)
+        if len(values):
             x, y = np.transpose([self._place[q] for q in by_qubit.index])
             style: dict[str, Any] = {"cmap": "YlOrRd", "norm": _norm(values), "alpha": 0.7}
             _bar_below(axes, axes.scatter(x, y, 1.3 * self._dot_area, values, zorder=3, **style))
@@ -128,35 +134,44 @@ def _bar_below(axes: Axes, coloured: ScalarMappable) -> None:
 
 
 def _legend_below(axes: Axes, under_bar: bool = False) -> None:
-    where = {"bbox_to_anchor": (0, 0), "bbox_transform": _below(axes, 0.35 * under_bar)}
+    inches = 0.35 if under_bar else 0.0
+    where = {"bbox_to_anchor": (0, 0), "bbox_transform": _below(axes, inches)}
     axes.legend(loc="upper center", ncols=3, frameon=False, fontsize=9, **where)
 
 
 def _norm(values: np.ndarray) -> Normalize:
+    """Return a log scale up to the largest value, which spans a factor of 10 to 300."""
     high = max(np.nanmax(values), 1e-5)
-    return LogNorm(min(max(np.nanmin(values), high / 300), high / 10), high, clip=True)
+    low = min(max(np.nanmin(values), high / 300), high / 10)
+    return LogNorm(low, high, clip=True)
 
 
 def _layout(edges: list[tuple[int, int]]) -> dict[int, np.ndarray]:
-    """Place the qubits so that distances on the page follow distances along couplers."""
+    """Place the qubits so that distances on the page follow distances d along couplers.
+
+    Classical scaling gives a start: centring −d²/2 makes it the matrix of the points' dot products,
+    whose two leading eigenvectors are x and y. Stress majorisation then evens out the couplers'
+    lengths. Each other qubit j proposes the place at the distance d_ij from itself towards i, and
+    i moves halfway to the mean of those, weighted by 1/d_ij².
+    """
     qubits, ends = np.unique(edges, return_inverse=True)
     n = len(qubits)
     graph = np.zeros((n, n))
-    graph[tuple(ends.reshape(-1, 2).T)] = 1
+    first_ends, second_ends = ends.reshape(-1, 2).T
+    graph[first_ends, second_ends] = 1
     apart = csgraph.shortest_path(graph, directed=False)
     apart[np.isinf(apart)] = apart[np.isfinite(apart)].max() + 1
+
     centring = np.eye(n) - 1 / n
-    strengths, vectors = np.linalg.eigh(-centring @ apart**2 @ centring / 2)
-    points = vectors[:, [-1, -2]] * np.sqrt(np.maximum(strengths[[-1, -2]], 0))
-    # Stress majorisation evens out the couplers' lengths.
+    eigenvalues, eigenvectors = np.linalg.eigh(-centring @ apart**2 @ centring / 2)
+    leading = [-1, -2]  # eigh sorts upwards
+    points = eigenvectors[:, leading] * np.sqrt(np.maximum(eigenvalues[leading], 0))
+
     weights = 1 / np.maximum(apart, 1) ** 2 - np.eye(n)
     for _ in range(200):
-        offsets = points[:, None] - points
-        goals = (
-            points
-            + offsets * (apart / np.maximum(np.linalg.norm(offsets, axis=2), 1e-9))[..., None]
-        )
-        points = (
-            points + np.einsum("ij,ijk->ik", weights, goals) / weights.sum(axis=1)[:, None]
-        ) / 2
+        offsets = points[:, None] - points  # axes: qubit i, qubit j, coordinate
+        on_page = np.maximum(np.linalg.norm(offsets, axis=2), 1e-9)
+        proposals = points + offsets * (apart / on_page)[..., None]
+        mean_proposal = np.einsum("ij,ijk->ik", weights, proposals) / weights.sum(axis=1)[:, None]
+        points = (points + mean_proposal) / 2
     return dict(zip(qubits.tolist(), points, strict=True))

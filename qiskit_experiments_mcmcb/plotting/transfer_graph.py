@@ -30,8 +30,8 @@ def draw_pattern_transfer_graph(gate: GateLike) -> Figure:
         raise ValueError(f"A gate of {parsed.num_qubits} qubits has too many patterns to draw.")
     graph = pattern_transfer_graph(gate)
     labels = defaultdict(list)
-    for u, v, label in graph.weighted_edge_list():
-        labels[u, v].append(label)
+    for source, target, label in graph.weighted_edge_list():
+        labels[source, target].append(label)
     angles = np.pi / 2 + 2 * np.pi * (np.arange(len(graph)) + 1) / len(graph)
     points = np.c_[np.cos(angles), np.sin(angles)]
 
@@ -48,17 +48,10 @@ def draw_pattern_transfer_graph(gate: GateLike) -> Figure:
             bbox={"boxstyle": "circle", "fc": "#EEEEEE"},
             size=13,
         )
-    for (u, v), names in labels.items():
-        text = ", ".join(names) if len(names) <= 3 else f"{len(names)} Paulis"
-        if u == v:
-            text = (
-                text
-                if len(names) > 9
-                else "\n".join(", ".join(names[k : k + 3]) for k in range(0, len(names), 3))
-            )
-            axes.text(
-                1.32 * points[u, 0], 1.32 * points[u, 1], f"↺ {text}", centred, color=_LEARNABLE
-            )
+    for (source, target), names in labels.items():
+        if source == target:
+            x, y = 1.32 * points[source]
+            axes.text(x, y, f"↺ {_caption(names, most_lines=3)}", centred, color=_LEARNABLE)
             continue
         style: dict[str, Any] = {
             "arrowstyle": "-|>",
@@ -67,13 +60,14 @@ def draw_pattern_transfer_graph(gate: GateLike) -> Figure:
         }
         axes.add_patch(
             FancyArrowPatch(
-                points[u], points[v], shrinkA=20, shrinkB=20, color=_UNLEARNABLE, **style
+                points[source], points[target], shrinkA=20, shrinkB=20, color=_UNLEARNABLE, **style
             )
         )
         if len(labels) <= 25:
-            along = points[v] - points[u]
-            middle = points[u] + along / 2 + 0.1 * np.array([along[1], -along[0]])
+            along = points[target] - points[source]
+            middle = points[source] + along / 2 + 0.1 * np.array([along[1], -along[0]])
             box = {"fc": "white", "ec": "none", "pad": 1}
+            text = _caption(names, most_lines=1)
             axes.text(middle[0], middle[1], text, centred, color=_UNLEARNABLE, bbox=box, size=9)
     axes.plot([], [], "s", color=_LEARNABLE, label="learnable by standard CB")
     axes.plot([], [], "s", color=_UNLEARNABLE, label="needs an MCM")
@@ -81,3 +75,9 @@ def draw_pattern_transfer_graph(gate: GateLike) -> Figure:
     axes.set(xlim=(-1.6, 1.6), ylim=(min(points[:, 1].min(), 0) - 0.55, 1.55))
     axes.set_axis_off()
     return figure
+
+
+def _caption(names: list[str], most_lines: int) -> str:
+    """List some Paulis with three on a line, or give their number if they do not fit."""
+    lines = [", ".join(names[k : k + 3]) for k in range(0, len(names), 3)]
+    return "\n".join(lines) if len(lines) <= most_lines else f"{len(names)} Paulis"
