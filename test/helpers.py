@@ -1,5 +1,7 @@
 """Noise and shortcuts that the tests of the experiments share."""
 
+from pathlib import Path
+
 import numpy as np
 from qiskit import QuantumCircuit
 from qiskit.circuit import Delay, Measure, Parameter
@@ -9,10 +11,10 @@ from qiskit.transpiler import InstructionProperties, Target
 from qiskit_experiments.framework import ExperimentData
 
 from qiskit_experiments_mcmcb import CliffordMCMCycleBenchmark, DeviceNoise, MCMSimulator, analyze
+from test.transmons import REFERENCE
+from test.truth import dense_fidelities
 
-from .transmons import REFERENCE
-from .truth import dense_fidelities
-
+FROZEN = Path(__file__).parent / "frozen"
 #: No two of a CX's, CZ's or ECR's paired fidelities are equal under this channel.
 CHANNEL = {
     "IX": 0.004,
@@ -75,6 +77,10 @@ def analysed(circuits, **options):
     data = ExperimentData()
     data.add_data(list(circuits))
     return analyze(data, **{"plot": False, **options})
+
+
+def counts_only(data):
+    return [{key: value for key, value in datum.items() if key != "memory"} for datum in data]
 
 
 def rows(data, name="pauli_fidelity"):

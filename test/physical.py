@@ -6,7 +6,7 @@ from qiskit import QuantumCircuit
 from qiskit.circuit.library import CZGate
 from qiskit.quantum_info import Clifford, Pauli
 
-from .transmons import LABELS, REFERENCE, Transmons
+from test.transmons import LABELS, REFERENCE, Transmons
 
 #: Relaxation and dephasing act during the CZ, and depolarising makes up its infidelity of 0.003.
 PHYSICAL = Transmons(

@@ -5,8 +5,7 @@ import pytest
 from qiskit.circuit.library import CZGate
 
 import qiskit_experiments_mcmcb as mcmcb
-
-from .helpers import assert_close
+from test.helpers import assert_close
 
 API, OPTIONS, README = (
     (Path(__file__).parents[1] / name).read_text(encoding="utf-8")

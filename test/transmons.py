@@ -14,7 +14,7 @@ import numba
 import numpy as np
 from scipy.linalg import expm
 
-from .lindblad import GATE_SECONDS, at, cz_superoperator
+from test.lindblad import GATE_SECONDS, at, cz_superoperator
 
 PAULIS = {
     "I": np.eye(2),

@@ -6,7 +6,7 @@ from qiskit.exceptions import QiskitError
 from qiskit.providers import BackendV2, JobStatus, JobV1, Options
 from qiskit.result import Result
 
-from .transmons import Circuits
+from test.transmons import Circuits
 
 
 class Job(JobV1):

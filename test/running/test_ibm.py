@@ -1,0 +1,232 @@
+"""IBM's own client, against a stand-in for its service."""
+
+import gzip
+import json
+import socket
+
+import pytest
+from qiskit import QuantumCircuit
+from qiskit.circuit.library import CZGate
+from qiskit_experiments.framework import ExperimentData, ParallelExperiment
+from qiskit_ibm_runtime import SamplerV2
+from qiskit_ibm_runtime.api.exceptions import RequestsApiError
+from qiskit_ibm_runtime.fake_provider import FakeMiami, FakeTorino
+
+from qiskit_experiments_mcmcb import (
+    CliffordMCMCycleBenchmark,
+    ConsistentNoiseModel,
+    MCMSimulator,
+    analyze,
+    device_survey,
+    survey_table,
+)
+from qiskit_experiments_mcmcb.running import data as downloads
+from qiskit_experiments_mcmcb.running import sending
+from test.helpers import (
+    CHANNEL,
+    FROZEN,
+    OTHER_CHANNEL,
+    PULSE_ERROR,
+    assert_close,
+    assert_recovered,
+    noise,
+    rows,
+)
+from test.truth import dense_fidelities
+
+pytest.importorskip("qiskit_ibm_runtime.executor_sampler.prepare")
+from test.ibm_service import Service
+
+PAIR = (1, 2)
+TRUTH = dense_fidelities(CZGate(), {("cz", (0, 1)): CHANNEL}, PULSE_ERROR)
+SIZE = {"paulis": ["XI", "XZ"], "depths": [2, 8, 20], "num_samples": 10, "seed": 1}
+
+
+@pytest.fixture(scope="module")
+def fake():
+    return FakeTorino()
+
+
+@pytest.fixture
+def service(fake, monkeypatch):
+    monkeypatch.setattr(socket.socket, "connect", lambda *_: pytest.fail("the network was used"))
+    monkeypatch.setattr(downloads, "DOWNLOAD_WAITS", (0, 0))
+    monkeypatch.setattr(sending, "RATE_LIMIT_WAITS", (0, 0))
+    errors = {("cz", PAIR): CHANNEL, ("cz", (5, 6)): OTHER_CHANNEL}
+    device = noise(gate_errors=errors, flip_before=0.0)
+    return Service(fake, MCMSimulator(device, target=fake.target, seed=1))
+
+
+def cz(service, **options):
+    experiment = CliffordMCMCycleBenchmark(PAIR, CZGate(), backend=service.backend, **SIZE)
+    experiment.set_experiment_options(**options)
+    experiment.analysis.set_options(plot=False)
+    return experiment
+
+
+def test_mitigation_goes_up_as_a_template_with_the_benchmarks_decoupling(service):
+    options = {"paulis": None, "dynamical_decoupling": True, "calibrate_all_bases": True}
+    model = ConsistentNoiseModel(cz(service, **options).run(analysis=None, shots=500))
+    circuit = QuantumCircuit(2, 1)
+    circuit.h([0, 1])
+    circuit.cz(0, 1)
+    circuit.measure(0, 0)
+    value = model.mitigate(circuit, "XI", service.backend, parity=[0], shots=500, seed=1)
+    assert_close(value, 1, 0.01)
+
+
+def test_templates_go_up_and_the_jobs_alone_are_enough(service):
+    experiment = cz(service, max_circuits=45)
+    data = experiment.run(shots=200)
+    assert_recovered(rows(data), TRUTH, 0.003)
+    assert sorted(datum["metadata"]["index"] for datum in data.data()) == list(range(90))
+    for number, upload in enumerate(service.uploads):
+        # Each job has half of the twirls of every setting and depth.
+        assert service.twirls(number) == [5] * 9
+        assert upload["tags"] == [data.experiment_id]
+    expected = pytest.approx([value.n for value in rows(data).value])
+    jobs = [service.job(job_id) for job_id in data.job_ids]
+    again = analyze(jobs, plot=False)
+    assert [value.n for value in rows(again).value] == expected
+    assert again.job_ids == data.job_ids and again.start_datetime.year == 2026
+    plain = ExperimentData(experiment=experiment)
+    plain.add_jobs(jobs)
+    assert [value.n for value in rows(experiment.analysis.run(plain)).value] == expected
+
+
+def test_a_survey_and_a_stock_composite(service):
+    survey = device_survey(service.backend, [PAIR, (5, 6)], **SIZE)
+    survey.analysis.set_options(plot=False)
+    data = survey.run(shots=200)
+    other = dense_fidelities(CZGate(), {("cz", (0, 1)): OTHER_CHANNEL}, PULSE_ERROR)
+    for table in (rows(data), rows(analyze(data.jobs(), plot=False))):
+        assert_recovered(table[:2], TRUTH, 0.003)
+        assert_recovered(table[2:], other, 0.003)
+    assert len(service.program(0).items) == 9 and len(survey_table(data)) == 2
+    composite = ParallelExperiment([cz(service)], backend=service.backend)
+    assert_recovered(rows(composite.run(shots=200)), TRUTH, 0.003)
+    assert len(service.program(1).items) == 90
+
+
+def test_the_default_cz_uploads_little(fake):
+    service = Service(fake)
+    CliffordMCMCycleBenchmark(PAIR, CZGate(), seed=1).run(service.backend, analysis=None)
+    (upload,) = service.uploads
+    assert upload["bytes"] < 800_000
+
+
+@pytest.mark.parametrize("own_sampler", [False, True])
+def test_run_options_reach_the_service(fake, own_sampler):
+    service, options = Service(fake), {"rep_delay": 5e-5, "max_execution_time": 60, "shots": 7}
+    sampler = SamplerV2(service.backend, options={"environment": {"job_tags": ["lab"]}})
+    before = repr(sampler.options)
+    arguments = {"sampler": sampler} if own_sampler else {}
+    data = cz(service).run(analysis=None, job_tags=["x"], **arguments, **options)
+    (upload,) = service.uploads
+    assert upload["params"]["options"]["rep_delay"] == 5e-5 and upload["cost"] == 60
+    assert upload["tags"] == [*["lab"] * own_sampler, "x", data.experiment_id]
+    assert service.program(0).shots == 7 and service.dry_runs == [False]
+    assert repr(sampler.options) == before
+
+
+def test_a_dry_run_is_one_and_is_not_analysed(service):
+    with pytest.warns(UserWarning, match="dry run"):
+        data = cz(service).run(dry_run=True).block_for_results()
+    assert service.dry_runs == [True] and data.analysis_results(dataframe=True).empty
+
+
+def test_jobs_are_cut_to_the_time_that_they_may_take(fake):
+    service = Service(fake)
+    experiment = cz(service)
+    for options, limit in (({"max_execution_time": 4}, 4), ({"shots": 100_000}, 3602)):
+        experiment.set_run_options(**{"max_execution_time": None, "rep_delay": 5e-4, **options})
+        service.uploads.clear()
+        experiment.run(analysis=None).block_for_results()
+        assert len(service.uploads) == experiment.plan().num_jobs > 1
+        for number, program in enumerate(map(service.program, range(len(service.uploads)))):
+            each = zip(program.circuits.to_python(), service.twirls(number), strict=True)
+            seconds = sum((c.estimate_duration(fake.target) + 5e-4) * n for c, n in each)
+            assert 2 + program.shots * seconds < limit
+
+
+@pytest.mark.parametrize(
+    ("run_options", "sampler_options", "message"),
+    [
+        ({"meas_level": 1}, None, "meas_level=1"),
+        ({"init_qubits": False}, None, "init_qubits=False"),
+        ({"rep_delay": 250}, None, "rep_delay.*not 250"),
+        ({"shots": 10**6}, None, "shots=1000000 is outside"),
+        ({"max_execution_time": 2}, None, "max_execution_time=2"),
+        ({"seed_simulator": 1}, None, "cannot apply the run option seed_simulator=1"),
+        ({"rep_dealy": 1e-4}, {}, "cannot apply the run option rep_dealy"),
+        ({}, {"execution": {"meas_type": "kerneled"}}, "'kerneled'"),
+        ({}, {"execution": {"init_qubits": False}}, "init_qubits=False"),
+        ({}, {"execution": {"rep_delay": 1.0}}, "rep_delay.*not 1.0"),
+    ],
+)
+def test_what_cannot_be_applied_is_refused_before_any_job(
+    service, run_options, sampler_options, message
+):
+    sampler = None if sampler_options is None else SamplerV2(service.backend, sampler_options)
+    with pytest.raises(ValueError, match=message):
+        cz(service).run(sampler=sampler, **run_options)
+    assert not service.attempts
+
+
+@pytest.mark.parametrize("option", [{"dry_run": True}, {"job_tags": ["x"]}, {"meas_level": 1}])
+def test_a_stock_composite_refuses_what_it_would_drop(service, option):
+    composite = ParallelExperiment([cz(service)], backend=service.backend)
+    with pytest.raises(ValueError, match=next(iter(option))):
+        composite.run(shots=100, **option)
+    with pytest.raises(ValueError, match="rep_delay"):
+        composite.run(sampler=SamplerV2(service.backend), shots=100, rep_delay=1e-4)
+    assert not service.attempts
+
+
+def test_an_mcm_that_resets_is_refused(service):
+    with pytest.raises(ValueError, match="'measure_reset' resets"):
+        cz(service, mcm_instruction="measure_reset")
+
+
+def test_the_plan_counts_usage_as_ibm_does(fake):
+    experiment = CliffordMCMCycleBenchmark(PAIR, CZGate(), backend=fake, **SIZE)
+    lengths = [c.estimate_duration(fake.target) for c in experiment._transpiled_circuits()]
+    reset = max(fake.target["reset"][(q,)].duration for q in PAIR)
+    for delay, sent in ((None, 250e-6), (0, 0), (1e-4, 1e-4)):
+        experiment.set_run_options(rep_delay=delay)
+        usage = 2 + 100 * sum(length + reset + sent for length in lengths)
+        assert experiment.plan().qpu_seconds == pytest.approx(usage)
+
+
+def test_a_simulator_made_from_a_device_has_its_delay():
+    device, experiment = FakeMiami(), CliffordMCMCycleBenchmark([0, 1], CZGate())
+    seconds = experiment.plan(MCMSimulator.from_backend(device)).qpu_seconds
+    assert seconds == experiment.plan(device).qpu_seconds > 1950 * 100 * 4e-3
+
+
+def test_a_download_is_tried_again_and_then_by_analyze(service):
+    service.outages = {"job-0": 2, "job-1": 3}
+    data = cz(service, max_circuits=30).run(shots=300)
+    assert rows(data).note.str.startswith("30 of 90 circuits are missing").all()
+    assert_recovered(rows(data), TRUTH, 0.003)
+    assert not rows(analyze(data)).note.str.contains("missing").any()
+
+
+def test_a_limit_on_the_rate_of_jobs_is_waited_out(service):
+    service.refusals = dict.fromkeys([2, 3], RequestsApiError("Too Many Requests", 429))
+    assert len(cz(service, max_circuits=45).run().block_for_results().data()) == 90
+    assert (service.attempts, len(service.uploads)) == (4, 2)
+
+
+def test_an_interruption_leaves_the_jobs_and_their_data(service):
+    service.refusals = {3: KeyboardInterrupt()}
+    with pytest.raises(KeyboardInterrupt, match=r"2 of 3 jobs.*'job-0', 'job-1'") as caught:
+        cz(service, max_circuits=30).run(shots=300)
+    assert_recovered(rows(analyze(caught.value.experiment_data)), TRUTH, 0.003)
+
+
+@pytest.mark.parametrize("name", ["bound circuits", "templates", "survey templates"])
+def test_the_frozen_results_of_jobs(service, name):
+    path = FROZEN / "job_results_v1.json.gz"
+    service.results["old"] = json.loads(gzip.decompress(path.read_bytes()))[name]
+    assert_recovered(rows(analyze(service.job("old"), plot=False))[:2], TRUTH, 0.005)

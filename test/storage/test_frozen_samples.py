@@ -1,0 +1,117 @@
+"""Data that earlier releases have stored."""
+
+import gzip
+import json
+import shutil
+
+import pytest
+from qiskit.qpy import QPY_VERSION
+from qiskit_experiments.framework import ExperimentData, ExperimentDecoder
+
+from qiskit_experiments_mcmcb import SQLiteExperimentService, analyze
+from qiskit_experiments_mcmcb.design.design import Design
+from qiskit_experiments_mcmcb.storage.records import ShotRecords
+from test.helpers import CX_TRUTH, FROZEN, analysed, assert_close, assert_recovered, rows
+from test.storage.round_trips import experiments, loaded
+
+
+def test_the_frozen_metadata_of_a_settled_run():
+    path = FROZEN / "circuit_metadata_v1_settling.json.gz"
+    circuits = json.loads(gzip.decompress(path.read_bytes()))
+    design = Design.decode(circuits[0]["metadata"]["design"])
+    assert (design.settling_time, design.mcm_instruction) == (4e-7, "measure")
+    assert_close(rows(analysed(circuits), "mcm_fidelity").value.item(), 1 - 2 * 0.01, 0.003)
+
+
+def test_the_frozen_options_of_a_monitored_run(tmp_path):
+    path = shutil.copy(FROZEN / "shot_records_v2_options.sqlite", tmp_path)
+    service = SQLiteExperimentService(path)
+    table = rows(analyze(ExperimentData.load(service.runs().experiment_id.item(), service)))
+    assert set(table.assumption) == {"clean_ground_state"} and set(table.estimator) == {"decay"}
+    assert_recovered(table, CX_TRUTH, 0.003)
+
+
+def frozen(name):
+    return json.loads(gzip.decompress((FROZEN / name).read_bytes()), cls=ExperimentDecoder)
+
+
+def frozen_run(name):
+    data = ExperimentData()
+    data.add_data(frozen("circuit_metadata_v1.json.gz")[name])
+    return analyze(data, plot=False)
+
+
+@pytest.mark.parametrize("name", ["mcm protocol", "sparse", "local", "direct", "postselected"])
+def test_version_1_metadata_of_gates(name):
+    table = rows(frozen_run(name))
+    assert set(table.quality) == {"good"}
+    truth = {**CX_TRUTH, **{label: CX_TRUTH[label + "I"] for label in "XYZ"}}
+    for label, row in table.iterrows():
+        key = "I" + label if [c.index for c in row.components] == [0] else label
+        assert_close(row.value, truth[key], 0.03)
+
+
+@pytest.mark.parametrize("name", ["mcm", "markov"])
+def test_version_1_metadata_of_mcms(name):
+    assert_close(rows(frozen_run(name), "readout_error").value.item(), 0.011, 0.002)
+
+
+def test_version_1_configurations():
+    for old, new in zip(frozen("experiments_v1.json.gz"), experiments(), strict=True):
+        assert type(old) is type(new) and old.circuits() == new.circuits()
+
+
+def test_version_1_shot_records_in_a_database(tmp_path):
+    path = shutil.copy(FROZEN / "shot_records_v1.sqlite", tmp_path)
+    service = SQLiteExperimentService(path)
+    data = ExperimentData.load(service.runs().experiment_id.item(), service)
+    assert_recovered(rows(data), CX_TRUTH, 0.005)
+    assert_recovered(rows(analyze(data, estimator="decay", plot=False)), CX_TRUTH, 0.005)
+    assert len(data.artifacts("curve_data").data) > 0
+
+
+def test_version_1_shot_records_open_whole_and_are_saved_as_version_2(tmp_path):
+    path = shutil.copy(FROZEN / "shot_records_v1.sqlite", tmp_path)
+    service = SQLiteExperimentService(path)
+    old = ExperimentData.load(service.runs().experiment_id.item(), service)
+    shots = old.metadata["shot_records"].data
+    assert sorted(datum["metadata"]["index"] for datum in shots) == list(range(len(shots)))
+    assert len({sum(datum["counts"].values()) for datum in shots}) == 1
+    again = analyze(old, plot=False)
+    assert_recovered(rows(again), CX_TRUTH, 0.005)
+    assert rows(again).note.str.contains("could not be tested").all()
+    again.service = service
+    again.save(suppress_errors=False)
+    stored = loaded(again, path).metadata["shot_records"]
+    assert stored.data == shots and stored.__json_encode__()["version"] == 2
+
+
+def test_version_2_shot_records_keep_the_order_of_the_shots(tmp_path):
+    service = SQLiteExperimentService(shutil.copy(FROZEN / "shot_records_v2.sqlite", tmp_path))
+    data = ExperimentData.load(service.runs().experiment_id.item(), service)
+    table = rows(analyze(data, plot=False))
+    assert table.note.str.contains("drifts during the run").all()
+    assert_recovered(table, CX_TRUTH, 0.005)
+
+
+def test_newer_versions_are_refused():
+    data = ExperimentData()
+    datum = frozen("circuit_metadata_v1.json.gz")["mcm"][0]
+    data.add_data({**datum, "metadata": {**datum["metadata"], "mcmcb": 2}})
+    with pytest.raises(ValueError, match=r"version 2.*Upgrade"):
+        analyze(data)
+    with pytest.raises(ValueError, match=r"version 3.*Upgrade"):
+        ShotRecords.__json_decode__({"version": 3, "packed": ""})
+
+
+@pytest.mark.skipif(QPY_VERSION < 18, reason="a later Qiskit wrote the sample's circuits")
+def test_version_1_experiments_in_a_database(tmp_path, caplog):
+    service = SQLiteExperimentService(shutil.copy(FROZEN / "experiment_v1.sqlite", tmp_path))
+    run_id = service.runs().experiment_id.item()
+    old = ExperimentData.load(run_id, service).experiment
+    assert (
+        old.circuits() == experiments()[1].circuits() and old.analysis.options.estimator == "decay"
+    )
+    service.file_upload(run_id, "experiment.json", {"version": 2})
+    newer = ExperimentData.load(run_id, service)
+    assert newer.experiment is None and len(rows(newer)) == 2 and "later release" in caplog.text
