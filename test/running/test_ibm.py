@@ -1,7 +1,5 @@
 """IBM's own client, against a stand-in for its service."""
 
-import gzip
-import json
 import socket
 
 import pytest
@@ -22,6 +20,7 @@ from qiskit_experiments_mcmcb import (
 )
 from qiskit_experiments_mcmcb.running import data as downloads
 from qiskit_experiments_mcmcb.running import sending
+from test.frozen_checks import assert_pinned, assert_read_exactly
 from test.helpers import (
     CHANNEL,
     FROZEN,
@@ -32,6 +31,7 @@ from test.helpers import (
     noise,
     rows,
 )
+from test.stored_formats import circuits_in_job, read_json
 from test.truth import dense_fidelities
 
 pytest.importorskip("qiskit_ibm_runtime.executor_sampler.prepare")
@@ -227,6 +227,10 @@ def test_an_interruption_leaves_the_jobs_and_their_data(service):
 
 @pytest.mark.parametrize("name", ["bound circuits", "templates", "survey templates"])
 def test_the_frozen_results_of_jobs(service, name):
-    path = FROZEN / "job_results_v1.json.gz"
-    service.results["old"] = json.loads(gzip.decompress(path.read_bytes()))[name]
-    assert_recovered(rows(analyze(service.job("old"), plot=False))[:2], TRUTH, 0.005)
+    service.results["old"] = text = read_json(FROZEN / "job_results_v1.json.gz")[name]
+    data = analyze(service.job("old"), plot=False)
+    assert_recovered(rows(data)[:2], TRUTH, 0.005)
+    assert_pinned(data, name)
+    parts = data.metadata.get("component_metadata", [data.metadata])
+    for about, circuits in zip(parts, circuits_in_job(text, "old"), strict=True):
+        assert_read_exactly(about["shot_records"], circuits)

@@ -51,6 +51,9 @@ def test_frozen_sample_loads(path):
     assert data.child_data(1).figure(0).figure == svg("day 1")
     assert data.artifacts("decays").data["depths"].tolist() == [0, 1, 2, 3]
     assert service.query(qubits=[4, 5], pauli="ZZ").lower.tolist() == [0.97]
+    for run, qubits in zip([data, *data.child_data()], [(0, 1), (2, 3), (4, 5)], strict=True):
+        assert contents(run)["results"] == contents(make_run(qubits=qubits))["results"]
+        assert (run.backend_name, run.metadata["physical_qubits"]) == ("alpha", list(qubits))
     assert contents(ExperimentData.load(saved(data).experiment_id, service)) == contents(data)
 
 

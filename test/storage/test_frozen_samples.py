@@ -3,32 +3,23 @@
 import gzip
 import json
 import shutil
+import struct
 
+import numpy as np
 import pytest
 from qiskit.qpy import QPY_VERSION
 from qiskit_experiments.framework import ExperimentData, ExperimentDecoder
+from uncertainties import covariance_matrix
 
 from qiskit_experiments_mcmcb import SQLiteExperimentService, analyze
 from qiskit_experiments_mcmcb.design.design import Design
 from qiskit_experiments_mcmcb.storage.records import ShotRecords
+from test.frozen_checks import assert_pinned, assert_read_exactly
 from test.helpers import CX_TRUTH, FROZEN, analysed, assert_close, assert_recovered, rows
 from test.storage.round_trips import experiments, loaded
+from test.stored_formats import circuits_in_database, read_json, select
 
-
-def test_the_frozen_metadata_of_a_settled_run():
-    path = FROZEN / "circuit_metadata_v1_settling.json.gz"
-    circuits = json.loads(gzip.decompress(path.read_bytes()))
-    design = Design.decode(circuits[0]["metadata"]["design"])
-    assert (design.settling_time, design.mcm_instruction) == (4e-7, "measure")
-    assert_close(rows(analysed(circuits), "mcm_fidelity").value.item(), 1 - 2 * 0.01, 0.003)
-
-
-def test_the_frozen_options_of_a_monitored_run(tmp_path):
-    path = shutil.copy(FROZEN / "shot_records_v2_options.sqlite", tmp_path)
-    service = SQLiteExperimentService(path)
-    table = rows(analyze(ExperimentData.load(service.runs().experiment_id.item(), service)))
-    assert set(table.assumption) == {"clean_ground_state"} and set(table.estimator) == {"decay"}
-    assert_recovered(table, CX_TRUTH, 0.003)
+DATABASES = ["shot_records_v1", "shot_records_v2", "shot_records_v2_options", "experiment_v1"]
 
 
 def frozen(name):
@@ -59,6 +50,8 @@ def test_version_1_metadata_of_mcms(name):
 def test_version_1_configurations():
     for old, new in zip(frozen("experiments_v1.json.gz"), experiments(), strict=True):
         assert type(old) is type(new) and old.circuits() == new.circuits()
+        assert [c.metadata for c in old.circuits()] == [c.metadata for c in new.circuits()]
+        assert old.physical_qubits == new.physical_qubits and old.run_options.shots == 17
 
 
 def test_version_1_shot_records_in_a_database(tmp_path):
@@ -112,6 +105,75 @@ def test_version_1_experiments_in_a_database(tmp_path, caplog):
     assert (
         old.circuits() == experiments()[1].circuits() and old.analysis.options.estimator == "decay"
     )
+    assert old.run_options.shots == 17
     service.file_upload(run_id, "experiment.json", {"version": 2})
     newer = ExperimentData.load(run_id, service)
     assert newer.experiment is None and len(rows(newer)) == 2 and "later release" in caplog.text
+
+
+def test_the_frozen_metadata_of_a_settled_run():
+    circuits = read_json(FROZEN / "circuit_metadata_v1_settling.json.gz")
+    design = Design.decode(circuits[0]["metadata"]["design"])
+    assert (design.settling_time, design.mcm_instruction) == (4e-7, "measure")
+    assert_close(rows(analysed(circuits), "mcm_fidelity").value.item(), 1 - 2 * 0.01, 0.003)
+
+
+def test_the_frozen_options_of_a_monitored_run(tmp_path):
+    path = shutil.copy(FROZEN / "shot_records_v2_options.sqlite", tmp_path)
+    service = SQLiteExperimentService(path)
+    table = rows(analyze(ExperimentData.load(service.runs().experiment_id.item(), service)))
+    assert set(table.assumption) == {"clean_ground_state"} and set(table.estimator) == {"decay"}
+    assert_recovered(table, CX_TRUTH, 0.003)
+
+
+@pytest.mark.parametrize(
+    "name",
+    ["mcm protocol", "sparse", "local", "direct", "postselected", "mcm", "markov", "settling"],
+)
+def test_version_1_circuits_are_read_bit_for_bit(name):
+    def circuits():
+        if name == "settling":
+            return read_json(FROZEN / "circuit_metadata_v1_settling.json.gz")
+        return read_json(FROZEN / "circuit_metadata_v1.json.gz")[name]
+
+    data = analysed(circuits())
+    assert_read_exactly(data.metadata["shot_records"], circuits())
+    assert_pinned(data, name)
+
+
+def opened(name, folder):
+    service = SQLiteExperimentService(shutil.copy(FROZEN / f"{name}.sqlite", folder))
+    return ExperimentData.load(service.runs().experiment_id.item(), service)
+
+
+@pytest.mark.parametrize("name", DATABASES)
+def test_stored_shots_are_read_bit_for_bit(name, tmp_path):
+    old, circuits = opened(name, tmp_path), circuits_in_database(FROZEN / f"{name}.sqlite")
+    assert_read_exactly(old.metadata["shot_records"], circuits)
+    again = analyze(old, plot=False)
+    assert_read_exactly(again.metadata["shot_records"], circuits)
+    assert_pinned(again, name)
+
+
+@pytest.mark.parametrize("name", DATABASES)
+def test_stored_results_are_read_to_the_last_digit_with_their_correlations(name, tmp_path):
+    table = opened(name, tmp_path).analysis_results(columns="all", dataframe=True)
+    stored = select(
+        FROZEN / f"{name}.sqlite",
+        "SELECT id, name, components, quality, extra, nominal, std_dev, error_terms FROM results",
+    )
+    assert sorted(table.result_id) == sorted(row[0] for row in stored)
+    table, values, terms = table.set_index("result_id"), [], []
+    for result_id, result, components, quality, extra, nominal, std_dev, packed in stored:
+        row = table.loc[result_id]
+        assert (row["name"], row.quality) == (result, quality)
+        assert list(map(str, row.components)) == json.loads(components)
+        plain = {k: x for k, x in json.loads(extra).items() if isinstance(x, str | int | float)}
+        assert {key: row[key] for key in plain} == plain
+        if packed:
+            assert (row.value.n, row.value.s) == (nominal, pytest.approx(std_dev, rel=1e-12))
+            values.append(row.value)
+            terms.append(dict(struct.iter_unpack("<id", packed)))
+    covariance = [[sum(x * b.get(k, 0) for k, x in a.items()) for b in terms] for a in terms]
+    assert len(values) > 5
+    assert np.array(covariance_matrix(values)) == pytest.approx(np.array(covariance), abs=1e-16)
