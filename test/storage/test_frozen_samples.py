@@ -173,7 +173,7 @@ def test_stored_results_are_read_to_the_last_digit_with_their_correlations(name,
         if packed:
             assert (row.value.n, row.value.s) == (nominal, pytest.approx(std_dev, rel=1e-12))
             values.append(row.value)
-            terms.append(dict(struct.iter_unpack("<id", packed)))
+            terms.append(dict(struct.iter_unpack("<Id", packed)))
     covariance = [[sum(x * b.get(k, 0) for k, x in a.items()) for b in terms] for a in terms]
     assert len(values) > 5
     assert np.array(covariance_matrix(values)) == pytest.approx(np.array(covariance), abs=1e-16)
