@@ -38,7 +38,7 @@ from test.helpers import (
     random_circuit,
     rows,
 )
-from test.transmons import CASES, REFERENCE, Circuits, Transmons, in_stretches
+from test.transmons import CASES, LABELS, REFERENCE, UNLEARNABLE, Circuits, Transmons, in_stretches
 from test.truth import dense_expectation, dense_fidelities
 
 SIZE = {"protocol": "monitored", "depths": [2, 16, 64], "num_samples": 12}
@@ -267,3 +267,22 @@ def test_the_layers_flips_are_taken_out_of_the_range(both_pairs):
 def test_mcms_that_are_not_twirled():
     data = analysed(cz(twirl_measurements=False).run([REFERENCE], 300, 1))
     assert_recovered(rows(data), REFERENCE.fidelities, 1.5e-4)
+
+
+def test_monitored_error_bars_match_the_scatter():
+    seeds, fidelities, splits = range(16), [], []
+    for seed in seeds:
+        experiment = CliffordMCMCycleBenchmark(
+            [0, 1], CZGate(), seed=seed, **{**SIZE, "depths": [2, 16, 48]}
+        )
+        value = rows(analysed(Circuits(experiment.circuits()).run([REFERENCE], 100, seed))).value
+        off = {label: value[label] - REFERENCE.fidelities[label] for label in LABELS}
+        fidelities += off.values()
+        splits += [off[a] - off[b] for a, b in zip(UNLEARNABLE[:4], UNLEARNABLE[4:], strict=True)]
+    # A run's n pulls, with the correlations ρ, count as n² / Σρ² independent ones. Over 100 runs
+    # that is 9.5 for the 15 fidelities, and 3.5 for the differences within the 4 unlearnable pairs.
+    # The r.m.s. of N independent pulls has the standard error 1 / √(2N). Three of those are
+    # allowed on either side: 0.17 and 0.28.
+    for deviations, independent in ((fidelities, 9.5), (splits, 3.5)):
+        rms = np.sqrt(np.mean([(x.n / x.s) ** 2 for x in deviations]))
+        assert rms == pytest.approx(1, abs=3 / np.sqrt(2 * independent * len(seeds)))
