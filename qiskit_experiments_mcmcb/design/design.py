@@ -12,25 +12,12 @@ from itertools import combinations
 
 from . import paulis
 from .gate import CliffordGate, Step
-from .models import (
-    MAX_FULL_QUBITS,
-    MAX_ORBIT,
-    FullModel,
-    Key,
-    LocalModel,
-    SparseModel,
-    Terms,
-    combine,
-)
+from .models import MAX_FULL_QUBITS, MAX_ORBIT, FullModel, LocalModel, SparseModel
+from .parameters import Kind, Parameter, Terms, combine, each_alone, mcm_leaks
+from .protocols import MCM, Protocol, protocol_named
 from .settings import Orbit, Passage, PauliPath, Setting, orbits, paths
 
-PROTOCOLS = ("mcm", "monitored", "standard", "postselected", "direct")
 MODELS = ("full", "local", "sparse")
-
-
-def leak_keys(measured: tuple[int, ...], qubit: int) -> tuple[Key, Key]:
-    """Name log(1 − the chance to leak in an MCM), for a qubit in 0 and for one in 1."""
-    return ("leak_from_0", measured, qubit), ("leak_from_1", measured, qubit)
 
 
 @dataclass(frozen=True)
@@ -45,7 +32,7 @@ class Design:
     gate: CliffordGate | None = None
     measured: tuple[int, ...] = ()
     chosen: tuple[int, ...] | None = None
-    protocol: str = "mcm"
+    protocol: Protocol = MCM
     model_name: str = "full"
     edges: tuple[tuple[int, int], ...] = ()
     twirled: bool = True
@@ -60,6 +47,7 @@ class Design:
         """Write the design as compressed JSON, for circuit metadata."""
         optional = ("mcm", "settling_time")
         fields = {name: x for name, x in asdict(self).items() if name not in optional or x}
+        fields["protocol"] = self.protocol.name
         if self.chosen is not None:
             fields["chosen"] = [paulis.to_label(p, self.num_qubits) for p in self.chosen]
         text = json.dumps(fields, separators=(",", ":"))
@@ -75,7 +63,9 @@ class Design:
         if fields["chosen"] is not None:
             fields["chosen"] = tuple(map(paulis.from_label, fields["chosen"]))
         fields["edges"] = tuple(map(tuple, fields["edges"]))
-        fields["qubits"], fields["measured"] = tuple(fields["qubits"]), tuple(fields["measured"])
+        fields["qubits"] = tuple(fields["qubits"])
+        fields["measured"] = tuple(fields["measured"])
+        fields["protocol"] = protocol_named(fields["protocol"])
         return cls(**fields)
 
     @property
@@ -83,10 +73,14 @@ class Design:
         """The width of the experiment."""
         return len(self.qubits)
 
+    def physical(self, places: Iterable[int]) -> tuple[int, ...]:
+        """Translate places in the experiment to the device's qubits."""
+        return tuple(self.qubits[place] for place in places)
+
     @property
     def mcm_instruction(self) -> str:
         """The backend's name of the MCMs."""
-        return next((part for part in self.mcm.split(", ") if part != "decoupled"), "") or "measure"
+        return next((word for word in self.mcm.split(", ") if word != "decoupled"), "") or "measure"
 
     @property
     def decoupled(self) -> bool:
@@ -96,14 +90,14 @@ class Design:
     @property
     def has_twirled_mcms(self) -> bool:
         """Whether every MCM is twirled and all its readings count, so that its noise is Pauli."""
-        return self.protocol in ("mcm", "monitored") and self.twirled
+        return self.protocol.feeds_forward and self.twirled
 
     def twirls_mcms(self, setting: Setting) -> bool:
         """Tell whether a setting's MCMs are twirled.
 
         When monitored, the MCMs alone always are: without a gate no qubit would ever be in 1.
         """
-        return self.twirled or (self.protocol == "monitored" and not setting.turns)
+        return self.twirled or (self.protocol.monitors and not setting.turns)
 
     @cached_property
     def model(self) -> FullModel:
@@ -166,7 +160,7 @@ class Design:
             starts = [paulis.pattern([q]) for q in range(self.num_qubits)]
         elif setting.kind != "standard":
             starts = [x for x in starts if self.block_of(x)]
-        if self.protocol == "monitored" and setting.measured:  # a layer's idle qubits are not read
+        if self.protocol.monitors and setting.measured:  # a layer's idle qubits are not read
             starts = [x for x in starts if not x & ~paulis.pattern(setting.measured)]
         return paths(setting, self.gate, starts)
 
@@ -201,41 +195,50 @@ class Design:
         the Pauli meets ends the signal.
         With neither a gate nor an MCM, a passage costs the fidelity of a layer of one-qubit gates.
         """
-        parts = []
+        factors = []
         for passage in passages:
-            parts.append(self.model.terms(passage.beta))
+            factors.append(self.model.terms(passage.beta))
             if measured:
-                parts.append({("mcm", measured, part): 1 for part in self._split(passage.at_mcm)})
+                factors += self._mcm_terms(measured, passage)
             elif not passage.beta:
-                parts.append({("layer", q): 1 for q in paulis.qubits_of(passage.at_mcm)})
-            for q in paulis.qubits_of(passage.feed_forward):
-                sign = -1 if paulis.letter(passage.at_mcm, q) else 1
-                parts.append({("misread", measured, q): 1, ("post", measured, q): sign})
-            for pair in combinations(paulis.qubits_of(passage.feed_forward), 2):
-                if self.block_of(paulis.pattern(pair)):
-                    parts.append({("joint_misread", measured, pair): -2})
-            for q in (
-                paulis.qubits_of(self.met(passage) & paulis.pattern(measured)) if measured else ()
-            ):
-                parts.append(dict.fromkeys(leak_keys(measured, q), 0.5))
-        return combine(parts)
+                on = paulis.qubits_of(passage.at_mcm)
+                factors.append({Parameter(Kind.LAYER, qubit=q): 1 for q in on})
+        return combine(factors)
 
-    def joint_misread_keys(self, measured: tuple[int, ...]) -> list[Key]:
-        """Name log(1 − 2m) for each two measured qubits of a block, which m misreads together."""
-        blocks = (sorted(set(block).intersection(measured)) for block in self.model.blocks)
-        return [
-            ("joint_misread", measured, pair) for own in blocks for pair in combinations(own, 2)
-        ]
+    def _mcm_terms(self, measured: tuple[int, ...], passage: Passage) -> list[Terms]:
+        by_block = self._split(passage.at_mcm)
+        factors = each_alone(Parameter(Kind.MCM, measured, pauli=pauli) for pauli in by_block)
+        fed_forward = paulis.qubits_of(passage.feed_forward)
+        for q in fed_forward:
+            # The reading ends a Z that δ has charged for both sides, or starts one that it has not.
+            post = -1 if paulis.letter(passage.at_mcm, q) else 1
+            factors.append(
+                {Parameter(Kind.MISREAD, measured, q): 1, Parameter(Kind.POST, measured, q): post}
+            )
+        for pair in map(paulis.pattern, combinations(fed_forward, 2)):
+            if self.block_of(pair):
+                factors.append({Parameter(Kind.JOINT_MISREAD, measured, pauli=pair): -2})
+        for q in paulis.qubits_of(self.met(passage) & paulis.pattern(measured)):
+            factors.append(dict.fromkeys(mcm_leaks(measured, q), 0.5))  # twirled: 0 or 1 alike
+        return factors
+
+    def joint_misreads(self, measured: tuple[int, ...]) -> list[Parameter]:
+        """List the joint misreads of each two measured qubits that are in one block."""
+        pairs: list[tuple[int, int]] = []
+        for block in self.model.blocks:
+            pairs += combinations(sorted(set(block).intersection(measured)), 2)
+        return [Parameter(Kind.JOINT_MISREAD, measured, pauli=paulis.pattern(p)) for p in pairs]
 
     def cycle_terms(self, setting: Setting, passages: Sequence[Passage]) -> Terms:
         """Return :meth:`terms` with the excess that a gate has after the last round's MCM."""
-        of_beta = self.orbits(setting)
-        excess: list[Terms] = [{of_beta[p.beta].key: 1} for p in passages if p.beta in of_beta]
+        orbit_of = self.orbits(setting)
+        excess = each_alone(orbit_of[p.beta].excess for p in passages if p.beta in orbit_of)
         return combine([self.terms(setting.measured, passages), *excess])
 
     def met(self, passage: Passage) -> int:
         """Return the qubits that a Pauli is on at any moment of a cycle."""
-        met, pauli = paulis.support(passage.at_mcm) | passage.feed_forward, passage.beta
+        met = paulis.support(passage.at_mcm) | passage.feed_forward
+        pauli = passage.beta
         if pauli and self.model_name != "sparse":  # a layer has no moments between its gates
             for step in reversed(self.model.gate.steps):
                 if after := paulis.restrict(pauli, step.qubits):
@@ -245,5 +248,25 @@ class Design:
 
     def spam_terms(self, start: int, end: int) -> Terms:
         """Return the logarithm of the factor from preparation and from the last readout."""
-        ends = (("preparation", start), ("readout", end))
-        return {(kind, part): 1 for kind, x in ends for part in self._split(x)}
+        prepared = [Parameter(Kind.PREPARATION, pauli=pattern) for pattern in self._split(start)]
+        read = [Parameter(Kind.READOUT, pauli=pattern) for pattern in self._split(end)]
+        return dict.fromkeys(prepared + read, 1)
+
+    def describe(self, parameter: Parameter) -> str:
+        """Name a parameter for people."""
+        kind, pauli = parameter.kind, parameter.pauli
+        if kind is Kind.LOCAL:
+            return f"gate {parameter.step} {paulis.to_label(pauli, 2)}"
+        name = kind.value
+        if parameter.measured:
+            shown = ",".join(map(str, self.physical(parameter.measured[:4])))
+            name += f"({shown}…)" if len(parameter.measured) > 4 else f"({shown})"
+        if kind is Kind.EXCESS:
+            return f"{name} {'*'.join(map(self.label, parameter.orbit))}"
+        if kind is Kind.JOINT_MISREAD:
+            return f"{name} qubits {list(self.physical(paulis.qubits_of(pauli)))}"
+        if kind in (Kind.PREPARATION, Kind.READOUT):
+            return f"{name} {self.label(pauli * paulis.Z)}"
+        if pauli:
+            return f"{name} {self.label(pauli)}"
+        return f"{name} qubit {self.qubits[parameter.qubit]}"

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
+from functools import lru_cache
 from itertools import product, zip_longest
 
 import numpy as np
@@ -18,10 +19,24 @@ from .design import Design
 from .gate import CliffordGate
 from .local import apply_turn
 from .models import SparseModel
-from .planner import plan_gate
+from .planner import calibrations, plan_gate, with_pairs
 from .settings import Setting
 
 _BASES = (paulis.Z, paulis.X, paulis.Y)
+
+
+@lru_cache(maxsize=16)
+def gate_settings(design: Design, all_bases: bool) -> list[Setting]:
+    """Return all the settings of a gate's benchmark; ``all_bases`` is ``calibrate_all_bases``."""
+    settings = plan_layer(design) if design.model_name == "sparse" else plan_gate(design)
+    if not settings:
+        labels = [design.label(beta) for beta in design.model.wanted]
+        raise ValueError(
+            f"protocol={design.protocol.name!r} can learn nothing about {labels}; use 'mcm'."
+        )
+    if design.protocol.monitors:
+        settings = with_pairs(settings)
+    return settings + calibrations(design, settings, all_bases)
 
 
 def plan_layer(design: Design) -> list[Setting]:
@@ -35,11 +50,11 @@ def plan_layer(design: Design) -> list[Setting]:
     for kind in ("standard", "interleaved"):
         lists = ([s for s in plans[g][1:] if s.kind == kind] for g in gates.values())
         for row in zip_longest(*lists):
-            parts = {
+            by_block = {
                 block: setting or (plans[gate][0] if kind == "standard" else _resting(gate))
                 for (block, gate), setting in zip(gates.items(), row, strict=True)
             }
-            settings.append(_joint_setting(kind, n, parts))
+            settings.append(_joint_setting(kind, n, by_block))
     return settings
 
 
@@ -75,18 +90,18 @@ def _resting(gate: CliffordGate) -> Setting:
     return Setting.in_z("interleaved", n, (("0" * n, _undoing_turn(gate)),))
 
 
-def _joint_setting(kind: str, num_qubits: int, parts: dict[tuple[int, ...], Setting]) -> Setting:
-    period = math.lcm(*(len(part.turns) for part in parts.values()))
+def _joint_setting(kind: str, num_qubits: int, by_block: dict[tuple[int, ...], Setting]) -> Setting:
+    period = math.lcm(*(len(setting.turns) for setting in by_block.values()))
     digits = np.full((period, 2, num_qubits), "0")
-    for block, part in parts.items():
-        turns = [[list(turn) for turn in slot] for slot in part.turns]
+    for block, setting in by_block.items():
+        turns = [[list(turn) for turn in slot] for slot in setting.turns]
         digits[:, :, block] = turns * (period // len(turns))
     return Setting(
         kind,
         num_qubits,
-        sum(paulis.embed(part.basis, block) for block, part in parts.items()),
+        sum(paulis.embed(setting.basis, block) for block, setting in by_block.items()),
         tuple(("".join(enter), "".join(leave)) for enter, leave in digits),
-        tuple(sorted(block[q] for block, part in parts.items() for q in part.measured)),
+        tuple(sorted(block[q] for block, setting in by_block.items() for q in setting.measured)),
     )
 
 

@@ -2,32 +2,30 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 from . import paulis
 from .gate import CliffordGate
-
-#: A parameter of the linear system: its kind, and what it belongs to.
-Key = tuple[Any, ...]
-#: A linear combination of parameters.
-Terms = dict[Key, float]
+from .parameters import Kind, Parameter, Terms, combine, each_alone
 
 #: The widest gate for which all 4^n fidelities can be learned.
 MAX_FULL_QUBITS = 4
 #: The longest orbit of a Pauli whose product is measured and reported.
 MAX_ORBIT = 8
+#: A longer orbit's product may follow from shorter cycles; the search for it ends here.
+_MAX_SPLIT_ORBIT = 1000
 
 
-def combine(parts: Iterable[Terms], factor: float = 1) -> Terms:
-    """Add linear combinations up, and scale the sum."""
-    total: Terms = {}
-    for part in parts:
-        for key, coefficient in part.items():
-            total[key] = total.get(key, 0) + coefficient
-    return {key: factor * value for key, value in total.items() if value}
+def symmetric_split(gate: CliffordGate, beta: int, terms: Callable[[int], Terms]) -> Terms:
+    """Return the convention that stands for an unlearnable log λ_β without a gauge.
+
+    It is the mean of the ``terms`` of the unlearnable Paulis in β's orbit, whose product standard
+    CB learns. For a CZ, λ_XI and λ_XZ both become √(λ_XI λ_XZ).
+    """
+    orbit = [pauli for pauli in gate.orbit(beta, _MAX_SPLIT_ORBIT) or () if gate.mismatch(pauli)]
+    return combine(map(terms, orbit), 1 / len(orbit)) if orbit else {Parameter(Kind.UNKNOWN): 1}
 
 
 @dataclass(frozen=True)
@@ -61,7 +59,7 @@ class FullModel:
         return paulis.all_on(self.num_qubits)
 
     def _expand(self, beta: int) -> Terms:
-        return {("gate", beta): 1}
+        return {Parameter(Kind.GATE, pauli=beta): 1}
 
     def terms(self, beta: int) -> Terms:
         """Return log λ_β of the whole gate."""
@@ -125,19 +123,18 @@ class LocalModel(FullModel):
             pauli ^= paulis.embed(before ^ after, step.qubits)
             if len(step.qubits) == 2:
                 if after:
-                    terms["local", index, after] = 1
+                    terms[Parameter(Kind.LOCAL, pauli=after, step=index)] = 1
                 index += 1
         return terms
 
     @cached_property
-    def parts(self) -> list[Channel]:
+    def gate_channels(self) -> list[Channel]:
         """The channel of each two-qubit gate, in order."""
-        return [
-            Channel(
-                step.qubits, step.alone, tuple({("local", k, p): 1} if p else {} for p in range(16))
-            )
-            for k, step in enumerate(self.gate.entangling_steps)
-        ]
+        channels = []
+        for index, step in enumerate(self.gate.entangling_steps):
+            fidelities = (Parameter(Kind.LOCAL, pauli=pauli, step=index) for pauli in range(1, 16))
+            channels.append(Channel(step.qubits, step.alone, ({}, *each_alone(fidelities))))
+        return channels
 
 
 class SparseModel(FullModel):
@@ -169,18 +166,19 @@ class SparseModel(FullModel):
             if len(paulis.qubits_of(p)) == len(region)
         ]
         # The generators that anticommute with each letter on each qubit.
-        self._clashes: dict[tuple[int, int], set[Key]] = {}
+        self._clashes: dict[tuple[int, int], set[Parameter]] = {}
         for generator in self.generators:
+            rate = Parameter(Kind.RATE, pauli=generator)
             for q in paulis.qubits_of(generator):
                 for other in {paulis.X, paulis.Y, paulis.Z} - {paulis.letter(generator, q)}:
-                    self._clashes.setdefault((other, q), set()).add(("rate", generator))
+                    self._clashes.setdefault((other, q), set()).add(rate)
         super().__init__(gate, chosen)
 
     def _all(self) -> list[int]:
         return self.generators
 
     def _expand(self, beta: int) -> Terms:
-        clashing: set[Key] = set()
+        clashing: set[Parameter] = set()
         for q in paulis.qubits_of(beta):
             clashing ^= self._clashes[paulis.letter(beta, q), q]
         return dict.fromkeys(sorted(clashing), -2)

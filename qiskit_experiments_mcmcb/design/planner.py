@@ -18,9 +18,11 @@ from . import paulis
 from .design import Design
 from .gate import CliffordGate
 from .local import apply_turn
-from .models import MAX_ORBIT, combine
+from .models import MAX_ORBIT
 from .packing import absorb, demand, turns_of
-from .settings import PauliPath, Setting, single_passage
+from .parameters import combine
+from .protocols import Scheme
+from .settings import Setting, single_passage
 from .span import Span
 
 Cycle = tuple[int, ...]
@@ -28,32 +30,35 @@ Cycle = tuple[int, ...]
 
 def plan_gate(design: Design, given: Sequence[Setting] = ()) -> list[Setting]:
     """Return the settings with a gate that the design needs beyond those ``given``."""
-    span = Span()
+    protocol, span = design.protocol, Span()
     for setting in given:
         add_to_span(design, span, setting)
-    if design.protocol == "direct":
-        return _open_settings(design, span, "direct")
-    standard = _standard_settings(design, span, _cycles(design))
-    if design.protocol == "monitored":
-        if design.num_qubits == 2:  # measuring each fidelity costs less than linking them does
-            span = Span()
-            for beta in design.model.probes:
-                if not design.model.gate.mismatch(beta):
-                    span.add(design.model.terms(beta))
-        return standard + _open_settings(design, span, "interleaved")
-    if design.num_qubits == 2 and design.chosen is None:
-        links = _unmet_links(design, [*given, *standard])
-        standard += _standard_settings(design, Span(), links)[:1]
-    if design.protocol == "standard":
+    standard = []
+    if protocol.standard_cycles:
+        standard = _standard_settings(design, span, _cycles(design))
+        if design.num_qubits == 2 and protocol.monitors:
+            # Measuring each unlearnable fidelity costs less than linking them does.
+            span = _learnable_span(design)
+        elif design.num_qubits == 2 and design.chosen is None:
+            links = _unmet_links(design, [*given, *standard])
+            standard += _standard_settings(design, Span(), links)[:1]
+    if protocol.closing_kind is None:
         return standard
-    before = span.copy()
-    interleaved = _open_settings(design, span, "interleaved")
-    if design.protocol == "postselected":
-        pairs = [
-            tuple(p.passages[0].beta for p in postselected_pair(design, s)) for s in interleaved
-        ]
-        standard += _standard_settings(design, before, pairs)
-    return standard + interleaved
+    of_standard = span.copy()
+    closing = _open_settings(design, span, protocol.closing_kind)
+    if protocol.scheme is Scheme.POSTSELECTION:  # which needs the product of each pair
+        pairs = [postselected_pair(design, setting) for setting in closing]
+        standard += _standard_settings(design, of_standard, pairs)
+    return standard + closing
+
+
+def _learnable_span(design: Design) -> Span:
+    """Return the span of the fidelities that standard CB learns one by one."""
+    span = Span()
+    for beta in design.model.probes:
+        if not design.model.gate.mismatch(beta):
+            span.add(design.model.terms(beta))
+    return span
 
 
 def with_pairs(settings: Iterable[Setting]) -> list[Setting]:
@@ -68,12 +73,12 @@ def with_pairs(settings: Iterable[Setting]) -> list[Setting]:
 def calibrations(design: Design, settings: Iterable[Setting], all_bases: bool) -> list[Setting]:
     """Return the settings without a gate that ``settings`` are compared with."""
     n = design.num_qubits
-    if design.protocol == "direct":
+    if design.protocol.scheme is Scheme.POINTS:
         return [Setting.in_z("readout", n)]
     found = []
     for measured in dict.fromkeys(s.measured for s in settings if s.measured):
         idle = [[q for q in block if q not in measured] for block in design.model.blocks]
-        width = max(map(len, idle)) if all_bases and design.protocol != "monitored" else 0
+        width = max(map(len, idle)) if all_bases and not design.protocol.monitors else 0
         if width > 3:
             raise ValueError(
                 f"calibrate_all_bases needs 3^{width} settings for an MCM with {width} "
@@ -85,7 +90,7 @@ def calibrations(design: Design, settings: Iterable[Setting], all_bases: bool) -
                 for q, letter in zip(qubits, letters, strict=False):
                     basis ^= paulis.single(letter ^ paulis.Z, q)
             found.append(Setting("mcm", n, basis, (), measured))
-    if found and design.protocol == "monitored":
+    if found and design.protocol.monitors:
         found.append(Setting.in_z("layer", n))
     return found
 
@@ -127,17 +132,19 @@ def plan_markov(design: Design) -> list[Setting]:
     return [Setting.in_z("interleaved", n, ((enter, leave),), design.measured)]
 
 
-def postselected_pair(design: Design, setting: Setting) -> tuple[PauliPath, PauliPath]:
-    """Return the paths of the pair that post-selection splits, the one without Z on it first."""
+def postselected_pair(design: Design, setting: Setting) -> Cycle:
+    """Return the two Paulis that post-selection splits, first the one that no MCM sees."""
     mask = paulis.pattern(setting.measured)
-    steady = {p.start: p for p in design.paths(setting) if len(p.passages) == 1}
+    steady = {path.start: path.passages[0] for path in design.paths(setting) if path.is_steady}
     if design.num_qubits != 2 or len(setting.measured) != 1 or len(steady) != 3:
         raise ValueError(
             "protocol='postselected' needs a two-qubit gate that leaves a Pauli of each qubit "
             f"alone, such as CX, CZ or ECR; {design.model.gate.name!r} is not one."
         )
-    first, second = (path for x, path in steady.items() if x != mask)
-    return (second, first) if paulis.support(first.passages[0].at_mcm) & mask else (first, second)
+    first, second = (passage for start, passage in steady.items() if start != mask)
+    if paulis.support(first.at_mcm) & mask:
+        return second.beta, first.beta
+    return first.beta, second.beta
 
 
 def add_to_span(design: Design, span: Span, setting: Setting) -> int:
@@ -231,7 +238,7 @@ def _open_settings(design: Design, span: Span, kind: str) -> list[Setting]:
     n, model, gate = design.num_qubits, design.model, design.model.gate
 
     def measured(beta: int) -> int:
-        if design.protocol == "monitored":
+        if design.protocol.monitors:
             return paulis.everywhere(n)
         return gate.mismatch(beta) if kind == "interleaved" else 0
 
@@ -255,7 +262,7 @@ def _open_settings(design: Design, span: Span, kind: str) -> list[Setting]:
         enter, leave = turns_of(absorb(absorb(demands[seed], demands, useful), fillers))
         settings.append(Setting.in_z(kind, n, ((enter, leave),), paulis.qubits_of(measured(beta))))
         for path in design.paths(settings[-1]):
-            if len(path.passages) == 1:
+            if path.is_steady:
                 span.add(model.terms(path.passages[0].beta))
     return settings
 

@@ -10,6 +10,7 @@ from typing import NamedTuple
 from . import paulis
 from .gate import CliffordGate
 from .local import apply_turn
+from .parameters import Kind, Parameter
 
 
 @dataclass(frozen=True)
@@ -97,6 +98,19 @@ class PauliPath:
     start: int
     passages: tuple[Passage, ...]
 
+    @property
+    def pattern(self) -> int:
+        """The qubits that it touches."""
+        pattern = self.start
+        for passage in self.passages:
+            pattern |= paulis.support(passage.at_mcm) | passage.feed_forward
+        return pattern
+
+    @property
+    def is_steady(self) -> bool:
+        """Whether it is the same Pauli after every cycle."""
+        return len(self.passages) == 1
+
     def end(self, depth: int) -> int:
         """Return the qubits whose last readout is part of the observable."""
         return self.passages[(depth - 1) % len(self.passages)].end if depth else self.start
@@ -113,14 +127,14 @@ class Orbit(NamedTuple):
     betas: tuple[int, ...]
 
     @property
-    def key(self) -> tuple[str, tuple[int, ...], tuple[int, ...]]:
+    def excess(self) -> Parameter:
         """The parameter of its excess after an MCM: the mean log factor on each of its passages."""
-        return "excess", self.measured, self.betas
+        return Parameter(Kind.EXCESS, self.measured, orbit=self.betas)
 
 
 def orbits(setting: Setting, observables: Iterable[PauliPath]) -> dict[int, Orbit]:
     """Return the orbit of each Pauli that an interleaved setting takes through the gate."""
-    steady = {path.start: path.passages[0] for path in observables if len(path.passages) == 1}
+    steady = {path.start: path.passages[0] for path in observables if path.is_steady}
     found = {}
     for start, passage in steady.items():
         patterns, following = [start], paulis.support(passage.at_mcm)

@@ -2,7 +2,11 @@
 
 from __future__ import annotations
 
-from .models import Key, Terms
+from collections.abc import Mapping
+from typing import Any
+
+#: Integer coefficients, by parameters or by any other keys that can be ordered.
+Combination = Mapping[Any, float]
 
 _PRIME = 2**61 - 1
 
@@ -11,7 +15,7 @@ class Span:
     """The span of integer combinations, kept by elimination modulo a large prime."""
 
     def __init__(self) -> None:
-        self._rows: dict[Key, dict[Key, int]] = {}
+        self._rows: dict[Any, dict[Any, int]] = {}
 
     def copy(self) -> Span:
         """Return a span that can grow apart from this one."""
@@ -19,7 +23,7 @@ class Span:
         other._rows = dict(self._rows)
         return other
 
-    def _remainder(self, terms: Terms) -> dict[Key, int]:
+    def _remainder(self, terms: Combination) -> dict[Any, int]:
         rest = {key: int(value) % _PRIME for key, value in terms.items()}
         while rest and (pivot := max(rest)) in self._rows:
             factor = rest[pivot]
@@ -30,10 +34,10 @@ class Span:
                     rest.pop(key, None)
         return rest
 
-    def __contains__(self, terms: Terms) -> bool:
+    def __contains__(self, terms: Combination) -> bool:
         return not self._remainder(terms)
 
-    def add(self, terms: Terms) -> bool:
+    def add(self, terms: Combination) -> bool:
         """Add a combination, and tell whether it was new."""
         if not (rest := self._remainder(terms)):
             return False

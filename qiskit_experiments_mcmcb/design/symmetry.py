@@ -18,7 +18,8 @@ from typing import NamedTuple
 from . import paulis
 from .design import Design
 from .gate import CliffordGate
-from .models import MAX_FULL_QUBITS, Terms, combine
+from .models import MAX_FULL_QUBITS
+from .parameters import Kind, Parameter, Terms, combine
 from .span import Span
 
 #: Among two-qubit Cliffords, only a CZ between one-qubit gates changes the pattern of 8 Paulis.
@@ -44,7 +45,9 @@ class Split(NamedTuple):
 def bare_terms(design: Design, beta: int) -> Terms:
     """Return log λ_β without the layer of one-qubit gates before the gate."""
     entering = paulis.qubits_of(design.model.gate.backward(beta))
-    return combine([design.model.terms(beta), {("layer", q): -1 for q in entering}])
+    return combine(
+        [design.model.terms(beta), {Parameter(Kind.LAYER, qubit=q): -1 for q in entering}]
+    )
 
 
 def splits(design: Design) -> list[Split]:
@@ -96,8 +99,10 @@ def missing_for_symmetry(design: Design) -> str | None:
         lack = "a native gate, and this experiment has only MCMs"
     elif not is_native(design.gate):
         lack = f"one native gate, and {design.gate.name!r} is composite"
-    elif design.protocol != "monitored":
-        lack = f"the error of the one-qubit layer, which protocol={design.protocol!r} leaves out"
+    elif not design.protocol.monitors:
+        lack = (
+            f"the error of the one-qubit layer, which protocol={design.protocol.name!r} leaves out"
+        )
     else:
         return None
     remedy = "use protocol='monitored'"

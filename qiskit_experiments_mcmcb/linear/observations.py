@@ -1,24 +1,50 @@
-"""What the data say about linear combinations of parameters, and results derived from that."""
+"""What the data say about linear combinations of parameters."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from enum import Enum, auto
+from typing import NamedTuple
 
 import numpy as np
-from uncertainties import UFloat, ufloat
-from uncertainties.core import AffineScalarFunc, LinearCombination
 
-from ..design.models import Terms
+from ..design.parameters import Terms
+
+
+class Role(Enum):
+    """What a row measures, which decides how a solution uses it."""
+
+    #: The factor that some cycles put on an observable.
+    FIDELITY = auto()
+    #: The same for cycles of one-qubit gates alone.
+    LAYER = auto()
+    #: A qubit's −log(1 + g), as the part of its log post that is measured; and its log(1 − v).
+    RELAXATION_AFTER = auto()
+    RELAXATION_BEFORE = auto()
+    MISREAD = auto()
+    JOINT_MISREAD = auto()
+    LEAK = auto()
+    #: Something that no fidelity rests on, such as how long a leak lasts.
+    DESCRIPTION = auto()
+    #: No measurement, but a choice of gauge.
+    GAUGE = auto()
 
 
 class Source(NamedTuple):
-    """Where a row comes from: a name, the pattern of its qubits, and what is wrong with it."""
+    """What a row is: a name, the pattern of its qubits, what is wrong with it, and its role."""
 
     label: str
     pattern: int
     problem: str | None = None
+    role: Role = Role.FIDELITY
+
+
+class Remark(NamedTuple):
+    """Something to say about the qubits of a pattern."""
+
+    pattern: int
+    text: str
 
 
 def first_problem(sources: Sequence[Source], pattern: int) -> str | None:
@@ -55,9 +81,21 @@ class Observations:
         """The standard errors."""
         return np.linalg.norm(self.influence, axis=1)
 
-    def measuring(self, *kinds: str) -> np.ndarray:
-        """Tell which rows are first of all about a parameter of one of these kinds."""
-        return np.array([any(key[0] in kinds for key in list(row)[:1]) for row in self.terms], bool)
+    def has_role(self, *roles: Role) -> np.ndarray:
+        """Tell which rows have one of some roles."""
+        return np.array([source.role in roles for source in self.sources], dtype=bool)
+
+    def touching(self, pattern: int) -> np.ndarray:
+        """Tell which rows are about any of the qubits of a pattern."""
+        return np.array([bool(source.pattern & pattern) for source in self.sources], dtype=bool)
+
+    def only(self, *roles: Role) -> Observations:
+        """Return the rows that have one of some roles."""
+        return self.select(self.has_role(*roles))
+
+    def without(self, *roles: Role) -> Observations:
+        """Return the other rows."""
+        return self.select(~self.has_role(*roles))
 
     def select(self, keep: np.ndarray) -> Observations:
         """Return some of the rows."""
@@ -70,14 +108,23 @@ class Observations:
             [self.sources[i] for i in rows],
         )
 
-    def replaced(self, places: list[int], rows: Observations) -> Observations:
-        """Return rows that are weighted one by one, with other measurements of some of them."""
-        arrays = [array.copy() for array in (self.values, self.influence, self.covariance)]
-        for array, new in zip(arrays, (rows.values, rows.influence, rows.covariance), strict=True):
-            array[places] = new
-        changed = dict(zip(places, rows.sources, strict=True))
-        sources = [changed.get(k, source) for k, source in enumerate(self.sources)]
-        return Observations(self.terms, arrays[0], arrays[1], arrays[2], sources)
+    def replaced(self, chosen: np.ndarray, rows: Observations) -> Observations:
+        """Return the rows with other measurements of those ``chosen``.
+
+        Unless that is all of them, they must be weighted one by one.
+        """
+        if chosen.all():
+            return rows
+        values, influence = self.values.copy(), self.influence.copy()
+        variances = self.covariance.copy()
+        values[chosen] = rows.values
+        influence[chosen] = rows.influence
+        variances[chosen] = rows.covariance
+        new = iter(rows.sources)
+        sources = [
+            next(new) if flag else old for flag, old in zip(chosen, self.sources, strict=True)
+        ]
+        return Observations(self.terms, values, influence, variances, sources)
 
     def given_zero(self, known: np.ndarray) -> Observations:
         """Return the other rows as they are once some rows are known to be exactly 0.
@@ -94,97 +141,14 @@ class Observations:
             covariance=self.covariance - gain @ self.covariance[known],
         ).select(~known)
 
-    def flagged(self, problem: str, pattern: int = -1) -> Observations:
-        """Return the rows with a problem noted on those that touch a pattern and have none yet."""
-        sources = [
-            source._replace(problem=source.problem or problem)
-            if source.pattern & pattern
-            else source
-            for source in self.sources
-        ]
+    def flagged(self, problems: Iterable[Remark]) -> Observations:
+        """Return the rows, each with the first problem of its qubits unless it has one already."""
+        sources = self.sources
+        for pattern, problem in problems:
+            sources = [
+                source._replace(problem=source.problem or problem)
+                if source.pattern & pattern
+                else source
+                for source in sources
+            ]
         return replace(self, sources=sources)
-
-
-@dataclass(frozen=True, eq=False)
-class Quantities:
-    """Estimates with their errors, and with two kinds of probe that linear maps carry along.
-
-    ``unknown`` is each one's response to random directions of the null space, and vanishes only if
-    the data determine it. ``suspect_influence`` is its response to the rows that have a problem.
-    """
-
-    values: np.ndarray
-    influence: np.ndarray
-    unknown: np.ndarray
-    suspect_influence: np.ndarray
-
-    @property
-    def errors(self) -> np.ndarray:
-        """The standard errors."""
-        return np.linalg.norm(self.influence, axis=1)
-
-    @property
-    def determined(self) -> np.ndarray:
-        """Which of the estimates the data determine."""
-        return np.abs(self.unknown).max(axis=1, initial=0) < 1e-6
-
-    @property
-    def rests_on_suspects(self) -> np.ndarray:
-        """Which estimates owe a quarter or more of their error to rows that have a problem."""
-        return np.linalg.norm(self.suspect_influence, axis=1) > self.errors / 4
-
-    @property
-    def _arrays(self) -> tuple[np.ndarray, ...]:
-        return self.values, self.influence, self.unknown, self.suspect_influence
-
-    def __add__(self, other: Quantities) -> Quantities:
-        return Quantities(*map(np.add, self._arrays, other._arrays))
-
-    def __sub__(self, other: Quantities) -> Quantities:
-        return Quantities(*map(np.subtract, self._arrays, other._arrays))
-
-    def select(self, index: Any) -> Quantities:
-        """Return some of the estimates, by a slice or a list of their places."""
-        return Quantities(*(array[index] for array in self._arrays))
-
-    def times(self, factors: np.ndarray) -> Quantities:
-        """Multiply each estimate by its factor. A factor of 0 leaves an exact, determined 0."""
-        parts = (factors[:, None] * array for array in self._arrays[1:])
-        return Quantities(factors * self.values, *parts)
-
-    def linear(self, matrix: Any, offset: float = 0.0) -> Quantities:
-        """Return ``offset + matrix @ self``."""
-        parts = (matrix @ part for part in (self.influence, self.unknown, self.suspect_influence))
-        return Quantities(offset + matrix @ self.values, *parts)
-
-    def affine(self, factor: float, offset: float = 0.0) -> Quantities:
-        """Return ``offset + factor * self``."""
-        return self.mapped(offset + factor * self.values, np.full(len(self.values), factor))
-
-    def exp(self) -> Quantities:
-        """Return the exponentials."""
-        values = np.exp(np.minimum(self.values, 50))
-        return self.mapped(values, values)
-
-    def mapped(self, values: np.ndarray, slopes: np.ndarray) -> Quantities:
-        """Return functions of one estimate each, given their values and derivatives."""
-        slopes = slopes[:, None]
-        return Quantities(
-            values, slopes * self.influence, self.unknown, slopes * self.suspect_influence
-        )
-
-
-def correlated(
-    values: np.ndarray, influence: np.ndarray, units: list[UFloat] | None = None
-) -> list[UFloat]:
-    """Return ufloats that share a variable of unit variance for each column of ``influence``."""
-    if units is None:
-        if 0 < len(values) < influence.shape[1]:
-            influence = np.linalg.qr(influence.T).R.T
-        units = [ufloat(0, 1) for _ in range(influence.shape[1])]
-    return [
-        AffineScalarFunc(value, LinearCombination(dict(zip(units, row, strict=True))))
-        if np.isfinite(value)
-        else ufloat(np.nan, np.nan)
-        for value, row in zip(values.tolist(), influence.tolist(), strict=True)
-    ]

@@ -10,9 +10,10 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from ..design.models import Key, Terms
+from ..design.parameters import Parameter, Terms
 from ..significance import freedom_of, threshold
-from .observations import Observations, Quantities, Source
+from .observations import Observations, Source
+from .quantities import Quantities
 
 #: Rows are weighted as if their errors were within this factor, which keeps the solve stable.
 _WEIGHT_RANGE = 1e3
@@ -21,7 +22,7 @@ _RIDGE = 1e-11
 _MAX_SUSPECTS = 64
 
 
-def to_matrix(rows: Sequence[Terms], columns: dict[Key, int]) -> sparse.csr_array:
+def to_matrix(rows: Sequence[Terms], columns: dict[Parameter, int]) -> sparse.csr_array:
     """Write linear combinations as a matrix, leaving out the keys that have no column."""
     places = np.fromiter(map(columns.get, chain.from_iterable(rows), repeat(-1)), int)
     values = np.fromiter(chain.from_iterable(row.values() for row in rows), float)
@@ -31,7 +32,7 @@ def to_matrix(rows: Sequence[Terms], columns: dict[Key, int]) -> sparse.csr_arra
     return sparse.csr_array((values[kept], places[kept], ends), shape=(len(rows), len(columns)))
 
 
-def columns_of(rows: Sequence[Terms]) -> dict[Key, int]:
+def columns_of(rows: Sequence[Terms]) -> dict[Parameter, int]:
     """Number the keys of some linear combinations."""
     return {key: i for i, key in enumerate(dict.fromkeys(chain.from_iterable(rows)))}
 
@@ -74,7 +75,7 @@ class System:
         self,
         groups: Sequence[Observations],
         clusters: int,
-        assumed: Collection[Key] = (),
+        assumed: Collection[Parameter] = (),
         probes: int = 4,
     ):
         groups = [group for group in groups if len(group)]
@@ -152,7 +153,7 @@ class System:
         solved = matrix @ self._solution
         return Quantities(solved[:, 0], solved[:, 1:], unknown, matrix @ self._suspect_influence)
 
-    def bias(self, rows: Sequence[Terms], keys: Sequence[Key]) -> np.ndarray:
+    def bias(self, rows: Sequence[Terms], keys: Sequence[Parameter]) -> np.ndarray:
         """Return how far each estimate is off per unit of each assumed parameter in ``keys``.
 
         If the rows hold those parameters with the terms B, the estimates T x move by T (AᵀWA)⁺AᵀW
@@ -168,7 +169,7 @@ class System:
             for i in self._suspects[np.abs(suspect_influence).argmax() :: _MAX_SUSPECTS]
         ]
 
-    def nonnegative(self, keys: Sequence[Key]) -> np.ndarray:
+    def nonnegative(self, keys: Sequence[Parameter]) -> np.ndarray:
         """Return the parameters ``keys`` in the best fit in which none of them is negative."""
         places = np.array([self.columns.get(key, -1) for key in keys])
         bounded = np.isin(np.arange(len(self.columns)), places)

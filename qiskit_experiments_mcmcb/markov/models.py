@@ -112,6 +112,11 @@ class Model(ABC):
         return np.array([name in self._leaked_state for name in self.names])
 
     @cached_property
+    def towards_more_jumps(self) -> np.ndarray:
+        """+1 for each of the ``names`` that is the chance of a jump, and −1 for one to stay."""
+        return np.array([-1 if name == "leakage_stay" else 1 for name, _ in self.names])
+
+    @cached_property
     def pseudocounts(self) -> np.ndarray:
         """Counts that are added to the data. Axes: happening or not, parameter."""
         priors = [self._leaked_state.get(name, _WEAK_PRIOR) for name in self.names]

@@ -1,0 +1,54 @@
+"""Which estimators read a setting. The analysis and the planner both ask here."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, replace
+from itertools import compress
+
+import numpy as np
+
+#: The values of the option ``estimator``, the default first, and whether each uses chains.
+ESTIMATORS = {"auto": True, "decay": False, "likelihood": True}
+DEFAULT_ESTIMATOR = next(iter(ESTIMATORS))
+
+
+@dataclass(frozen=True)
+class SettingEstimators:
+    """Chains where they can serve, and decays and moments for what is left.
+
+    Every decay is fitted all the same, to check the chain that takes its place.
+    """
+
+    decays: DecayEstimator
+    chains: Sequence[ChainEstimator]
+
+    @classmethod
+    def of(cls, design: Design, setting: Setting, estimator: str) -> SettingEstimators:
+        """Choose for one value of the option ``estimator``."""
+        paths = design.paths(setting)
+        with_chains = bool(setting.measured) and ESTIMATORS[estimator]
+        found = regions(design, setting, paths) if with_chains else []
+        chains = [ChainEstimator(design, setting, region) for region in found]
+        return cls(DecayEstimator(design, setting, paths), chains)
+
+    def left_to_decays(self, in_chains: Collection[Region]) -> np.ndarray:
+        """Tell which decays lie in none of some regions."""
+        region_of = {q: region.pattern for region in in_chains for q in region.qubits}
+        patterns = [path.pattern for path in self.decays.paths]
+        outside = [pattern & ~region_of.get(paulis.qubits_of(pattern)[0], 0) for pattern in patterns]
+        return np.array([bool(pattern) for pattern in outside], dtype=bool)
+
+    def moments(self, in_chains: Collection[Region]) -> MomentEstimator:
+        """Return the estimator for the measured qubits beyond some regions that keep their value."""
+        design, setting = self.decays.design, self.decays.setting
+        taken = {q for region in in_chains for q in region.qubits}
+        left = [q for q in setting.measured if q not in taken]
+        return MomentEstimator(design, setting, [q for q in left if keeps_value(setting, design.gate, q)])
+
+    def information(self, noise: ExpectedNoise, depths: np.ndarray) -> list[Information]:
+        """Return what one shot tells them all, if every chain can be fitted."""
+        in_chains = [chain.region for chain in self.chains]
+        paths = list(compress(self.decays.paths, self.left_to_decays(in_chains)))
+        estimators = [*self.chains, self.moments(in_chains), replace(self.decays, paths=paths)]
+        return [found for each in estimators for found in each.information(noise, depths)]

@@ -1,0 +1,163 @@
+"""The evidence of the settings with an MCM, from their chains, decays and moments together.
+
+Nothing falls back. A chain that does not fit makes its results bad, since decays are no more right
+under leakage, drift or coherent error. Decays take a qubit's leakage and relaxation from its chain.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from statistics import fmean
+
+import numpy as np
+
+
+@dataclass(frozen=True, eq=False)
+class _Findings:
+    """What one chain has found, or the moments of one setting."""
+
+    evidence: Evidence = field(default_factory=Evidence)
+    #: What cannot be trusted, in this setting and in those that it is compared with.
+    problems: Sequence[Remark] = ()
+    #: For each measured qubit; see ``correlation_gain``.
+    gains: Mapping[int, float] = field(default_factory=dict)
+
+
+@dataclass(frozen=True, eq=False)
+class _SettingFit:
+    """One setting's fits. Its ``rows`` are those of the decays that no chain replaces."""
+
+    decays: Decays
+    findings: list[_Findings]
+    paths: list[PauliPath]
+    rows: Observations
+    usable: np.ndarray
+
+
+def evidence_with_mcms(group: SettingGroup) -> Evidence:
+    """Fit the settings that measure one set of qubits."""
+    drift = Drift.of(group.design, group.records)
+    fits: list[_SettingFit] = []
+    for setting in group.records:
+        num_decays = sum(len(fit.decays.paths) for fit in fits)
+        fits.append(_fit_setting(group, setting, drift, num_decays))
+    findings = [found for fit in fits for found in fit.findings]
+    gains = {
+        q: fmean([found.gains[q] for found in findings if q in found.gains] or [0])
+        for q in group.measured
+    }
+    evidence = Evidence(mcm_settings=tuple(group.records), notes=drift.notes)
+    for fit in fits:
+        gained = [_gain_of_path(path, gains) for path in fit.paths]
+        rows, lost = usable_and_lost(replace(fit.rows, values=fit.rows.values - gained), fit.usable)
+        evidence = sum((found.evidence for found in fit.findings), evidence)
+        evidence += Evidence(extra=(rows,), decays=(fit.decays,), lost=lost)
+    problems = [problem for found in findings for problem in found.problems]
+    if not group.design.twirled:
+        problems += _leaks_in_untwirled_decays(group, evidence, fits)
+    return replace(
+        evidence,
+        extra=tuple(rows.flagged(problems) for rows in evidence.extra),
+        leakage=tuple(rows.flagged(problems) for rows in evidence.leakage),
+        descriptions=tuple(rows.flagged(problems) for rows in evidence.descriptions),
+    )
+
+
+def _fit_setting(group: SettingGroup, setting: Setting, drift: Drift, after: int) -> _SettingFit:
+    records = group.records[setting]
+    estimators = SettingEstimators.of(group.design, setting, group.estimator)
+    decays = group.numbered(estimators.decays, after).fit(records)
+    rows, refits = drift.averaged(decays, setting)
+    usable = decays.usable_in(refits)
+    checks = rows.select(usable)
+    findings = [_of_chain(chain, records, drift, decays, checks) for chain in estimators.chains]
+    in_chains = [chain.region for found in findings for chain in found.evidence.chains]
+    findings.append(_of_moments(estimators.moments(in_chains), records, drift, checks))
+    left = estimators.left_to_decays(in_chains)
+    paths = list(compress(decays.paths, left))
+    return _SettingFit(decays, findings, paths, rows.select(left), usable[left])
+
+
+def _of_chain(
+    estimator: ChainEstimator,
+    records: Sequence[Record],
+    drift: Drift,
+    decays: Decays,
+    checks: Observations,
+) -> _Findings:
+    """Fit a region's chain if it needs one and has signal, and test it against the ``checks``."""
+    design, region = estimator.design, estimator.region
+    qubits, inside = list(design.physical(region.qubits)), ~decays.rows.touching(~region.pattern)
+    if (decays.points.values[inside] == 1).all():  # without a single error, decays are exact
+        return _Findings(Evidence(leakage=(no_leaks(design, region, records, None),)))
+    if not decays.points.signal[inside].any(axis=1).all():
+        note = f"qubits {qubits} have too little signal for the likelihood"
+        return _Findings(Evidence(notes=(Remark(region.pattern, note),)))
+
+    whole = estimator.fit(records)
+    mean, refits = drift.averaged(whole, estimator.setting)
+    fits = refits or [whole]
+    if not (all(chain.fit.converged for chain in fits) and np.isfinite(mean.values).all()):
+        problem = f"the likelihood of qubits {qubits} has no clear maximum"
+        return _Findings(problems=[Remark(region.pattern, problem)])
+    rows = mean.without(Role.DESCRIPTION)
+    evidence = Evidence(
+        extra=(rows,),
+        leakage=(rows.only(Role.LEAK), no_leaks(design, region, records, whole.unseen_leaks)),
+        descriptions=descriptions_of_clear_leaks(mean),
+        chains=(FittedChain(region, whole.noise),),
+    )
+    of_region = checks.select(~checks.touching(~region.pattern))
+    problem = memory_beyond_chain(fits) or disagreement_with_decays(whole, rows, of_region, records)
+    problems = [Remark(region.pattern, problem)] if problem else []
+    gains = {
+        q: correlation_gain(
+            noise.net_relaxation_after,
+            noise.net_relaxation_before,
+            noise.misread_asymmetry,
+            noise.contrast,
+        )
+        for q, noise in whole.noise.items()
+    }
+    return _Findings(evidence, problems, gains)
+
+
+def _of_moments(
+    estimator: MomentEstimator, records: Sequence[Record], drift: Drift, checks: Observations
+) -> _Findings:
+    """Take some qubits' relaxation from moments, and check that they do not leak."""
+    problems = []
+    for q in estimator.qubits:
+        pattern = paulis.pattern([q])
+        error = checks.errors[checks.touching(pattern)].min(initial=1)
+        for stretch in drift.records_by_stretch(estimator.setting, pattern) or [records]:
+            if problem := memory_left(estimator.design, stretch[-1], q, None, error):
+                problems.append(Remark(pattern, problem))
+    if (moments := estimator.fit(records)) is None:
+        return _Findings(problems=problems)
+    rows, _ = drift.averaged(moments, estimator.setting)
+    return _Findings(Evidence(extra=(rows,)), problems, moments.gains)
+
+
+def _gain_of_path(path: PauliPath, gains: Mapping[int, float]) -> float:
+    """Return a path's gain in a cycle, from the passages in which a reading takes I to Z."""
+    total = 0.0
+    for passage in path.passages:
+        started = passage.feed_forward & ~paulis.support(passage.at_mcm)
+        total += sum(gains[q] for q in paulis.qubits_of(started))
+    return total / len(path.passages)
+
+
+def _leaks_in_untwirled_decays(
+    group: SettingGroup, evidence: Evidence, fits: Sequence[_SettingFit]
+) -> list[Remark]:
+    """Name the qubits that clearly leak, and that a decay without a chain rests on."""
+    problems = []
+    for q in group.measured:
+        pattern = paulis.pattern([q])
+        leaks = any(rows.touching(pattern).any() for rows in evidence.descriptions)
+        if leaks and any(fit.rows.touching(pattern).any() for fit in fits):
+            text = f"qubit {group.design.qubits[q]} leaks, which untwirled decays cannot allow for"
+            problems.append(Remark(pattern, text))
+    return problems

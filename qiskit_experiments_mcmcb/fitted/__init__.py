@@ -1,0 +1,1 @@
+"""Finished fits: immutable values, from which every result, figure and export is read."""
