@@ -5,6 +5,17 @@ from __future__ import annotations
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
+from ..design import paulis
+from ..design.design import Design
+from ..design.parameters import MCM_LEAKS, Kind, Parameter, Terms, mcm_leaks
+from ..design.settings import Passage, PauliPath, Setting
+from ..linear.observations import Role
+from ..markov.gate_cycle import GateCycle
+from ..markov.parameters import ChainNoise
+from ..noise.mcm import McmNoise
+from .labels import path_label, qubit_label
+from .regions import Region
+
 #: The rows that a chain gives for each measured qubit.
 QUBIT_ROWS = {
     Role.RELAXATION_AFTER: Kind.POST,
@@ -40,7 +51,9 @@ def leak_terms(setting: Setting, qubit: int) -> list[Terms]:
     return [{leak: 1, **gate} for leak in mcm_leaks(setting.measured, qubit)]
 
 
-def chain_rows(design: Design, region: Region, model: GateCycle, noise: ChainNoise) -> list[ChainRow]:
+def chain_rows(
+    design: Design, region: Region, model: GateCycle, noise: ChainNoise
+) -> list[ChainRow]:
     """List the rows of a region's chain."""
     leaky = [region.qubits[index] for index in model.leaky if index < region.num_measured]
     qubits = dict(zip(region.qubits, noise.qubits, strict=True))
@@ -100,7 +113,9 @@ def _qubit_rows(
     """Yield the rows of one measured qubit. Joint misreads are a part of its contrast."""
 
     def row(terms: Terms, factor: Any, role: Role, what: str) -> ChainRow:
-        return ChainRow(terms, factor, role, qubit_label(what, design, qubit), paulis.pattern([qubit]))
+        return ChainRow(
+            terms, factor, role, qubit_label(what, design, qubit), paulis.pattern([qubit])
+        )
 
     for role, factor, what in (
         (Role.MISREAD, noise.contrast * read_together, "misreads"),

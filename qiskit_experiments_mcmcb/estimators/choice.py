@@ -8,6 +8,17 @@ from itertools import compress
 
 import numpy as np
 
+from ..design import paulis
+from ..design.design import Design
+from ..design.planner import keeps_value
+from ..design.settings import Setting
+from ..noise.expected import ExpectedNoise
+from .chains import ChainEstimator
+from .decays import DecayEstimator
+from .estimator import Information
+from .moments import MomentEstimator
+from .regions import Region, regions
+
 #: The values of the option ``estimator``, the default first, and whether each uses chains.
 ESTIMATORS = {"auto": True, "decay": False, "likelihood": True}
 DEFAULT_ESTIMATOR = next(iter(ESTIMATORS))
@@ -36,15 +47,19 @@ class SettingEstimators:
         """Tell which decays lie in none of some regions."""
         region_of = {q: region.pattern for region in in_chains for q in region.qubits}
         patterns = [path.pattern for path in self.decays.paths]
-        outside = [pattern & ~region_of.get(paulis.qubits_of(pattern)[0], 0) for pattern in patterns]
+        outside = [
+            pattern & ~region_of.get(paulis.qubits_of(pattern)[0], 0) for pattern in patterns
+        ]
         return np.array([bool(pattern) for pattern in outside], dtype=bool)
 
     def moments(self, in_chains: Collection[Region]) -> MomentEstimator:
-        """Return the estimator for the measured qubits beyond some regions that keep their value."""
+        """Return the estimator for measured qubits outside some regions that keep their value."""
         design, setting = self.decays.design, self.decays.setting
         taken = {q for region in in_chains for q in region.qubits}
         left = [q for q in setting.measured if q not in taken]
-        return MomentEstimator(design, setting, [q for q in left if keeps_value(setting, design.gate, q)])
+        return MomentEstimator(
+            design, setting, [q for q in left if keeps_value(setting, design.gate, q)]
+        )
 
     def information(self, noise: ExpectedNoise, depths: np.ndarray) -> list[Information]:
         """Return what one shot tells them all, if every chain can be fitted."""

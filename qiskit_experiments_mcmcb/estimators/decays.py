@@ -1,163 +1,218 @@
-"""A setting's decays, fitted and tested, as rows of the linear system.
+r"""The estimator that fits each observable's decay with the depth.
 
 A rate's error, and its correlation with the others, follow from how each twirl moves the fit.
+
+A decay with the mean :math:`m = A e^{-L d}` at depth d gives :math:`\log m` with the variance
+:math:`1/m^2 - 1` in a shot. For example m = 1/e gives L to 2.5 L a shot.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections import defaultdict
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import compress, permutations
 
 import numpy as np
 from scipy import special
 
-from ..design import paulis
-from ..design.design import Design
+from ..design.parameters import Terms, combine
 from ..design.settings import PauliPath, Setting
-from ..linear.observations import Observations, Source
-from ..records import Record, total_cycles
+from ..linear.observations import Observations, Role, Source
+from ..noise.expected import ExpectedNoise
+from ..records import Record
 from ..significance import FALSE_ALARM
+from .error_bars import one_error, too_few_twirls, widened
+from .estimator import DecayInformation, Estimator
 from .exponentials import Exponentials, first_guess, fit_together
+from .labels import path_label
 from .points import Points
+from .steering import Steering
 from .windows import window_lengths
 
-#: Fewer degrees of freedom between twirls than this leave the error bars themselves uncertain.
-MIN_FREEDOM = 8
 
-#: Fits decays one by one, given their points, labels and numbers, and the curves' form and weights.
-Refit = Callable[[Points, Sequence[str], Sequence[int], Exponentials], Exponentials]
+@dataclass(frozen=True, eq=False)
+class DecayEstimator(Estimator):
+    """The decays of some of a setting's observables."""
+
+    paths: Sequence[PauliPath]
+    #: Each one's place among the run's decays, by which options and artifacts name it.
+    numbers: Sequence[int] = ()
+    #: With this, lmfit fits each decay by itself, and the joint fit gives only the weights.
+    steering: Steering | None = None
+    #: Whether a shot counts as 0 if any of its MCMs read 1.
+    postselect: bool = False
+
+    @property
+    def _terms(self) -> list[Terms]:
+        """Each decay's log rate, which is the mean over its period."""
+        return [
+            combine([self.design.cycle_terms(self.setting, path.passages)], 1 / len(path.passages))
+            for path in self.paths
+        ]
+
+    def fit(self, records: Sequence[Record]) -> Decays:
+        """Fit A·r^d to each observable, and test that it is such a decay."""
+        if lengths := window_lengths(self.design, self.setting, records[-1].depth):
+            points = Points.of_windows(records, self.paths, lengths)
+        else:
+            points = Points.of(records, self.paths, postselect=self.postselect)
+        alternates = [bool(self.setting.measured) and not path.is_steady for path in self.paths]
+        odd = np.array(alternates)[:, None] & (points.depths % 2 == 1)
+        guess = first_guess(points.depths, points.values, points.errors, points.signal, odd)
+        usable = guess.free[:, 0]
+        curves = unsteered = fit_together(points, guess)
+        if self.steering is not None and usable.any():
+            curves = self.steering.refit(unsteered, points.values, self.numbers)
+
+        chisq = _chi_squared(points, curves)
+        freedom = len(points.depths) - curves.free.sum(axis=1)
+        sources = self._sources(
+            records, points, guess, curves, _misfits(points, chisq, freedom), chisq
+        )
+        influence = np.einsum("pd,pdk->pk", curves.response[:, 0], points.influence)
+        # A rate that was steered against its data is as uncertain as it is far from them.
+        doubted = np.array([source.problem is not None for source in sources])
+        influence = widened(influence, doubted * (curves.log_rates - unsteered.log_rates), records)
+        influence = widened(influence, one_error(records), records)  # agreement is not exactness
+        variances = ((curves.response[:, 0] * points.errors) ** 2).sum(axis=1)
+        rows = Observations(self._terms, curves.log_rates, influence, variances, sources)
+        return Decays(self, rows, points, usable, curves, chisq, freedom)
+
+    def _sources(
+        self,
+        records: Sequence[Record],
+        points: Points,
+        guess: Exponentials,
+        curves: Exponentials,
+        misfits: np.ndarray,
+        chisq: np.ndarray,
+    ) -> list[Source]:
+        """Name each decay, with the worst that is wrong with it."""
+        converged, few_twirls = curves.converged(points.values), too_few_twirls(records)
+        role = Role.LAYER if self.setting.kind == "layer" else Role.FIDELITY
+        sources = []
+        for k, path in enumerate(self.paths):
+            label, problem = path_label(self.design, self.setting, path), few_twirls
+            if not guess.free[k, 0]:
+                problem = f"the decay of {label} has signal at fewer than two depths"
+            elif curves.on_bound[k].any():
+                problem = f"the fit of {label} ended on one of its bounds"
+            elif misfits[k]:
+                fixed = (curves.free[k] != guess.free[k]).any()
+                fault = "does not have the fixed_parameters" if fixed else "is not exponential"
+                problem = f"the decay of {label} {fault} (χ² = {chisq[k]:.0f})"
+            elif not converged[k]:
+                problem = f"the fit of {label} did not converge"
+            sources.append(Source(label, path.pattern, problem, role))
+        return sources
+
+    def information(self, noise: ExpectedNoise, depths: np.ndarray) -> list[DecayInformation]:
+        """Return the information in the decays, from windows if :meth:`fit` will cut them."""
+        if not self.paths:
+            return []
+        losses = np.array([noise.path_loss(self.design, self.setting, p) for p in self.paths])
+        if lengths := window_lengths(self.design, self.setting, int(depths.max())):
+            weights = _weights_of_windows(losses, depths, lengths[-1])
+            return [DecayInformation(self._terms, weights, free_amplitudes=False)]
+        amplitudes = np.array([noise.final_contrast(path.start) for path in self.paths])
+        means = amplitudes[:, None] * np.exp(-np.outer(losses, depths))
+        variances = 1 - means**2
+        if not self.setting.measured:
+            variances += self._shared_variances(means)
+        return [DecayInformation(self._terms, means**2 / variances, free_amplitudes=True)]
+
+    def _shared_variances(self, means: np.ndarray) -> np.ndarray:
+        """Return each observable's covariance with the others that measure the same product.
+
+        Two of those share their errors, and count for less than two. The covariance of the
+        parities x and y is m(x ⊕ y) − m(x) m(y). Axes: decay, depth.
+        """
+        alike = defaultdict(list)
+        for k, terms in enumerate(self._terms):
+            alike[frozenset(terms.items())].append(k)
+        mean_of = {path.start: mean for path, mean in zip(self.paths, means, strict=True)}
+        shared = np.zeros_like(means)
+        for members in alike.values():
+            for j, k in permutations(members, 2):
+                both = self.paths[j].start ^ self.paths[k].start
+                if both in mean_of:
+                    shared[j] += mean_of[both] - means[j] * means[k]
+        return shared
 
 
 @dataclass(frozen=True, eq=False)
 class Decays:
-    """The fitted decays of one setting."""
+    """The fitted decays of one setting. Arrays have an entry for each."""
 
-    setting: Setting
-    paths: list[PauliPath]
-    #: Each one's place among the run's decays.
-    numbers: Sequence[int]
+    estimator: DecayEstimator
+    #: The log rates, usable or not.
+    rows: Observations
     points: Points
     #: Which have signal enough for a rate.
     usable: np.ndarray
     curves: Exponentials
-    #: That of the log rates. Axes: decay, cluster.
-    influence: np.ndarray
     chisq: np.ndarray
     freedom: np.ndarray
-    sources: list[Source]
 
-    def observations(self, design: Design) -> Observations:
-        """Return each decay rate, usable or not, as a row of the linear system."""
-        terms = []
-        for path in self.paths:
-            whole = design.cycle_terms(self.setting, path.passages)
-            terms.append({key: count / len(path.passages) for key, count in whole.items()})
-        variance = ((self.curves.response[:, 0] * self.points.errors) ** 2).sum(axis=1)
-        return Observations(terms, self.curves.log_rates, self.influence, variance, self.sources)
+    @property
+    def setting(self) -> Setting:
+        """The setting that they are of."""
+        return self.estimator.setting
 
+    @property
+    def paths(self) -> Sequence[PauliPath]:
+        """The observables."""
+        return self.estimator.paths
 
-def fit_decays(
-    design: Design,
-    records: Sequence[Record],
-    paths: list[PauliPath],
-    numbers: Sequence[int],
-    refit: Refit | None,
-    postselect: bool = False,
-) -> Decays:
-    """Fit the decay of each path. With ``refit``, the joint fit gives only the weights."""
-    setting = records[0].setting
-    if lengths := window_lengths(design, records):
-        points = Points.of_windows(records, paths, lengths)
-    else:
-        points = Points.of(records, paths, postselect=postselect)
-    alternates = np.array([len(p.passages) > 1 and bool(setting.measured) for p in paths])
-    odd = alternates[:, None] & (points.depths % 2 == 1)
-    guess = first_guess(points.depths, points.values, points.errors, points.signal, odd)
-    curves = unsteered = fit_together(points, guess)
-    usable = guess.free[:, 0]
-    labels = [path_label(design, setting, path) for path in paths]
-    if refit is not None and usable.any():
-        curves = refit(points, labels, numbers, curves)
+    @property
+    def numbers(self) -> Sequence[int]:
+        """Their places among the run's decays."""
+        return self.estimator.numbers
 
-    chisq, freedom = _chi_squared(points, curves), len(points.depths) - curves.free.sum(axis=1)
-    # The errors come from the scatter of the twirls, so χ² per degree of freedom is F distributed.
-    least, twirls = np.maximum(freedom, 1), max(points.circuits.min() - 1, 1)
-    misfit = special.fdtrc(least, 2 * twirls, chisq / least) < FALSE_ALARM / len(paths)
-    converged, few_twirls = curves.converged(points.values), too_few_twirls(records)
-    sources = []
-    for k, (path, label) in enumerate(zip(paths, labels, strict=True)):
-        problem = few_twirls
-        if not usable[k]:
-            problem = f"the decay of {label} has signal at fewer than two depths"
-        elif curves.on_bound[k].any():
-            problem = f"the fit of {label} ended on one of its bounds"
-        elif misfit[k] and freedom[k] > 0:
-            fixed = (curves.free[k] != guess.free[k]).any()
-            fault = "does not have the fixed_parameters" if fixed else "is not exponential"
-            problem = f"the decay of {label} {fault} (χ² = {chisq[k]:.0f})"
-        elif not converged[k]:
-            problem = f"the fit of {label} did not converge"
-        sources.append(Source(label, path_pattern(path), problem))
-    influence = np.einsum("pd,pdk->pk", curves.response[:, 0], points.influence)
-    # A rate that was steered against its data is as uncertain as it is far from them.
-    doubted = np.array([source.problem is not None for source in sources])
-    influence = widened(influence, doubted * (curves.log_rates - unsteered.log_rates), records)
-    influence = at_least_one_error(influence, records)
-    return Decays(
-        setting, paths, numbers, points, usable, curves, influence, chisq, freedom, sources
-    )
+    def again(self, records: Sequence[Record], pattern: int) -> Decays:
+        """Fit the decays that touch a pattern to some of the shots."""
+        touching = self.rows.touching(pattern)
+        paths, numbers = (
+            list(compress(self.paths, touching)),
+            list(compress(self.numbers, touching)),
+        )
+        return replace(self.estimator, paths=paths, numbers=numbers).fit(records)
+
+    def usable_in(self, refits: Sequence[Decays]) -> np.ndarray:
+        """Tell which are usable; one that was fitted :meth:`again` must be so in each refit."""
+        in_refits: dict[int, bool] = {}
+        for refit in refits:
+            for number, usable in zip(refit.numbers, refit.usable, strict=True):
+                in_refits[number] = in_refits.get(number, True) and usable
+        pairs = zip(self.numbers, self.usable, strict=True)
+        return np.array([in_refits.get(number, usable) for number, usable in pairs], dtype=bool)
 
 
 def _chi_squared(points: Points, curves: Exponentials) -> np.ndarray:
     """Return χ² = Σ ((y − m)/σ)², once the parameters have adapted to the points' own errors σ."""
-    own = replace(curves, sigmas=points.errors)
-    adapted = own.values + np.einsum("pa,pad->pd", own.step(points.values), own.slopes)
+    reweighted = replace(curves, sigmas=points.errors)
+    step = reweighted.step(points.values)
+    adapted = reweighted.values + np.einsum("pa,pad->pd", step, reweighted.slopes)
     return (((points.values - adapted) / points.errors) ** 2).sum(axis=1)
 
 
-def at_least_one_error(influence: np.ndarray, records: Sequence[Record]) -> np.ndarray:
-    """Widen the errors of rates to one error in the whole record: agreement is not exactness.
+def _misfits(points: Points, chisq: np.ndarray, freedom: np.ndarray) -> np.ndarray:
+    """Tell which decays have a χ² that chance does not explain.
 
-    One error in N cycles moves a log rate by 2/N.
+    The errors come from the scatter of the twirls, so χ² per degree of freedom is F distributed.
     """
-    return widened(influence, 2 / total_cycles(records), records)
+    at_least_1 = np.maximum(freedom, 1)
+    of_errors = 2 * max(points.circuits.min() - 1, 1)
+    chances = special.fdtrc(at_least_1, of_errors, chisq / at_least_1)
+    return (chances < FALSE_ALARM / len(chisq)) & (freedom > 0)
 
 
-def widened(
-    influence: np.ndarray, least: float | np.ndarray, records: Sequence[Record]
-) -> np.ndarray:
-    """Add an independent error to each row whose standard error is below ``least``."""
-    rows, wider = np.arange(len(influence)), influence.copy()
-    lacking = np.maximum(least**2 - (influence**2).sum(axis=1), 0)
-    wider[rows, (records[0].cluster[0] + rows) % records[0].clusters] += np.sqrt(lacking)
-    return wider
+def _weights_of_windows(losses: np.ndarray, depths: np.ndarray, length: int) -> np.ndarray:
+    """Return the inverse variance of L·d in a shot of depth d. Axes: decay, depth.
 
-
-def too_few_twirls(records: Sequence[Record]) -> str | None:
-    """Return the problem if there are too few circuits to estimate an error."""
-    count = sum(record.num_twirls for record in records)
-    if count - len(records) < MIN_FREEDOM:
-        return f"{count} circuits in a setting are too few for an error bar; raise num_samples"
-    return None
-
-
-def path_pattern(path: PauliPath) -> int:
-    """Return the qubits that a path touches."""
-    pattern = path.start
-    for passage in path.passages:
-        pattern |= paulis.support(passage.at_mcm) | passage.feed_forward
-    return pattern
-
-
-def path_label(design: Design, setting: Setting, path: PauliPath) -> str:
-    """Name a path by its Paulis, and by the qubits that are measured."""
-    passages = path.passages if len(set(path.passages)) > 1 else path.passages[:1]
-    names = "·".join(
-        design.label(passage.beta if setting.turns else passage.at_mcm) for passage in passages
-    )
-    if not setting.measured:
-        return names + " (one-qubit layer)" * (setting.kind == "layer")
-    touched = path_pattern(path) if design.num_qubits > 4 else paulis.pattern(setting.measured)
-    qubits = [design.qubits[q] for q in setting.measured if paulis.letter(touched, q)]
-    where = f"MCM on {','.join(map(str, qubits))}" if qubits else "MCM"
-    return f"{names} ({'gate, ' if setting.turns else ''}{where})"
+    The slope up to the longest window, of k rounds, decides. The shot holds (d − k)/k such windows
+    side by side, and gives L with the variance 2(e^(Lk) − 1)/(k (d − k)).
+    """
+    variances = 2 * np.expm1(np.minimum(losses * length, 50)) / length
+    return np.maximum(depths - length, 0) / variances[:, None] / depths**2

@@ -2,15 +2,20 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable, Sequence
+
 import numpy as np
 
 from ..design.design import Design
-from ..linear.observations import Observations
-from ..linear.system import columns_of
+from ..design.planner import keeps_value
+from ..linear.observations import Observations, Role
+from ..linear.system import columns_of, to_matrix
 from ..markov.fitting import Fit
 from ..markov.memory import Surprises
+from ..noise.mcm import McmNoise
 from ..records import Record
 from ..significance import FALSE_ALARM, threshold
+from .chains import ChainFit
 from .windows import window_lengths
 
 #: Fewer rounds than this make too few blocks to compare.
@@ -30,7 +35,7 @@ def memory_left(
     if record.depth < _MIN_BLOCK_DEPTH:
         return None
     findings = Surprises(record if fit else record.on([qubit]), qubit, fit).findings()
-    followed = max(window_lengths(design, [record]), default=record.depth)
+    followed = max(window_lengths(design, record.setting, record.depth), default=record.depth)
     shifts = {"burst": 2, "long_range": followed, "round_drift": 1}
     seen = {
         name: finding.size
@@ -50,23 +55,51 @@ def memory_left(
     return f"the flip rate of {name} changes along the rounds" if seen else None
 
 
-def disagreement(
-    chain: Observations, decays: Observations, allowance: float, twirls: int
-) -> str | None:
-    """Say which decay is not the one that a chain implies, but for an ``allowance`` in its rate.
+def memory_beyond_chain(fits: Sequence[ChainFit]) -> str | None:
+    """Say what memory the flips have that a chain lacks, in the first stretch that has any."""
+    for chain in fits:
+        design, setting = chain.design, chain.region.setting
+        error = chain.rows.only(Role.FIDELITY).errors.max()
+        for q in chain.region.measured:
+            if design.protocol.monitors and not keeps_value(setting, design.gate, q):
+                continue
+            if problem := memory_left(design, chain.fit.records[-1], q, chain.fit, error):
+                return problem
+    return None
 
-    A decay's error comes mostly from the scatter of the ``twirls`` of two depths.
 
-    The test is |y_decay − y_chain| > allowance + t·σ, with σ the error of the difference.
+def _allowance(qubits: Iterable[McmNoise]) -> float:
+    """Return how far a decay's log rate may be from its chain's, with nothing wrong in either.
+
+    A decay takes twirled errors to be independent. But relaxation on both sides, g and v, and the
+    misreads' asymmetry e all follow one twirl, so their products survive it. Those of second order
+    (see ``correlation_gain``) are among the terms of (|g| + |v|)(|g| + |v| + |e|). A leaked qubit
+    returns with some of its signal, so a decay loses anything up to the mean rate of leaking.
     """
+    total = 0.0
+    for qubit in qubits:
+        relaxation = abs(qubit.net_relaxation_after) + abs(qubit.net_relaxation_before)
+        total += relaxation * (relaxation + abs(qubit.misread_asymmetry))
+        total += (qubit.leakage_from_0 + qubit.leakage_from_1) / 2 + qubit.leak_with_flip
+    return total
+
+
+def disagreement_with_decays(
+    fit: ChainFit, chain: Observations, decays: Observations, records: Sequence[Record]
+) -> str | None:
+    """Say which decay is not the one that the rows of a ``chain`` imply.
+
+    The test is |y_decay − y_chain| > allowance + t·σ, with σ the error of the difference. That
+    comes mostly from the scatter of the twirls of two depths. Untwirled decays test nothing.
+    """
+    if not fit.design.twirls_mcms(fit.region.setting):
+        return None
+    allowance = _allowance(fit.noise.values())
+    twirls = min(record.num_circuits for record in records)
     # Each decay is a sum of the chain's rows, with 0 for any parameter that the chain lacks.
     columns = columns_of(chain.terms)
-    of_chain, of_decays = (
-        np.array([[row.get(key, 0.0) for key in columns] for row in rows.terms]).reshape(
-            -1, len(columns)
-        )
-        for rows in (chain, decays)
-    )
+    of_chain = to_matrix(chain.terms, columns).toarray()
+    of_decays = to_matrix(decays.terms, columns).toarray()
     sums = of_decays @ np.linalg.pinv(of_chain, 1e-10)
     determined = np.abs(sums @ of_chain - of_decays).max(axis=1) < 1e-6
     spread = np.linalg.norm(sums @ chain.influence - decays.influence, axis=1)

@@ -6,12 +6,26 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ..design import paulis
+from ..design.design import Design
+from ..design.parameters import Terms, combine
+from ..design.settings import Passage, PauliPath, Setting
+from ..linear.observations import Observations, Source
+from ..records import Record
+from .error_bars import too_few_twirls
+from .evidence import Evidence, usable_and_lost
+from .group import SettingGroup
+from .labels import path_label
+from .points import Points
+
 
 def direct_evidence(group: SettingGroup) -> Evidence:
     """Return the means of settings that run the gate once, or not at all."""
     evidence = Evidence()
     for setting, records in group.records.items():
-        rows, lost = usable_and_lost(*point_rows(group.design, records, group.design.paths(setting)))
+        rows, lost = usable_and_lost(
+            *point_rows(group.design, records, group.design.paths(setting))
+        )
         evidence += Evidence(extra=(rows,), lost=lost)
     return evidence
 
@@ -43,7 +57,9 @@ def point_rows(
     return Observations(terms, np.log(values), influence, variances, sources), points.signal.ravel()
 
 
-def _log_mean(design: Design, setting: Setting, path: PauliPath, depth: int, first_reading: int) -> Terms:
+def _log_mean(
+    design: Design, setting: Setting, path: PauliPath, depth: int, first_reading: int
+) -> Terms:
     """Return the logarithm of an observable's mean, from its preparation to its last readout."""
     passages = [path.passages[cycle % len(path.passages)] for cycle in range(depth)]
     start = path.start ^ first_reading

@@ -9,8 +9,9 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
+from itertools import chain
 
 import numpy as np
 from scipy.special import xlogy
@@ -19,11 +20,12 @@ from ..design import paulis
 from ..design.design import Design
 from ..design.planner import keeps_value
 from ..design.settings import Setting
-from ..linear.observations import Observations
-from ..markov.drift import MAX_SLOTS, Timeline
+from ..linear.observations import Observations, Remark
+from ..markov.drift import MAX_SLOTS, UNORDERED, Timeline
 from ..records import Record
 from ..significance import FALSE_ALARM
-from .decays import MIN_FREEDOM
+from .error_bars import MIN_FREEDOM
+from .estimator import F
 
 #: A stretch with a smaller share of the shots is not fitted alone.
 _MIN_SHARE = 0.04
@@ -49,56 +51,92 @@ class Stretches:
 
     def records(self, setting: Setting) -> list[list[Record]]:
         """Return a setting's records in each stretch."""
-        return [[record for record in part if record.setting == setting] for part in self._records]
+        return [[r for r in stretch if r.setting == setting] for stretch in self._records]
 
-    def mean(self, parts: Sequence[Observations]) -> Observations:
+    def mean(self, by_stretch: Sequence[Observations]) -> Observations:
         """Average the same rows from each stretch.
 
         With the shares s_k of the time, the mean is Σ s_k y_k. An error e_k in a share adds e_k
         (y_k − mean) to its influence.
         """
         shares, errors = self._shares.T
-        values = shares @ np.array([part.values for part in parts])
-        influence = np.tensordot(shares, [part.influence for part in parts], 1)
-        for k, part in enumerate(parts):  # the same error in every setting, so that it cancels
-            influence[:, k] += errors[k] * (part.values - values)
+        values = shares @ np.array([rows.values for rows in by_stretch])
+        influence = np.tensordot(shares, [rows.influence for rows in by_stretch], 1)
+        for k, rows in enumerate(by_stretch):  # the same error in every setting, so that it cancels
+            influence[:, k] += errors[k] * (rows.values - values)
+        covariance = np.tensordot(shares**2, [rows.covariance for rows in by_stretch], 1)
         sources = [
             next((source for source in alike if source.problem), alike[0])
-            for alike in zip(*(part.sources for part in parts), strict=True)
+            for alike in zip(*(rows.sources for rows in by_stretch), strict=True)
         ]
-        covariance = np.tensordot(shares**2, [part.covariance for part in parts], 1)
-        return replace(
-            parts[0], values=values, influence=influence, covariance=covariance, sources=sources
+        return Observations(by_stretch[0].terms, values, influence, covariance, sources)
+
+
+@dataclass(frozen=True)
+class Drift:
+    """The drift in settings that are compared, which any estimator's fit can be taken through."""
+
+    #: The blocks that have stretches to fit apart.
+    blocks: Sequence[Stretches]
+    notes: tuple[Remark, ...]
+
+    @classmethod
+    def of(cls, design: Design, records: Mapping[Setting, Sequence[Record]]) -> Drift:
+        """Look for drift in each block of qubits."""
+        notes = []
+        if any(record.order is None for record in chain(*records.values())):
+            notes.append(Remark(paulis.everywhere(design.num_qubits), UNORDERED))
+        drifting = _find_stretches(design, records)
+        for stretches in drifting:
+            qubits = list(design.physical(paulis.qubits_of(stretches.pattern)))
+            note = f"the noise of qubits {qubits} drifts during the run, and this is its mean"
+            notes.append(Remark(stretches.pattern, note))
+        return cls([stretches for stretches in drifting if stretches.labels.any()], tuple(notes))
+
+    def records_by_stretch(self, setting: Setting, pattern: int) -> list[list[Record]]:
+        """Return a setting's records in each stretch of a pattern's block; none if it is steady."""
+        return next(
+            (block.records(setting) for block in self.blocks if block.pattern & pattern), []
         )
 
+    def averaged(self, whole: F, setting: Setting) -> tuple[Observations, list[F]]:
+        """Return a fit's rows, with those of drifting qubits as means over their stretches.
 
-def find_stretches(design: Design, records: Mapping[Setting, Sequence[Record]]) -> list[Stretches]:
+        The fits of those stretches come second. Rows that a stretch cannot give stay as they are.
+        """
+        rows, refits = whole.rows, []
+        for block in self.blocks:
+            if not (touched := rows.touching(block.pattern)).any():
+                continue
+            attempts = [whole.again(records, block.pattern) for records in block.records(setting)]
+            fits = [fit for fit in attempts if fit is not None]
+            if len(fits) == len(attempts):
+                rows = rows.replaced(touched, block.mean([fit.rows for fit in fits]))
+                refits += fits
+        return rows, refits
+
+
+def _find_stretches(design: Design, records: Mapping[Setting, Sequence[Record]]) -> list[Stretches]:
     """Return the stretches of each block whose noise drifts in some settings."""
-    everything = [record for own in records.values() for record in own]
+    everything = list(chain(*records.values()))
     wide = len(design.model.blocks) > _FEW_BLOCKS
     timeline = Timeline(everything, _SLOTS_OF_A_LAYER if wide else MAX_SLOTS)
-    firsts = np.cumsum([0, *map(len, records.values())])[:-1]
+    first_of_setting = np.cumsum([0, *map(len, records.values())])[:-1]
 
     def enough(chosen: np.ndarray) -> bool:
         circuits = timeline.circuits(chosen)
-        freedom = np.add.reduceat(circuits - 1, firsts)
-        share = timeline.share(chosen)[0]
+        freedom = np.add.reduceat(circuits - 1, first_of_setting)
+        share, _ = timeline.share(chosen)
         return bool(circuits.min() > 1 and freedom.min() >= MIN_FREEDOM and share > _MIN_SHARE)
 
-    by_record = [
-        errors for setting, own in records.items() for errors in _errors(design, setting, own)
-    ]
+    by_record = list(chain(*(_errors(design, setting, records[setting]) for setting in records)))
     found = []
     for block in design.model.blocks:
-        signals = [
-            timeline.by_slot(
-                [
-                    e[block].get(name, 0 * r.counts)
-                    for e, r in zip(by_record, everything, strict=True)
-                ]
-            )
-            for name in sorted({name for errors in by_record for name in errors[block]})
-        ]
+        signals = []
+        for name in sorted({name for errors in by_record for name in errors[block]}):
+            pairs = zip(by_record, everything, strict=True)
+            counts = [errors[block].get(name, 0 * record.counts) for errors, record in pairs]
+            signals.append(timeline.by_slot(counts))
         if (labels := timeline.stretches(signals, FALSE_ALARM, enough)) is not None:
             found.append(Stretches(paulis.pattern(block), timeline, labels))
     return found
@@ -123,9 +161,9 @@ def _errors(
         errors: dict[tuple[int, ...], dict[str, np.ndarray]] = defaultdict(dict)
         wrong, shots = record.parities(paths), record.counts.sum()
         means = np.clip(1 - 2 * wrong @ record.counts / shots, 0, 1)
-        for block, own in members.items():
-            growth = -xlogy(means[own], means[own]).sum() / 2
-            errors[block or ()]["parities"] = wrong[own].sum(axis=0) / max(growth, 1e-9)
+        for block, inside in members.items():
+            growth = -xlogy(means[inside], means[inside]).sum() / 2
+            errors[block or ()]["parities"] = wrong[inside].sum(axis=0) / max(growth, 1e-9)
         for q in kept:
             flips = record.flip_counts[setting.measured.index(q)]
             block = design.block_of(paulis.pattern([q])) or ()

@@ -2,6 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..records import Record, total_cycles
+
 #: Fewer degrees of freedom between twirls than this leave the error bars themselves uncertain.
 MIN_FREEDOM = 8
 
@@ -11,7 +17,9 @@ def one_error(records: Sequence[Record]) -> float:
     return 2 / total_cycles(records)
 
 
-def widened(influence: np.ndarray, least: float | np.ndarray, records: Sequence[Record]) -> np.ndarray:
+def widened(
+    influence: np.ndarray, least: float | np.ndarray, records: Sequence[Record]
+) -> np.ndarray:
     """Add an independent error to each row whose standard error is below ``least``."""
     rows = np.arange(len(influence))
     lacking = np.maximum(least**2 - (influence**2).sum(axis=1), 0)

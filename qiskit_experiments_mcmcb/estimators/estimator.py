@@ -10,6 +10,13 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
+from ..design.design import Design
+from ..design.parameters import Terms
+from ..design.settings import Setting
+from ..linear.observations import Observations, Role
+from ..noise.expected import ExpectedNoise
+from ..records import Record
+
 F = TypeVar("F", bound="RowFit")
 
 

@@ -1,100 +1,95 @@
-"""Going through a run's settings, each by the protocol that it belongs to."""
+"""Going through a run's settings, with the estimators that its protocol has for each."""
 
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Sequence
-
-import numpy as np
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
 
 from ..design import paulis
-from ..design.design import Design
-from ..design.models import combine
-from ..design.planner import postselected_pair
-from ..design.settings import Passage, PauliPath, Setting
-from ..linear.observations import Observations, Source
-from ..linear.system import System
+from ..design.protocols import Scheme
+from ..design.settings import Setting
+from ..linear.observations import Remark
 from ..progress import progress
-from ..records import Record, Run
+from ..records import Run
 from ..records.weights import weighted_records
-from .decays import Refit, path_label, path_pattern, too_few_twirls
-from .evidence import Evidence
-from .mcm_layer import add_mcm_layer
-from .points import Points
-from .postselection import split_pair
+from .choice import DEFAULT_ESTIMATOR
+from .decays import DecayEstimator
+from .direct import direct_evidence
+from .drift import Drift
+from .evidence import Evidence, usable_and_lost
+from .group import SettingGroup
+from .postselection import postselected_evidence
+from .steering import Steering
+from .with_mcms import evidence_with_mcms
+
+#: lmfit takes milliseconds for each decay, so more than these are fitted in array operations.
+_MAX_LMFIT_DECAYS = 300
 
 
-def gather(run: Run, estimator: str, refit: Refit | None) -> Evidence:
-    """Fit every setting of a run; those that measure the same qubits are fitted together."""
-    design, evidence = run.design, Evidence(run.design, run.clusters, run.omissions, refit)
-    by_layer = defaultdict(list)
-    for setting in run.settings:
-        by_layer[setting.measured, setting.kind == "layer"].append(setting)
-    for measured, bare in progress(sorted(by_layer), "Fitting"):  # those without an MCM come first
-        records = {s: own for s in by_layer[measured, bare] if (own := weighted_records(run, s))}
-        if not records:
-            continue
-        if design.protocol == "direct":
-            rows = (point_rows(design, own, design.paths(s)) for s, own in records.items())
-            evidence.extra += [evidence.keep(*part) for part in rows]
-        elif not measured:
-            drifting = evidence.look_for_drift(records)
-            for own in records.values():
-                evidence.standard.append(evidence.keep(*evidence.decay_rows(own, drifting)))
-        elif design.protocol == "postselected":
-            _split_pairs(evidence, records)
-        else:
-            add_mcm_layer(evidence, records, estimator)
+@dataclass(frozen=True)
+class FitOptions:
+    """The analysis options that the evidence depends on."""
+
+    estimator: str = DEFAULT_ESTIMATOR
+    steering: Steering = field(default_factory=Steering)
+    #: The number of experiments that are fitted in one go, which decides only how fast that is.
+    among: int = field(default=1, compare=False)
+
+    @classmethod
+    def of(cls, options: Mapping[str, Any], among: int = 1) -> FitOptions:
+        """Pick these out of checked analysis options."""
+        return cls(options.get("estimator", DEFAULT_ESTIMATOR), Steering.of(options), among)
+
+
+def gather(run: Run, options: FitOptions) -> Evidence:
+    """Fit every setting of a run."""
+    design = run.design
+    num_decays = options.among * sum(len(design.paths(setting)) for setting in run.settings)
+    one_by_one = options.steering != Steering() or num_decays <= _MAX_LMFIT_DECAYS
+    steering = options.steering if one_by_one else None
+    evidence = Evidence()
+    for settings in progress(_compared(run.settings), "Fitting"):
+        records = {setting: weighted_records(run, setting) for setting in settings}
+        records = {setting: found for setting, found in records.items() if found}
+        if records:
+            group = SettingGroup(design, records, options.estimator, steering, earlier=evidence)
+            evidence += _reader_of(group)(group)
+    options.steering.require_decays(evidence.num_decays)
+    if fixed := options.steering.fixed_parameters:
+        note = f"the errors take {', '.join(fixed)} to be exactly as fixed"
+        evidence += Evidence(notes=(Remark(paulis.everywhere(design.num_qubits), note),))
     return evidence
 
 
-def point_rows(
-    design: Design,
-    groups: Sequence[Record],
-    paths: Sequence[PauliPath],
-    first_readings: Sequence[int] = (),
-) -> tuple[Observations, np.ndarray]:
-    """Return a row for each path at each depth, SPAM included, and which rows have signal.
-
-    ``first_readings`` gives each path a pattern of qubits whose first reading is multiplied in, so
-    that it starts from the other pattern on them. That is only possible without a gate.
-    """
-    setting, points = groups[0].setting, Points.of(groups, paths, first_readings or None)
-    terms, sources = [], []
-    for k, path in enumerate(paths):
-        first_reading, label = (
-            first_readings[k] if first_readings else 0,
-            path_label(design, setting, path),
-        )
-        for d, group in enumerate(groups):
-            passages = [path.passages[i % len(path.passages)] for i in range(group.depth)]
-            if first_reading:
-                entering = paulis.masked(setting.basis, path.start ^ first_reading)
-                passages[0] = Passage(0, entering, first_reading)
-            spam = design.spam_terms(path.start ^ first_reading, path.end(group.depth))
-            first = design.terms(setting.measured, passages[:1])  # which follows no MCM
-            terms.append(combine([first, design.cycle_terms(setting, passages[1:]), spam]))
-            problem = too_few_twirls(groups) if points.signal[k, d] else f"{label} has no signal"
-            sources.append(Source(f"{label} at depth {group.depth}", path_pattern(path), problem))
-    values = np.maximum(points.values, 1e-9).ravel()
-    influence = points.influence.reshape(len(terms), -1) / values[:, None]
-    variance = (points.errors.ravel() / values) ** 2
-    return Observations(terms, np.log(values), influence, variance, sources), points.signal.ravel()
+def _compared(settings: list[Setting]) -> list[list[Setting]]:
+    """Group the settings that measure the same qubits; those without an MCM come first."""
+    groups = defaultdict(list)
+    for setting in settings:
+        groups[setting.measured, setting.kind == "layer"].append(setting)
+    return [groups[key] for key in sorted(groups)]
 
 
-def _split_pairs(evidence: Evidence, records: dict[Setting, list[Record]]) -> None:
-    design, fitted = evidence.design, {}
-    for setting, own in records.items():
-        neighbour = paulis.everywhere(2) ^ paulis.pattern(setting.measured)
-        paths = [path for path in design.paths(setting) if path.start == neighbour][:1]
-        fitted[setting] = evidence.add_decays(own, paths, postselect=True)
-    for setting, decays in fitted.items():
-        alone = fitted.get(Setting.in_z("mcm", 2, (), setting.measured))
-        if setting.turns and alone:
-            pair = [path.passages[0].beta for path in postselected_pair(design, setting)]
-            standard = System(evidence.standard, evidence.clusters)
-            split = split_pair(design, pair, decays, alone, standard)
-            if isinstance(split, Source):
-                evidence.lost.append(split)
-            else:
-                evidence.extra.append(split)
+def _reader_of(group: SettingGroup) -> Callable[[SettingGroup], Evidence]:
+    protocol = group.design.protocol
+    if protocol.standard_cycles and not group.measured:
+        return _standard_evidence
+    readers = {
+        Scheme.RECORDS: evidence_with_mcms,
+        Scheme.POSTSELECTION: postselected_evidence,
+        Scheme.POINTS: direct_evidence,
+    }
+    return readers[protocol.scheme]
+
+
+def _standard_evidence(group: SettingGroup) -> Evidence:
+    drift = Drift.of(group.design, group.records)
+    evidence = Evidence(notes=drift.notes)
+    for setting, records in group.records.items():
+        estimator = DecayEstimator(group.design, setting, group.design.paths(setting))
+        decays = group.numbered(estimator, after=evidence.num_decays).fit(records)
+        mean, refits = drift.averaged(decays, setting)
+        rows, lost = usable_and_lost(mean, decays.usable_in(refits))
+        evidence += Evidence(standard=(rows,), decays=(decays,), lost=lost)
+    return evidence

@@ -5,6 +5,13 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
+from ..design.design import Design
+from ..design.settings import Setting
+from ..records import Record
+from .decays import DecayEstimator
+from .evidence import Evidence
+from .steering import Steering
+
 
 @dataclass(frozen=True, eq=False)
 class SettingGroup:

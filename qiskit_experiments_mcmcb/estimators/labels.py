@@ -2,6 +2,10 @@
 
 from __future__ import annotations
 
+from ..design import paulis
+from ..design.design import Design
+from ..design.settings import PauliPath, Setting
+
 
 def path_label(design: Design, setting: Setting, path: PauliPath) -> str:
     """Name a path by its Paulis, and by the qubits that are measured."""

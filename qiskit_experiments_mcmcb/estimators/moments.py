@@ -1,4 +1,4 @@
-r"""Relaxation on each side of the projection, from moments of the twirl-resolved record.
+r"""The estimator of relaxation on each side of the projection, from moments of the record.
 
 Write readings as :math:`R_i = ±1` and twirls as :math:`x_i = ±1`. A qubit that keeps its value
 has mean :math:`δ L + δ g x_i + v x_{i+1}` one round after it was :math:`L`, and is read as
@@ -19,89 +19,141 @@ A leaked qubit ignores the twirl and so poses as relaxation here; a chain replac
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
+from itertools import compress
+from typing import Any
 
 import numpy as np
 
 from ..design import paulis
-from ..design.design import Design
-from ..linear.observations import Observations, Source
+from ..design.parameters import Kind, Parameter, Terms, each_alone
+from ..linear.observations import Observations, Role, Source
+from ..noise.expected import ExpectedNoise
 from ..records import Record
-from .decays import too_few_twirls
+from .error_bars import too_few_twirls
+from .estimator import Estimator, JointInformation
+from .labels import qubit_label
 
 #: Readings two rounds apart must be at least this correlated for the moments to mean anything.
 _MIN_CORRELATION = 0.05
+_ROLES = (Role.RELAXATION_AFTER, Role.RELAXATION_BEFORE)
 
 
-class Relaxation(NamedTuple):
-    """Rows for each qubit's −log(1 + g) and log(1 − v), and its ``excess``.
+@dataclass(frozen=True, eq=False)
+class MomentEstimator(Estimator):
+    """The relaxation of some measured ``qubits``, which keep their value in this setting."""
 
-    Relaxation and asymmetric misreads follow the same twirl, so they do not quite average out: a
-    passage that takes I to Z on the qubit gains the factor exp(excess) over independent errors.
-    """
+    qubits: Sequence[int]
 
+    def _terms(self, qubits: Sequence[int]) -> list[Terms]:
+        """Return every qubit's −log(1 + g), and then every qubit's log(1 − v)."""
+        measured = self.setting.measured
+        return each_alone(Parameter(k, measured, q) for k in (Kind.POST, Kind.PRE) for q in qubits)
+
+    def fit(self, records: Sequence[Record]) -> Moments | None:
+        """Solve the moments of the qubits whose readings are correlated enough."""
+        deep = [record for record in records if record.depth >= 3]
+        if not (deep and self.qubits and self.design.twirls_mcms(self.setting)):
+            return None
+        slots = [self.setting.measured.index(q) for q in self.qubits]
+        moments, influence = _mean_moments(deep, slots)
+        correlated = moments[:2].min(axis=0) > _MIN_CORRELATION
+        qubits = list(compress(self.qubits, correlated))
+        moments, influence = moments[:, correlated], influence[:, correlated]
+        logs, gains = _solve(moments)
+        # An imaginary nudge gives the derivatives. Axes: moment, side, qubit.
+        slopes = [_solve(moments + 1e-20j * unit[:, None])[0].imag * 1e20 for unit in np.eye(5)]
+        of_logs = np.einsum("msq,mqk->sqk", np.array(slopes), influence)
+        problem = too_few_twirls(records)
+        sources = [
+            Source(qubit_label("relaxation", self.design, q), paulis.pattern([q]), problem, role)
+            for role in _ROLES
+            for q in qubits
+        ]
+        rows = Observations.independent(
+            self._terms(qubits), logs.ravel(), of_logs.reshape(-1, deep[0].clusters), sources
+        )
+        return Moments(self, rows, dict(zip(qubits, gains.tolist(), strict=True)))
+
+    def information(self, noise: ExpectedNoise, depths: np.ndarray) -> list[JointInformation]:
+        """Return the information on g and v. A moment takes every misread for a flip.
+
+        A round gives each with the variance 2γ + 4ℓ + 8q, from the relaxation γ, the layer's loss ℓ
+        and the misreads q.
+        """
+        if not self.design.twirls_mcms(self.setting):
+            return []
+        windows, found = np.maximum(depths - 2, 0), []
+        for q in self.qubits:
+            variance = 2 * noise.relaxation(q) + 4 * noise.layer_loss(q) + 8 * noise.misread(q)
+            matrices = np.multiply.outer(windows / variance, np.eye(2))
+            found.append(JointInformation(self._terms([q]), list(_ROLES), matrices))
+        return found
+
+
+@dataclass(frozen=True, eq=False)
+class Moments:
+    """The rows of some qubits' relaxation, and each one's :func:`correlation_gain`."""
+
+    estimator: MomentEstimator
     rows: Observations
-    excess: dict[int, float]
+    gains: dict[int, float]
+
+    def again(self, records: Sequence[Record], pattern: int) -> Moments | None:
+        """Solve the moments of a pattern's qubits in some of the shots, if none is lost there."""
+        qubits = [q for q in self.gains if paulis.letter(pattern, q)]
+        found = replace(self.estimator, qubits=qubits).fit(records)
+        return found if found and list(found.gains) == qubits else None
 
 
-def fit_relaxation(
-    design: Design, groups: Sequence[Record], qubits: Sequence[int]
-) -> Relaxation | None:
-    """Estimate the relaxation of some measured qubits, which keep their value in this setting."""
-    setting, problem = groups[0].setting, too_few_twirls(groups)
-    groups = [group for group in groups if group.depth >= 3]
-    kept = [setting.measured.index(q) for q in qubits]
-    if not (groups and kept and design.twirls_mcms(setting)):
-        return None
-    windows = np.array([group.counts.sum() * (group.depth - 2) for group in groups])
-    moments, influence = np.zeros((5, len(kept))), np.zeros((5, len(kept), groups[0].clusters))
-    for group, weight in zip(groups, windows / windows.sum(), strict=True):
-        shares = weight * _moments(group, kept) / group.counts.sum()
-        moments += shares.sum(axis=-1)
-        influence += group.influence(shares)
-    alive = moments[:2].min(axis=0) > _MIN_CORRELATION
-    qubits = [setting.measured[j] for j in np.array(kept)[alive]]
-    moments, influence = moments[:, alive], influence[:, alive]
-    logs, excess = _solve(moments)
-    slopes = [_solve(moments + 1e-20j * unit[:, None])[0].imag * 1e20 for unit in np.eye(5)]
-    rows = Observations.independent(
-        [{(side, setting.measured, q): 1} for side in ("post", "pre") for q in qubits],
-        logs.ravel(),
-        np.einsum("msq,mqk->sqk", np.array(slopes), influence).reshape(-1, groups[0].clusters),
-        2 * [Source(relaxation_label(design, q), paulis.pattern([q]), problem) for q in qubits],
-    )
-    return Relaxation(rows, dict(zip(qubits, excess.tolist(), strict=True)))
+def correlation_gain(g: Any, v: Any, e: Any, c: Any) -> Any:
+    """Return the log factor that a decay gains where a reading takes I to Z on a qubit.
 
+    Relaxation and asymmetric misreads follow the same twirl x, so they do not quite average out.
+    The projected value has the mean v·x, and what the passage multiplies is (1 + g·x·L)(c + e·x·L)
+    for the value L. Its mean is c(1 + g·v) + e(g + v), which exceeds c by the relative amount
 
-def asymmetry_excess(g: Any, v: Any, e: Any, c: Any) -> Any:
-    """Return the ``excess`` of :class:`Relaxation`, g·v + e·(g + v)/c."""
+    g·v + e·(g + v)/c
+
+    For example g = v = 0.004 and e = 0.006 give 0.00006.
+    """
     return g * v + e * (g + v) / c
 
 
-def relaxation_label(design: Design, qubit: int) -> str:
-    """Name the row that measures a qubit's relaxation."""
-    return f"the relaxation of qubit {design.qubits[qubit]}"
+def _mean_moments(records: Sequence[Record], slots: list[int]) -> tuple[np.ndarray, np.ndarray]:
+    """Average the moments over all windows. Axes: moment, qubit, and for the influence cluster."""
+    windows = np.array([record.counts.sum() * (record.depth - 2) for record in records])
+    moments = np.zeros((5, len(slots)))
+    influence = np.zeros((5, len(slots), records[0].clusters))
+    for record, weight in zip(records, windows / windows.sum(), strict=True):
+        shares = weight * _moments(record, slots) / record.counts.sum()
+        moments += shares.sum(axis=-1)
+        influence += record.influence(shares)
+    return moments, influence
 
 
-def _moments(group: Record, kept: list[int]) -> np.ndarray:
+def _moments(record: Record, slots: list[int]) -> np.ndarray:
     """Return each circuit's totals of the five moments, averaged over windows of three rounds."""
-    size, rounds = group.depth - 2, group.readings
-    rounds = rounds if len(kept) == len(rounds) else rounds[kept]
+    size = record.depth - 2
+    rounds = record.readings if len(slots) == len(record.readings) else record.readings[slots]
     first, middle, last = (_words(rounds[..., k : k + size]) for k in range(3))
-    twirl = _words(group.twirl[kept, :, 1:-1])[:, :, group.circuit]
-    signed = twirl ^ first
-    parts = (
-        middle ^ last,
-        first ^ last,
-        signed,
-        twirl ^ middle,
-        twirl ^ last,
-        signed ^ middle ^ last,
-    )
-    ones = np.array([np.bitwise_count(part).sum(axis=0, dtype=np.int32) for part in parts])
-    means = group.shots - 2 * group.totals(ones) / size
+    twirl = _words(record.twirl[slots, :, 1:-1])[:, :, record.circuit]
+
+    def mean(bits: np.ndarray) -> np.ndarray:
+        ones = np.bitwise_count(bits).sum(axis=0, dtype=np.int32)
+        return record.shots - 2 * record.totals(ones) / size
+
     # <x_i R_(i-1)> is 0 on average. Subtracting it removes the noise of a finite set of twirls.
-    return np.concatenate([means[:2], means[3:] - means[2]])
+    baseline = mean(twirl ^ first)
+    return np.array(
+        [
+            mean(middle ^ last),
+            mean(first ^ last),
+            mean(twirl ^ middle) - baseline,
+            mean(twirl ^ last) - baseline,
+            mean(twirl ^ first ^ middle ^ last) - baseline,
+        ]
+    )
 
 
 def _words(bits: np.ndarray) -> np.ndarray:
@@ -112,7 +164,7 @@ def _words(bits: np.ndarray) -> np.ndarray:
 
 
 def _solve(moments: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return −log(1 + g) and log(1 − v), and the ``excess``.
+    """Return −log(1 + g) and log(1 − v), and the :func:`correlation_gain`.
 
     The first two moments give δ = m₂/m₁ and c = m₁/√m₂. Then 2cg = m₅/m₂ + m₄/δ − m₃, v = m₄/(cδ) −
     g and e = m₃ − cv, with the moments numbered as in the module's equations.
@@ -122,4 +174,4 @@ def _solve(moments: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     g = (triple / two_apart + following / delta - same) / (2 * c)
     v = following / (c * delta) - g
     e = same - c * v
-    return np.array([-np.log1p(g), np.log1p(-v)]), asymmetry_excess(g, v, e, c)
+    return np.array([-np.log1p(g), np.log1p(-v)]), correlation_gain(g, v, e, c)

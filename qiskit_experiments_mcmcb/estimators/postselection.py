@@ -11,13 +11,39 @@ from scipy.optimize import minimize_scalar
 from .. import checks
 from ..design import paulis
 from ..design.design import Design
-from ..design.models import combine
+from ..design.parameters import combine
+from ..design.planner import postselected_pair
+from ..design.settings import Setting
 from ..linear.observations import Observations, Source
 from ..linear.system import System
-from .decays import Decays
+from .decays import DecayEstimator, Decays
+from .evidence import Evidence
+from .group import SettingGroup
 
 
-def split_pair(
+def postselected_evidence(group: SettingGroup) -> Evidence:
+    """Fit the neighbour's decay in each setting, and split a pair by each that has the gate."""
+    design = group.design
+    neighbour = paulis.everywhere(2) ^ paulis.pattern(group.measured)
+    fitted: dict[Setting, Decays] = {}
+    for setting, records in group.records.items():
+        paths = [path for path in design.paths(setting) if path.start == neighbour][:1]
+        estimator = DecayEstimator(design, setting, paths, postselect=True)
+        fitted[setting] = group.numbered(estimator, after=len(fitted)).fit(records)
+    evidence = Evidence(decays=tuple(fitted.values()))
+    if (alone := fitted.get(Setting.in_z("mcm", 2, (), group.measured))) is None:
+        return evidence
+    standard = System(group.earlier.standard, clusters=alone.rows.influence.shape[1])
+    for setting in (setting for setting in fitted if setting.turns):
+        pair = postselected_pair(design, setting)
+        split = _split_pair(design, pair, fitted[setting], alone, standard)
+        evidence += (
+            Evidence(lost=(split,)) if isinstance(split, Source) else Evidence(extra=(split,))
+        )
+    return evidence
+
+
+def _split_pair(
     design: Design, pair: Sequence[int], interleaved: Decays, alone: Decays, standard: System
 ) -> Observations | Source:
     r"""Return a row for the ratio of a pair's fidelities, or the reason why there is none.
@@ -30,24 +56,24 @@ def split_pair(
     names = " and ".join(map(design.label, pair))
     source = Source(f"the split of {names}", paulis.everywhere(design.num_qubits))
     product = standard.evaluate([combine([first, second])])
-    problem = interleaved.sources[0].problem or alone.sources[0].problem
+    problem = interleaved.rows.sources[0].problem or alone.rows.sources[0].problem
     if not (interleaved.usable[0] and alone.usable[0] and product.determined[0]):
         return source._replace(problem=problem or f"the product of {names} was not measured")
     c = math.cos(design.angle)
     mean = math.exp(interleaved.curves.log_rates[0] - alone.curves.log_rates[0]) * (1 + c) / 2
     # The roots are the geometric mean times exp(±u), with cosh u the ratio of the two means.
     ratio = mean / math.sqrt(c * math.exp(product.values[0]))
-    influence = ratio * (interleaved.influence - alone.influence - product.influence / 2)
-    error, advice = np.linalg.norm(influence), "raise rotation_angle or the shots"
+    influence = ratio * (interleaved.rows.influence - alone.rows.influence - product.influence / 2)
+    error = np.linalg.norm(influence)
+    advice = "raise rotation_angle or the shots"
     if ratio > 1:
-        split, influence = (
-            2 * math.acosh(ratio) + math.log(c),
-            2 * influence / math.sqrt(ratio**2 - 1),
-        )
+        split = 2 * math.acosh(ratio) + math.log(c)
+        influence = 2 * influence / math.sqrt(ratio**2 - 1)
         if ratio - 1 < 2 * error:
             problem = f"the discriminant for {names} is within 2σ of 0; {advice}"
     else:  # no real roots: fall back on the symmetric split, as uncertain as the gap to them
-        split, influence = 0.0, influence / error * math.sqrt(8 * (1 - ratio + error))
+        split = 0.0
+        influence = influence / error * math.sqrt(8 * (1 - ratio + error))
         problem = f"the discriminant for {names} is negative; {advice}"
     row = combine([first, combine([second], -1)])
     return Observations.independent(

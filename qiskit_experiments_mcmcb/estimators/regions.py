@@ -30,6 +30,21 @@ class Region:
         """The region's qubits."""
         return paulis.pattern(self.qubits)
 
+    @property
+    def measured(self) -> tuple[int, ...]:
+        """The qubits that are read in every round."""
+        return self.qubits[: self.num_measured]
+
+    @property
+    def neighbours(self) -> tuple[int, ...]:
+        """The qubits that are read only at the end."""
+        return self.qubits[self.num_measured :]
+
+    @property
+    def by_parity(self) -> list[Passage]:
+        """The passages, by the parity that each has in the MCM."""
+        return sorted(self.passages, key=lambda passage: self.parity(passage.at_mcm))
+
     def parity(self, pauli: int) -> int:
         """Return the number of a Pauli's pattern within the region."""
         return paulis.subpatterns(self.qubits).index(paulis.support(pauli))
@@ -37,7 +52,7 @@ class Region:
 
 def regions(design: Design, setting: Setting, paths: Sequence[PauliPath]) -> list[Region]:
     """Return the chains of a setting: whole blocks where they are small, else single qubits."""
-    steady = {path.start: path.passages[0] for path in paths if len(path.passages) == 1}
+    steady = {path.start: path.passages[0] for path in paths if path.is_steady}
 
     def region(measured: list[int], others: list[int]) -> list[Region]:
         qubits = (*measured, *others)

@@ -11,6 +11,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..design import paulis
+from ..design.design import Design
+from ..design.settings import Passage, PauliPath
+from ..linear.observations import Observations
+from ..records import Record, Run
+from ..records.weights import weighted_records
+from .direct import point_rows
+
 
 class ShallowPoints(NamedTuple):
     """The rows of one setting's points that have signal, and the shots of each."""
@@ -66,7 +74,9 @@ def _with_first_readings(
     return _points(design, records, observables, first_readings)
 
 
-def _first_round(design: Design, records: Sequence[Record], paths: Sequence[PauliPath]) -> ShallowPoints:
+def _first_round(
+    design: Design, records: Sequence[Record], paths: Sequence[PauliPath]
+) -> ShallowPoints:
     """Return the points of the first round of monitored shots, whose readings end an observable."""
     ended = []
     for path in (path for path in paths if path.is_steady):

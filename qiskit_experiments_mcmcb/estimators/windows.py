@@ -16,21 +16,20 @@ import numpy as np
 
 from ..design import paulis
 from ..design.design import Design
-from ..design.settings import Passage, PauliPath
+from ..design.settings import Passage, PauliPath, Setting
 from ..records import Record
 
 #: Long windows are no more precise than short ones, and suffer more from drift.
-WINDOW_LENGTHS = (2, 4, 8, 16)
+_WINDOW_LENGTHS = (2, 4, 8, 16)
 #: Shots with fewer rounds are fitted whole.
-MIN_DEPTH = 12
+_MIN_DEPTH = 12
 
 
-def window_lengths(design: Design, records: Sequence[Record]) -> list[int]:
+def window_lengths(design: Design, setting: Setting, deepest: int) -> list[int]:
     """Return the lengths to cut a setting's shots to; none if they are to be fitted whole."""
-    deepest = records[-1].depth
-    if design.protocol != "monitored" or not records[0].setting.measured or deepest < MIN_DEPTH:
+    if not design.protocol.monitors or not setting.measured or deepest < _MIN_DEPTH:
         return []
-    return [length for length in WINDOW_LENGTHS if length <= 2 * deepest // 3]
+    return [length for length in _WINDOW_LENGTHS if length <= 2 * deepest // 3]
 
 
 def window_means(record: Record, paths: Sequence[PauliPath], lengths: Sequence[int]) -> np.ndarray:

@@ -8,9 +8,24 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import compress
 from statistics import fmean
 
 import numpy as np
+
+from ..design import paulis
+from ..design.settings import PauliPath, Setting
+from ..linear.observations import Observations, Remark, Role
+from ..records import Record
+from .chains import ChainEstimator
+from .choice import SettingEstimators
+from .decays import Decays
+from .diagnostics import disagreement_with_decays, memory_beyond_chain, memory_left
+from .drift import Drift
+from .evidence import Evidence, FittedChain, usable_and_lost
+from .group import SettingGroup
+from .leakage import descriptions_of_clear_leaks, no_leaks
+from .moments import MomentEstimator, correlation_gain
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,8 +114,8 @@ def _of_chain(
     mean, refits = drift.averaged(whole, estimator.setting)
     fits = refits or [whole]
     if not (all(chain.fit.converged for chain in fits) and np.isfinite(mean.values).all()):
-        problem = f"the likelihood of qubits {qubits} has no clear maximum"
-        return _Findings(problems=[Remark(region.pattern, problem)])
+        failure = f"the likelihood of qubits {qubits} has no clear maximum"
+        return _Findings(problems=[Remark(region.pattern, failure)])
     rows = mean.without(Role.DESCRIPTION)
     evidence = Evidence(
         extra=(rows,),
@@ -131,7 +146,7 @@ def _of_moments(
     for q in estimator.qubits:
         pattern = paulis.pattern([q])
         error = checks.errors[checks.touching(pattern)].min(initial=1)
-        for stretch in drift.records_by_stretch(estimator.setting, pattern) or [records]:
+        for stretch in drift.records_by_stretch(estimator.setting, pattern) or [list(records)]:
             if problem := memory_left(estimator.design, stretch[-1], q, None, error):
                 problems.append(Remark(pattern, problem))
     if (moments := estimator.fit(records)) is None:

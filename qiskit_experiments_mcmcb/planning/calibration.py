@@ -11,6 +11,8 @@ from ..circuits.native import compile_gate
 from ..design import paulis
 from ..design.design import Design
 from ..design.settings import Setting
+from ..noise.expected import ExpectedNoise
+from ..noise.mcm import McmNoise
 from ..simulation import DeviceNoise, truth
 
 #: What is typical today, for a backend that reports nothing. Durations are in seconds.
@@ -49,57 +51,51 @@ class TypicalDevice(Device):
         return _TYPICAL_RELAXATION * (1 + design.settling_time / seconds)
 
 
-@dataclass(frozen=True)
-class Calibration:
-    """One experiment's expected noise. A *loss* is −log of a fidelity; tuples are by qubit."""
+def expected_noise(
+    design: Design, settings: Sequence[Setting], device: TypicalDevice
+) -> ExpectedNoise:
+    """Read a device, taking gates to depolarise, as nothing more is reported about them.
 
-    #: The loss of each Pauli that the settings carry through the dressed gate.
-    gate: tuple[tuple[int, float], ...]
-    #: The loss in a layer of one-qubit gates.
-    layer: tuple[float, ...]
-    #: The loss of Z in the time of an MCM. Half of it is taken to be on each side of a projection.
-    relaxation: tuple[float, ...]
-    #: The chances of a wrong reading in an MCM, and in the last readout.
-    misread: tuple[float, ...]
-    final_misread: tuple[float, ...]
+    An average infidelity r is a Pauli error of probability 5r/4 on two qubits, and 3r/2 on one.
+    """
+    gate, qubits = (
+        design.model.gate,
+        [_of_qubit(design, device, q) for q in range(design.num_qubits)],
+    )
+    labels = [paulis.to_label(pauli, 2) for pauli in paulis.all_on(2)]
+    channels = {}
+    for step in (step for moment in compile_gate(gate, device).moments for step in moment.gates):
+        first, second = device.physical(step.qubits)
+        probability = 1.25 * _error(device, step.name, step.qubits)
+        channels[step.name, (first, second)] = dict.fromkeys(labels, probability / 15)
+    of_pulses = {q: noise.one_qubit_error for q, noise in zip(device.qubits, qubits, strict=True)}
+    paths = [path for setting in settings for path in design.paths(setting)]
+    met = {passage.beta for path in paths for passage in path.passages}
+    betas = sorted(met.union(design.model.wanted) - {0})
+    noise = DeviceNoise(gate_errors=channels, one_qubit_error=of_pulses)
+    losses = [-math.log(fidelity) for fidelity in truth.gate_fidelities(noise, device, gate, betas)]
+    return ExpectedNoise(
+        tuple(zip(betas, losses, strict=True)), tuple(qubits), len(device.sequence.pulses)
+    )
 
-    @classmethod
-    def of(cls, design: Design, settings: Sequence[Setting], device: TypicalDevice) -> Calibration:
-        """Read a device, taking gates to depolarise, as nothing more is reported about them.
 
-        An average infidelity r is a Pauli error of probability 5r/4 on two qubits, and 3r/2 on one.
-        """
+def _error(device: TypicalDevice, name: str, qubits: Sequence[int]) -> float:
+    return min(max(device.reported("error", name, qubits), _LEAST_ERROR), _MOST_ERROR)
 
-        def error(name: str, qubits: Sequence[int]) -> float:
-            return min(max(device.reported("error", name, qubits), _LEAST_ERROR), _MOST_ERROR)
 
-        def misread(name: str, q: int) -> float:
-            """Take out of a readout error the decay before the projection, which it includes."""
-            return max(error(name, [q]) - relaxation[q] / 4, error(name, [q]) / 2)
-
-        everyone, gate = range(design.num_qubits), design.model.gate
-        pulses = device.sequence.pulses
-        steps = [step for moment in compile_gate(gate, device).moments for step in moment.gates]
-        met = {
-            passage.beta for s in settings for path in design.paths(s) for passage in path.passages
-        }
-        betas = sorted(met.union(design.model.wanted) - {0})
-        labels = [paulis.to_label(p, 2) for p in paulis.all_on(2)]
-        noise = DeviceNoise(
-            gate_errors={
-                (s.name, (device.qubits[s.qubits[0]], device.qubits[s.qubits[1]])): dict.fromkeys(
-                    labels, 1.25 * error(s.name, s.qubits) / 15
-                )
-                for s in steps
-            },
-            one_qubit_error={device.qubits[q]: 1.5 * error(pulses[0], [q]) for q in everyone},
-        )
-        losses = [-math.log(f) for f in truth.gate_fidelities(noise, device, gate, betas)]
-        relaxation = [min(device.relaxation(q, design), _MOST_ERROR) for q in everyone]
-        return cls(
-            tuple(zip(betas, losses, strict=True)),
-            tuple(-len(pulses) * math.log(1 - 2 * error(pulses[0], [q])) for q in everyone),
-            tuple(relaxation),
-            tuple(misread(design.mcm_instruction, q) for q in everyone),
-            tuple(error("measure", [q]) for q in everyone),
-        )
+def _of_qubit(design: Design, device: TypicalDevice, qubit: int) -> McmNoise:
+    """Return one qubit's noise, with half of its relaxation on each side of the projection."""
+    relaxation = min(device.relaxation(qubit, design), _MOST_ERROR) / 2
+    reported = _error(device, design.mcm_instruction, [qubit])
+    # A reported readout error holds the decay before the projection, for the half of shots in 1.
+    misread = max(reported - relaxation / 2, reported / 2)
+    final_misread = _error(device, "measure", [qubit])
+    return McmNoise(
+        one_qubit_error=1.5 * _error(device, device.sequence.pulses[0], [qubit]),
+        relaxation_before=relaxation,
+        relaxation_after=relaxation,
+        misread_0=misread,
+        misread_1=misread,
+        final_misread_0=final_misread,
+        final_misread_1=final_misread,
+    )

@@ -7,35 +7,83 @@ fidelity whose logarithm is :math:`t·θ` then has the relative variance :math:`
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
 
-from ..design import paulis
 from ..design.design import Design
-from ..design.models import MAX_ORBIT, Key, Terms, combine
+from ..design.models import symmetric_split
+from ..design.parameters import MCM_LEAKS, Kind, Parameter, Terms, combine
 from ..design.planner import add_to_span
 from ..design.settings import Setting
 from ..design.span import Span
+from ..estimators.choice import SettingEstimators
+from ..estimators.estimator import DecayInformation, JointInformation
+from ..linear.observations import Role
 from ..linear.system import columns_of, to_matrix
-from .calibration import Calibration
-from .information import SettingInformation
+from ..noise.expected import ExpectedNoise
+from ..solution.placement import Assumption
 
 #: Added to N in proportion to its diagonal, so that directions that nothing measures are finite.
 _RIDGE = 1e-10
-#: The parameters that the assumption replaces, or that no calibration reports.
-_LEFT_OUT = ("post", "leak_from_0", "leak_from_1", "joint_misread")
+#: No calibration reports these, so they are taken to be 0.
+_NOT_REPORTED = (*MCM_LEAKS, Kind.JOINT_MISREAD)
 
 
 class Subject(NamedTuple):
     """An experiment, as far as its errors depend on it."""
 
     design: Design
-    calibration: Calibration
-    assumption: str
+    noise: ExpectedNoise
+    assumption: Assumption
     estimator: str
+
+
+class _Joint(NamedTuple):
+    """One ``JointInformation``, in the parameters at some ``columns`` of N."""
+
+    setting: int
+    columns: np.ndarray
+    #: Axes: row, column.
+    rows: np.ndarray
+    matrices: np.ndarray
+
+
+class _Solved(NamedTuple):
+    #: N⁻¹t. Axes: parameter, fidelity.
+    responses: np.ndarray
+    #: The information of one shot, once amplitudes are fitted away. Axes: decay, depth; and for
+    #: each ``_Joint``: depth, column, column.
+    of_decays: np.ndarray
+    of_joints: list[np.ndarray]
+
+
+class _Unknowns:
+    """Writes rows in the parameters that the analysis will solve for."""
+
+    def __init__(
+        self, subject: Subject, settings: Sequence[Setting], measured: Collection[Parameter]
+    ):
+        self._assumption, self._measured = subject.assumption, measured
+        self._excesses = _measured_excesses(subject.design, settings)
+
+    def of_row(self, terms: Terms, role: Role = Role.FIDELITY) -> Terms:
+        """Put in each post as the assumption gives it, and leave out what is taken to be 0."""
+        if role is Role.RELAXATION_AFTER:  # which measures −g, and not the post itself
+            return terms
+        return combine(combine([self._of(parameter)], x) for parameter, x in terms.items())
+
+    def _of(self, parameter: Parameter) -> Terms:
+        if parameter.kind is Kind.POST:
+            if parameter._replace(kind=Kind.PRE) not in self._measured:
+                return {}  # without its relaxation, a projection is taken to be clean
+            has_layer = Parameter(Kind.LAYER, qubit=parameter.qubit) in self._measured
+            return self._assumption.expected_post(parameter, has_layer)
+        untested = parameter.kind is Kind.EXCESS and parameter not in self._excesses
+        return {} if untested or parameter.kind in _NOT_REPORTED else {parameter: 1}
 
 
 class Forecast:
@@ -45,93 +93,82 @@ class Forecast:
     """
 
     def __init__(self, subject: Subject, settings: Sequence[Setting], depths: np.ndarray):
-        design, calibration, _, estimator = self.subject = subject
-        parts = [
-            SettingInformation(design, setting, calibration, own, estimator)
-            for setting, own in zip(settings, depths, strict=True)
-        ]
-        #: For each setting, the depth at which its noisiest observable has fallen to 1/e.
-        self.reach = np.array([part.reach for part in parts])
-        chains = [(s, chain) for s, part in enumerate(parts) for chain in part.chains]
-        self._measured = {key for _, chain in chains for row in chain.terms for key in row}
-        self._measured |= {
-            key for p in parts for row in p.decays.terms for key in row if key[0] == "layer"
-        }
-        self._excess = _measured_excess(design, settings)
-        decay_rows = [self._assumed(row) for part in parts for row in part.decays.terms]
-        chain_rows = [[self._in_chain(row) for row in chain.terms] for _, chain in chains]
-        wanted = [self._estimated(beta) for beta in design.model.wanted]
-        columns = columns_of([*decay_rows, *(row for rows in chain_rows for row in rows), *wanted])
+        design, noise = subject.design, subject.noise
+        decays: list[tuple[int, DecayInformation]] = []
+        joints: list[tuple[int, JointInformation]] = []
+        every_row: list[Terms] = []
+        for index, setting in enumerate(settings):
+            estimators = SettingEstimators.of(design, setting, subject.estimator)
+            for found in estimators.information(noise, depths[index]):
+                every_row += found.terms
+                if isinstance(found, DecayInformation):
+                    decays.append((index, found))
+                else:
+                    joints.append((index, found))
+        measured = columns_of(every_row)
+        unknowns = _Unknowns(subject, settings, measured)
+        decay_rows = [unknowns.of_row(row) for _, found in decays for row in found.terms]
+        joint_rows = [list(map(unknowns.of_row, found.terms, found.roles)) for _, found in joints]
+        wanted = [_reported(design, beta) for beta in design.model.wanted]
+        columns = columns_of([*decay_rows, *chain(*joint_rows), *wanted])
 
+        self._subject, self._settings, self._shape = subject, settings, depths.shape
+        # These have an entry for each decay.
         self._decay_matrix = to_matrix(decay_rows, columns)
-        self._decay_setting = np.repeat(range(len(parts)), [len(p.decays.terms) for p in parts])
-        self._decay_weights = np.concatenate([part.decays.weights for part in parts])
+        self._decay_setting = np.array([index for index, found in decays for _ in found.terms], int)
         self._decay_depths = depths[self._decay_setting]
-        self._free = np.array([part.decays.free_amplitudes for part in parts])[self._decay_setting]
-        self._chains = []
-        for (s, chain), rows in zip(chains, chain_rows, strict=True):
-            own = columns_of(rows)
-            places = np.array([columns[key] for key in own])
-            self._chains.append((s, places, to_matrix(rows, own).toarray(), chain.matrices))
-        losses = dict(calibration.gate)
-        fidelities = np.exp([-losses.get(beta, 0.0) for beta in design.model.wanted])
+        self._decay_weights = np.reshape(
+            [w for _, d in decays for w in d.weights], self._decay_depths.shape
+        )
+        self._free = np.array([found.free_amplitudes for _, found in decays for _ in found.terms])
+        self._joints = []
+        for (index, joint), rows in zip(joints, joint_rows, strict=True):
+            involved = columns_of(rows)
+            places = np.array([columns[parameter] for parameter in involved])
+            matrix = to_matrix(rows, involved).toarray()
+            self._joints.append(_Joint(index, places, matrix, joint.matrices))
+        fidelities = np.exp([-noise.gate_loss(beta) for beta in design.model.wanted])
         self._wanted = to_matrix(wanted, columns).toarray().T * fidelities
-        self._shape = depths.shape
 
-    def _estimated(self, beta: int) -> Terms:
-        """Return what stands for log λ_β: without MCMs, the symmetric split of its orbit."""
-        model = self.subject.design.model
-        if self.subject.design.protocol != "standard" or not model.gate.mismatch(beta):
-            return model.terms(beta)
-        orbit = [p for p in model.gate.orbit(beta, MAX_ORBIT) or [beta] if model.gate.mismatch(p)]
-        return combine(map(model.terms, orbit), 1 / len(orbit))
+    @property
+    def reach(self) -> np.ndarray:
+        """For each setting, the depth at which its noisiest observable has fallen to 1/e."""
+        design, noise = self._subject.design, self._subject.noise
+        worst = [
+            max(noise.path_loss(design, setting, path) for path in design.paths(setting))
+            for setting in self._settings
+        ]
+        return 1 / np.array(worst)
 
-    def _in_chain(self, row: Terms) -> Terms:
-        """Keep the row that measures −g as it is; in any other, post follows the assumption."""
-        return row if [key[0] for key in row] == ["post"] else self._assumed(row)
+    def _solve(self, shots: np.ndarray, ridge: float) -> _Solved:
+        """Add up N and solve it.
 
-    def _assumed(self, row: Terms) -> Terms:
-        """Write a row with post as the assumption gives it, and without what is taken to be 0."""
-        parts = [{key: x for key, x in row.items() if self._is_fitted(key)}]
-        return combine([*parts, *(combine([self._post(k)], row[k]) for k in row if k[0] == "post")])
-
-    def _is_fitted(self, key: Key) -> bool:
-        return key in self._excess if key[0] == "excess" else key[0] not in _LEFT_OUT
-
-    def _post(self, key: Key) -> Terms:
-        (_, measured, q), assumption = key, self.subject.assumption
-        if assumption == "clean_projection" or ("pre", measured, q) not in self._measured:
-            return {}
-        # A run for the symmetry is planned so that the MCMs can check it as precisely.
-        if assumption not in ("steady_rates", "symmetric_gate"):
-            return {key: 1}
-        layer: Terms = {("layer", q): -0.5} if ("layer", q) in self._measured else {}
-        flips = ("mcm", measured, paulis.single(paulis.Z, q))
-        return {key: 0.5, ("pre", measured, q): -0.5, flips: 0.5, **layer}
-
-    def _solve(self, shots: np.ndarray, ridge: float) -> tuple[np.ndarray, np.ndarray, list]:
-        """Return N⁻¹t for each fidelity, and each decay's and chain's information for one shot."""
-        weights = self._decay_weights * shots[self._decay_setting]
+        A straight line through points of the weights w_d has a slope with the information
+        Σ w_d (d − d̄)², where d̄ is their mean depth; or 0, if the amplitude is known.
+        """
+        shots_of_decays = shots[self._decay_setting]
+        weights = self._decay_weights * shots_of_decays
         total = np.maximum(weights.sum(axis=1), 1e-300)
         centre = self._free * (weights * self._decay_depths).sum(axis=1) / total
         of_decays = self._decay_weights * (self._decay_depths - centre[:, None]) ** 2
-        of_rates = (of_decays * shots[self._decay_setting]).sum(axis=1)
+        of_rates = (of_decays * shots_of_decays).sum(axis=1)
         normal = (self._decay_matrix.T * of_rates @ self._decay_matrix).toarray()
-        of_chains = []
-        for s, places, matrix, matrices in self._chains:
-            rows, whole = len(matrix), np.tensordot(shots[s], matrices, 1)
-            amplitudes = whole[rows:, rows:] + 1e-9 * np.eye(len(whole) - rows)
+        of_joints = []
+        for joint in self._joints:
+            count, summed = len(joint.rows), np.tensordot(shots[joint.setting], joint.matrices, 1)
+            of_amplitudes = summed[count:, count:] + 1e-9 * np.eye(len(summed) - count)
+            amplitudes = -np.linalg.solve(of_amplitudes, summed[count:, :count] @ joint.rows)
             # How the rows, and the amplitudes that are fitted with them, follow the parameters.
-            follow = np.vstack([matrix, -np.linalg.solve(amplitudes, whole[rows:, :rows] @ matrix)])
-            of_chains.append(follow.T @ matrices @ follow)
-            normal[np.ix_(places, places)] += follow.T @ whole @ follow
+            follow = np.vstack([joint.rows, amplitudes])
+            of_joints.append(follow.T @ joint.matrices @ follow)
+            normal[np.ix_(joint.columns, joint.columns)] += follow.T @ summed @ follow
         normal[np.diag_indices_from(normal)] += ridge * (normal.diagonal() + 1)
-        solved = linalg.lu_solve(linalg.lu_factor(normal, check_finite=False), self._wanted)
-        return solved, of_decays, of_chains
+        responses = linalg.lu_solve(linalg.lu_factor(normal, check_finite=False), self._wanted)
+        return _Solved(responses, of_decays, of_joints)
 
     def variances(self, shots: np.ndarray, ridge: float = _RIDGE) -> np.ndarray:
         """Return the variance of each fidelity."""
-        return np.einsum("pk,pk->k", self._wanted, self._solve(shots, ridge)[0])
+        return np.einsum("pk,pk->k", self._wanted, self._solve(shots, ridge).responses)
 
     def errors(self, shots: np.ndarray) -> np.ndarray:
         """Return the standard error of each fidelity, or NaN if the shots do not determine it."""
@@ -144,21 +181,31 @@ class Forecast:
 
         The sum is weighted by ``importance``. Its fall is tᵀ N⁻¹ I_i N⁻¹ t, weighted alike.
         """
-        solved, of_decays, of_chains = self._solve(shots, _RIDGE)
-        weighted, gains = solved * np.sqrt(importance), np.zeros(self._shape)
+        solved = self._solve(shots, _RIDGE)
+        weighted = solved.responses * np.sqrt(importance)
+        gains = np.zeros(self._shape)
         by_decay = ((self._decay_matrix @ weighted) ** 2).sum(axis=1)
-        np.add.at(gains, self._decay_setting, by_decay[:, None] * of_decays)
-        for (s, places, *_), matrices in zip(self._chains, of_chains, strict=True):
-            gains[s] += np.tensordot(matrices, weighted[places] @ weighted[places].T, 2)
-        return np.einsum("pk,pk->k", self._wanted, solved), gains
+        np.add.at(gains, self._decay_setting, by_decay[:, None] * solved.of_decays)
+        for joint, matrices in zip(self._joints, solved.of_joints, strict=True):
+            involved = weighted[joint.columns]
+            gains[joint.setting] += np.tensordot(matrices, involved @ involved.T, 2)
+        return np.einsum("pk,pk->k", self._wanted, solved.responses), gains
 
 
-def _measured_excess(design: Design, settings: Sequence[Setting]) -> set[Key]:
+def _reported(design: Design, beta: int) -> Terms:
+    """Return what stands for log λ_β: the symmetric split, if no setting closes its gauge."""
+    model = design.model
+    if design.protocol.closing_kind is None and model.gate.mismatch(beta):
+        return symmetric_split(model.gate, beta, model.terms)
+    return model.terms(beta)
+
+
+def _measured_excesses(design: Design, settings: Sequence[Setting]) -> set[Parameter]:
     """Return the excesses after an MCM whose orbits the standard settings measure as well."""
     orbits = {orbit for setting in settings for orbit in design.orbits(setting).values()}
     if design.model_name == "sparse":  # a layer's settings measure all that standard CB can
-        return {orbit.key for orbit in orbits}
+        return {orbit.excess for orbit in orbits}
     span = Span()
     for setting in (setting for setting in settings if setting.kind == "standard"):
         add_to_span(design, span, setting)
-    return {o.key for o in orbits if combine(map(design.model.terms, o.betas)) in span}
+    return {o.excess for o in orbits if combine(map(design.model.terms, o.betas)) in span}

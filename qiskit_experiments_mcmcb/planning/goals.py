@@ -2,17 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import lru_cache
 from itertools import chain
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..circuits.circuit_set import Scheduled
 from ..design import paulis
 from ..design.design import Design
-from .shares import Candidates, Group
+from ..design.protocols import PROTOCOLS, Protocol
+from .groups import Group
+from .shares import Candidates
 
 #: The fewest twirls of a setting's deepest circuits, where coherent error scatters them most, and
 #: of its others, which is enough to fit two stretches of drift apart.
@@ -22,6 +24,8 @@ _AIM = 1 / 1.3
 #: A pair whose errors are more than this many times the median pair's does not set the time.
 _OUTLIER = 3.0
 _MAX_CIRCUITS = 1_000_000
+#: The options that set a run's size, the goals first.
+_SIZES = ("precision", "qpu_seconds", "depths", "num_samples")
 
 
 class Goal(NamedTuple):
@@ -35,6 +39,32 @@ class Goal(NamedTuple):
     twirls: int | None = None
     #: The part of ``qpu_seconds`` that the service takes for the jobs themselves.
     overhead: float = 0.0
+
+    @classmethod
+    def of(cls, protocol: Protocol, named: Mapping[str, Any]) -> Goal | None:
+        """Return what the planner is to aim for, or ``None`` if it has nothing to choose.
+
+        ``named`` has the experiment options that the user has set.
+        """
+        given = [name for name in _SIZES if named.get(name)]
+        if not (named.get("precision") or named.get("qpu_seconds")):
+            if protocol.default_circuits is None or "depths" in given:
+                return None
+            return (
+                cls(twirls=named["num_samples"])
+                if given
+                else cls(circuits=protocol.default_circuits)
+            )
+        goal, *others = (f"{name}={named[name]}" for name in given)
+        if not protocol.can_be_planned:
+            able = [name for name, other in PROTOCOLS.items() if other.can_be_planned]
+            raise ValueError(f"{goal} needs a protocol from {able}, not {protocol.name!r}.")
+        if others:
+            raise ValueError(
+                f"{goal} contradicts {others[0]}: with one goal, the planner chooses the time, the "
+                "depths and the twirls. Set one of the two to None."
+            )
+        return cls(named.get("precision"), named.get("qpu_seconds"))
 
 
 class Allocation(NamedTuple):

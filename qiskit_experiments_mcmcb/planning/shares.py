@@ -3,15 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
-from ..design.design import Design
 from ..design.planner import add_to_span
-from ..design.settings import Setting
 from ..design.span import Span
-from .forecast import Forecast, Subject
+from .forecast import Forecast
+from .groups import Group
 
 #: The depths that are tried. Beyond them circuits grow, and the gain in QPU time is small.
 _DEPTHS = np.array([2, 4, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256, 384, 512])
@@ -31,27 +29,6 @@ _NEGLIGIBLE = 0.3
 _SEARCHES = 3
 #: The shots that the shares are worked out for. Errors scale from there.
 _SHOTS = 1e6
-
-
-@dataclass(frozen=True)
-class Group:
-    """Experiments that share their circuits, and so their settings, depths and twirls."""
-
-    subjects: tuple[Subject, ...]
-    settings: tuple[Setting, ...]
-    #: For each setting, the seconds of a cycle and those of the rest of a shot.
-    seconds: tuple[tuple[float, float], ...]
-    #: What the backend does not report, and typical values stand in for.
-    guessed: tuple[str, ...]
-
-    @property
-    def design(self) -> Design:
-        """The first experiment's design; the others differ by their qubits."""
-        return self.subjects[0].design
-
-    def monitors(self, setting: Setting) -> bool:
-        """Tell whether a setting's shots each show a decay, so that one depth is enough."""
-        return self.design.protocol == "monitored" and bool(setting.measured)
 
 
 class Candidates:
