@@ -6,6 +6,19 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
+from ..design.design import Design
+from ..estimators.evidence import Evidence
+from ..estimators.gathering import FitOptions, gather
+from ..estimators.spam import final_misread_asymmetries, shallow_points
+from ..records import Run
+from ..results.cycle import results_of
+from ..results.rows import Results
+from ..solution.carry_over import NOTHING_SHARED, Shared, share
+from ..solution.consistent import ConsistentSolution
+from ..solution.equations import Equations
+from ..solution.placement import Assumption
+from ..solution.solution import Solution
+
 
 @dataclass(frozen=True, eq=False)
 class FittedRun:

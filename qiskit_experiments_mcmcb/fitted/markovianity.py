@@ -7,6 +7,15 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
+import numpy as np
+
+from ..design import paulis
+from ..design.design import Design
+from ..design.planner import keeps_value
+from ..flips import Estimate, FlipStatistics, of_qubit, statistics_of
+from ..records import Record, Run
+from ..results.rows import ResultRow, Results
+
 DEFAULT_SIGNIFICANCE = 0.01
 
 
@@ -34,14 +43,18 @@ class FittedTest:
         """Fit a run's records."""
         design, tested = run.design, []
         for number, setting in enumerate(run.settings):
-            if not (places := [q for q in setting.measured if keeps_value(setting, design.gate, q)]):
+            if not (
+                places := [q for q in setting.measured if keeps_value(setting, design.gate, q)]
+            ):
                 continue
             deepest = run.shots(setting)[-1]
             gate = design.model.gate.name if setting.turns else None
             for place in places:
                 readouts = of_qubit(deepest, place, _neighbour_signs(design, deepest, place))
                 statistics = statistics_of(readouts, significance)
-                tested.append(TestedQubit(design.qubits[place], number, gate, deepest.depth, statistics))
+                tested.append(
+                    TestedQubit(design.qubits[place], number, gate, deepest.depth, statistics)
+                )
         if not tested:
             raise ValueError(
                 "No circuit in these data repeats an MCM of a qubit that keeps its value."

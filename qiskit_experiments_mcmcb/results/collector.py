@@ -3,29 +3,24 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
+from functools import reduce
+from operator import or_
 from typing import Any
 
 import numpy as np
 
 from ..design import paulis
-from ..linear.observations import Quantities, correlated
+from ..design.protocols import Scheme
+from ..linear.quantities import Quantities, correlated
 from ..linear.system import System
 from ..significance import SIGNIFICANT
 from ..solution.solution import Solution
+from .rows import ResultRow
 
 _UNPHYSICAL = "significantly outside the physical range from 0 to 1"
-
-
-@dataclass
-class ResultRow:
-    """One row: ``qubits`` are physical, and a ``reason`` makes its quality bad."""
-
-    name: str
-    value: Any
-    qubits: tuple[int, ...]
-    reason: str | None = None
-    extra: dict[str, Any] = field(default_factory=dict)
+#: A reason for each row, or ``None``.
+Reasons = Sequence[str | None]
 
 
 def column(values: np.ndarray) -> list[float | None]:
@@ -39,7 +34,9 @@ class RowCollector:
     def __init__(self, solution: Solution):
         self.solution, self.design = solution, solution.design
         self.everyone = tuple(range(self.design.num_qubits))
-        self._results: list[ResultRow] = []
+        chains = solution.equations.evidence.chains
+        self._in_chains = reduce(or_, (chain.region.pattern for chain in chains), 0)
+        self._rows: list[ResultRow] = []
         self._influence: list[np.ndarray] = []
 
     def add(
@@ -48,50 +45,76 @@ class RowCollector:
         quantities: Quantities,
         places: Sequence[tuple[int, ...]],
         system: System | None = None,
+        *,
         limits: tuple[float, float] = (0.0, 1.0),
-        relative: bool = False,
         leeway: np.ndarray | None = None,
+        relative: bool = False,
+        first_reasons: Reasons = (),
+        last_reasons: Reasons = (),
+        factors: Sequence[tuple[str, ...]] = (),
         **columns: Any,
     ) -> list[ResultRow]:
-        """Add a row for each quantity. A column is one value for all rows, or a list.
+        """Add a row for each quantity, and return them with plain numbers for values.
 
-        The error of a ``relative`` quantity is judged against its value. A value that is outside
-        its ``limits`` by no more than its ``leeway`` gets a note, and not a bad quality.
+        Args:
+            name: The results' name.
+            quantities: Their estimates.
+            places: The qubits that each is about.
+            system: The solution that they are from, if not the main one.
+            limits: A value that is significantly outside these is bad.
+            leeway: How far outside each may be, and then get only a note.
+            relative: Whether an error is judged against its value.
+            first_reasons: What is wrong with each, above anything that is found here.
+            last_reasons: The same, if nothing else is.
+            factors: As in a ``ResultRow``.
+            columns: One value for all rows, or a list.
         """
-        solution, evidence = self.solution, self.solution.evidence
         patterns = [paulis.pattern(qubits) for qubits in places]
-        problems = solution.problems(system or solution.main, quantities, patterns, relative)
-        values = np.where(quantities.determined, quantities.values, np.nan)
-        errors = quantities.errors
-        margins = SIGNIFICANT * errors + 1e-7
-        untwirled = self.design.protocol in ("mcm", "monitored") and not self.design.twirled
+        problems = self.solution.problems(
+            system or self.solution.main, quantities, patterns, relative
+        )
+        values, errors = quantities.known_values, quantities.errors
+        beyond = np.maximum(limits[0] - values, values - limits[1]) - (SIGNIFICANT * errors + 1e-7)
         added = []
-        for k, (qubits, pattern) in enumerate(zip(places, patterns, strict=True)):
-            beyond = max(limits[0] - values[k], values[k] - limits[1]) - margins[k]
-            excused = leeway is not None and 0 < beyond <= leeway[k]
-            if beyond > 0 and not excused:
-                problems[k] = problems[k] or _UNPHYSICAL
-            extra = {key: v[k] if isinstance(v, list) else v for key, v in columns.items()}
-            extra["estimator"] = "likelihood" if pattern & evidence.likelihood else "decay"
-            if self.design.protocol == "direct":
-                extra["estimator"] = "direct"
-            notes = [
-                evidence.omissions,
-                *(n.problem for n in evidence.notes if n.pattern & pattern),
+        for k, pattern in enumerate(patterns):
+            excused = leeway is not None and 0 < beyond[k] <= leeway[k]
+            reasons = [
+                *first_reasons[k : k + 1],
+                problems[k],
+                _UNPHYSICAL if beyond[k] > 0 and not excused else None,
+                *last_reasons[k : k + 1],
             ]
-            notes.append(extra.get("note"))
-            if excused:
-                notes.append(f"{_UNPHYSICAL}, though within its systematic error")
-            if (extra.get("systematic_error") or 0) > errors[k] + 1e-12:
-                notes.append("the systematic error exceeds the statistical one")
-            if untwirled and extra["estimator"] == "decay":
-                notes.append("untwirled decays are biased if the noise depends on the state")
-            extra["note"] = "; ".join(dict.fromkeys(filter(None, notes))) or None
-            physical = tuple(self.design.qubits[q] for q in qubits)
-            added.append(ResultRow(name, values[k], physical, problems[k], extra))
-        self._results += added
+            extra = {key: x[k] if isinstance(x, list) else x for key, x in columns.items()}
+            estimator = self._estimator(pattern)
+            extra.setdefault("estimator", estimator)
+            extra["note"] = self._note(pattern, extra, estimator, errors[k], excused)
+            reason, qubits = next(filter(None, reasons), None), self.design.physical(places[k])
+            added.append(
+                ResultRow(name, values[k], qubits, reason, extra, factors[k] if factors else ())
+            )
+        self._rows += added
         self._influence.append(quantities.influence)
         return added
+
+    def _estimator(self, pattern: int) -> str:
+        if self.design.protocol.scheme is Scheme.POINTS:
+            return "direct"
+        return "likelihood" if pattern & self._in_chains else "decay"
+
+    def _note(
+        self, pattern: int, extra: dict[str, Any], estimator: str, error: float, excused: bool
+    ) -> str | None:
+        design, equations = self.design, self.solution.equations
+        notes = [equations.omissions]
+        notes += [note.text for note in equations.evidence.notes if note.pattern & pattern]
+        notes.append(extra.get("note"))
+        if excused:
+            notes.append(f"{_UNPHYSICAL}, though within its systematic error")
+        if (extra.get("systematic_error") or 0) > error + 1e-12:
+            notes.append("the systematic error exceeds the statistical one")
+        if design.protocol.feeds_forward and not design.twirled and estimator == "decay":
+            notes.append("untwirled decays are biased if the noise depends on the state")
+        return "; ".join(dict.fromkeys(filter(None, notes))) or None
 
     def local(
         self, pauli: int, qubits: tuple[int, ...] | None = None
@@ -102,8 +125,17 @@ class RowCollector:
             qubits = self.everyone if whole else tuple(paulis.qubits_of(pauli))
         return qubits, paulis.to_label(paulis.restrict(pauli, qubits), len(qubits))
 
+    def labels(self, betas: Sequence[int], qubits: tuple[int, ...]) -> tuple[str, ...]:
+        """Return the labels of some Paulis on some qubits, in alphabetical order."""
+        return tuple(sorted(self.local(beta, qubits)[1] for beta in betas))
+
+    def measured_qubits(self, measured: tuple[int, ...], near: Sequence[int]) -> list[int]:
+        """Return an MCM's physical qubits; in a whole layer, only those among the ones ``near``."""
+        wide = self.design.model_name == "sparse"
+        return [self.design.qubits[q] for q in measured if not wide or q in near]
+
     def finish(self) -> list[ResultRow]:
         """Return the rows, with values that keep their correlations."""
-        values = np.array([result.value for result in self._results])
+        values = np.array([row.value for row in self._rows])
         numbers = correlated(values, np.vstack(self._influence))
-        return [replace(r, value=value) for r, value in zip(self._results, numbers, strict=True)]
+        return [replace(row, value=value) for row, value in zip(self._rows, numbers, strict=True)]

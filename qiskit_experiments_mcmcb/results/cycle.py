@@ -4,6 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
+from ..solution.solution import Solution
+from .collector import RowCollector
+from .cross_checks import add_asymmetry, add_excess
+from .gate import GateResults
+from .mcm import McmResults, add_gate_leakage
+from .rows import ResultRow
+
 
 def results_of(solution: Solution) -> tuple[ResultRow, ...]:
     """Return every result of a run, as ufloats that keep their correlations."""

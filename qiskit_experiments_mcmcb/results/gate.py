@@ -2,24 +2,37 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from itertools import zip_longest
-from typing import Any
+from itertools import compress
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..design import paulis
 from ..design.gate import CliffordGate
-from ..design.models import MAX_ORBIT, LocalModel, SparseModel, Terms, combine
-from ..linear.observations import Observations, Source
+from ..design.models import MAX_ORBIT, LocalModel, SparseModel, symmetric_split
+from ..design.parameters import Kind, Parameter, Terms, combine, each_alone
+from ..linear.observations import Observations, Role, Source
+from ..linear.quantities import Quantities
 from ..linear.system import System, columns_of
 from ..solution.gauge import ends
 from ..solution.placement import Choice
-from .collector import ResultRow, RowCollector
+from .collector import Reasons, RowCollector
 from .ranges import fidelity_range, systematic_errors
+from .rows import ResultRow
 
 _CONVENTION = "the symmetric split is a convention; only the range from lower to upper is measured"
+
+
+class _Logs(NamedTuple):
+    """The logarithms of some fidelities."""
+
+    #: Each in the model's parameters.
+    exact: list[Terms]
+    #: What is reported for it, which differs if it ``is_convention``.
+    reported: list[Terms]
+    is_convention: list[bool]
 
 
 class GateResults:
@@ -27,161 +40,145 @@ class GateResults:
 
     def __init__(self, collector: RowCollector):
         self._collector, self._solution = collector, collector.solution
-        self._model, self._main = collector.design.model, collector.solution.main
+        self._equations, self._main = self._solution.equations, self._solution.main
+        self._model = collector.design.model
         self._gate = self._model.gate
-        self._split = collector.solution.assumption == "none"
+        self._by_convention = self._solution.assumption.splits_by_convention
 
     def add_all(self) -> None:
         """Add the fidelities, and whatever the model derives from them."""
         model, collector = self._model, self._collector
         on = None if collector.design.chosen is None else collector.everyone
         where = [collector.local(beta, on) for beta in model.wanted]
-        rows, conventional = self._estimated(self._gate, model.wanted, model.terms)
-        own = [model.terms(beta) for beta in model.wanted]
-        results = self._add_fidelities(model.wanted, where, own, rows, conventional)
-        systematic = np.array([r.extra["systematic_error"] for r in results], dtype=float)
+        logs = self._logs(self._gate, model.wanted, model.terms)
+        results = self._add_fidelities(model.wanted, where, logs, gate=self._gate.name)
+        systematic = np.array([row.extra["systematic_error"] for row in results], dtype=float)
         self._add_products(on)
         if isinstance(model, SparseModel):
             self._add_rates(model, systematic)
         elif len(model.wanted) == 4**model.num_qubits - 1:
-            self._add_error_rates(own, rows, systematic, not any(r.reason for r in results))
-        if isinstance(model, LocalModel):
-            self._add_parts(model)
+            self._add_error_rates(logs, systematic, sound=not any(row.reason for row in results))
+        if isinstance(model, LocalModel) and len(model.gate_channels) > 1:
+            self._add_each_gate(model)
 
-    def _estimated(
-        self, gate: CliffordGate, betas: Sequence[int], terms: Any
-    ) -> tuple[list[Terms], list[bool]]:
-        """Return what stands for each log λ_β, and whether that is the symmetric split.
-
-        The split gives the unlearnable Paulis of an orbit their geometric mean.
-        """
-        rows = [terms(beta) for beta in betas]
-        if not self._split:
-            return rows, [False] * len(rows)
-        conventional = (~self._solution.standard.evaluate(rows).determined).tolist()
-        for k, beta in enumerate(betas):
-            conventional[k] = conventional[k] and bool(gate.mismatch(beta))
-            if conventional[k]:
-                orbit = [p for p in gate.orbit(beta, 1000) or () if gate.mismatch(p)]
-                rows[k] = combine(map(terms, orbit), 1 / len(orbit)) if orbit else {("open",): 1}
-        return rows, conventional
+    def _logs(
+        self, gate: CliffordGate, betas: Sequence[int], terms: Callable[[int], Terms]
+    ) -> _Logs:
+        """Return each log λ_β, for which the symmetric split stands if nothing is assumed."""
+        exact = [terms(beta) for beta in betas]
+        logs = _Logs(exact, list(exact), [False] * len(exact))
+        if self._by_convention:
+            for k in np.flatnonzero(~self._equations.standard.evaluate(exact).determined).tolist():
+                if gate.mismatch(betas[k]):
+                    logs.reported[k] = symmetric_split(gate, betas[k], terms)
+                    logs.is_convention[k] = True
+        return logs
 
     def _add_fidelities(
         self,
-        betas: Sequence[int],
+        betas: Sequence[int | None],
         where: Sequence[tuple[tuple[int, ...], str]],
-        own: list[Terms],
-        rows: list[Terms],
-        conventional: list[bool],
+        logs: _Logs,
         **columns: Any,
     ) -> list[ResultRow]:
-        """Add the fidelities ``own``, for which ``rows`` stand; ``betas`` if the whole gate's."""
-        solution, fidelities = self._solution, self._main.evaluate(rows).exp()
-        learnable = solution.standard.evaluate(own).determined
-        for k, beta in enumerate(betas):
-            learnable[k] |= not self._gate.mismatch(beta)
-        values = np.where(fidelities.determined, fidelities.values, np.nan)
-        projection = np.exp(ends(solution.gauge_moves(own)))
+        """Add some fidelities; a β is ``None`` for one that is not the whole gate's."""
+        solution, equations = self._solution, self._equations
+        fidelities = self._main.evaluate(logs.reported).exp()
+        learnable = equations.standard.evaluate(logs.exact).determined
+        learnable |= [beta is not None and not self._gate.mismatch(beta) for beta in betas]
+        projection = np.exp(ends(solution.gauge_moves(logs.exact)))
         projection[learnable] = np.nan
-        errors = zip(fidelities.errors, solution.relaxed.evaluate(own).errors, strict=True)
-        each = zip_longest(betas, projection, values, errors, learnable)
-        ranges = [fidelity_range(solution, *arguments) for arguments in each]
-        choices = solution.choices(solution.exposure(rows))
-        for found, choice in zip(ranges, choices, strict=True):
-            found.columns["note"] = "; ".join(filter(None, [choice.note, found.columns["note"]]))
-        by_column: dict[str, Any] = {c: [r.columns[c] for r in ranges] for c in ranges[0].columns}
-        results = self._collector.add(
+        values, errors = fidelities.known_values, fidelities.errors
+        range_errors = equations.relaxed.evaluate(logs.exact).errors
+        ranges = [
+            fidelity_range(
+                solution, beta, projection[k], values[k], (errors[k], range_errors[k]), learnable[k]
+            )
+            for k, beta in enumerate(betas)
+        ]
+        choices = solution.choices(equations.exposure(logs.reported))
+        notes = [(choice.note, found.note) for choice, found in zip(choices, ranges, strict=True)]
+        of_ranges: dict[str, Any] = {
+            name: [r.columns[name] for r in ranges] for name in ranges[0].columns
+        }
+        return self._collector.add(
             "pauli_fidelity",
             fidelities,
             [qubits for qubits, _ in where],
-            **{"pauli": [label for _, label in where], "gate": self._gate.name, **columns},
+            first_reasons=self._gauge_reasons(fidelities, logs.is_convention, choices, learnable),
+            last_reasons=[found.problem for found in ranges],
+            pauli=[label for _, label in where],
+            **columns,
             learnable=learnable.tolist(),
-            **by_column,
-            assumption=[choice.assumption for choice in choices],
-            convention=conventional,
+            **of_ranges,
+            note=["; ".join(filter(None, both)) for both in notes],
+            assumption=[choice.assumption.name for choice in choices],
+            convention=logs.is_convention,
         )
-        self._mark(results, conventional, choices, learnable)
-        for result, found in zip(results, ranges, strict=True):
-            result.reason = result.reason or found.problem
-        return results
 
     def _add_products(self, on: tuple[int, ...] | None) -> None:
         """Add the product over each orbit of unlearnable Paulis, as standard data give it."""
-        gate, model, collector = self._gate, self._model, self._collector
-        orbits: dict[frozenset[int], tuple[int, ...]] = {}
+        gate, model, design = self._gate, self._model, self._collector.design
+        distinct: dict[frozenset[int], tuple[int, ...]] = {}
         for beta in model.wanted:
-            inside = collector.design.block_of(beta) is not None
+            inside = design.block_of(beta) is not None
             if inside and gate.mismatch(beta) and (orbit := gate.orbit(beta, MAX_ORBIT)):
-                orbits.setdefault(frozenset(orbit), orbit)
-        rows = [combine(map(model.terms, orbit)) for orbit in orbits.values()]
-        standard = self._solution.standard
-        known = standard.evaluate(rows).determined
-        kept = [orbit for orbit, flag in zip(orbits.values(), known, strict=True) if flag]
-        places = [on or collector.design.block_of(orbit[0]) or () for orbit in kept]
-        labels = [
-            "*".join(sorted(collector.local(p, qubits)[1] for p in orbit))
-            for orbit, qubits in zip(kept, places, strict=True)
-        ]
-        products = standard.evaluate([r for r, flag in zip(rows, known, strict=True) if flag]).exp()
-        added = collector.add(
-            "pauli_fidelity_product", products, places, standard, pauli=labels, gate=gate.name
+                distinct.setdefault(frozenset(orbit), orbit)
+        standard = self._equations.standard
+        logs = standard.evaluate([combine(map(model.terms, orbit)) for orbit in distinct.values()])
+        orbits = list(compress(distinct.values(), logs.determined))
+        places = [on or design.block_of(orbit[0]) or () for orbit in orbits]
+        factors = list(map(self._collector.labels, orbits, places))
+        self._collector.add(
+            "pauli_fidelity_product",
+            logs.select(logs.determined).exp(),
+            places,
+            standard,
+            factors=factors,
+            pauli=["*".join(labels) for labels in factors],
+            gate=gate.name,
+            estimator="decay",
         )
-        for result in added:
-            result.extra["estimator"] = "decay"
 
-    def _add_error_rates(
-        self, own: list[Terms], rows: list[Terms], limits: np.ndarray, sound: bool
-    ) -> None:
+    def _add_error_rates(self, logs: _Logs, limits: np.ndarray, sound: bool) -> None:
         """Add p_E = Σ ±λ_P / 4^n, given ``limits`` on the fidelities' systematic errors.
 
         If all the fidelities are ``sound``, a rate may be negative by its own systematic error.
         """
         collector, n = self._collector, self._model.num_qubits
         betas = [0, *self._model.wanted]
+        exact = [{}, *logs.exact]  # the identity has the fidelity 1
         transform = paulis.hadamard(n)[np.ix_(betas, betas)] / 4**n
-        rates = self._main.evaluate([{}, *rows]).exp().linear(transform)
-        labels = [paulis.to_label(beta, n) for beta in betas]
-        places, name = [collector.everyone] * len(betas), self._gate.name
-        learnable = self._solution.standard.evaluate([{}, *own]).linear(transform).determined
-        conventional = (self._split & ~learnable).tolist()
-        moves = self._solution.gauge_moves([{}, *own]).exp().linear(transform)
+        rates = self._main.evaluate([{}, *logs.reported]).exp().linear(transform)
+        learnable = self._equations.standard.evaluate(exact).linear(transform).determined
+        is_convention = (self._by_convention & ~learnable).tolist()
+        moves = self._solution.gauge_moves(exact).exp().linear(transform)
         systematic = systematic_errors(rates.values, moves, learnable, limits.sum() / 4**n)
-        added = collector.add(
+        choices = self._solution.choices(transform @ self._equations.exposure(exact))
+        collector.add(
             "pauli_error_rate",
             rates,
-            places,
+            [collector.everyone] * len(betas),
             leeway=np.array(systematic, dtype=float) if sound else None,
-            pauli=labels,
-            gate=name,
-            convention=conventional,
+            first_reasons=self._gauge_reasons(rates, is_convention, choices, learnable),
+            pauli=[paulis.to_label(beta, n) for beta in betas],
+            gate=self._gate.name,
+            convention=is_convention,
             systematic_error=systematic,
         )
-        choices = self._solution.choices(transform @ self._solution.exposure([{}, *own]))
-        self._mark(added, conventional, choices, learnable)
-        process = rates.linear(np.eye(1, 4**n))
-        collector.add(
-            "process_fidelity", process, places[:1], gate=name, systematic_error=systematic[0]
-        )
+        self._add_process_fidelity(rates.select([0]), systematic[0])
 
     def _add_rates(self, model: SparseModel, limits: np.ndarray) -> None:
         """Add the generators' rates: the best non-negative ones, with the free fit's errors."""
-        collector, system = self._collector, self._main
-        keys = [("rate", generator) for generator in model.generators]
-        rows: list[Terms] = [{key: 1} for key in keys]
+        parameters = [Parameter(Kind.RATE, pauli=generator) for generator in model.generators]
+        rows, system = each_alone(parameters), self._main
         rates = system.evaluate(rows)
-        learnable = self._solution.standard.evaluate(rows).determined
-        conventional = (self._split & ~learnable).tolist()
-        if self._split:
-            logs = system.evaluate(self._estimated(self._gate, model.generators, model.terms)[0])
-            split = Observations.independent(
-                [model.terms(generator) for generator in model.generators],
-                logs.values,
-                logs.influence,
-                [Source("", 0)] * len(keys),
-            )
-            system = System([split.select(logs.determined)], self._solution.evidence.clusters)
+        if self._by_convention:
+            system = self._system_of_split(model)
             rates = replace(system.evaluate(rows), suspect_influence=rates.suspect_influence)
-        where = [collector.local(generator) for generator in model.generators]
+        learnable = self._equations.standard.evaluate(rows).determined
+        is_convention = (self._by_convention & ~learnable).tolist()
+        where = [self._collector.local(generator) for generator in model.generators]
         # A gauge that moves a fidelity by x moves no rate by more than x/4.
         by_qubit = np.full(model.num_qubits, np.nan)
         for beta, limit in zip(model.wanted, limits, strict=True):
@@ -189,50 +186,65 @@ class GateResults:
             by_qubit[on] = np.fmax(by_qubit[on], limit)
         bounds = np.array([by_qubit[list(qubits)].max() / 4 for qubits, _ in where])
         moves = self._solution.gauge_moves(rows)
-        added = collector.add(
+        choices = self._solution.choices(self._equations.exposure(rows))
+        self._collector.add(
             "pauli_lindblad_rate",
-            replace(rates, values=system.nonnegative(keys)),
+            replace(rates, values=system.nonnegative(parameters)),
             [qubits for qubits, _ in where],
             limits=(0.0, np.inf),
+            first_reasons=self._gauge_reasons(rates, is_convention, choices, learnable),
             pauli=[label for _, label in where],
             gate=self._gate.name,
-            convention=conventional,
+            convention=is_convention,
             systematic_error=systematic_errors(rates.values, moves, learnable, bounds),
         )
-        choices = self._solution.choices(self._solution.exposure(rows))
-        self._mark(added, conventional, choices, learnable)
         # No generator fires with probability Π (1 + exp(−2r))/2; others cancel only in threes.
-        firing = np.exp(-2 * np.maximum(rates.values, -1))
-        logs = rates.mapped(np.log((1 + firing) / 2), -2 * firing / (1 + firing))
-        total = logs.linear(np.ones((1, len(keys)))).exp()
-        name = self._gate.name  # a gauge leaves the sum of the rates as it is
-        collector.add(
-            "process_fidelity", total, [collector.everyone], gate=name, systematic_error=0.0
+        decayed = np.exp(-2 * np.maximum(rates.values, -1))
+        logs = rates.mapped(np.log((1 + decayed) / 2), -2 * decayed / (1 + decayed))
+        # A gauge leaves the sum of the rates as it is.
+        self._add_process_fidelity(logs.linear(np.ones((1, len(rows)))).exp(), 0.0)
+
+    def _system_of_split(self, model: SparseModel) -> System:
+        """Solve for the rates that give the generators the fidelities of the symmetric split."""
+        logs = self._logs(self._gate, model.generators, model.terms)
+        split = self._main.evaluate(logs.reported)
+        sources = [Source("the symmetric split", 0, role=Role.GAUGE)] * len(logs.exact)
+        rows = Observations.independent(logs.exact, split.values, split.influence, sources)
+        return System([rows.select(split.determined)], self._equations.clusters)
+
+    def _add_process_fidelity(self, fidelity: Quantities, systematic_error: float | None) -> None:
+        self._collector.add(
+            "process_fidelity",
+            fidelity,
+            [self._collector.everyone],
+            gate=self._gate.name,
+            systematic_error=systematic_error,
         )
 
-    def _add_parts(self, model: LocalModel) -> None:
+    def _add_each_gate(self, model: LocalModel) -> None:
         """Add the fidelities of each two-qubit gate that the wanted Paulis pass through."""
         met = columns_of([model.terms(beta) for beta in model.wanted])
-        for index, part in enumerate(model.parts):
-            betas = [p for p in paulis.all_on(2) if next(iter(part.terms[p])) in met]
-            rows, conventional = self._estimated(part.gate, betas, part.terms.__getitem__)
-            where = [(part.qubits, paulis.to_label(p, 2)) for p in betas]
-            if len(model.parts) > 1 and betas:
-                own = [part.terms[p] for p in betas]
+        for index, channel in enumerate(model.gate_channels):
+            if betas := [
+                beta for beta in paulis.all_on(2) if channel.terms[beta].keys() <= met.keys()
+            ]:
+                logs = self._logs(channel.gate, betas, channel.terms.__getitem__)
+                where = [(channel.qubits, paulis.to_label(beta, 2)) for beta in betas]
                 self._add_fidelities(
-                    (), where, own, rows, conventional, gate=part.gate.name, gate_index=index
+                    [None] * len(betas), where, logs, gate=channel.gate.name, gate_index=index
                 )
 
-    def _mark(
+    def _gauge_reasons(
         self,
-        results: list[ResultRow],
-        conventional: list[bool],
+        estimates: Quantities,
+        is_convention: list[bool],
         choices: list[Choice],
         learnable: np.ndarray,
-    ) -> None:
-        """Give a reason to the results whose gauge is a convention, or is in doubt."""
-        for k, result in enumerate(results):
-            if np.isfinite(result.value):
-                refusal = None if learnable[k] else self._solution.refusal
-                convention = _CONVENTION if conventional[k] else None
-                result.reason = refusal or convention or choices[k].problem or result.reason
+    ) -> Reasons:
+        """Give a reason to the estimates whose gauge is a convention, or is in doubt."""
+        reasons = []
+        for k, is_known in enumerate(np.isfinite(estimates.known_values)):
+            refusal = None if learnable[k] else self._solution.refusal
+            convention = _CONVENTION if is_convention[k] else None
+            reasons.append((refusal or convention or choices[k].problem) if is_known else None)
+        return reasons

@@ -1,115 +1,150 @@
-"""The results about MCMs."""
+"""The results about MCMs, and about leaks."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
+from itertools import compress
+from typing import Any
 
 import numpy as np
 
 from ..design import paulis
-from ..design.design import leak_keys
-from ..design.models import Key
-from ..linear.observations import Quantities
+from ..design.parameters import Kind, Parameter, each_alone, mcm_leaks
+from ..linear.quantities import Quantities
+from ..linear.system import System
+from ..solution.equations import mcm_paulis
 from ..solution.gauge import Gauge
-from ..solution.solution import Solution
-from .collector import ResultRow, RowCollector, column
+from ..solution.placement import Placement
+from .collector import Reasons, RowCollector, column
 
 
-def add_mcm(collector: RowCollector, measured: tuple[int, ...]) -> None:
-    """Add the results about one MCM layer."""
-    solution, design = collector.solution, collector.design
-    system, wide = solution.main, design.model_name == "sparse"
-    if design.gate is None:
-        measured_paulis = design.model.wanted
-    else:
-        measured_paulis = [key[2] for key in system.columns if key[:2] == ("mcm", measured)]
-        measured_paulis.sort(key=lambda p: paulis.to_label(p, design.num_qubits))
+class McmResults:
+    """The results about the MCM of the qubits ``measured``."""
 
-    def layer(qubits: Sequence[int]) -> list[int]:
-        return [design.qubits[q] for q in measured if not wide or q in qubits]
+    def __init__(self, collector: RowCollector, measured: tuple[int, ...]):
+        self._collector, self._measured = collector, measured
+        self._solution, self._design = collector.solution, collector.design
+        self._equations = collector.solution.equations
+        self._singles = [(q,) for q in measured]
 
-    where = [collector.local(p, design.block_of(p)) for p in measured_paulis]
-    deltas = system.evaluate([{("mcm", measured, p): 1} for p in measured_paulis]).exp()
-    collector.add(
-        "mcm_fidelity",
-        deltas,
-        [qubits for qubits, _ in where],
-        pauli=[label for _, label in where],
-        measured_qubits=[layer(qubits) for qubits, _ in where],
-    )
-    singles = [(q,) for q in measured]
-    layers = [layer(single) for single in singles]
-    contrasts = system.evaluate([{("misread", measured, q): 1} for q in measured]).exp()
-    collector.add("readout_error", contrasts.affine(-0.5, 0.5), singles, measured_qubits=layers)
+    def add_all(self) -> None:
+        """Add its fidelities, misreads, flips and leaks."""
+        deltas = self._add_fidelities()
+        contrasts = self._add_misreads()
+        self._add_thermal()
+        for q in self._measured:
+            self._add_leakage(q)
+        whole = (4**self._design.num_qubits >> len(self._measured)) - 1
+        if self._design.gate is None and len(deltas.values) == whole:
+            self._add_process_fidelity(deltas, contrasts)
 
-    keys = [key for key in design.joint_misread_keys(measured) if key in system.columns]
-    joint, pairs = system.evaluate([{key: 1} for key in keys]).exp(), [key[2] for key in keys]
-    together = [layer(pair) for pair in pairs]
-    collector.add("joint_misread", joint.affine(-0.5, 0.5), pairs, measured_qubits=together)
+    def _add(
+        self,
+        name: str,
+        quantities: Quantities,
+        places: Sequence[tuple[int, ...]],
+        system: System | None = None,
+        **arguments: Any,
+    ) -> None:
+        measured = [self._collector.measured_qubits(self._measured, near) for near in places]
+        self._collector.add(name, quantities, places, system, **arguments, measured_qubits=measured)
 
-    _add_thermal(collector, measured, layers)
-    for q, beside in zip(measured, layers, strict=True):
-        _add_leakage(collector, measured, q, beside)
+    def _of_qubits(self, kind: Kind) -> list[Parameter]:
+        return [Parameter(kind, self._measured, q) for q in self._measured]
 
-    if design.gate is None and len(measured_paulis) == (4**design.num_qubits >> len(measured)) - 1:
-        quantum = deltas.linear(
-            np.full((1, len(measured_paulis)), 1 / (len(measured_paulis) + 1)),
-            1 / (len(measured_paulis) + 1),
+    def _add_fidelities(self) -> Quantities:
+        design, system = self._design, self._solution.main
+        if design.gate is None:
+            reported = design.model.wanted
+        else:
+            reported = mcm_paulis(system, self._measured)
+            reported.sort(key=lambda pauli: paulis.to_label(pauli, design.num_qubits))
+        parameters = (Parameter(Kind.MCM, self._measured, pauli=pauli) for pauli in reported)
+        deltas = system.evaluate(each_alone(parameters)).exp()
+        where = [self._collector.local(pauli, design.block_of(pauli)) for pauli in reported]
+        labels = [label for _, label in where]
+        self._add("mcm_fidelity", deltas, [qubits for qubits, _ in where], pauli=labels)
+        return deltas
+
+    def _add_misreads(self) -> Quantities:
+        """Add each q and m from its factor 1 − 2q, and return the contrasts."""
+        system = self._solution.main
+        contrasts = system.evaluate(each_alone(self._of_qubits(Kind.MISREAD))).exp()
+        self._add("readout_error", contrasts.affine(-0.5, 0.5), self._singles)
+        joint = [p for p in self._design.joint_misreads(self._measured) if p in system.columns]
+        pairs = [tuple(paulis.qubits_of(parameter.pauli)) for parameter in joint]
+        self._add(
+            "joint_misread", system.evaluate(each_alone(joint)).exp().affine(-0.5, 0.5), pairs
         )
-        factors = _stacked(quantum, contrasts.affine(0.5, 0.5))
+        return contrasts
+
+    def _add_process_fidelity(self, deltas: Quantities, contrasts: Quantities) -> None:
+        """Add the mean of the δ_P, the identity's included, times each qubit's 1 − q."""
+        count = len(deltas.values) + 1
+        quantum = deltas.linear(np.full((1, count - 1), 1 / count), offset=1 / count)
+        factors = quantum.followed_by(contrasts.affine(0.5, 0.5))
         logs = factors.mapped(np.log(factors.values), 1 / factors.values)
-        collector.add(
+        self._add(
             "process_fidelity",
-            logs.linear(np.ones((1, 1 + len(measured)))).exp(),
-            [collector.everyone],
-            measured_qubits=[layer(measured)],
-            without_misreads=float(quantum.values[0]) if quantum.determined[0] else None,
+            logs.linear(np.ones((1, len(logs.values)))).exp(),
+            [self._collector.everyone],
+            without_misreads=column(quantum.known_values),
         )
 
+    def _add_thermal(self) -> None:
+        """Add the relaxation on each side of the projection, and the excitation."""
+        gauge = Gauge(self._equations, self._of_qubits(Kind.POST))
+        self._add_flips("post_measurement_decay", gauge.current.exp().affine(-1, 1))
+        self._add_flips("pre_measurement_decay", gauge.pre.exp().affine(-1, 1))
+        without_layer = "not determined by the data, which do not give the one-qubit layer"
+        reasons = [without_layer if lost else None for lost in gauge.layer_lost]
+        self._add_flips("excitation_rate", _chance_of_flip(gauge.excitation), reasons)
+        placement = self._solution.placement
+        if placement and set(gauge.posts) <= set(self._equations.posts):
+            self._add_sides(gauge, placement)
 
-def _add_thermal(
-    collector: RowCollector, measured: tuple[int, ...], layers: list[list[int]]
-) -> None:
-    """Add the relaxation on each side of the projection, and the excitation."""
-    solution, singles = collector.solution, [(q,) for q in measured]
-    keys: list[Key] = [("post", measured, q) for q in measured]
-    gauge = Gauge(solution.evidence, solution.relaxed, keys)
-    total, results = _chance_of_flip(gauge.excitation), []
-    for name, rates in (
-        ("post_measurement_decay", gauge.current.exp().affine(-1, 1)),
-        ("pre_measurement_decay", gauge.pre.exp().affine(-1, 1)),
-        ("excitation_rate", total),
-    ):
-        results += collector.add(name, rates, singles, solution.relaxed, measured_qubits=layers)
-    for result, lost in zip(results[-len(keys) :], gauge.layer_lost, strict=True):
-        if lost:
-            result.reason = "not determined by the data, which do not give the one-qubit layer"
-
-    if (placement := solution.placement) and set(keys) <= set(solution.gauge.keys):
-        places = [solution.gauge.keys.index(key) for key in keys]
-        choices = [placement.choices[k] for k in places]
-        after = placement.excitation_after.select(places)
-        most = np.where(total.determined, np.maximum(total.values, 0), np.nan)
+    def _add_sides(self, gauge: Gauge, placement: Placement) -> None:
+        """Add the excitation on each side, where the assumption puts it."""
+        entries = [self._equations.posts.index(post) for post in gauge.posts]
+        choices = [placement.choices[k] for k in entries]
+        after = placement.excitation_after.select(entries)
+        total = np.maximum(_chance_of_flip(gauge.excitation).known_values, 0)
         # Adding 0 times the excitation leaves a side undetermined wherever their sum is.
         sides = {"pre": gauge.excitation - after, "post": after + gauge.excitation.affine(0)}
         for side, flips in sides.items():
             rates = _chance_of_flip(flips)
-            added = collector.add(
+            self._add_flips(
                 f"{side}_measurement_excitation",
                 rates,
-                singles,
-                solution.relaxed,
-                measured_qubits=layers,
-                assumption=[choice.assumption for choice in choices],
+                [choice.problem for choice in choices],
+                assumption=[choice.assumption.name for choice in choices],
                 note=[choice.note for choice in choices],
-                systematic_error=column(np.maximum(rates.values, most - rates.values)),
+                systematic_error=column(np.maximum(rates.values, total - rates.values)),
             )
-            for result, choice in zip(added, choices, strict=True):
-                result.reason = choice.problem or result.reason
-            results += added
-    for result in results:
-        if np.isnan(result.value) and not collector.design.twirled:
-            result.reason = "an untwirled MCM gives it only with the likelihood"
+
+    def _add_flips(
+        self, name: str, rates: Quantities, reasons: Reasons = (), **columns: Any
+    ) -> None:
+        first_reasons = list(reasons) or [None] * len(self._singles)
+        if not self._design.twirled:
+            for k in np.flatnonzero(np.isnan(rates.known_values)):
+                first_reasons[k] = "an untwirled MCM gives it only with the likelihood"
+        system = self._equations.relaxed
+        self._add(name, rates, self._singles, system, first_reasons=first_reasons, **columns)
+
+    def _add_leakage(self, qubit: int) -> None:
+        """Add a qubit's leak rate if a chain has it, and the lifetime if leaks were seen."""
+        system = self._equations.leakage
+        twirled = dict.fromkeys(mcm_leaks(self._measured, qubit), 0.5)
+        rate = system.evaluate([twirled]).exp().affine(-1, 1)
+        if rate.determined[0]:
+            self._add("leakage_rate", rate, [(qubit,)], system)
+        if returns := self._equations.measured_return(self._measured, qubit):
+            system = self._equations.descriptions
+            lifetime = system.evaluate([{returns: -1}]).exp()
+            self._add(
+                "leakage_lifetime", lifetime, [(qubit,)], system, limits=(0, np.inf), relative=True
+            )
 
 
 def _chance_of_flip(loss: Quantities) -> Quantities:
@@ -117,57 +152,11 @@ def _chance_of_flip(loss: Quantities) -> Quantities:
     return loss.affine(-1).exp().affine(-0.5, 0.5)
 
 
-def _add_leakage(
-    collector: RowCollector, measured: tuple[int, ...], qubit: int, layer: list[int]
-) -> None:
-    """Add a qubit's leak rate if a chain has measured it, and the lifetime if leaks were seen."""
-    system, place = collector.solution.leakage, [(qubit,)]
-    rate = system.evaluate([dict.fromkeys(leak_keys(measured, qubit), 0.5)]).exp().affine(-1, 1)
-    if rate.determined[0]:
-        collector.add("leakage_rate", rate, place, system, measured_qubits=[layer])
-    # The gate can end a leak too, so its circuits count only if the MCM alone measures too few.
-    system = collector.solution.returns
-    keys = [("return", measured, qubit, kind) for kind in ("mcm", "interleaved")]
-    if seen := [key for key in keys if key in system.columns]:
-        lifetime = system.evaluate([{seen[0]: -1}]).exp()
-        collector.add(
-            "leakage_lifetime",
-            lifetime,
-            place,
-            system,
-            limits=(0, np.inf),
-            relative=True,
-            measured_qubits=[layer],
-        )
-
-
 def add_gate_leakage(collector: RowCollector) -> None:
     """Add the gate's leak rate for each qubit whose chains have measured it."""
-    system = collector.solution.leakage
-    keys = sorted(key for key in system.columns if key[0] == "gate_leak")
-    keys = [key for key in keys if system.evaluate([{key: 1}]).determined[0]]
-    rates = system.evaluate([{key: 1} for key in keys]).exp().affine(-1, 1)
-    places = [(qubit,) for _, qubit in keys]
+    system = collector.solution.equations.leakage
+    leaks = sorted(parameter for parameter in system.columns if parameter.kind is Kind.GATE_LEAK)
+    leaks = list(compress(leaks, system.evaluate(each_alone(leaks)).determined))
+    rates = system.evaluate(each_alone(leaks)).exp().affine(-1, 1)
+    places = [(leak.qubit,) for leak in leaks]
     collector.add("gate_leakage_rate", rates, places, system, gate=collector.design.model.gate.name)
-
-
-def _stacked(*parts: Quantities) -> Quantities:
-    fields = zip(
-        *((q.values, q.influence, q.unknown, q.suspect_influence) for q in parts), strict=True
-    )
-    return Quantities(*map(np.concatenate, fields))
-
-
-def kept_fractions(solution: Solution) -> Iterator[ResultRow]:
-    """Yield the share of shots that post-selection keeps, for each setting and depth."""
-    design = solution.design
-    for decays in solution.evidence.decays if design.protocol == "postselected" else ():
-        setting, points = decays.setting, decays.points
-        for depth, kept in zip(points.depths, points.squares[0], strict=True):
-            if setting.measured:
-                extra = {
-                    "measured_qubits": [design.qubits[q] for q in setting.measured],
-                    "gate": design.model.gate.name if setting.turns else None,
-                    "depth": int(depth),
-                }
-                yield ResultRow("kept_fraction", float(kept), design.qubits, extra=extra)

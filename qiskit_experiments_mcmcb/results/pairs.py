@@ -9,6 +9,8 @@ import numpy as np
 import pandas as pd
 from uncertainties import UFloat, ufloat
 
+from .rows import ResultRow, Results
+
 #: Too few leaks for a lifetime, or a vague excess, say nothing against a pair's other results.
 _INCIDENTAL = ("leakage_lifetime", "excess_after_mcm")
 
@@ -50,7 +52,9 @@ def _summary(qubits: tuple[int, ...], results: Results) -> dict[str, Any]:
         "quality": "bad" if reasons else "good",
         "reason": reasons[0] if reasons else None,
         "pair_asymmetry_systematic_error": of_pair.sum(),
-        "statistical_error": pd.Series([row.value.s for row in fidelities.values()], dtype=float).max(),
+        "statistical_error": pd.Series(
+            [row.value.s for row in fidelities.values()], dtype=float
+        ).max(),
         "systematic_error": pd.Series(list(systematic.values()), dtype=float).max(),
         **{f"leakage_rate_{k}": value("leakage_rate", (q,)).n for k, q in enumerate(qubits)},
         "benchmark": results.benchmark,

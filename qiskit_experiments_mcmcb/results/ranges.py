@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from ..linear.observations import Quantities
+from ..linear.quantities import Quantities
 from ..significance import SIGNIFICANT
 from ..solution.gauge import ends
 from ..solution.solution import Solution
@@ -14,9 +14,10 @@ from .collector import column
 
 
 class Range(NamedTuple):
-    """A fidelity's columns, and what its two ranges say against it."""
+    """A fidelity's columns, and what its two ranges say about it and against it."""
 
-    columns: dict[str, Any]
+    columns: dict[str, float | None]
+    note: str | None
     problem: str | None
 
 
@@ -45,7 +46,7 @@ def fidelity_range(
         return max(wide[0] - highest, lowest - wide[1]) > sigmas * error + 1e-7
 
     note = problem = None
-    if learnable and solution.design.protocol != "direct":
+    if learnable and solution.design.protocol.standard_cycles:
         low = high = value
     elif low > high:
         low, high = projection
@@ -64,7 +65,7 @@ def fidelity_range(
         "systematic_error": 0.0 if learnable else np.maximum(value - low, high - value),
     }
     columns = {name: float(x) if np.isfinite(x) else None for name, x in found.items()}
-    return Range({**columns, "note": note}, problem)
+    return Range(columns, note, problem)
 
 
 def systematic_errors(

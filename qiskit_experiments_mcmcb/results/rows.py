@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -42,7 +43,9 @@ class Results:
     def of_failure(cls, benchmark: str, qubits: tuple[int, ...], error: Exception) -> Results:
         """Return what stands for an experiment whose analysis raised."""
         nothing = ufloat(math.nan, math.nan)
-        return cls(benchmark, (ResultRow("process_fidelity", nothing, qubits, f"{FAILED}: {error}"),))
+        return cls(
+            benchmark, (ResultRow("process_fidelity", nothing, qubits, f"{FAILED}: {error}"),)
+        )
 
     @property
     def failed(self) -> bool:

@@ -1,248 +1,249 @@
-"""Where each assumption puts the errors after the projection, and what speaks against that.
+"""The assumptions. All that sets one apart is here, for the solution and for the forecast.
 
-An assumption shifts each log post from its measured part, −log(1 + g). That changes the gauge and
-nothing else.
+The manual's pages on the method and on the two gauges give their physics.
 """
 
 from __future__ import annotations
 
-from functools import cached_property, reduce
+from collections.abc import Mapping
+from functools import reduce
 from operator import or_
+from typing import Any
 
 import numpy as np
 
 from ..design import paulis
+from ..design.design import Design
+from ..design.parameters import Kind, Parameter, Terms
 from ..design.symmetry import missing_for_symmetry
-from ..estimators.evidence import Evidence
-from ..estimators.moments import relaxation_label
-from ..linear.observations import Quantities, first_problem
-from ..linear.system import System
-from ..significance import SIGNIFICANT, threshold
-from .asymmetry import Asymmetry, SymmetricPoint
-from .carry_over import CalibratedMcm, Estimate, Shared
+from ..estimators.labels import qubit_label
+from ..significance import SIGNIFICANT
+from .calibration import SymmetricCalibration, borrowed_flips, change_since
 from .excess import UNTESTED
-from .gauge import Gauge
-from .placement import Choice, Placement
-
-ASSUMPTIONS = ("clean_ground_state", "clean_projection", "none", "steady_rates", "symmetric_gate")
+from .placement import Assumption, Choice, Placement
+from .projections import Projections
 
 
-def default_assumption(protocol: str) -> str:
-    """Return the assumption for data of a protocol, when the user names none."""
-    return "steady_rates" if protocol == "monitored" else "clean_ground_state"
+class CleanProjection(Assumption):
+    """Nothing happens after the projection."""
+
+    name = "clean_projection"
+    uses_relaxation = False
+
+    def place(self, projections: Projections) -> Placement:
+        """Leave every post at 1."""
+        zero = projections.zero
+        return Placement(zero, zero, [Choice(self)] * len(projections.places))
+
+    def expected_post(self, post: Parameter, has_layer: bool) -> Terms:
+        """Return log 1."""
+        return {}
 
 
-class Placements:
-    """The placement that each assumption gives. ``system`` is the one that ``gauge`` is from."""
+class CleanGroundState(Assumption):
+    """After the projection only a 1 can decay, at the rate that is measured."""
 
-    def __init__(
-        self, evidence: Evidence, system: System, gauge: Gauge, asymmetry: Asymmetry, shared: Shared
-    ):
-        self._evidence, self._system, self._gauge = evidence, system, gauge
-        self._asymmetry, self._shared, self._design = asymmetry, shared, evidence.design
-        self._places = [qubit for *_, qubit in gauge.keys]
-        self._zero = gauge.current.times(np.zeros(len(gauge.keys)))
+    name = "clean_ground_state"
+    rank = 1
 
-    def of(self, assumption: str) -> Placement:
-        """Return an assumption's placement, with any MCM that another run has calibrated."""
-        if assumption == "symmetric_gate":
-            found = self._symmetric_gate()
-        elif assumption == "steady_rates":
-            found = self._steady_rates()
-        elif assumption == "clean_ground_state":
-            found = self._clean_ground_state()
-        else:
-            found = Placement(self._zero, self._zero, [Choice(assumption)] * len(self._places))
-        if assumption != "clean_projection":
-            if self._shared.borrowed:
-                found = self._with_borrowed(found)
-            found = self._where_relaxation_is_known(found)
-        choices = list(found.choices)
-        for k in np.flatnonzero(self._gauge.imbalance.untested).tolist():
-            choices[k] = Choice.joined([choices[k], self._untested(choices[k].assumption, k)])
-        return found._replace(choices=choices)
-
-    def _untested(self, assumption: str, k: int) -> Choice:
-        """Say that an excess after an MCM is taken to be 0.
-
-        A pair's circuits are planned to measure it, so it is a fault if they were lost. Those of a
-        wider gate follow some Paulis only beside an MCM.
-        """
-        evidence, block = self._evidence, self._block(k)
-        cause = first_problem(evidence.lost, paulis.pattern(block)) or evidence.omissions
-        if cause and len(block) <= 2:
-            return Choice(assumption, None, f"{UNTESTED}: {cause}")
-        return Choice(assumption, UNTESTED)
-
-    def _block(self, k: int) -> tuple[int, ...]:
-        return self._design.block_of(paulis.pattern([self._places[k]])) or ()
-
-    def _where_relaxation_is_known(self, found: Placement) -> Placement:
-        """Leave the projection clean where g is unknown; only untwirled decays never give it."""
-        note = "the relaxation after the projection could not be measured"
-        if self._design.twirled:
-            unknown = Choice("clean_projection", note, note)
-        else:
-            unknown = Choice("clean_projection", f"{note} from untwirled decays")
-        choices = [unknown._replace(problem=c.problem or unknown.problem) for c in found.choices]
-        clean = Placement(self._zero, self._zero, choices)
-        return found.where(self._gauge.current.determined, clean)
-
-    def _clean_ground_state(self) -> Placement:
-        current, choices = self._gauge.current, []
+    def place(self, projections: Projections) -> Placement:
+        """Shift nothing, and doubt a qubit whose net relaxation is negative."""
+        current, choices = projections.gauge.current, []
         excites = current.values > SIGNIFICANT * current.errors + 1e-9
-        for place, flag in zip(self._places, excites, strict=True):
-            problem = f"{relaxation_label(self._design, place)} is negative, "
-            problem += "so its ground state is not clean"
-            choices.append(Choice("clean_ground_state", None, problem if flag else None))
-        return Placement(self._zero, self._zero, choices)
+        for place, is_excited in zip(projections.places, excites, strict=True):
+            label = qubit_label("relaxation", projections.design, place)
+            problem = f"{label} is negative, so its ground state is not clean"
+            choices.append(Choice(self, None, problem if is_excited else None))
+        return Placement(projections.zero, projections.zero, choices)
 
-    def _steady_rates(self) -> Placement:
-        gauge, shifts, choices = self._gauge, self._gauge.steady_shifts(), []
-        known, doubts = gauge.room.determined, self._doubts(shifts)
+
+class SteadyRates(Assumption):
+    """Excitation and relaxation keep their ratio through the readout."""
+
+    name = "steady_rates"
+    rank = 2
+
+    def place(self, projections: Projections) -> Placement:
+        """Share each room out as the relaxation is; see ``Gauge.steady_shifts``."""
+        gauge = projections.gauge
+        shifts, known = gauge.steady_shifts(), gauge.room.determined
+        doubts, choices = projections.doubts(shifts), []
         for k, relaxes in enumerate(gauge.relaxes):
-            notes = []
-            if not relaxes:
-                notes.append(
-                    "no significant relaxation shows how the flips divide, so half of them were "
-                    "put after the projection"
-                )
-            if self._design.protocol != "monitored":
-                notes.append("the one-qubit layer was not measured, and counts as excitation")
             if known[k]:
-                choices.append(Choice("steady_rates", "; ".join(notes) or None, doubts[k]))
+                choices.append(Choice(self, self._note(projections.design, relaxes), doubts[k]))
             elif gauge.current.determined[k]:
-                problem = self._unmeasured("steady_rates", k)
-                choices.append(Choice("clean_ground_state", None, problem))
+                needed = f"the flips of qubit {projections.qubit(k)} in an MCM"
+                choices.append(
+                    Choice(CleanGroundState(), None, projections.lack(self.name, k, needed))
+                )
             else:
-                choices.append(Choice("clean_projection"))
+                choices.append(Choice(CleanProjection()))
         # Half of the joint flips is in a shift with the sign +, and in the excitation with −.
         return Placement(shifts.times(known), (gauge.joint - shifts).times(known), choices)
 
-    def _symmetric_gate(self) -> Placement:
+    @staticmethod
+    def _note(design: Design, relaxes: bool) -> str | None:
+        notes = []
+        if not relaxes:
+            notes.append(
+                "no significant relaxation shows how the flips divide, so half of them were put "
+                "after the projection"
+            )
+        if not design.protocol.monitors:
+            notes.append("the one-qubit layer was not measured, and counts as excitation")
+        return "; ".join(notes) or None
+
+    def expected_post(self, post: Parameter, has_layer: bool) -> Terms:
+        """Return −log(1 + g) − w/2, since a calibration has equal relaxation on both sides."""
+        flips = Parameter(Kind.MCM, post.measured, pauli=paulis.single(paulis.Z, post.qubit))
+        terms = {post: 0.5, post._replace(kind=Kind.PRE): -0.5, flips: 0.5}
+        if has_layer:
+            terms[Parameter(Kind.LAYER, qubit=post.qubit)] = -0.5
+        return terms
+
+
+class SymmetricGate(Assumption):
+    """A native gate's bare conjugate fidelities are equal; nothing is assumed of the MCM."""
+
+    name = "symmetric_gate"
+    rank = 3
+    calibrates_mcms = True
+
+    def missing(self, design: Design) -> str | None:
+        """Ask for a native gate, and for the error of its one-qubit layer."""
+        return missing_for_symmetry(design)
+
+    def place(self, projections: Projections) -> Placement:
         """Make each ratio 0. A post without one keeps the protocol's default, and says why."""
-        fallback = self.of(default_assumption(self._design.protocol))
-        missing = missing_for_symmetry(self._design)
-        choices = [
-            choice._replace(problem=missing or self._unmeasured("symmetric_gate", k))
-            for k, choice in enumerate(fallback.choices)
-        ]
-        if missing:
-            return fallback._replace(choices=choices)
-        gate = self._design.model.gate
-        held = reduce(or_, map(gate.mismatch, self._design.model.wanted))
-        for k, place in enumerate(self._places):
-            if not paulis.letter(held, place):
-                note = f"no wanted fidelity holds the gauge of qubit {self._design.qubits[place]}"
-                choices[k] = Choice.joined([fallback.choices[k], Choice("symmetric_gate", note)])
-        applied = np.isin(range(len(choices)), list(self._symmetric.split_of))
-        problems = [
-            own or self._shared.disputed.get(place)
-            for own, place in zip(self._symmetric_problems, self._places, strict=True)
-        ]
-        symmetric = Placement(
-            self._symmetric.shifts,
-            self._own_flips_after + self._gauge.any_joint.affine(0.5),
-            [Choice("symmetric_gate", None, problem) for problem in problems],
-        )
+        design, gauge = projections.design, projections.gauge
+        fallback = placement_of(default_assumption(design), projections)
+        assert fallback is not None  # a protocol with MCMs has a default that places their errors
+        if missing := self.missing(design):
+            return fallback._replace(
+                choices=[c._replace(problem=missing) for c in fallback.choices]
+            )
+        calibration = SymmetricCalibration(projections)
+        wanted_gauges = reduce(or_, map(design.model.gate.mismatch, design.model.wanted))
+        choices = []
+        for k, place in enumerate(projections.places):
+            if k in calibration.split_of:
+                problem = calibration.problems[k] or projections.shared.disputed.get(place)
+                choices.append(Choice(self, None, problem))
+            elif paulis.letter(wanted_gauges, place):
+                lack = projections.lack(
+                    self.name, k, "both members of a pair of conjugate fidelities"
+                )
+                choices.append(fallback.choices[k]._replace(problem=lack))
+            else:
+                note = f"no wanted fidelity holds the gauge of qubit {projections.qubit(k)}"
+                choices.append(Choice.joined([fallback.choices[k], Choice(self, note)]))
+        excitation = calibration.flips_after + gauge.any_joint.affine(0.5)
+        applied = np.isin(range(len(choices)), list(calibration.split_of))
+        symmetric = Placement(calibration.shifts, excitation, choices)
         return symmetric.where(applied, fallback._replace(choices=choices))
 
-    @cached_property
-    def _symmetric(self) -> SymmetricPoint:
-        return self._asymmetry.symmetric_point()
+    def expected_post(self, post: Parameter, has_layer: bool) -> Terms:
+        """Plan for the MCMs' gauge, so that it can check the symmetry as precisely."""
+        return SteadyRates().expected_post(post, has_layer)
 
-    @cached_property
-    def _own_flips_after(self) -> Quantities:
-        """What a symmetric gate gives for a qubit's flips, alone and after the projection.
 
-        Whatever photons do before the gate, they do before the next MCM too, so it is among these
-        flips. The rest of a resting qubit's excess thus comes after the gate, and not half of it.
-        """
-        gauge = self._gauge
-        return (
-            gauge.any_joint.affine(0.5) + gauge.imbalance.of_resting_qubit - self._symmetric.shifts
-        )
+class Nothing(Assumption):
+    """No gauge is fixed. A run is planned for the range that the MCMs give."""
 
-    @cached_property
-    def _symmetric_problems(self) -> list[str | None]:
-        shifts, split_of = self._symmetric
-        problems = self._doubts(shifts)
-        for k, split in split_of.items():
-            if proof := self._asymmetry.proof_for(self._asymmetry.splits[split].qubits):
-                problems[k] = f"{proof} in a log ratio, so assumption='symmetric_gate' is wrong"
-        return problems
+    name = "none"
+    splits_by_convention = True
 
-    def calibrated(self) -> dict[int, CalibratedMcm]:
-        """Return the MCMs that this gate calibrates if it is symmetric, by the qubit's place."""
-        if missing_for_symmetry(self._design):
-            return {}
-        design, gauge, after, found = self._design, self._gauge, self._own_flips_after, {}
-        errors, room_errors = after.errors, gauge.room.errors
-        for k, split in self._symmetric.split_of.items():
-            if self._symmetric_problems[k] is None and gauge.room.determined[k]:
-                qubits = [design.qubits[q] for q in self._asymmetry.splits[split].qubits]
-                found[self._places[k]] = CalibratedMcm(
-                    Estimate(float(after.values[k]), float(errors[k])),
-                    Estimate(float(gauge.room.values[k]), float(room_errors[k])),
-                    max(float(gauge.any_joint.values[k]), 0) / 2,
-                    f"{design.model.gate.name!r} on {qubits}",
-                )
-        return found
 
-    def _with_borrowed(self, own: Placement) -> Placement:
-        gauge, count = self._gauge, len(self._places)
-        values, influence = np.zeros(count), np.zeros_like(self._zero.influence)
-        choices = list(own.choices)
-        for k, place in enumerate(self._places):
-            if mcm := self._shared.borrowed.get(place):
-                # Random signs make the other run's error independent of this one's.
-                signs = np.random.default_rng(place).choice([-1, 1], influence.shape[1])
-                values[k] = mcm.after.value
-                influence[k] = mcm.after.error * signs / np.linalg.norm(signs)
-                qubit = self._design.qubits[place]
-                note = f"the MCM of qubit {qubit} is calibrated by {mcm.origin}"
-                choices[k] = Choice("symmetric_gate", note, self._changed(k, mcm))
-        after = Quantities(values, influence, self._zero.unknown, self._zero.suspect_influence)
-        half_joint = gauge.joint.affine(0.5)
-        borrowed = Placement(half_joint - after, half_joint + after, choices)
-        return borrowed.where(np.isin(self._places, list(self._shared.borrowed)), own)
+class PerfectPreparation(Assumption):
+    """A protocol without MCMs fixes the gauge by its preparation. Users cannot choose this."""
 
-    def _changed(self, k: int, mcm: CalibratedMcm) -> str | None:
-        """Say if an MCM does not flip as often as when it was calibrated."""
-        room = self._gauge.room.select([k])
-        if not room.determined[0]:
-            return None
-        gap = room.values[0] - mcm.room.value
-        if self._design.protocol != "monitored":  # this room holds the one-qubit layer too
-            gap = min(gap, 0)
-        if abs(gap) <= threshold(tests=4, freedom=20) * np.hypot(room.errors[0], mcm.room.error):
-            return None
-        return (
-            f"the MCM of qubit {self._design.qubits[self._places[k]]} excites it by "
-            f"{room.values[0] / 2:.5f}, but by {mcm.room.value / 2:.5f} beside {mcm.origin}, so "
-            "that calibration does not hold here"
-        )
+    name = "perfect_preparation"
 
-    def _unmeasured(self, assumption: str, k: int) -> str:
-        """Say what an assumption lacks for one post."""
-        evidence, place, block = self._evidence, self._places[k], self._block(k)
-        lost = [q for q, flag in zip(self._places, self._gauge.layer_lost, strict=True) if flag]
-        if layers := [self._design.qubits[q] for q in lost if q in block]:
-            what = f"the error of the one-qubit layer on qubit {layers[0]}"
-        elif assumption == "symmetric_gate":
-            what = "both members of a pair of conjugate fidelities"
-        else:
-            what = f"the flips of qubit {self._design.qubits[place]} in an MCM"
-        causes = sorted(evidence.lost, key=lambda source: "one-qubit layer" not in source.label)
-        cause = first_problem(causes, paulis.pattern(block)) or evidence.omissions
-        problem = f"assumption={assumption!r} needs {what}, which the data do not give"
-        return problem + (f": {cause}" if cause else "")
 
-    def _doubts(self, shifts: Quantities) -> list[str | None]:
-        """Return what is wrong with the rows that each shift rests on."""
-        return [
-            self._system.suspects(influence)[0].problem if suspect else None
-            for suspect, influence in zip(
-                shifts.rests_on_suspects, shifts.suspect_influence, strict=True
-            )
-        ]
+#: Those that users can choose, by name.
+ASSUMPTIONS = {
+    assumption.name: assumption
+    for assumption in (
+        CleanGroundState(),
+        CleanProjection(),
+        Nothing(),
+        SteadyRates(),
+        SymmetricGate(),
+    )
+}
+_EVERY_ASSUMPTION = {**ASSUMPTIONS, PerfectPreparation.name: PerfectPreparation()}
+
+
+def default_assumption(design: Design) -> Assumption:
+    """Return the assumption for an experiment's data, when the user names none."""
+    return _EVERY_ASSUMPTION[design.protocol.default_assumption]
+
+
+def wanted_assumption(design: Design, options: Mapping[str, Any]) -> Assumption:
+    """Return the assumption that some analysis options name, or else the default."""
+    name = options.get("assumption")
+    return ASSUMPTIONS[name] if name else default_assumption(design)
+
+
+def applied_assumption(design: Design, wanted: Assumption) -> Assumption:
+    """Return the assumption that an experiment's protocol puts in the place of one."""
+    return _EVERY_ASSUMPTION[design.protocol.applied_assumption(wanted.name)]
+
+
+def witness_for(assumption: Assumption) -> Assumption:
+    """Return the assumption by which the MCMs measure a gate's asymmetry.
+
+    The symmetry cannot be its own witness, and a convention is none.
+    """
+    of_mcms = not (assumption.calibrates_mcms or assumption.splits_by_convention)
+    return assumption if of_mcms else SteadyRates()
+
+
+def placement_of(assumption: Assumption, projections: Projections) -> Placement | None:
+    """Return an assumption's placement, with any MCM that another run has calibrated."""
+    if (placement := assumption.place(projections)) is None:
+        return None
+    if assumption.uses_relaxation:
+        if projections.shared.borrowed:
+            placement = _with_borrowed(placement, projections)
+        placement = _where_relaxation_is_known(placement, projections)
+    choices = list(placement.choices)
+    for k in np.flatnonzero(projections.gauge.imbalance.untested).tolist():
+        choices[k] = Choice.joined([choices[k], _untested(choices[k].assumption, projections, k)])
+    return placement._replace(choices=choices)
+
+
+def _with_borrowed(placement: Placement, projections: Projections) -> Placement:
+    borrowed, choices = projections.shared.borrowed, list(placement.choices)
+    for k, place in enumerate(projections.places):
+        if mcm := borrowed.get(place):
+            note = f"the MCM of qubit {projections.qubit(k)} is calibrated by {mcm.origin}"
+            choices[k] = Choice(SymmetricGate(), note, change_since(projections, k, mcm))
+    after, half_joint = borrowed_flips(projections), projections.gauge.joint.affine(0.5)
+    calibrated = Placement(half_joint - after, half_joint + after, choices)
+    return calibrated.where(np.isin(projections.places, list(borrowed)), placement)
+
+
+def _where_relaxation_is_known(placement: Placement, projections: Projections) -> Placement:
+    """Leave the projection clean where g is unknown; only untwirled decays never give it."""
+    note = "the relaxation after the projection could not be measured"
+    if projections.design.twirled:
+        unknown = Choice(CleanProjection(), note, note)
+    else:
+        unknown = Choice(CleanProjection(), f"{note} from untwirled decays")
+    choices = [unknown._replace(problem=c.problem or unknown.problem) for c in placement.choices]
+    clean = Placement(projections.zero, projections.zero, choices)
+    return placement.where(projections.gauge.current.determined, clean)
+
+
+def _untested(assumption: Assumption, projections: Projections, k: int) -> Choice:
+    """Say that an excess after an MCM is taken to be 0.
+
+    A pair's circuits are planned to measure it, so it is a fault if they were lost. Those of a
+    wider gate follow some Paulis only beside an MCM.
+    """
+    block = projections.block(k)
+    cause = projections.equations.cause_of_loss(paulis.pattern(block))
+    if cause and len(block) <= 2:
+        return Choice(assumption, None, f"{UNTESTED}: {cause}")
+    return Choice(assumption, UNTESTED)

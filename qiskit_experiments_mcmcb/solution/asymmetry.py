@@ -6,11 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..design.design import Design
-from ..design.symmetry import splits
-from ..linear.observations import Quantities
-from ..linear.system import System
+from ..design.symmetry import Split, splits
+from ..linear.quantities import Quantities
 from ..significance import freedom_of, threshold
+from .equations import Equations
 from .gauge import Gauge, ends
 
 
@@ -28,24 +27,21 @@ class SymmetricPoint(NamedTuple):
     """The shift of each log post that makes its ratio 0."""
 
     shifts: Quantities
-    #: The place of each post's split, for the posts that have one.
-    split_of: dict[int, int]
+    #: By the number of the post, for those that have one.
+    split_of: dict[int, Split]
 
 
 class Asymmetry:
-    """The log ratio of the bare fidelities for each of a gate's ``splits``.
+    """The log ratio of the bare fidelities for each of a gate's ``splits``."""
 
-    ``relaxed`` is the solution with only relaxation after the projection, and ``clean`` that with
-    nothing there.
-    """
-
-    def __init__(self, design: Design, gauge: Gauge, relaxed: System, clean: System):
-        self.splits = splits(design) if design.gate and design.protocol == "monitored" else []
+    def __init__(self, equations: Equations, gauge: Gauge):
+        design = equations.design
+        self.splits = splits(design) if design.gate and design.protocol.monitors else []
         self.terms = [split.asymmetry(design) for split in self.splits]
         #: The ratios in the solution ``relaxed``.
-        self._measured = relaxed.evaluate(self.terms)
+        self._measured = equations.relaxed.evaluate(self.terms)
         #: How far each ratio falls for a unit of each log post. Axes: split, post.
-        self.slopes = clean.bias(self.terms, gauge.keys).round(6)
+        self.slopes = equations.exposure(self.terms).round(6)
         #: Axes: split, and its lower and upper end.
         self.range = ends(gauge.moves(self._measured, self.slopes))
         self._proofs = self._tested(gauge)
@@ -84,5 +80,7 @@ class Asymmetry:
         inverse, split_of = np.zeros(self.slopes.shape[::-1]), {}
         for k in np.flatnonzero(self._measured.determined):
             if len(posts := np.flatnonzero(np.abs(self.slopes[k]) > 1)) == 1:
-                inverse[posts[0], k], split_of[int(posts[0])] = 1 / self.slopes[k, posts[0]], int(k)
+                post = int(posts[0])
+                inverse[post, k] = 1 / self.slopes[k, post]
+                split_of[post] = self.splits[k]
         return SymmetricPoint(self._measured.linear(inverse), split_of)

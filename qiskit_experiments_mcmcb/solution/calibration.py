@@ -2,7 +2,14 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
+
+from ..linear.quantities import Quantities
+from ..significance import threshold
+from .carry_over import CalibratedMcm, Measured
+from .projections import Projections
 
 
 class SymmetricCalibration:
@@ -22,7 +29,9 @@ class SymmetricCalibration:
         self.problems = projections.doubts(self.shifts)
         for k, split in self.split_of.items():
             if proof := asymmetry.proof_for(split.qubits):
-                self.problems[k] = f"{proof} in a log ratio, so assumption='symmetric_gate' is wrong"
+                self.problems[k] = (
+                    f"{proof} in a log ratio, so assumption='symmetric_gate' is wrong"
+                )
 
     def mcms(self) -> dict[int, CalibratedMcm]:
         """Return the MCMs that are calibrated, by the place of the qubit."""

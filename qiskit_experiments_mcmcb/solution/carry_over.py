@@ -19,7 +19,7 @@ from ..significance import threshold
 _FREEDOM = 60
 
 
-class Estimate(NamedTuple):
+class Measured(NamedTuple):
     """A value and its standard error."""
 
     value: float
@@ -30,8 +30,8 @@ class CalibratedMcm(NamedTuple):
     """One qubit's MCM, as a symmetric gate measures it. Flips are twice their probabilities."""
 
     #: The flips of the qubit alone after the projection, beyond relaxation, and the room w.
-    after: Estimate
-    room: Estimate
+    after: Measured
+    room: Measured
     #: How far ``after`` can be off, since nothing tells on which side joint flips come.
     allowance: float
     #: Names the gate, or the gates, that measured it.
@@ -55,6 +55,9 @@ class Shared(NamedTuple):
     borrowed: Mapping[int, CalibratedMcm]
     #: Why its own calibration is in doubt.
     disputed: Mapping[int, str]
+
+    def __bool__(self) -> bool:
+        return bool(self.borrowed or self.disputed)
 
 
 NOTHING_SHARED = Shared({}, {})
@@ -86,7 +89,7 @@ def share(offers: Sequence[Offer]) -> list[Shared]:
             for k, (index, _) in enumerate(members)
             if offers[index].trusted and k not in odd
         ]
-    return [Shared(_borrowed(o, lenders), own) for o, own in zip(offers, disputed, strict=True)]
+    return [Shared(_borrowed(offer, lenders), disputed[k]) for k, offer in enumerate(offers)]
 
 
 def _mcm(design: Design, place: int) -> tuple[Any, ...]:
@@ -98,7 +101,9 @@ def _borrowed(
     offer: Offer, lenders: Mapping[Any, list[tuple[Design, CalibratedMcm]]]
 ) -> dict[int, CalibratedMcm]:
     design, found = offer.design, {}
-    for place in range(design.num_qubits) if offer.receptive else ():
+    if not offer.receptive:
+        return {}
+    for place in range(design.num_qubits):
         if offer.trusted and place in offer.calibrated:
             continue
         usable = [
@@ -116,10 +121,10 @@ def _borrowed(
 def _mean(found: Sequence[CalibratedMcm]) -> CalibratedMcm:
     """Average some calibrations by the inverses of their variances."""
 
-    def mean(estimates: list[Estimate]) -> Estimate:
+    def mean(estimates: list[Measured]) -> Measured:
         values, errors = np.transpose(estimates)
         weights = np.maximum(errors, 1e-12) ** -2
-        return Estimate(float(np.average(values, weights=weights)), float(weights.sum() ** -0.5))
+        return Measured(float(np.average(values, weights=weights)), float(weights.sum() ** -0.5))
 
     return CalibratedMcm(
         mean([mcm.after for mcm in found]),
@@ -139,9 +144,10 @@ def _outliers(found: Sequence[CalibratedMcm], sigmas: float) -> list[int]:
     while len(left) > 1:
         pulls = []
         for k in left:
-            own, others = found[k], _mean([found[j] for j in left if j != k])
-            gap = abs(own.after.value - others.after.value) - own.allowance - others.allowance
-            pulls.append(gap / np.hypot(own.after.error, others.after.error))
+            mcm = found[k]
+            others = _mean([found[j] for j in left if j != k])
+            gap = abs(mcm.after.value - others.after.value) - mcm.allowance - others.allowance
+            pulls.append(gap / np.hypot(mcm.after.error, others.after.error))
         if max(pulls) <= sigmas:
             break
         if len(left) == 2:

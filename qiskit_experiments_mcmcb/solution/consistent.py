@@ -2,69 +2,101 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cached_property
+from typing import Any
 
 import numpy as np
+from uncertainties import UFloat, ufloat
 
 from ..design import paulis
-from ..design.design import Design
-from ..design.models import Key
-from ..design.settings import Passage, PauliPath
-from ..estimators.evidence import Evidence
-from ..estimators.gathering import point_rows
-from ..linear.observations import Observations
+from ..design.parameters import Kind, Parameter, Terms, each_alone
+from ..estimators.spam import ShallowPoints
+from ..linear.observations import Observations, Role
 from ..linear.system import System, columns_of
-from ..records import Record, Run
-from ..records.weights import weighted_records
+from ..significance import SIGNIFICANT
+from .equations import Equations
 
 
-def consistent_rows(run: Run, evidence: Evidence) -> list[Observations]:
-    """Join a run's decay rates with its shallow points, which hold the SPAM as well.
+class ConsistentSolution:
+    """A run's decay rates joined with its shallow points, which hold the SPAM as well."""
 
-    A point that multiplies in an MCM's first reading starts from one pattern and ends in another,
-    which ties preparation and last readout to the gauge of the gate. That needs twirled MCMs.
-    """
-    design = run.design
-    rows = [*evidence.standard, *(b.select(~b.measuring("post", "pre")) for b in evidence.extra)]
-    points = []
-    for setting in run.settings:
-        paths, records = design.paths(setting), weighted_records(run, setting)
-        unfit = setting.measured and not design.has_twirled_mcms
-        if not records or setting.kind == "layer" or unfit:
-            continue
-        if design.protocol == "monitored" and setting.measured:
-            points.append(_first_round(design, records, paths))
-            continue
-        records = records[:2]
-        first_readings = [0] * len(paths)
-        if setting.kind == "mcm":
-            for path in [
-                PauliPath(0, (Passage(0, 0),)),
-                *(p for p in paths if len(p.passages) == 1),
-            ]:
-                for first_reading in (paulis.pattern([q]) for q in setting.measured):
-                    if design.block_of(path.start | first_reading):
-                        paths.append(path)
-                        first_readings.append(first_reading)
-        points.append(_points(design, records, paths, first_readings))
-    first = System([*rows, *(own for own, _ in points)], run.clusters, evidence.absent)
-    return [*rows, *_reweighted([pair for pair in points if len(pair[0])], first)]
+    def __init__(self, equations: Equations, points: Sequence[ShallowPoints]):
+        self._equations, evidence = equations, equations.evidence
+        of_relaxation = Role.RELAXATION_AFTER, Role.RELAXATION_BEFORE
+        rates = [*evidence.standard, *(rows.without(*of_relaxation) for rows in evidence.extra)]
+        first = System(
+            [*rates, *(rows for rows, _ in points)], equations.clusters, equations.absent
+        )
+        self._rows = [*rates, *_reweighted(points, first)]
+
+    @cached_property
+    def free(self) -> System:
+        """The solution with the gauge left open."""
+        return System(self._rows, self._equations.clusters, self._equations.absent)
+
+    @cached_property
+    def anchors(self) -> list[Parameter]:
+        """For each measured qubit, a log post that the gauge can bring to 0.
+
+        The gauge is a depolarising channel on each qubit, put before every layer and undone after
+        it. Two experiments whose anchors are the same physical error are then in the same gauge.
+        A qubit's anchor is in its MCM of the fewest qubits.
+        """
+        parameters = columns_of([terms for rows in self._rows for terms in rows.terms])
+        posts = [parameter for parameter in parameters if parameter.kind is Kind.POST]
+        posts.sort(key=lambda post: -len(post.measured))
+        return list({post.qubit: post for post in posts}.values())
+
+    @cached_property
+    def anchored(self) -> System:
+        """The solution in the gauge in which the anchors are 0."""
+        assumed = [*self._equations.absent, *self.anchors]
+        return System(self._rows, self._equations.clusters, assumed)
+
+    @cached_property
+    def units(self) -> list[UFloat]:
+        """The independent errors that all values from this solution share."""
+        return [ufloat(0, 1) for _ in range(self._equations.clusters)]
+
+    def null_space(self) -> np.ndarray:
+        """Return an orthonormal basis of the directions that no data fix, as columns."""
+        count = 16
+        while True:
+            vectors, strengths, _ = np.linalg.svd(
+                self.free.null_vectors(count), full_matrices=False
+            )
+            if (rank := int((strengths > 1e-5).sum())) < count:
+                return vectors[:, :rank]
+            count *= 4
+
+    def excess_terms(self, measured: tuple[int, ...], beta: int) -> tuple[Terms, bool]:
+        """Return the excess on β after an MCM, and whether a significant one was not measured."""
+        terms: Terms = {}
+        lacking = False
+        for block in self._equations.design.model.blocks:
+            if not (on_block := paulis.masked(beta, paulis.pattern(block))):
+                continue
+            excesses = self._excesses[measured, block]
+            if excess := next((excess for excess in excesses if on_block in excess.orbit), None):
+                terms[excess] = 1
+            elif excesses:
+                losses = self.anchored.evaluate(each_alone(excesses, -1))
+                lacking |= bool((losses.values > SIGNIFICANT * losses.errors).any())
+        return terms, lacking
+
+    @cached_property
+    def _excesses(self) -> dict[tuple[Any, Any], list[Parameter]]:
+        """The measured excesses, by the qubits of their MCM and by their block."""
+        design, found = self._equations.design, defaultdict(list)
+        for excess in self._equations.excesses:
+            found[excess.measured, design.block_of(excess.orbit[0])].append(excess)
+        return found
 
 
-def _points(
-    design: Design,
-    records: Sequence[Record],
-    paths: Sequence[PauliPath],
-    first_readings: Sequence[int] = (),
-) -> tuple[Observations, np.ndarray]:
-    """Return the rows of the points that have signal, and the shots of each."""
-    rows, signal = point_rows(design, records, paths, first_readings)
-    shots = np.tile([record.counts.sum() for record in records], len(paths))
-    return rows.select(signal), shots[signal]
-
-
-def _reweighted(points: list[tuple[Observations, np.ndarray]], fit: System) -> list[Observations]:
+def _reweighted(points: Sequence[ShallowPoints], fit: System) -> list[Observations]:
     """Weight points by the shot noise of their fitted means m, which is (1 − m²)/(N m²).
 
     Weights from a point's own scatter would favour those that happened to have few errors, and
@@ -77,62 +109,5 @@ def _reweighted(points: list[tuple[Observations, np.ndarray]], fit: System) -> l
         variances.append((1 - squares + 2 / shots) / (shots * squares))
         ratios += (rows.errors**2 / variances[-1]).tolist()
     factor = max(np.mean(ratios), 1)
-    return [
-        replace(rows, covariance=factor * v) for (rows, _), v in zip(points, variances, strict=True)
-    ]
-
-
-def anchors(rows: list[Observations]) -> list[Key]:
-    """Return, for each measured qubit, a log post that the gauge can bring to 0.
-
-    The gauge is a depolarising channel on each qubit, put before every layer and undone after it.
-    Two experiments whose anchors are the same physical error are then in the same gauge.
-    """
-    keys = columns_of([row for part in rows for row in part.terms])
-    posts = sorted((key for key in keys if key[0] == "post"), key=lambda key: -len(key[1]))
-    return list({key[2]: key for key in posts}.values())
-
-
-def _first_round(
-    design: Design, records: list[Record], paths: list[PauliPath]
-) -> tuple[Observations, np.ndarray]:
-    """Return rows for the first round of monitored shots, whose readings end an observable."""
-    passages = [(path.start, path.passages[0]) for path in paths if len(path.passages) == 1]
-    ended = [
-        PauliPath(start, (passage._replace(feed_forward=paulis.support(passage.at_mcm)),))
-        for start, passage in passages
-    ]
-    first = [replace(r, readings=r.readings[..., :1], twirl=r.twirl[..., :1]) for r in records]
-    return _points(design, first, ended)
-
-
-def null_space(system: System) -> np.ndarray:
-    """Return an orthonormal basis of the null space, as columns."""
-    count = 16
-    while True:
-        vectors, strengths, _ = np.linalg.svd(system.null_vectors(count), full_matrices=False)
-        if (rank := int((strengths > 1e-5).sum())) < count:
-            return vectors[:, :rank]
-        count *= 4
-
-
-def parameter_name(design: Design, key: Key) -> str:
-    """Name a parameter for people."""
-    kind, *about = key
-    if kind == "local":
-        return f"gate {about[0]} {paulis.to_label(about[1], 2)}"
-    if kind in ("gate", "rate"):
-        return f"{kind} {design.label(about[0])}"
-    if kind in ("gate_leak", "layer"):
-        return f"{kind} qubit {design.qubits[about[0]]}"
-    if kind in ("preparation", "readout"):
-        return f"{kind} {design.label(about[0] * paulis.Z)}"
-    measured, what = about
-    layer = ",".join(str(design.qubits[q]) for q in measured[:4]) + "…" * (len(measured) > 4)
-    if kind == "excess":
-        return f"excess({layer}) {'*'.join(map(design.label, what))}"
-    if kind == "joint_misread":
-        return f"joint_misread({layer}) qubits {[design.qubits[q] for q in what]}"
-    return (
-        f"{kind}({layer}) {design.label(what) if kind == 'mcm' else f'qubit {design.qubits[what]}'}"
-    )
+    pairs = zip(points, variances, strict=True)
+    return [replace(found.rows, covariance=factor * variance) for found, variance in pairs]

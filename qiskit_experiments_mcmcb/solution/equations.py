@@ -6,6 +6,14 @@ from collections.abc import Sequence
 from functools import cached_property
 from itertools import compress
 
+import numpy as np
+
+from ..design.parameters import Kind, Parameter, Terms, combine, each_alone, mcm_leaks
+from ..estimators.evidence import Evidence
+from ..linear.observations import Observations, Role, first_problem
+from ..linear.system import System, columns_of
+from ..records import Run
+
 
 class Equations:
     """Which parameters the ``evidence`` determines, and its solutions that assume nothing.
@@ -120,7 +128,9 @@ class Equations:
         The gate can end a leak too, so its circuits count only if the MCM alone shows too few.
         """
         both = (Parameter(kind, measured, qubit) for kind in (Kind.RETURN, Kind.RETURN_WITH_GATE))
-        return next((parameter for parameter in both if parameter in self.descriptions.columns), None)
+        return next(
+            (parameter for parameter in both if parameter in self.descriptions.columns), None
+        )
 
     def cause_of_loss(self, pattern: int) -> str | None:
         """Say why something about the qubits of a pattern was not measured, if that is known."""

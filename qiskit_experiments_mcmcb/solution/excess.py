@@ -19,16 +19,19 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Sequence
+from functools import reduce
+from operator import or_
 from typing import NamedTuple
 
 import numpy as np
 
 from ..design import paulis
-from ..design.models import Key, Terms
-from ..estimators.evidence import Evidence
-from ..linear.observations import Quantities
-from ..linear.system import System
+from ..design.design import Design
+from ..design.parameters import Parameter, Terms
+from ..design.settings import Orbit
+from ..linear.quantities import Quantities
 from ..significance import WORTH_MODELLING
+from .equations import Equations
 
 ADVICE = (
     "an MCM disturbs the gate after it, as photons left in a resonator do: the experiment option "
@@ -60,52 +63,62 @@ class Imbalance(NamedTuple):
         return self.clear + self.of_resting_qubit.times(self.clear.values == 0)
 
 
-def imbalance(evidence: Evidence, system: System, posts: Sequence[Key]) -> Imbalance:
+#: A measured qubit: the qubits of its MCM, and its place.
+_Qubit = tuple[tuple[int, ...], int]
+
+
+def imbalance(equations: Equations, posts: Sequence[Parameter]) -> Imbalance:
     """Return the imbalance of the orbits that each post enters."""
-    bounds, untested = _bounds(evidence)
-    candidates = [(k, bound) for k, key in enumerate(posts) for bound in bounds[key[1:]]]
-    found = system.evaluate([bound.terms for _, bound in candidates])
+    bounds, untested = _bounds(equations)
+    qubits = [(post.measured, post.qubit) for post in posts]
+    candidates = [(k, bound) for k, qubit in enumerate(qubits) for bound in bounds[qubit]]
+    found = equations.relaxed.evaluate([bound.terms for _, bound in candidates])
     # A gate that is clearly better after an MCM leaves as much open as one that is worse.
-    sizes = np.abs(found.values)
-    stands_out = found.determined & (sizes > WORTH_MODELLING * found.errors + 1e-9)
+    sizes, determined = np.abs(found.values), found.determined
+    stands_out = determined & (sizes > WORTH_MODELLING * found.errors + 1e-9)
+    # These matrices pick one candidate for each post. Axes: post, candidate.
     largest, resting = np.zeros((2, len(posts), len(candidates)))
     for j in np.argsort(sizes):  # so that a post keeps its largest
         k, bound = candidates[j]
         if stands_out[j]:
-            largest[k], largest[k, j] = 0, np.sign(found.values[j])
-        if bound.of_resting_qubit and found.determined[j]:
-            resting[k], resting[k, j] = 0, 1
-    flags = np.array([key[1:] in untested for key in posts], dtype=bool)
-    return Imbalance(found.linear(largest), found.linear(resting), flags)
+            largest[k] = 0
+            largest[k, j] = np.sign(found.values[j])
+        if bound.of_resting_qubit and determined[j]:
+            resting[k] = 0
+            resting[k, j] = 1
+    is_untested = np.array([qubit in untested for qubit in qubits], dtype=bool)
+    return Imbalance(found.linear(largest), found.linear(resting), is_untested)
 
 
-def _bounds(evidence: Evidence) -> tuple[dict[Key, list[_Bound]], set[Key]]:
-    """Return the bounds by the measured qubits and one of them, and those with none measured."""
-    design, measured_keys = evidence.design, set(evidence.excess)
-    bounds: dict[Key, list[_Bound]] = defaultdict(list)
+def _bounds(equations: Equations) -> tuple[dict[_Qubit, list[_Bound]], set[_Qubit]]:
+    """Return each qubit's bounds, and the qubits that are in an orbit whose excess is not known."""
+    design, measured = equations.design, set(equations.excesses)
+    bounds: dict[_Qubit, list[_Bound]] = defaultdict(list)
     untested = set()
-    for setting in evidence.interleaved:
+    for setting in equations.evidence.interleaved:
         orbits = list(dict.fromkeys(design.orbits(setting).values()))
-        known = {o.patterns: o for o in orbits if o.key in measured_keys}
+        known = {orbit.patterns: orbit for orbit in orbits if orbit.excess in measured}
         for orbit in orbits:
-            moved = {q for beta in orbit.betas for q in _mismatch(evidence, beta)}
-            if orbit.key not in measured_keys:  # the setting's other orbits are the only guide
-                untested |= {(setting.measured, q) for q in moved}
-                block = design.block_of(orbit.betas[0])
-                beside = (o for o in known.values() if design.block_of(o.betas[0]) == block)
-                own = [_Bound({other.key: -1}, False) for other in beside]
-            elif len(orbit.patterns) == 2 and (
-                resting := known.get((orbit.patterns[0] ^ orbit.patterns[1],))
-            ):
-                own = [_Bound({resting.key: -0.5}, True)]
-            else:
-                own = [_Bound({orbit.key: 1 - len(orbit.patterns)}, False)]
-            for q in moved:
-                bounds[setting.measured, q] += [
-                    b for b in own if b not in bounds[setting.measured, q]
-                ]
+            moved = reduce(or_, map(design.model.gate.mismatch, orbit.betas))
+            for place in paulis.qubits_of(moved):
+                qubit = setting.measured, place
+                new = _bounds_of_orbit(design, orbit, known)
+                bounds[qubit] += [bound for bound in new if bound not in bounds[qubit]]
+                if orbit.excess not in measured:
+                    untested.add(qubit)
     return bounds, untested
 
 
-def _mismatch(evidence: Evidence, beta: int) -> list[int]:
-    return paulis.qubits_of(evidence.design.model.gate.mismatch(beta))
+def _bounds_of_orbit(
+    design: Design, orbit: Orbit, known: dict[tuple[int, ...], Orbit]
+) -> list[_Bound]:
+    """Return an orbit's bounds, given its setting's orbits whose excess is ``known``."""
+    if orbit.patterns not in known:  # the setting's other orbits are the only guide
+        block = design.block_of(orbit.betas[0])
+        beside = (other for other in known.values() if design.block_of(other.betas[0]) == block)
+        return [_Bound({other.excess: -1}, of_resting_qubit=False) for other in beside]
+    if len(orbit.patterns) == 2:
+        x, y = orbit.patterns
+        if resting := known.get((x ^ y,)):
+            return [_Bound({resting.excess: -0.5}, of_resting_qubit=True)]
+    return [_Bound({orbit.excess: 1 - len(orbit.patterns)}, of_resting_qubit=False)]

@@ -29,30 +29,47 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from ..design import paulis
 from ..design.design import Design
-from ..design.models import Key, Terms, combine
-from ..estimators.evidence import Evidence
-from ..linear.observations import Quantities
+from ..design.parameters import Kind, Parameter, Terms, combine
+from ..linear.quantities import Quantities
 from ..linear.system import System
 from ..significance import SIGNIFICANT, WORTH_MODELLING
+from .equations import Equations
 from .excess import imbalance
 
 
-class Gauge:
-    """The room that the data leave each of the parameters ``keys``, the logarithms of post.
+class _Rows(NamedTuple):
+    """What one measured qubit's room follows from."""
 
-    Every array, and every ``Quantities``, has an entry for each key.
+    #: −log(1 + g) and log(1 − v).
+    post: Terms
+    pre: Terms
+    #: log δ_Z, log ℓ and j.
+    flips: Terms
+    layer: Terms
+    joint: Terms
+
+
+class Gauge:
+    """The room that the data leave each of some ``posts``.
+
+    Every array, and every ``Quantities``, has an entry for each of them.
     """
 
-    def __init__(self, evidence: Evidence, system: System, keys: Sequence[Key]):
-        design, self.keys = evidence.design, list(keys)
-        rows = [_rows(design, system, key) for key in keys]
-        found = system.evaluate([row for own in rows for row in own])
-        post, pre, flips, layer, joint = (found.select(slice(k, None, 5)) for k in range(5))
+    def __init__(self, equations: Equations, posts: Sequence[Parameter]):
+        design, system = equations.design, equations.relaxed
+        self.posts = list(posts)
+        rows = [_rows(design, system, post) for post in posts]
+        post = system.evaluate([row.post for row in rows])
+        pre = system.evaluate([row.pre for row in rows])
+        flips = system.evaluate([row.flips for row in rows])
+        layer = system.evaluate([row.layer for row in rows])
+        joint = system.evaluate([row.joint for row in rows])
         rotation = math.log(max(math.cos(design.angle), 1e-12))
         #: log post as the system has it, which is −log(1 + g) where it is measured; log(1 − v).
         self.current, self.pre = post, pre
@@ -69,13 +86,13 @@ class Gauge:
         #: j where it is determined, and the same only where it stands out; 0 elsewhere.
         stands_out = joint.determined & (joint.values > WORTH_MODELLING * joint.errors)
         self.any_joint, self.joint = joint.times(joint.determined), joint.times(stands_out)
-        self.imbalance = imbalance(evidence, system, keys)
+        self.imbalance = imbalance(equations, posts)
 
         # What was not measured stays in the room: first ℓ, and then v and g too.
-        room = np.where(self.room.determined, self.room.values, _known(with_layer))
-        room = np.maximum(np.where(with_layer.determined, room, _known(all_flips)), 0)
-        together = np.fmin(np.maximum(_known(joint), 0), room)
-        in_a_pair = np.array([len(_block(design, qubit)) <= 2 for *_, qubit in keys], dtype=bool)
+        room = np.where(self.room.determined, self.room.values, with_layer.known_values)
+        room = np.maximum(np.where(with_layer.determined, room, all_flips.known_values), 0)
+        together = np.fmin(np.maximum(joint.known_values, 0), room)
+        in_a_pair = np.array([len(_block(design, p.qubit)) <= 2 for p in posts], dtype=bool)
         alone = room - together * (in_a_pair & joint.determined)
         either_way = self.imbalance.clear.values
         relaxation = np.where(with_layer.determined, self._after.values, 0)
@@ -100,13 +117,16 @@ class Gauge:
         the qubit's own flips, w − j, comes after the projection. Without significant relaxation
         half of them is put there. So is half of the joint flips.
         """
-        after, before, own = self._after, self._before, self.room - self.joint
+        after, before = self._after, self._before
+        alone = self.room - self.joint
         relaxation = np.where(self.relaxes, after.values + before.values, np.inf)
         share = np.where(self.relaxes, np.clip(after.values / relaxation, 0, 1), 0.5)
         # The share has an error too: d(share) = ((1 − share) dg − share dv)/(g + v).
-        share_moves = (after.times(1 - share) - before.times(share)).times(own.values / relaxation)
+        share_moves = (after.times(1 - share) - before.times(share)).times(
+            alone.values / relaxation
+        )
         share_errors = share_moves.mapped(np.zeros(len(share)), np.ones(len(share)))
-        return after - self.current - own.times(share) - share_errors + self.joint.affine(0.5)
+        return after - self.current - alone.times(share) - share_errors + self.joint.affine(0.5)
 
     def moves(self, estimates: Quantities, bias: np.ndarray) -> Quantities:
         """Return estimates at the highest post, with an ``influence`` column for each qubit.
@@ -127,35 +147,28 @@ class Gauge:
 
 def ends(moves: Quantities) -> np.ndarray:
     """Return the lowest and the highest value of each of :meth:`Gauge.moves`; NaN if unknown."""
-    down, up = (
-        np.minimum(moves.influence, 0).sum(axis=1),
-        np.maximum(moves.influence, 0).sum(axis=1),
-    )
-    return np.where(moves.determined[:, None], moves.values[:, None] + np.c_[down, up], np.nan)
+    lowest = moves.known_values + np.minimum(moves.influence, 0).sum(axis=1)
+    highest = moves.known_values + np.maximum(moves.influence, 0).sum(axis=1)
+    return np.column_stack([lowest, highest])
 
 
-def _rows(design: Design, system: System, post: Key) -> list[Terms]:
-    """Return the rows of −log(1 + g), log(1 − v), log δ_Z, log ℓ and j for one measured qubit."""
-    _, measured, qubit = post
-
-    def if_measured(key: Key) -> Terms:
-        return {key if key in system.columns else ("open", *key): 1}
+def _rows(design: Design, system: System, post: Parameter) -> _Rows:
+    measured, qubit = post.measured, post.qubit
 
     def log_delta(*qubits: int) -> Terms:
-        return {("mcm", measured, paulis.Z * paulis.pattern(qubits)): 1}
+        return {Parameter(Kind.MCM, measured, pauli=paulis.Z * paulis.pattern(qubits)): 1}
 
-    layer: Terms = {("layer", qubit): 1} if design.protocol == "monitored" else {}
     partners = [other for other in _block(design, qubit) if other != qubit]
     together = combine(log_delta(qubit, other) for other in partners)
     apart = combine((log_delta(q) for other in partners for q in (qubit, other)), -1)
-    joint = combine([together, apart], 0.5)
-    return [
-        if_measured(post),
-        if_measured(("pre", measured, qubit)),
-        log_delta(qubit),
-        layer,
-        joint,
-    ]
+    return _Rows(
+        # The system takes a post that was not measured to be 0, but here it is unknown.
+        post={post if post in system.columns else post._replace(kind=Kind.UNKNOWN): 1},
+        pre={post._replace(kind=Kind.PRE): 1},
+        flips=log_delta(qubit),
+        layer={Parameter(Kind.LAYER, qubit=qubit): 1} if design.protocol.monitors else {},
+        joint=combine([together, apart], 0.5),
+    )
 
 
 def _block(design: Design, qubit: int) -> tuple[int, ...]:
@@ -166,7 +179,3 @@ def _block(design: Design, qubit: int) -> tuple[int, ...]:
 def _as_loss(logs: Quantities) -> Quantities:
     """Turn round the logarithms that are significantly above 0."""
     return logs.times(np.where(logs.values > SIGNIFICANT * logs.errors, -1, 1))
-
-
-def _known(quantities: Quantities) -> np.ndarray:
-    return np.where(quantities.determined, quantities.values, np.nan)

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.optimize import linprog
 
 from ..design import paulis
-from ..linear.observations import Quantities
+from ..linear.quantities import Quantities
 
 
 class PositiveRange:

@@ -3,8 +3,17 @@
 from __future__ import annotations
 
 from functools import cached_property
+from itertools import compress
 
 import numpy as np
+
+from ..design import paulis
+from ..linear.observations import Role, first_problem
+from ..linear.quantities import Quantities
+from .asymmetry import Asymmetry
+from .carry_over import Shared
+from .equations import Equations
+from .gauge import Gauge
 
 
 class Projections:
@@ -40,7 +49,7 @@ class Projections:
         return [system.suspects(moves)[0].problem if suspect else None for suspect, moves in pairs]
 
     def lack(self, assumption: str, k: int, needed: str) -> str:
-        """Say what an assumption lacks for one post: a one-qubit layer, or else what is ``needed``."""
+        """Say what an assumption lacks for a post: a one-qubit layer, or what is ``needed``."""
         block = self.block(k)
         without_layer = compress(self.places, self.gauge.layer_lost)
         if places := [place for place in without_layer if place in block]:
