@@ -11,9 +11,8 @@ from qiskit.circuit.library import CZGate
 from qiskit_experiments.framework import ExperimentData
 
 from qiskit_experiments_mcmcb import CliffordMCMCycleBenchmark, analyze
-from qiskit_experiments_mcmcb.results import results_of
-from qiskit_experiments_mcmcb.solution.solution import Solution
-from qiskit_experiments_mcmcb.storage.fits import experiments_in
+from qiskit_experiments_mcmcb.solution.assumptions import ASSUMPTIONS
+from qiskit_experiments_mcmcb.storage.fits import Fits
 from test.helpers import calibrated, rows
 from test.physical import (
     DISTURBED_CASES,
@@ -90,9 +89,10 @@ def one_seed(parts, seed):
     every = list({name: None for cases in DEVICES.values() for name in cases})
     for name, device in {name: d for part in parts for name, d in DEVICES[part].items()}.items():
         data = run_on(circuits, device, [seed, every.index(name)])
-        (fitted,) = experiments_in(data)  # one fit serves both assumptions
+        fits = Fits(data)
+        fit = fits.alone(*fits.experiments)  # which serves both assumptions
         for assumption in (DEFAULT, SYMMETRIC):
-            results = results_of(Solution(fitted.evidence, assumption))
+            results = fit.assuming(ASSUMPTIONS[assumption]).results.rows
             found[name, assumption] = summary(results, device.fidelities)
         if "composite" in parts and name in DEVICES["composite"]:
             other = run_on(planned(composite(), 3e-4, seed), device, [seed, len(every)])

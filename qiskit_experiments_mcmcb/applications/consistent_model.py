@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import warnings
+from collections import Counter
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any, TypeAlias
@@ -17,13 +18,14 @@ from uncertainties import UFloat, ufloat
 
 from .. import checks
 from ..design.design import Design
-from ..design.models import combine
-from ..estimators.mcm_layer import ESTIMATORS
-from ..experiments.submission import DEFAULT_SHOTS
-from ..linear.observations import correlated
-from ..solution.consistent import null_space, parameter_name
-from ..storage.fits import Fitted, experiments_in
-from ..storage.pooling import runs_of
+from ..design.parameters import MCM_LEAKS, combine
+from ..estimators.choice import ESTIMATORS
+from ..fitted.cycle import FittedRun
+from ..linear.quantities import correlated
+from ..running.options import DEFAULT_SHOTS
+from ..storage.fits import Fits
+from ..storage.pooling import Pooled, runs_of
+from .matching import Benchmarked
 from .mitigation import device_of, measure_terms
 from .propagation import Factor, ReadCircuit, Term
 
@@ -67,56 +69,58 @@ class ConsistentNoiseModel:
         gate: str | None = None,
     ):
         runs = runs_of(data)
-        found = experiments_in(runs, estimator=checks.choice(estimator, "estimator", ESTIMATORS))
-        gates = [part for part in found if part.design.experiment == "clifford"]
-        mcms = [part for part in found if part.design.experiment == "mcm"]
+        self._fits = Fits(runs, estimator=checks.choice(estimator, "estimator", ESTIMATORS))
+        gates, mcms = self._fits.of_kind("clifford"), self._fits.of_kind("mcm")
         if qubits is not None or gate is not None or not (gates or mcms):
-            names = [(part.design.qubits, [part.design.model.gate.name]) for part in gates]
+            names = [(found.design.qubits, [found.design.model.gate.name]) for found in gates]
             gates = [gates[checks.one_of(names, qubits, gate)]]
-        self._first = (gates or mcms)[0].design
-        for part in gates or mcms:
-            _require_usable(part.design, self._first)
-        alike = [part for part in mcms if _mcm_of(part.design) == _mcm_of(self._first)]
-        self._fitted = {part.benchmark: part for part in (*gates, *alike)}
-        on_one_set = len({part.design.qubits for part in gates or mcms}) == 1
+        designs = [experiment.design for experiment in gates or mcms]
+        self._first = designs[0]
+        for design in designs:
+            _require_usable(design, self._first)
+        alike = [found for found in mcms if _mcm_of(found.design) == _mcm_of(self._first)]
+        self._experiments = {_benchmarked(found): found for found in (*gates, *alike)}
+        on_one_set = len({design.qubits for design in designs}) == 1
         self._own_qubits = self._first.qubits if on_one_set else None
         self._device_name = next(filter(None, (run.backend_name for run in runs)), None)
 
-    def _prefixed(self, part: Fitted, names: list[str]) -> list[str]:
-        if len(self._fitted) == 1:
-            return names
-        label = part.run.label  # a pass over all the shots
-        return [f"{label}: {name}" for name in names]
+    @property
+    def _every_fit(self) -> list[FittedRun]:
+        return [self._fits.alone(experiment) for experiment in self._experiments.values()]
+
+    def _prefix(self, fit: FittedRun) -> str:
+        return "" if len(self._experiments) == 1 else f"{fit.run.label}: "
 
     @property
     def parameters(self) -> list[str]:
         """The names of the design matrix's columns: log fidelities, or the rates of generators."""
-        return [
-            name
-            for part in self._fitted.values()
-            for name in self._prefixed(
-                part, [parameter_name(part.design, k) for k in part.free.columns]
-            )
-        ]
+        names = []
+        for fit in self._every_fit:
+            prefix = self._prefix(fit)
+            names += [
+                prefix + fit.design.describe(column) for column in fit.consistent.free.columns
+            ]
+        return names
 
     @property
     def observations(self) -> list[str]:
         """The names of the design matrix's rows."""
-        return [
-            name
-            for part in self._fitted.values()
-            for name in self._prefixed(part, [source.label for source in part.free.sources])
-        ]
+        names = []
+        for fit in self._every_fit:
+            prefix = self._prefix(fit)
+            names += [prefix + source.label for source in fit.consistent.free.sources]
+        return names
 
     @property
     def design_matrix(self) -> sparse.csr_array:
         """The matrix from the parameters to the logarithms measured, a block an experiment."""
-        return sparse.csr_array(sparse.block_diag([p.free.matrix for p in self._fitted.values()]))
+        blocks = [fit.consistent.free.matrix for fit in self._every_fit]
+        return sparse.csr_array(sparse.block_diag(blocks))
 
     @cached_property
     def null_space(self) -> np.ndarray:
         """The directions that no data fix, as orthonormal columns, for each experiment alone."""
-        return linalg.block_diag(*(null_space(part.free) for part in self._fitted.values()))
+        return linalg.block_diag(*(fit.consistent.null_space() for fit in self._every_fit))
 
     def predict(
         self, circuit: QuantumCircuit, pauli: Observable, parity: Sequence[int] = ()
@@ -180,7 +184,9 @@ class ConsistentNoiseModel:
         seed = None if seed is None else checks.integer(seed, "seed")
         if self._device_name not in (None, name := device_of(backend)[0].name):
             warnings.warn(f"The model is of {self._device_name!r}, not of {name!r}.", stacklevel=2)
-        read, total, terms, factors = self._read(circuit), 0 * ufloat(0, 1), [], []
+        read = self._read(circuit)
+        total = 0 * ufloat(0, 1)
+        terms, factors = [], []
         for term in read.terms(observable, parity):
             if term.pauli or term.readings:
                 terms.append(term)
@@ -195,30 +201,32 @@ class ConsistentNoiseModel:
         return total
 
     def _read(self, circuit: QuantumCircuit) -> ReadCircuit:
-        return ReadCircuit(circuit, list(self._fitted), self._own_qubits)
+        return ReadCircuit(circuit, list(self._experiments), self._own_qubits)
 
     def _noise_factor(self, term: Term) -> UFloat:
         """Multiply up what each experiment says about a term, in the gauge that they share."""
         found = [1 + 0 * ufloat(0, 1)]
         for benchmark in dict.fromkeys(factor.benchmark for factor in term.factors):
-            part = self._fitted[benchmark]
-            own = [factor for factor in term.factors if factor.benchmark is benchmark]
-            excess = [part.excess_terms(*factor.after_mcm) for factor in own if factor.after_mcm]
+            fit = self._fits.alone(self._experiments[benchmark])
+            solution = fit.consistent
+            factors = [factor for factor in term.factors if factor.benchmark is benchmark]
+            excess = [solution.excess_terms(*f.after_mcm) for f in factors if f.after_mcm]
             if any(lacking for _, lacking in excess):
                 warnings.warn(
                     "A gate that follows an MCM has an excess error, which was not measured for "
                     "this observable and is not corrected. Learn the model with a settling_time.",
                     stacklevel=3,
                 )
-            if not (terms := combine([*(f.terms for f in own), *(known for known, _ in excess)])):
+            terms = combine([*(f.terms for f in factors), *(known for known, _ in excess)])
+            if not terms:
                 continue
-            estimate = part.anchored.evaluate([terms]).exp()
+            estimate = solution.anchored.evaluate([terms]).exp()
             if not estimate.determined[0]:
-                raise _undetermined(part, own)
+                raise _undetermined(fit, factors)
             if estimate.rests_on_suspects[0]:
-                problem = part.anchored.suspects(estimate.suspect_influence[0])[0].problem
+                problem = solution.anchored.suspects(estimate.suspect_influence[0])[0].problem
                 warnings.warn(f"This prediction is in doubt: {problem}.", stacklevel=3)
-            found += correlated(estimate.values, estimate.influence, part.units)
+            found += correlated(estimate.values, estimate.influence, solution.units)
         if term.unknown:
             warnings.warn(
                 f"Qubit(s) {sorted(term.unknown)} hold the observable while they wait for an MCM, "
@@ -226,6 +234,11 @@ class ConsistentNoiseModel:
                 stacklevel=3,
             )
         return math.prod(found)
+
+
+def _benchmarked(experiment: Pooled) -> Benchmarked:
+    calibrations = (setting.measured for setting in experiment.settings if setting.kind == "mcm")
+    return Benchmarked(experiment.design, Counter(calibrations))
 
 
 def _mcm_of(design: Design) -> dict[str, Any]:
@@ -242,23 +255,25 @@ def _require_usable(design: Design, first: Design) -> None:
     if not design.has_twirled_mcms:
         raise ValueError(
             "A consistent model needs protocol='mcm' or 'monitored' and twirl_measurements=True; "
-            f"these data have {design.protocol!r} and {design.twirled}."
+            f"these data have {design.protocol.name!r} and {design.twirled}."
         )
-    for (option, own), other in zip(_mcm_of(design).items(), _mcm_of(first).values(), strict=True):
-        if own != other:
+    of_first = _mcm_of(first)
+    for option, value in _mcm_of(design).items():
+        if value != (other := of_first[option]):
             raise ValueError(
                 f"Experiments share a gauge through their MCMs, but these have {option}={other!r} "
-                f"and {own!r}. Choose one with qubits= or gate=."
+                f"and {value!r}. Choose one with qubits= or gate=."
             )
 
 
-def _undetermined(part: Fitted, factors: list[Factor]) -> ValueError:
+def _undetermined(fit: FittedRun, factors: list[Factor]) -> ValueError:
     where, unseen = "this circuit", []
+    known = fit.consistent.free.columns
     for factor in factors:
-        keys = [k for k in factor.terms if k not in part.free.columns and "leak" not in k[0]]
-        if keys:
-            where, unseen = f"the circuit's {factor.where}", keys
-    names = [parameter_name(part.design, key) for key in unseen[:5]]
+        # Leaks that were never seen are taken to be 0.
+        if missing := [p for p in factor.terms if p not in known and p.kind not in MCM_LEAKS]:
+            where, unseen = f"the circuit's {factor.where}", missing
+    names = list(map(fit.design.describe, unseen[:5]))
     return ValueError(
         f"The data do not determine the noise of {where} on this observable. Never measured: "
         f"{names or 'this combination of parameters'}. A gate needs all its paulis, and an MCM "

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import warnings
-from collections import defaultdict
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from qiskit.quantum_info import PauliLindbladMap
@@ -15,15 +15,26 @@ from scipy.optimize import nnls
 from .. import checks
 from ..design import paulis
 from ..design.models import MAX_FULL_QUBITS
-from ..experiments.analysis import own_results
 from ..noise.channels import rates_of
-from ..results import ResultRow
+from ..results.rows import Results
 from ..significance import SIGNIFICANT
+from ..storage.stored_results import results_in
 
 _NO_CHANNEL = (
     "These data hold no whole channel. Analyse a CliffordMCMCycleBenchmark with "
     f"paulis=None, of up to {MAX_FULL_QUBITS} qubits or with model='sparse'."
 )
+
+
+class LearnedChannel(NamedTuple):
+    """The noise that follows a gate on some physical ``qubits``."""
+
+    qubits: tuple[int, ...]
+    #: A sparse model's map, whose qubit i is ``qubits[i]``.
+    sparse: PauliLindbladMap | None
+    #: All the fidelities of any other model, by the Pauli's number less 1, and their errors.
+    fidelities: np.ndarray
+    errors: np.ndarray
 
 
 def to_pauli_lindblad_map(
@@ -55,28 +66,26 @@ def to_pauli_lindblad_map(
     >>> [(letters, on, round(rate, 2)) for letters, on, rate in terms if rate > 0.005]
     [('X', [0], 0.02)]
     """
-    own, rows = _learned(data, qubits, gate)
-    if list(own) != sorted(own):
+    channel = checked_channel(_results_of_gate(data, qubits, gate))
+    if list(channel.qubits) != sorted(channel.qubits):
         warnings.warn(
-            f"This map's qubits are {list(own)} in that order, but IBM's tools read a map by "
-            "ascending qubits. For the Estimator, use to_layer_noise_model.",
+            f"This map's qubits are {list(channel.qubits)} in that order, but IBM's tools read a "
+            "map by ascending qubits. For the Estimator, use to_layer_noise_model.",
             stacklevel=2,
         )
-    return lindblad_map(own, rows, nonnegative)
+    return lindblad_map(channel, nonnegative)
 
 
-def lindblad_map(
-    own: tuple[int, ...], rows: list[ResultRow], nonnegative: bool
-) -> PauliLindbladMap:
-    """Return the map on the qubits ``own`` that :func:`checked_rows` describe."""
-    if rows[0].name == "pauli_lindblad_rate":
-        return _sparse_map(own, rows)
-    values, errors = _fidelities(rows)
+def lindblad_map(channel: LearnedChannel, nonnegative: bool) -> PauliLindbladMap:
+    """Return a channel as a map."""
+    if channel.sparse is not None:
+        return channel.sparse
+    values, errors, width = channel.fidelities, channel.errors, len(channel.qubits)
     if values.min() <= 0:
         raise ValueError(f"A channel with the fidelity {values.min():g} has no Lindblad form.")
     rates = error_weights(-np.log(values), errors / values, nonnegative, "Pauli-Lindblad map")
-    terms = [(paulis.to_label(p, len(own)), rate) for p, rate in enumerate(rates, 1) if rate]
-    return PauliLindbladMap.from_list(terms, num_qubits=len(own))
+    terms = [(paulis.to_label(p, width), rate) for p, rate in enumerate(rates, 1) if rate]
+    return PauliLindbladMap.from_list(terms, num_qubits=width)
 
 
 def to_quantum_error(
@@ -98,70 +107,59 @@ def to_quantum_error(
     >>> error.ideal()
     True
     """
-    own, rows = _learned(data, qubits, gate)
-    if len(own) > MAX_FULL_QUBITS:
+    channel = checked_channel(_results_of_gate(data, qubits, gate))
+    if (width := len(channel.qubits)) > MAX_FULL_QUBITS:
         raise ValueError(
-            f"A channel on {len(own)} qubits is too large to list; use to_pauli_lindblad_map."
+            f"A channel on {width} qubits is too large to list; use to_pauli_lindblad_map."
         )
-    if rows[0].name == "pauli_lindblad_rate":
-        rates = rates_of(_sparse_map(own, rows))
-        values = np.exp((paulis.hadamard(len(own)) - 1) @ rates)[1:]
+    values, errors = channel.fidelities, channel.errors
+    if channel.sparse is not None:
+        rates = rates_of(channel.sparse)
+        values = np.exp((paulis.hadamard(width) - 1) @ rates)[1:]
         errors = np.ones(len(values))
-    else:
-        values, errors = _fidelities(rows)
     weights = error_weights(1 - values, errors, True, "channel")
     probabilities = np.append(max(1 - weights.sum(), 0), weights)
     probabilities /= probabilities.sum()
-    return pauli_error(
-        [(paulis.to_label(p, len(own)), w) for p, w in enumerate(probabilities) if w]
-    )
+    return pauli_error([(paulis.to_label(p, width), w) for p, w in enumerate(probabilities) if w])
 
 
-def _learned(
+def _results_of_gate(
     data: ExperimentData, qubits: Sequence[int] | None, gate: str | None
-) -> tuple[tuple[int, ...], list[ResultRow]]:
-    """Return one experiment's qubits, and its rates or else all its fidelities."""
-    by_benchmark: dict[str, list[ResultRow]] = defaultdict(list)
-    for result in own_results(data.block_for_results()):
-        by_benchmark[result.extra["benchmark"]].append(result)
-    wholes = [r for own in by_benchmark.values() for r in _of_gate(own, "process_fidelity")]
-    if not wholes:
+) -> Results:
+    """Return the results of the one experiment with a whole channel that is meant."""
+    candidates, names = [], []
+    for results in results_in(data.block_for_results()):
+        if whole := results.process_fidelity:
+            candidates.append(results)
+            names.append((whole.qubits, [whole.extra["gate"], results.benchmark]))
+    if not candidates:
         raise ValueError(_NO_CHANNEL)
-    names = [(whole.qubits, [whole.extra["gate"], whole.extra["benchmark"]]) for whole in wholes]
-    whole = wholes[checks.one_of(names, qubits, gate)]
-    return whole.qubits, checked_rows(by_benchmark[whole.extra["benchmark"]])
+    return candidates[checks.one_of(names, qubits, gate)]
 
 
-def _of_gate(results: list[ResultRow], name: str) -> list[ResultRow]:
-    return [
-        r for r in results if r.name == name and "gate" in r.extra and "gate_index" not in r.extra
-    ]
-
-
-def checked_rows(results: list[ResultRow]) -> list[ResultRow]:
-    """Return one experiment's rates, or else all its fidelities; warn if any is bad."""
-    if not _of_gate(results, "process_fidelity"):
+def checked_channel(results: Results) -> LearnedChannel:
+    """Return one experiment's channel; raise if a value is missing, and warn if any is bad."""
+    if (whole := results.process_fidelity) is None:
         raise ValueError(_NO_CHANNEL)
-    rows = _of_gate(results, "pauli_lindblad_rate") or _of_gate(results, "pauli_fidelity")
-    bad = [row for row in rows if row.reason]
+    qubits, rates = whole.qubits, results.lindblad_rates
+    bad = [row for row in rates or results.fidelities if row.reason]
     for row in bad:
         if np.isnan(row.value.n):
-            raise ValueError(f"{row.extra['pauli']} on {list(row.qubits)} is {row.reason}.")
+            raise ValueError(f"{row.pauli} on {list(row.qubits)} is {row.reason}.")
     if bad:
         warnings.warn(
-            f"{len(bad)} of the values are bad; the first: {bad[0].reason}.", stacklevel=4
+            f"{len(bad)} of the values are bad; the first: {bad[0].reason}.", stacklevel=3
         )
-    return rows
-
-
-def _sparse_map(qubits: tuple[int, ...], rows: list[ResultRow]) -> PauliLindbladMap:
-    terms = [(r.extra["pauli"][::-1], [qubits.index(q) for q in r.qubits], r.value.n) for r in rows]
-    return PauliLindbladMap.from_sparse_list(terms, num_qubits=len(qubits))
-
-
-def _fidelities(rows: list[ResultRow]) -> tuple[np.ndarray, np.ndarray]:
-    ordered = sorted(rows, key=lambda row: paulis.from_label(row.extra["pauli"]))
-    return np.array([r.value.n for r in ordered]), np.array([max(r.value.s, 1e-9) for r in ordered])
+    if rates:
+        terms = [
+            (row.pauli[::-1], list(map(qubits.index, row.qubits)), row.value.n) for row in rates
+        ]
+        sparse = PauliLindbladMap.from_sparse_list(terms, num_qubits=len(qubits))
+        return LearnedChannel(qubits, sparse, np.zeros(0), np.zeros(0))
+    ordered = sorted(results.fidelities, key=lambda row: paulis.from_label(row.pauli))
+    values = np.array([row.value.n for row in ordered])
+    errors = np.array([max(row.value.s, 1e-9) for row in ordered])
+    return LearnedChannel(qubits, None, values, errors)
 
 
 def error_weights(

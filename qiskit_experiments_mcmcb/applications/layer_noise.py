@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Iterable, Sequence
-from functools import cache
 from typing import Any
 
 import stim
@@ -13,10 +12,13 @@ from qiskit.quantum_info import PauliLindbladMap
 from qiskit_experiments.framework import ExperimentData
 
 from ..design import local
+from ..design.design import Design
 from ..design.gate import Step
+from ..fitted.cycle import FittedRun
 from ..noise.channels import Generator, box_qubits
-from ..storage.fits import Fitted, experiments_in
-from .exports import checked_rows, lindblad_map
+from ..storage.fits import Fits
+from ..storage.pooling import Pooled
+from .exports import checked_channel, lindblad_map
 from .instructions import flatten
 from .matching import same_gate
 
@@ -51,28 +53,28 @@ def to_layer_noise_model(
     >>> [(letters, on) for letters, on, rate in lindblad.to_sparse_list() if rate > 0.005]
     [('X', [1])]
     """
-    parts = [part for part in experiments_in(data) if part.design.experiment == "clifford"]
-    parts = [part for part in parts if part.design.model.gate.is_layer and gates_of(part)]
-    parts.sort(key=lambda part: (-len(gates_of(part)), -part.design.num_qubits))
-    generators_of = cache(layer_generators)
+    fits = Fits(data)
+    benchmarks = [
+        experiment
+        for experiment in fits.of_kind("clifford")
+        if experiment.design.model.gate.is_layer and gates_of(experiment.design)
+    ]
+    benchmarks.sort(key=lambda found: (-len(gates_of(found.design)), -found.design.num_qubits))
+    generators_of: dict[Pooled, list[Generator]] = {}
     found, incomplete = [], []
     for layer in layers:
         qubits = box_qubits(layer)
         gates = [item for item in flatten(layer.operation.body, qubits) if isinstance(item, Step)]
         if not gates:
             continue
-        chosen, ascending = _cover(gates, parts), sorted(qubits)
-        generators = [generator for part in chosen for generator in generators_of(part)]
+        chosen, generators = _cover(gates, benchmarks), []
+        for experiment in chosen:
+            if experiment not in generators_of:
+                generators_of[experiment] = layer_generators(fits.together(experiment))
+            generators += generators_of[experiment]
         if any(getattr(note, "site", None) == "before" for note in layer.operation.annotations):
             generators = _moved_before(generators, [(g.tableau, g.qubits) for g in gates])
-        terms = []
-        for letters, on, rate in generators:  # what lies outside the layer is traced out
-            inside = [
-                (a, ascending.index(q)) for a, q in zip(letters, on, strict=True) if q in qubits
-            ]
-            if inside and rate:
-                terms.append(("".join(a for a, _ in inside), [q for _, q in inside], rate))
-        found.append((layer, PauliLindbladMap.from_sparse_list(terms, len(qubits)).simplify()))
+        found.append((layer, _on_qubits(generators, sorted(qubits))))
         if len(chosen) > 1 or set(qubits) - set(chosen[0].design.qubits):
             incomplete.append([list(gate.qubits) for gate in gates])
     if incomplete:
@@ -85,23 +87,36 @@ def to_layer_noise_model(
     return found
 
 
-def gates_of(part: Fitted) -> list[Step]:
+def _on_qubits(generators: list[Generator], qubits: list[int]) -> PauliLindbladMap:
+    """Return the map whose qubit i is ``qubits[i]``; what lies on other qubits is traced out."""
+    terms = []
+    for letters, on, rate in generators:
+        inside = {
+            qubits.index(q): letter for letter, q in zip(letters, on, strict=True) if q in qubits
+        }
+        if inside and rate:
+            terms.append(("".join(inside.values()), list(inside), rate))
+    return PauliLindbladMap.from_sparse_list(terms, len(qubits)).simplify()
+
+
+def gates_of(design: Design) -> list[Step]:
     """Return an experiment's gates on two or more qubits, placed on the device."""
-    steps = part.design.model.gate.entangling_steps
-    return [Step(s.name, part.benchmark.physical(s.qubits), s.images) for s in steps]
+    steps = design.model.gate.entangling_steps
+    return [Step(step.name, design.physical(step.qubits), step.images) for step in steps]
 
 
-def _cover(gates: list[Step], parts: list[Fitted]) -> list[Fitted]:
+def _cover(gates: list[Step], benchmarks: list[Pooled]) -> list[Pooled]:
     """Choose experiments whose gates together are those of a layer, the largest first."""
     left, chosen = list(gates), []
     taken: set[int] = set()
-    for part in parts:
-        own = [next((g for g in left if same_gate(g, step)), None) for step in gates_of(part)]
-        busy = {q for gate in gates if gate not in own for q in gate.qubits}
-        if None not in own and (busy | taken).isdisjoint(part.design.qubits):
-            left = [gate for gate in left if gate not in own]
-            chosen.append(part)
-            taken.update(part.design.qubits)
+    for experiment in benchmarks:
+        design = experiment.design
+        matches = [next((g for g in left if same_gate(g, step)), None) for step in gates_of(design)]
+        busy = {q for gate in gates if gate not in matches for q in gate.qubits}
+        if None not in matches and (busy | taken).isdisjoint(design.qubits):
+            left = [gate for gate in left if gate not in matches]
+            chosen.append(experiment)
+            taken.update(design.qubits)
     if left:
         raise ValueError(
             f"The data have no benchmark of {left[0].name!r} on qubits {list(left[0].qubits)}, "
@@ -110,11 +125,11 @@ def _cover(gates: list[Step], parts: list[Fitted]) -> list[Fitted]:
     return chosen
 
 
-def layer_generators(part: Fitted) -> list[Generator]:
+def layer_generators(fit: FittedRun) -> list[Generator]:
     """Return the generators that follow an experiment's two-qubit gates, on the device's qubits."""
-    design = part.design
-    lindblad = lindblad_map(design.qubits, checked_rows(part.results), nonnegative=True)
-    placed = [(a, list(part.benchmark.physical(on)), r) for a, on, r in lindblad.to_sparse_list()]
+    design = fit.design
+    lindblad = lindblad_map(checked_channel(fit.results), nonnegative=True)
+    placed = [(a, list(design.physical(on)), r) for a, on, r in lindblad.to_sparse_list()]
     ends = zip(design.model.gate.ends, design.qubits, strict=True)
     return _moved_before(placed, [(local.TABLEAUS[end], [q]) for end, q in ends if end])
 

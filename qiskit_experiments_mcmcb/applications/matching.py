@@ -27,10 +27,6 @@ class Benchmarked:
     design: Design
     mcms: dict[tuple[int, ...], int]
 
-    def physical(self, places: Iterable[int]) -> tuple[int, ...]:
-        """Translate places in the experiment to the device's qubits."""
-        return tuple(self.design.qubits[q] for q in places)
-
 
 class Gated(NamedTuple):
     """A benchmark's gate, on its qubits."""
@@ -47,7 +43,7 @@ class Mcm(NamedTuple):
     @property
     def measured_qubits(self) -> tuple[int, ...]:
         """The device's qubits that it measures."""
-        return self.benchmark.physical(self.measured)
+        return self.benchmark.design.physical(self.measured)
 
     @property
     def num_bases(self) -> int:
@@ -111,7 +107,7 @@ def without_last_readout(
     reads_all = read_qubits == _qubits_in_use(items)
     after_barrier = end > 0 and isinstance(items[end - 1], Fence)
     is_mcm = any(
-        set(benchmark.physical(measured)) == read_qubits
+        set(benchmark.design.physical(measured)) == read_qubits
         for benchmark in benchmarks
         for measured in benchmark.mcms
     )
@@ -211,7 +207,7 @@ class _Matcher:
         before: dict[int, int] = {}
         used: list[int] = []
         for step in steps:
-            on = benchmark.physical(step.qubits)
+            on = benchmark.design.physical(step.qubits)
             if len(on) == 1:
                 expected[on[0]] = local.THEN[expected[on[0]], local.index_of(step.tableau)]
             if len(on) < 2:

@@ -15,7 +15,7 @@ from ..circuits.memory import check_memory
 from ..circuits.usage import ShotLimits
 from ..design import paulis
 from ..design.design import Design
-from ..linear.observations import correlated
+from ..linear.quantities import correlated
 from ..outcomes import Outcomes
 from ..records.reading import outcomes_of
 from ..running import devices, routes

@@ -13,7 +13,7 @@ from qiskit.quantum_info import Pauli, SparsePauliOp
 
 from .. import checks
 from ..design import local, paulis
-from ..design.models import Terms
+from ..design.parameters import Kind, Parameter, Terms
 from ..design.settings import Passage
 from .instructions import Correction, Local, flatten
 from .matching import Benchmarked, Gated, Layer, Measured, layers_of, without_last_readout
@@ -60,7 +60,8 @@ class ReadCircuit:
     ):
         if not isinstance(circuit, QuantumCircuit):
             raise ValueError(f"circuit must be a QuantumCircuit, not {circuit!r}.")
-        self._benchmarks, self._layout = benchmarks, circuit.layout
+        self._benchmarks = benchmarks
+        self._layout = circuit.layout
         self._physical: Sequence[int] = range(circuit.num_qubits)
         if own_qubits and len(own_qubits) == circuit.num_qubits and circuit.layout is None:
             self._physical = own_qubits
@@ -140,10 +141,12 @@ class ReadCircuit:
                 observable = observable.before(design.model.gate.tableau, design.qubits)
             else:
                 benchmark, measured = layer.mcm
-                qubits, count = benchmark.physical(measured), count - len(measured)
+                qubits = benchmark.design.physical(measured)
+                count -= len(measured)
                 vanishes |= bool(paulis.x_part(_on(observable, qubits)))
                 used = [k for k, clbit in enumerate(layer.clbits) if clbit in pending]
-                readings, pending = readings + [count + k for k in used], pending - {*layer.clbits}
+                readings += [count + k for k in used]
+                pending = pending - set(layer.clbits)
                 for k in used:  # a reading trades I for Z; with X or Y there, the term is 0 anyway
                     observable[qubits[k]] ^= 3
                 factors += _of_mcm(layer, observable, [measured[k] for k in used])
@@ -166,7 +169,7 @@ class ReadCircuit:
         home: dict[int, Benchmarked] = {}
         for benchmark in ordered:
             for step in benchmark.design.model.gate.entangling_steps:
-                home = dict.fromkeys(benchmark.physical(step.qubits), benchmark) | home
+                home = dict.fromkeys(benchmark.design.physical(step.qubits), benchmark) | home
         for benchmark in ordered:
             home = dict.fromkeys(benchmark.design.qubits, benchmark) | home
         qubits = paulis.qubits_of(start | end)
@@ -175,8 +178,10 @@ class ReadCircuit:
         found = []
         for benchmark in dict.fromkeys(home[q] for q in qubits):
             design = benchmark.design
-            own = paulis.pattern(q for q in qubits if home[q] is benchmark)
-            ends = (paulis.restrict(paulis.support(p) & own, design.qubits) for p in (start, end))
+            at_home = paulis.pattern(q for q in qubits if home[q] is benchmark)
+            ends = (
+                paulis.restrict(paulis.support(p) & at_home, design.qubits) for p in (start, end)
+            )
             found.append(
                 Factor(benchmark, design.spam_terms(*ends), "preparation and last readout")
             )
@@ -189,7 +194,7 @@ def _just_measured(layers: Sequence[Layer]) -> dict[int, tuple[int, ...]]:
     read: set[int] = set()
     for number, layer in enumerate(layers):
         if isinstance(layer, Measured):
-            read.update(layer.mcm.benchmark.physical(layer.mcm.measured))
+            read.update(layer.mcm.benchmark.design.physical(layer.mcm.measured))
         elif isinstance(layer, Gated):
             qubits = layer.benchmark.design.qubits
             found[number] = tuple(place for place, q in enumerate(qubits) if q in read)
@@ -204,10 +209,10 @@ def _on(observable: stim.PauliString, qubits: Iterable[int]) -> int:
 
 def _of_mcm(layer: Measured, entering: stim.PauliString, fed_forward: list[int]) -> list[Factor]:
     benchmark, measured = layer.mcm
-    where = f"'measure' of qubit(s) {list(benchmark.physical(measured))}"
+    where = f"'measure' of qubit(s) {list(benchmark.design.physical(measured))}"
     passage = Passage(0, _on(entering, benchmark.design.qubits), paulis.pattern(fed_forward))
     factors = [Factor(benchmark, benchmark.design.terms(measured, [passage]), where)]
     for q, (lender, beside) in layer.waiting.items():
         if at_mcm := paulis.single(_on(entering, [q]), lender.design.qubits.index(q)):
-            factors.append(Factor(lender, {("mcm", beside, at_mcm): 1}, where))
+            factors.append(Factor(lender, {Parameter(Kind.MCM, beside, pauli=at_mcm): 1}, where))
     return factors

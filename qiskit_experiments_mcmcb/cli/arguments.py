@@ -8,9 +8,9 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
-from ..design.design import PROTOCOLS
-from ..estimators.mcm_layer import ESTIMATORS
-from ..experiments.submission import DEFAULT_SHOTS
+from ..design.protocols import PROTOCOLS
+from ..estimators.choice import ESTIMATORS
+from ..running.options import DEFAULT_SHOTS
 from ..solution.assumptions import ASSUMPTIONS
 from ..storage.result_files import FORMATS
 from . import measuring, stored

@@ -15,11 +15,12 @@ from qiskit_experiments.framework import BaseExperiment, ExperimentData
 from uncertainties import UFloat
 
 from .. import checks
-from ..experiments.analysis import named_options, own_results, result_rows
-from ..experiments.reanalysis import family_of
+from ..estimators.choice import DEFAULT_ESTIMATOR
+from ..experiments.analysis import named_options
 from ..experiments.survey_analysis import survey_table
 from ..storage import SQLiteExperimentService
 from ..storage.configuration import component_experiments
+from ..storage.stored_results import family_of, results_in, table_cells
 
 #: By a file's ending: what it is, and how it begins.
 _IMAGE_FILES = {".png": ("a PNG image", b"\x89PNG"), ".svg": ("an SVG image", b"<?xml")}
@@ -33,10 +34,10 @@ def analysis_flags(options: Namespace) -> dict[str, Any]:
 
 def warn_of_unused(options: Namespace, data: ExperimentData) -> None:
     """Warn of an assumption or an estimator that the run's protocol had no use for."""
-    results = own_results(data)
+    rows = [row for results in results_in(data) for row in results.rows]
     for name, wanted in analysis_flags(options).items():
-        used = {result.extra[name] for result in results if name in result.extra}
-        if name != "significance" and wanted not in {"auto", *used}:
+        used = {row.extra[name] for row in rows if name in row.extra}
+        if name != "significance" and wanted not in {DEFAULT_ESTIMATOR, *used}:
             instead = f"; they have {', '.join(sorted(used))}" if used else ""
             warnings.warn(f"--{name} {wanted} applies to no result{instead}.", stacklevel=2)
 
@@ -118,7 +119,7 @@ def print_results(data: ExperimentData, qubits: Sequence[int] | None = None) -> 
     if not qubits and (len(pairs) > 1 or data.experiment_type == "DeviceSurvey"):
         _print_pairs(pairs)
         return
-    rows = [row for member in family_of(data) for row, _ in result_rows(member)]
+    rows = [row for member in family_of(data) for row in table_cells(member)]
     if qubits:
         wanted = {f"Q{q}" for q in qubits}
         rows = [row for row in rows if {*map(str, row.get("components", ["none"]))} <= wanted]
@@ -170,8 +171,8 @@ def print_fidelities(data: ExperimentData, truth: dict[str, float] | None) -> No
         line["systematic"] = f"{systematic:.5f}" if pd.notna(systematic) else "unknown"
         line["standard CB"] = "learns it" if row.learnable else "product only"
         lines.append({**line, "quality": row.quality})
-    checks_of_method = ("gate_asymmetry", "excess_after_mcm")
-    findings = [r.extra.get("note") for r in own_results(data) if r.name in checks_of_method]
+    cross_checks = (found.named("gate_asymmetry", "excess_after_mcm") for found in results_in(data))
+    findings = [row.extra.get("note") for rows in cross_checks for row in rows]
     _print_table(lines, [*table.reason, *table.note, *findings])
 
 
@@ -183,8 +184,8 @@ def _print_table(lines: list[dict[str, Any]], remarks: Sequence[Any]) -> None:
     widths = [max(map(len, column)) + 2 for column in columns]
     for cells in zip(*columns, strict=True):
         print("".join(map(str.ljust, cells, widths)).rstrip())
-    parts = (part for text in remarks if isinstance(text, str) for part in text.split("; "))
-    for remark in dict.fromkeys(parts):
+    clauses = (clause for text in remarks if isinstance(text, str) for clause in text.split("; "))
+    for remark in dict.fromkeys(clauses):
         print(f"Note: {remark.removesuffix('.')}.")
     print("" if lines else "There are no results.")
 

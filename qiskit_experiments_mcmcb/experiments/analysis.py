@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 from abc import abstractmethod
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from datetime import datetime
 from typing import Any
 
-import pandas as pd
 from matplotlib.figure import Figure
 from qiskit.providers import Options
 from qiskit_experiments.database_service import Qubit
@@ -22,18 +21,20 @@ from qiskit_experiments.framework import (
 )
 
 from .. import checks
+from ..estimators.steering import STEERING_OPTIONS
+from ..fitted.cycle import FittedRun
+from ..fitted.markovianity import FittedTest
 from ..garbage import collecting_by_hand
 from ..records import Datum, Run, unfolded
-from ..results import ResultRow
-from ..results.benchmarks import is_own_result, name_benchmarks
-from ..solution.carry_over import Offer, Shared
+from ..results.rows import ResultRow, Results
 from ..storage import records
 from ..storage.result_table import set_results
 from ..storage.shots import live_data, with_stored
 
 _KEPT_OPTIONS = (
     *("assumption", "estimator", "significance", "plot"),
-    *("p0", "bounds", "fixed_parameters", "extra"),
+    *STEERING_OPTIONS,
+    "extra",
 )
 #: The columns that this package writes into results and reads from them again.
 _RESERVED = (
@@ -43,29 +44,36 @@ _RESERVED = (
 )
 
 
-@dataclass
+@dataclass(frozen=True)
 class AnalysisOutput:
-    """What an analysis found; ``figures`` are keyed by name."""
+    """What an analysis found, and the ``fit`` that it is read from; ``figures`` are by name."""
 
-    results: list[ResultRow] = field(default_factory=list)
-    artifacts: list[ArtifactData] = field(default_factory=list)
-    figures: dict[str, Figure] = field(default_factory=dict)
-    #: What a cycle benchmark brings to the others of one analysis, and its results and figures
-    #: once it has heard from them.
-    offer: Offer | None = None
-    revised: Callable[[Shared], AnalysisOutput] | None = None
+    results: Results
+    fit: FittedRun | FittedTest | None = None
+    artifacts: Sequence[ArtifactData] = ()
+    figures: Mapping[str, Figure] = field(default_factory=dict)
 
-    def publish(self, data: ExperimentData) -> tuple[list[Any], list[FigureData]]:
-        """Add the results to ``data``, and return the rest in the form of ``_run_analysis``."""
-        rows = [_result_data(result, data) for result in self.results]
-        if rows and not data.auto_save:
-            set_results(data, [row.as_table_element() for row in rows])
-            rows = []
-        figures = [
-            FigureData(figure, f"{name}_{data.experiment_id[:8]}.svg")
-            for name, figure in self.figures.items()
-        ]
-        return [*rows, *self.artifacts], figures
+
+def publish(
+    data: ExperimentData,
+    rows: Sequence[ResultRow],
+    artifacts: Sequence[ArtifactData],
+    figures: Mapping[str, Figure],
+) -> tuple[list[Any], list[FigureData]]:
+    """Add results to ``data``, and return the rest in the form of ``_run_analysis``."""
+    results = [_result_data(row, data) for row in rows]
+    if results and not data.auto_save:
+        set_results(data, [result.as_table_element() for result in results])
+        results = []
+    suffix = data.experiment_id[:8]
+    named = [FigureData(figure, f"{name}_{suffix}.svg") for name, figure in figures.items()]
+    return [*results, *artifacts], named
+
+
+def table_rows(results: Results, extra: Mapping[str, Any]) -> list[ResultRow]:
+    """Return an experiment's results with the columns that they all share."""
+    shared = {**extra, "benchmark": results.benchmark}
+    return [replace(row, extra={**row.extra, **shared}) for row in results.rows]
 
 
 def _result_data(result: ResultRow, data: ExperimentData) -> AnalysisResultData:
@@ -81,25 +89,6 @@ def _result_data(result: ResultRow, data: ExperimentData) -> AnalysisResultData:
         extra={**result.extra, "reason": result.reason},
         device_components=[Qubit(q) for q in result.qubits],
     )
-
-
-def result_rows(data: ExperimentData) -> list[tuple[dict[str, Any], bool]]:
-    """Return a run's rows without their empty cells, and whether each is this package's."""
-    found = []
-    for row in data.analysis_results(columns="all", dataframe=True).to_dict("records"):
-        cells = {k: v for k, v in row.items() if not (pd.api.types.is_scalar(v) and pd.isna(v))}
-        found.append(({"value": row["value"], "experiment": None, **cells}, is_own_result(cells)))
-    return found
-
-
-def own_results(data: ExperimentData) -> list[ResultRow]:
-    """Return this package's results in a run and its children, each with its ``benchmark``."""
-    found: list[ResultRow] = []
-    for row in (row for row, ours in result_rows(data) if ours):
-        qubits = tuple(component.index for component in row["components"])
-        found.append(ResultRow(row["name"], row["value"], qubits, row.get("reason"), row))
-    name_benchmarks(found)
-    return found + [result for child in data.child_data() for result in own_results(child)]
 
 
 def named_options(analysis: BaseAnalysis | None) -> dict[str, Any]:
@@ -168,20 +157,18 @@ class RecordAnalysis(BaseAnalysis):
     ) -> AnalysisOutput:
         """Analyse the ``live`` circuits with those stored in an experiment's metadata.
 
-        All of them are then kept there, to be saved with it.
+        All of them are then kept there, to be saved with it. So is their fit, for the exports.
         """
         if not isinstance(about.get(records.KEY), records.ShotRecords):
             about[records.KEY] = records.ShotRecords()
         stored = about[records.KEY]
-        stored.fill(run := Run(with_stored(list(unfolded(live)), stored)))
+        run = Run(with_stored(list(unfolded(live)), stored))
+        stored.fill(run)
         others = {name: x for name, x in stored.options.items() if name not in self.options}
         stored.options = {**others, "plot": self.options.plot, **named_options(self)}
-        return self._labelled(self._analyse(run, plot), run.label)
-
-    def _labelled(self, output: AnalysisOutput, label: str) -> AnalysisOutput:
-        """Add the columns that all of an experiment's results share."""
-        for result in output.results:
-            result.extra.update(self.options.extra, benchmark=label)
+        output = self._analyse(run, plot)
+        stored.results = output.results
+        stored.fits = (output.fit.to_keep() if isinstance(output.fit, FittedRun) else output.fit,)
         return output
 
     def _run_analysis(self, experiment_data: ExperimentData) -> tuple[list[Any], list[FigureData]]:
@@ -189,4 +176,5 @@ class RecordAnalysis(BaseAnalysis):
         with collecting_by_hand():
             live = live_data(experiment_data)
             output = self._analyse_and_keep(experiment_data.metadata, live, plot)
-            return output.publish(experiment_data)
+            rows = table_rows(output.results, self.options.extra)
+            return publish(experiment_data, rows, output.artifacts, output.figures)

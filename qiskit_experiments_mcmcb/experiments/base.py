@@ -23,9 +23,9 @@ from ..design.gate import CliffordGate
 from ..design.settings import Setting
 from ..planning.calibration import TypicalDevice
 from ..planning.goals import Allocation
+from ..planning.outlook import settings_table
 from ..storage import records
 from .analysis import named_options
-from .plan import settings_table
 from .submission import SubmittingExperiment
 
 #: No qubit outlives a longer wait in every round, so such a number is in the wrong unit.
@@ -150,8 +150,9 @@ class RepeatedCycleExperiment(SubmittingExperiment):
     def _design(self, device: Device) -> Design:
         options = self.experiment_options
         angle = options.rotation_angle or 0.0
-        variant = [options.mcm_instruction] * (options.mcm_instruction != "measure")
-        variant += ["decoupled"] * options.dynamical_decoupling
+        variant = [] if options.mcm_instruction == "measure" else [options.mcm_instruction]
+        if options.dynamical_decoupling:
+            variant.append("decoupled")
         return replace(
             self._initial_design,
             twirled=options.twirl_measurements,

@@ -6,39 +6,32 @@ import math
 import statistics
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import lru_cache, partial
+from functools import partial
 from typing import Any
 
-import numpy as np
 from qiskit.providers import Backend, Options
 
 from .. import checks
-from ..circuits.circuit_set import CircuitSet
+from ..circuits.circuit_set import CircuitSet, Scheduled
 from ..circuits.device import Device
-from ..circuits.native import compile_gate
-from ..circuits.template import Template
 from ..design import paulis as pauli_tools
-from ..design.design import MODELS, PROTOCOLS, Design
+from ..design.design import MODELS, Design
 from ..design.gate import GateLike
-from ..design.layers import plan_layer
-from ..design.planner import calibrations, plan_gate, plan_mcm, with_pairs
+from ..design.layers import gate_settings
+from ..design.planner import plan_mcm, with_pairs
+from ..design.protocols import PROTOCOLS, Scheme, protocol_named
 from ..design.settings import Setting
-from ..design.symmetry import missing_for_symmetry
+from ..estimators.choice import DEFAULT_ESTIMATOR, ESTIMATORS
 from ..estimators.postselection import suggest_rotation_angle
-from ..planning.calibration import Calibration
-from ..planning.forecast import Subject
 from ..planning.goals import Allocation, Goal, allocate
+from ..planning.groups import Group, Member
 from ..planning.ladders import cycle_losses, default_depths
-from ..planning.shares import Group
-from ..solution.assumptions import default_assumption
+from ..planning.outlook import Outlook
+from ..solution.assumptions import wanted_assumption
+from ..solution.placement import Assumption
+from .analysis import named_options
 from .base import RepeatedCycleExperiment
 from .cycle_analysis import CliffordMCMCycleAnalysis, MCMCycleAnalysis
-from .plan import Outlook
-
-#: The protocols whose errors can be foreseen, and so planned.
-_PLANNED = ("standard", "mcm", "monitored")
-#: The size of a monitored run that has no goal, which is about that of the paper's protocol.
-_MONITORED_CIRCUITS = 1500
 
 
 def _positive(value: Any, name: str) -> float:
@@ -93,10 +86,14 @@ class CycleBenchmark(RepeatedCycleExperiment):
         chosen = None if labels is None else tuple(map(pauli_tools.from_label, labels))
         return replace(super()._design(device), chosen=chosen)
 
+    @property
+    def _estimator(self) -> str:
+        return named_options(self.analysis).get("estimator", DEFAULT_ESTIMATOR)
+
     def _loss(self, design: Design, settings: list[Setting]) -> float:
         """Return the loss of a typical block of qubits in its noisiest cycle."""
-        decays = self.analysis is not None and self.analysis.options.get("estimator") == "decay"
-        losses = cycle_losses(design, settings, self._typical_device(), decays)
+        with_chains = ESTIMATORS[self._estimator]
+        losses = cycle_losses(design, settings, self._typical_device(), parity=not with_chains)
         return statistics.median_high(losses)
 
     def _depths(self, design: Design, settings: list[Setting]) -> Sequence[int]:
@@ -196,19 +193,21 @@ class CliffordMCMCycleBenchmark(CycleBenchmark):
             "clifford",
             qubits,
             self._parse_gate(gate, qubits),
-            protocol=checks.choice(protocol, "protocol", PROTOCOLS),
+            protocol=protocol_named(protocol),
             model_name=checks.choice(model, "model", MODELS),
         )
-        if model == "sparse" and protocol not in ("mcm", "monitored", "standard"):
+        if model == "sparse" and not design.protocol.serves_layers:
+            *able, last = (repr(name) for name, other in PROTOCOLS.items() if other.serves_layers)
             raise ValueError(
-                f"model='sparse' takes protocol 'mcm', 'monitored' or 'standard', not {protocol!r}."
+                f"model='sparse' takes protocol {', '.join(able)} or {last}, not {protocol!r}."
             )
         self.__init_args__["gate"] = self._storable(gate)
         options = {"paulis": paulis, "depths": depths, "num_samples": num_samples, "seed": seed}
         goal = {"precision": precision, "qpu_seconds": qpu_seconds}
         super().__init__(design, CliffordMCMCycleAnalysis(), backend, options | goal)
-        if protocol == "monitored":
-            self.analysis.set_options(assumption=default_assumption(protocol))
+        default = design.protocol.default_assumption
+        if design.protocol.feeds_forward and default != self.analysis.options.assumption:
+            self.analysis.set_options(assumption=default)
         self._goal()
 
     @classmethod
@@ -239,7 +238,7 @@ class CliffordMCMCycleBenchmark(CycleBenchmark):
         design = super()._design(device)
         if design.model_name == "sparse":
             return replace(design, edges=device.noise_edges)
-        if design.protocol == "postselected":
+        if design.protocol.scheme is Scheme.POSTSELECTION:
             return replace(design, twirled=False, angle=self._regulator(device))
         return design
 
@@ -257,95 +256,41 @@ class CliffordMCMCycleBenchmark(CycleBenchmark):
     def _settings(self, design: Design) -> list[Setting]:
         places = tuple(range(self.num_qubits))
         anywhere = replace(design, qubits=places, angle=0.0, mcm="", settling_time=0.0)
-        return _gate_settings(anywhere, self.experiment_options.calibrate_all_bases)
+        return gate_settings(anywhere, self.experiment_options.calibrate_all_bases)
 
-    def _goal(self, unnamed_twirls: int | None = None) -> Goal | None:
-        """Return what the planner is to aim for, or ``None`` if it has nothing to choose.
+    @property
+    def _named_options(self) -> dict[str, Any]:
+        """The experiment options that were set, as opposed to their defaults."""
+        return {name: self.experiment_options[name] for name in self._set_experiment_options}
 
-        ``unnamed_twirls`` is the ``num_samples`` that a survey, and not the user, has set.
-        """
-        options, protocol = self.experiment_options, self._initial_design.protocol
-        given = [name for name in ("precision", "qpu_seconds", "depths") if options.get(name)]
-        if "num_samples" in self._set_experiment_options and options.num_samples != unnamed_twirls:
-            given.append("num_samples")
-        if not (options.precision or options.qpu_seconds):
-            if protocol != "monitored" or options.depths:
-                return None
-            return Goal(twirls=options.num_samples) if given else Goal(circuits=_MONITORED_CIRCUITS)
-        goal, *others = (f"{name}={options.get(name)}" for name in given)
-        if protocol not in _PLANNED:
-            raise ValueError(f"{goal} needs a protocol from {list(_PLANNED)}, not {protocol!r}.")
-        if others:
-            raise ValueError(
-                f"{goal} contradicts {others[0]}: with one goal, the planner chooses the time, the "
-                "depths and the twirls. Set one of the two to None."
-            )
-        return Goal(options.precision, options.qpu_seconds)
+    def _goal(self) -> Goal | None:
+        return Goal.of(self._initial_design.protocol, self._named_options)
+
+    @property
+    def _assumption(self) -> Assumption:
+        return wanted_assumption(self._initial_design, named_options(self.analysis))
 
     def _cautions(self) -> list[str]:
-        assumption = getattr(self.analysis, "options", {}).get("assumption")
-        missing = assumption == "symmetric_gate" and missing_for_symmetry(self._initial_design)
+        missing = self._assumption.missing(self._initial_design)
         return [f"{missing}."] if missing else []
+
+    def _member(self, schedule: Sequence[Scheduled] | None = None) -> Member:
+        """Describe the experiment to the planner, with a schedule's settings or all that it has."""
+        design = self._checked_design()
+        if schedule is None:
+            settings = with_pairs(self._settings(design))
+        else:
+            settings = [setting for setting, _ in schedule]
+        return Member(design, self._typical_device(), settings, self._assumption, self._estimator)
 
     def _allocation(self) -> Allocation | None:
         if (goal := self._goal()) is None:
             return None
-        planner = partial(allocate, (group_of([self], None, self._pause),), shots=self._shots)
-        return self._within_goal(goal, planner)
-
-    @property
-    def _foreseeable(self) -> bool:
-        return self._initial_design.protocol in _PLANNED
+        group = Group.of([self._member()], self._pause)
+        return self._within_goal(goal, partial(allocate, (group,), shots=self._shots))
 
     def _outlook(self, circuits: CircuitSet, planned: Allocation | None) -> Outlook | None:
-        if not self._foreseeable:
+        if not self._initial_design.protocol.can_be_planned:
             return None
-        group = group_of([self], [setting for setting, _ in circuits.schedule], self._pause)
+        group = Group.of([self._member(circuits.schedule)], self._pause)
         return Outlook([group], [list(circuits.schedule)], self._shots, planned)
-
-
-def group_of(
-    experiments: Sequence[CliffordMCMCycleBenchmark], settings: list[Setting] | None, pause: float
-) -> Group:
-    """Describe experiments that run side by side, with a ``pause`` after each shot, to the planner.
-
-    Without ``settings``, it gets all that it may choose from.
-    """
-    subjects: list[Subject] = []
-    seconds, guessed = [], set()
-    for experiment in experiments:
-        design, device = experiment._checked_design(), experiment._typical_device()
-        own = settings or with_pairs(experiment._settings(design))
-        if subjects and (design.gate, design.chosen) != (
-            subjects[0].design.gate,
-            subjects[0].design.chosen,
-        ):
-            raise ValueError(
-                "Experiments that are planned side by side need the same gate and paulis. Set "
-                "options on the survey, not on one of its components."
-            )
-        native = compile_gate(design.model.gate, device)
-        for setting in own:
-            template = Template(setting, native, device, design)
-            rest = template.cost(0).seconds
-            seconds.append((template.cost(1).seconds - rest, rest + pause))
-        analysis = getattr(experiment.analysis, "options", {})
-        assumption = analysis.get("assumption") or default_assumption(design.protocol)
-        calibration = Calibration.of(design, own, device)
-        subjects.append(
-            Subject(design, calibration, assumption, analysis.get("estimator") or "auto")
-        )
-        guessed |= device.guessed
-    slowest = np.reshape(seconds, (len(subjects), -1, 2)).max(axis=0).tolist()
-    return Group(tuple(subjects), tuple(own), tuple(map(tuple, slowest)), tuple(sorted(guessed)))
-
-
-@lru_cache(maxsize=16)
-def _gate_settings(design: Design, all_bases: bool) -> list[Setting]:
-    settings = plan_layer(design) if design.model_name == "sparse" else plan_gate(design)
-    if not settings:
-        labels = [design.label(beta) for beta in design.model.wanted]
-        raise ValueError(f"protocol='standard' can learn nothing about {labels}; use 'mcm'.")
-    if design.protocol == "monitored":
-        settings = with_pairs(settings)
-    return settings + calibrations(design, settings, all_bases)

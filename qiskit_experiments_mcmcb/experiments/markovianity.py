@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from typing import Any
 
+from matplotlib.figure import Figure
 from qiskit.providers import Backend, Options
 from qiskit_experiments.framework import ArtifactData
 
@@ -12,11 +13,10 @@ from .. import checks
 from ..design import paulis
 from ..design.design import Design
 from ..design.gate import GateLike
-from ..design.planner import keeps_value, plan_markov
+from ..design.planner import plan_markov
 from ..design.settings import Setting
-from ..flips import Estimate, FlipStatistics, of_qubit, statistics_of
-from ..records import Record, Run
-from ..results import ResultRow
+from ..fitted.markovianity import DEFAULT_SIGNIFICANCE, FittedTest
+from ..records import Run
 from .analysis import AnalysisOutput, RecordAnalysis
 from .base import RepeatedCycleExperiment
 
@@ -116,7 +116,7 @@ class BinomialMarkovianityAnalysis(RecordAnalysis):
             significance (float): How often ``markovian`` may be false on a memoryless device.
         """
         options = super()._default_options()
-        options.significance = 0.01
+        options.significance = DEFAULT_SIGNIFICANCE
         return options
 
     def _check_option(self, name: str, value: Any) -> Any:
@@ -125,45 +125,24 @@ class BinomialMarkovianityAnalysis(RecordAnalysis):
         return super()._check_option(name, value)
 
     def _analyse(self, run: Run, plot: bool) -> AnalysisOutput:
-        design, output = run.design, AnalysisOutput()
-        for number, setting in enumerate(run.settings):
-            tested = [q for q in setting.measured if keeps_value(setting, design.gate, q)]
-            if not tested:
-                continue
-            deepest = run.shots(setting)[-1]
-            for q in tested:
-                stats, qubit = self._statistics(design, deepest, q), design.qubits[q]
-                gate = design.model.gate.name if setting.turns else None
-                columns = {"gate": gate, "depth": deepest.depth, "setting": number}
-                steps = Estimate(list(stats.change_points), stats.estimates["drift_p_value"].reason)
-                for name, estimate in {**stats.estimates, "change_points": steps}.items():
-                    extra = {**columns, **estimate.extra}
-                    extra["note"] = (
-                        "; ".join(filter(None, [run.omissions, extra.get("note")])) or None
-                    )
-                    output.results.append(
-                        ResultRow(name, estimate.value, (qubit,), estimate.reason, extra)
-                    )
-                for name, arrays in stats.arrays.items():
-                    if arrays:
-                        content = {**arrays, "qubit": qubit, "setting": number}
-                        output.artifacts.append(ArtifactData(name, content))
-                title = f"Qubit {qubit}, {deepest.depth} MCMs" + (f" with {gate}" if gate else "")
-                for name, figure in (stats.figures(title) if plot else {}).items():
-                    suffix = "" if design.experiment == "markov" else f"_setting{number}"
-                    output.figures[f"{name}_Q{qubit}{suffix}"] = figure
-        if not output.results:
-            raise ValueError(
-                "No circuit in these data repeats an MCM of a qubit that keeps its value."
-            )
-        return output
+        fit = FittedTest.of(run, self.options.significance)
+        artifacts = [
+            ArtifactData(name, {**arrays, "qubit": tested.qubit, "setting": tested.setting})
+            for tested in fit.qubits
+            for name, arrays in tested.statistics.arrays.items()
+            if arrays
+        ]
+        return AnalysisOutput(fit.results, fit, artifacts, _figures(fit) if plot else {})
 
-    def _statistics(self, design: Design, record: Record, qubit: int) -> FlipStatistics:
-        setting, mask = record.setting, paulis.pattern(record.setting.measured)
-        # The neighbour's Pauli that has I on the measured qubits after the gate, preferably one
-        # that the gate ties to this qubit.
-        steady = [p for p in design.paths(setting) if len(p.passages) == 1 and setting.turns]
-        paths = [p for p in steady if not paulis.support(p.passages[0].at_mcm) & mask]
-        paths.sort(key=lambda path: path.passages[0].feed_forward != paulis.pattern([qubit]))
-        signs = 1.0 - 2 * record.parities(paths[:1])[0, record.outcome_of_shot] if paths else None
-        return statistics_of(of_qubit(record, qubit, signs), self.options.significance)
+
+def _figures(fit: FittedTest) -> dict[str, Figure]:
+    figures = {}
+    for tested in fit.qubits:
+        title, suffix = f"Qubit {tested.qubit}, {tested.depth} MCMs", f"Q{tested.qubit}"
+        if tested.gate:
+            title += f" with {tested.gate}"
+        if fit.run.design.experiment != "markov":
+            suffix += f"_setting{tested.setting}"
+        for name, figure in tested.statistics.figures(title).items():
+            figures[f"{name}_{suffix}"] = figure
+    return figures

@@ -3,17 +3,18 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
+from itertools import chain
 from typing import Any
 
 from qiskit_experiments.database_service import Qubit
 from qiskit_experiments.framework import ExperimentData
 
-from ..solution.assumptions import ASSUMPTIONS
 from ..storage import records
 from ..storage.configuration import set_analysis_options
 from ..storage.pooling import Pooled, pooled, runs_of
-from .analysis import RecordAnalysis, own_results, result_rows
+from ..storage.stored_results import assumptions_named, family_of, is_own_result, table_cells
+from .analysis import RecordAnalysis
 from .cycle_analysis import CliffordMCMCycleAnalysis, MCMCycleAnalysis
 from .markovianity import BinomialMarkovianityAnalysis
 from .survey_analysis import SurveyAnalysis, as_component
@@ -52,23 +53,26 @@ def analyze(source: Any, **options: Any) -> ExperimentData:
     1.0
     """
     runs = runs_of(source)
-    parts = pooled(runs)
-    used = _assumptions_used(runs) if any(not part.options for part in parts) else {}
-    analyses = [_analysis(part, used.get(part.design.qubits, set())) for part in parts]
+    experiments = pooled(runs)
+    named = {} if all(found.options for found in experiments) else assumptions_named(runs)
+    analyses = [_analysis(found, named.get(found.design.qubits, set())) for found in experiments]
+    designs = [found.design for found in experiments]
+    names = [_KINDS[design.experiment][0] for design in designs]
     data = _blank(runs)
-    names = [_KINDS[part.design.experiment][0] for part in parts]
-    data.metadata.update(_where([q for part in parts for q in part.design.qubits]))
-    if len(parts) == 1:
-        data.experiment_type, analysis = names[0], analyses[0]
-        data.add_data(parts[0].circuits)
+    data.metadata.update(_where([q for design in designs for q in design.qubits]))
+    if len(experiments) == 1:
+        data.experiment_type = names[0]
+        data.add_data(experiments[0].circuits)
+        analysis = analyses[0]
     else:
         kinds = {run.experiment_type for run in runs} - {"", None, *names}
         data.experiment_type = kinds.pop() if len(kinds) == 1 else "CompositeExperiment"
-        analysis = SurveyAnalysis(analyses)
-        analysis.set_options(plot=any(own.options.plot for own in analyses))
         data.metadata["component_types"] = names
-        data.metadata["component_metadata"] = [_where(part.design.qubits) for part in parts]
-        data.add_data([d for k, part in enumerate(parts) for d in as_component(k, part.circuits)])
+        data.metadata["component_metadata"] = [_where(design.qubits) for design in designs]
+        components = (as_component(k, found.circuits) for k, found in enumerate(experiments))
+        data.add_data(list(chain(*components)))
+        analysis = SurveyAnalysis(analyses)
+        analysis.set_options(plot=any(component.options.plot for component in analyses))
     data = analysis.run(data, **options).block_for_results()
     if errors := data.analysis_errors():
         raise RuntimeError(f"The analysis failed:{errors}")
@@ -81,26 +85,17 @@ def analyze(source: Any, **options: Any) -> ExperimentData:
     return data
 
 
-def _assumptions_used(runs: Sequence[ExperimentData]) -> dict[tuple[int, ...], set[str]]:
-    """Return the assumptions that the runs' results name, by their qubits."""
-    used: dict[tuple[int, ...], set[str]] = {}
-    for row in (row for run in runs for row in own_results(run)):
-        if (assumption := row.extra.get("assumption")) in ASSUMPTIONS:
-            used.setdefault(row.qubits, set()).add(assumption)
-    return used
-
-
-def _analysis(part: Pooled, used: set[str]) -> RecordAnalysis:
+def _analysis(experiment: Pooled, in_results: set[str]) -> RecordAnalysis:
     """Return an experiment's analysis, with the options that it last had.
 
-    Runs of earlier releases kept no options, but their results name the assumption ``used``.
+    A run that kept no options has the one assumption that is named ``in_results``.
     """
-    analysis = _KINDS[part.design.experiment][1]()
-    named = {name: value for name, value in part.options.items() if name in analysis.options}
-    assumes = part.design.protocol == "mcm" and part.design.twirled
-    if not part.options and assumes and len(used) == 1 and "assumption" in analysis.options:
-        (named["assumption"],) = used
-    analysis.set_options(**named)
+    design = experiment.design
+    analysis = _KINDS[design.experiment][1]()
+    options = dict(experiment.options)
+    if not options and design.has_twirled_mcms and len(in_results) == 1:
+        (options["assumption"],) = in_results
+    analysis.set_options(**{name: x for name, x in options.items() if name in analysis.options})
     return analysis
 
 
@@ -128,17 +123,10 @@ def _where(qubits: Sequence[int]) -> dict[str, Any]:
     return {"physical_qubits": distinct, "device_components": [Qubit(q) for q in distinct]}
 
 
-def family_of(run: ExperimentData) -> Iterator[ExperimentData]:
-    """Yield a run and its descendants."""
-    yield run
-    for child in run.child_data():
-        yield from family_of(child)
-
-
 def _keep_foreign(run: ExperimentData, data: ExperimentData) -> None:
     """Copy the results, figures and artifacts of experiments that are not this package's."""
-    every = result_rows(run)
-    rows = [row for row, ours in every if not ours]
+    every = table_cells(run)
+    rows = [cells for cells in every if not is_own_result(cells)]
     for row in rows:
         data.add_analysis_results(**{**row, "result_id": None, "experiment_id": data.experiment_id})
     kinds = {row["experiment"] for row in rows} - {run.experiment_type, None}

@@ -22,14 +22,15 @@ from ..circuits.device import Device
 from ..circuits.memory import check_memory
 from ..circuits.usage import ShotLimits
 from ..planning.goals import Allocation, Goal
+from ..planning.outlook import Outlook
 from ..progress import progress
 from ..running import devices, options, routes
 from ..running.composites import check_composite
 from ..running.data import TolerantData  # saved JSON also names it as a class of this module
+from ..running.options import DEFAULT_SHOTS
 from ..running.sending import send
-from .plan import Outlook, Plan
+from .plan import Plan
 
-DEFAULT_SHOTS = 100
 #: What the runtime Sampler uses when a composite experiment sets no shots.
 _SAMPLER_SHOTS = 4096
 

@@ -6,39 +6,35 @@ import statistics
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from functools import partial
-from itertools import combinations
 from typing import Any
 
 import pandas as pd
-import rustworkx as rx
 from qiskit.providers import Backend, BackendV2, Options
 from qiskit_experiments.framework.composite.composite_experiment import CompositeExperiment
 
 from .. import checks
 from ..circuits.circuit_set import ParallelSets, Scheduled
-from ..circuits.device import Device
 from ..circuits.native import standard_gate
-from ..design.gate import TWO_QUBIT_GATES
 from ..design.planner import with_pairs
+from ..planning.couplers import choose_couplers
 from ..planning.goals import Allocation, Goal, allocate
+from ..planning.groups import Group
 from ..planning.ladders import default_depths, with_shallow_depths
-from .cycle_benchmarks import CliffordMCMCycleBenchmark, group_of
-from .plan import Outlook, settings_table
+from ..planning.outlook import Outlook, settings_table
+from .cycle_benchmarks import CliffordMCMCycleBenchmark
 from .submission import SubmittingExperiment
 from .survey_analysis import SurveyAnalysis
 
-#: A gate or a readout with this reported error is no better than a coin toss.
-_FAULTY = 0.5
-#: The circuits of each group of a monitored survey that has no goal.
-_MONITORED_CIRCUITS = 600
+#: The circuits of each group of a survey that is planned without a goal.
+_DEFAULT_CIRCUITS = 600
 
 
-class _Unnamed(int):
-    """A default value, as opposed to the same number named by the user."""
+class _Default(int):
+    """A default in a signature, which ``is`` tells from the same number given by the user."""
 
 
 #: The twirls of each setting and depth, unless the user names them or a planner chooses them.
-_DEFAULT_TWIRLS = _Unnamed(12)
+_DEFAULT_TWIRLS = _Default(12)
 
 
 class DeviceSurvey(SubmittingExperiment, CompositeExperiment):
@@ -74,18 +70,36 @@ class DeviceSurvey(SubmittingExperiment, CompositeExperiment):
         shared = {name: value for name, value in fields.items() if name != "max_circuits"}
         for experiment in self._experiments if shared else ():
             experiment.set_experiment_options(**shared)
-        own = {name: value for name, value in fields.items() if name in self.experiment_options}
-        super().set_experiment_options(**own)
+        of_survey = {name: x for name, x in fields.items() if name in self.experiment_options}
+        super().set_experiment_options(**of_survey)
 
-    def _members(self, group: list[int]) -> list[CliffordMCMCycleBenchmark]:
-        return [self._experiments[index] for index in group]
+    def _named_by_user(self, experiment: CliffordMCMCycleBenchmark) -> dict[str, Any]:
+        """Return the options that were set on a component, less the survey's default twirls.
+
+        Those count as named only if they were set on the survey, whose own option then has them.
+        """
+        named = experiment._named_options
+        if (
+            self.experiment_options.num_samples is None
+            and named.get("num_samples") == _DEFAULT_TWIRLS
+        ):
+            del named["num_samples"]
+        return named
+
+    def _group(self, group: list[int], schedule: Sequence[Scheduled] | None = None) -> Group:
+        return Group.of(
+            [self._experiments[index]._member(schedule) for index in group], self._pause
+        )
 
     def _goal(self) -> Goal | None:
-        unnamed = _DEFAULT_TWIRLS if self.experiment_options.num_samples is None else None
-        goal, *others = {experiment._goal(unnamed) for experiment in self._experiments}
+        goals = {
+            Goal.of(experiment._initial_design.protocol, self._named_by_user(experiment))
+            for experiment in self._experiments
+        }
+        goal, *others = goals
         if others:
             raise ValueError("The pairs have different goals; set options on the survey alone.")
-        return Goal(circuits=_MONITORED_CIRCUITS) if goal and goal.circuits else goal
+        return Goal(circuits=_DEFAULT_CIRCUITS) if goal and goal.circuits else goal
 
     def _cautions(self) -> list[str]:
         return list(dict.fromkeys(text for e in self._experiments for text in e._cautions()))
@@ -93,7 +107,7 @@ class DeviceSurvey(SubmittingExperiment, CompositeExperiment):
     def _allocation(self) -> Allocation | None:
         if (goal := self._goal()) is None:
             return None
-        groups = tuple(group_of(self._members(group), None, self._pause) for group in self.groups)
+        groups = tuple(map(self._group, self.groups))
         planner = partial(allocate, groups, shots=self._shots)
         return self._within_goal(goal, planner)
 
@@ -106,8 +120,8 @@ class DeviceSurvey(SubmittingExperiment, CompositeExperiment):
         else:
             for group, (depths, noisy) in zip(self.groups, self._group_depths(), strict=True):
                 for index in group:
-                    own = self._experiments[index]._schedule(depths)
-                    schedules[index] = _with_alternating_paulis(own) if noisy else own
+                    plain = self._experiments[index]._schedule(depths)
+                    schedules[index] = _with_alternating_paulis(plain) if noisy else plain
         sets = [e._circuit_set(layout, schedules[k], k) for k, e in enumerate(self._experiments)]
         return ParallelSets(sets, self.groups, self.experiment_type)
 
@@ -132,20 +146,17 @@ class DeviceSurvey(SubmittingExperiment, CompositeExperiment):
             }
             for group in self.groups
         ]
-        return [(own, own[True] != depths) for own in found]
+        return [(ladders, ladders[True] != depths) for ladders in found]
 
     def _outlook(self, circuits: ParallelSets, planned: Allocation | None) -> Outlook | None:
         kinds = {
             (e._initial_design.protocol, str(e.experiment_options.paulis))
             for e in self._experiments
         }
-        if len(kinds) > 1 or not self._experiments[0]._foreseeable:
+        if len(kinds) > 1 or not self._experiments[0]._initial_design.protocol.can_be_planned:
             return None
         schedules = [list(circuits.sets[group[0]].schedule) for group in self.groups]
-        groups = [
-            group_of(self._members(group), [setting for setting, _ in schedule], self._pause)
-            for group, schedule in zip(self.groups, schedules, strict=True)
-        ]
+        groups = list(map(self._group, self.groups, schedules))
         return Outlook(groups, schedules, self._shots, planned, by_qubits=True)
 
     def _settings_table(self, circuits: ParallelSets) -> pd.DataFrame:
@@ -154,19 +165,13 @@ class DeviceSurvey(SubmittingExperiment, CompositeExperiment):
             settings = settings_table(circuits.sets[group[0]])
             twirls = circuits.sets[group[0]].twirls
             pairs = [self._experiments[index].physical_qubits for index in group]
-            rows.append(
-                {
-                    "num_pairs": len(pairs),
-                    "pairs": pairs,
-                    "settings": len(settings),
-                    "depths": sorted({depth for own in settings.depths for depth in own})
-                    if len(set(twirls)) > 1
-                    else settings.depths.iloc[-1],
-                    "twirls": twirls[0]
-                    if len(set(twirls)) == 1
-                    else f"{min(twirls)} to {max(twirls)}",
-                }
-            )
+            row = {"num_pairs": len(pairs), "pairs": pairs, "settings": len(settings)}
+            if len(set(twirls)) == 1:
+                row.update(depths=settings.depths.iloc[-1], twirls=twirls[0])
+            else:
+                depths = sorted({depth for ladder in settings.depths for depth in ladder})
+                row.update(depths=depths, twirls=f"{min(twirls)} to {max(twirls)}")
+            rows.append(row)
         return pd.DataFrame(rows).rename_axis("group")
 
     def _mcm_instructions(self) -> set[str]:
@@ -185,8 +190,8 @@ def _with_alternating_paulis(schedule: list[Scheduled]) -> list[Scheduled]:
     """Read more observables from the same shots, without which a bad gate's errors add up."""
     paired = {with_pairs([setting])[0]: twirls for setting, twirls in schedule}
     return [
-        Scheduled(s, dict(zip(s.depths(own), own.values(), strict=True)))
-        for s, own in paired.items()
+        Scheduled(setting, dict(zip(setting.depths(twirls), twirls.values(), strict=True)))
+        for setting, twirls in paired.items()
     ]
 
 
@@ -224,98 +229,17 @@ def device_survey(
     """
     if not isinstance(backend, BackendV2):
         raise TypeError(f"backend must be a BackendV2, not {backend!r}.")
-    distance, target = checks.integer(distance, "distance", 1), backend.target
-    coupling = target.build_coupling_map()
-    if coupling is None and couplers is None:
-        raise ValueError(f"{backend.name} has no coupling map; name the couplers.")
-    device = Device(target, tuple(range(target.num_qubits)))
-    reports = backend.properties() if hasattr(backend, "properties") else None
-    faulty_gates = (
-        [g.qubits for g in reports.faulty_gates() if len(g.qubits) == 2] if reports else []
-    )
-    faulty_qubits = set(reports.faulty_qubits()) if reports else set()
-    edges = [*(coupling or ()), *faulty_gates]
-    if reports and hasattr(backend, "configuration"):  # a target omits what is faulty
-        edges += getattr(backend.configuration(), "coupling_map", None) or []
-    known = {frozenset(edge) for edge in edges}
-    pairs = _pairs(sorted(map(sorted, known)) if couplers is None else couplers, known, device)
-
-    _require_gates(device)
-    usable, skipped = [], []
-    for a, b in pairs:
-        native = device.native_gate(a, b)
-        if broken := [q for q in (a, b) if q in faulty_qubits or not _works(device, q)]:
-            skipped.append((a, b, f"qubit {broken[0]} is faulty"))
-        elif native is None or (device.reported("error", *native) or 0) >= _FAULTY:
-            skipped.append((a, b, "the coupler is faulty"))
-        else:
-            usable.append(native)
-    if not usable:
-        raise ValueError(f"No coupler is left to survey; skipped: {skipped}.")
+    chosen = choose_couplers(backend, couplers, checks.integer(distance, "distance", 1))
     options: dict[str, Any] = {"paulis": paulis, "protocol": protocol, "depths": depths}
-    if num_samples is _DEFAULT_TWIRLS:
-        options["num_samples"], num_samples = int(_DEFAULT_TWIRLS), None
     experiments = [
-        CliffordMCMCycleBenchmark(pair, standard_gate(name), seed=seed, **options)
-        for name, pair in usable
+        CliffordMCMCycleBenchmark(
+            pair, standard_gate(name), num_samples=num_samples, seed=seed, **options
+        )
+        for name, pair in chosen.gates
     ]
-    groups = _parallel_groups(
-        usable, [tuple(edge) for edge in known] or pairs, target.num_qubits, distance
-    )
-    survey = DeviceSurvey(experiments, groups, skipped, backend)
+    survey = DeviceSurvey(experiments, chosen.groups, chosen.skipped, backend)
     survey.set_experiment_options(precision=precision, qpu_seconds=qpu_seconds)
-    if num_samples is not None:
+    if num_samples is not _DEFAULT_TWIRLS:
         survey.set_experiment_options(num_samples=num_samples)
     survey._goal()
     return survey
-
-
-def _pairs(couplers: Any, known: set[frozenset[int]], device: Device) -> list[tuple[int, ...]]:
-    pairs: dict[frozenset[int], tuple[int, ...]] = {}
-    for entry in checks.items(couplers, "couplers"):
-        pair = checks.qubits(entry, "A coupler")
-        exists = len(pair) == 2 and max(pair) < len(device.qubits)
-        if not exists or (known and frozenset(pair) not in known):
-            raise ValueError(f"{list(pair)} is not a coupler of the backend.")
-        pairs.setdefault(frozenset(pair), pair)
-    return list(pairs.values())
-
-
-def _require_gates(device: Device) -> None:
-    """Raise if the whole device lacks an instruction, which is no fault of any one qubit."""
-    names = set(getattr(device.target, "operation_names", ()))
-    if missing := [name for name in device.one_qubit_instructions if name not in names]:
-        raise ValueError(f"The backend has no {missing[0]!r}.")
-    if not names & set(TWO_QUBIT_GATES):
-        raise ValueError(
-            f"The backend has none of the two-qubit Cliffords {list(TWO_QUBIT_GATES)}; it has "
-            f"{sorted(names)}."
-        )
-
-
-def _works(device: Device, qubit: int) -> bool:
-    return all(
-        device.has(name, [qubit]) and (device.reported("error", name, [qubit]) or 0) < _FAULTY
-        for name in device.one_qubit_instructions
-    )
-
-
-def _parallel_groups(
-    gates: list[tuple[str, tuple[int, int]]],
-    edges: list[tuple[int, ...]],
-    num_qubits: int,
-    distance: int,
-) -> list[list[int]]:
-    """Colour the gates so that those of one colour are alike and far enough apart."""
-    device, conflicts = rx.PyGraph(), rx.PyGraph()
-    device.add_nodes_from(range(num_qubits))
-    device.add_edges_from_no_data([(a, b) for a, b in edges])
-    apart = rx.distance_matrix(device, null_value=float("inf"))
-    apart[range(num_qubits), range(num_qubits)] = 0
-    conflicts.add_nodes_from(gates)
-    for (i, (name, pair)), (j, (other_name, other)) in combinations(enumerate(gates), 2):
-        if name != other_name or min(apart[a, b] for a in pair for b in other) < distance:
-            conflicts.add_edge(i, j, None)
-    colours = rx.graph_greedy_color(conflicts, strategy=rx.ColoringStrategy.Saturation)
-    groups = [[i for i in range(len(gates)) if colours[i] == c] for c in set(colours.values())]
-    return sorted(groups)

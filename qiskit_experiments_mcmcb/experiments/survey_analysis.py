@@ -3,25 +3,28 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
-import numpy as np
 import pandas as pd
+from matplotlib.figure import Figure
 from qiskit_experiments.database_service import Qubit
-from qiskit_experiments.framework import CompositeAnalysis, ExperimentData, FigureData
-from uncertainties import ufloat
+from qiskit_experiments.framework import ArtifactData, CompositeAnalysis, ExperimentData, FigureData
 
+from ..fitted.cycle import FittedRun
 from ..garbage import collecting_by_hand
-from ..outcomes import with_fields
+from ..outcomes import Datum, with_fields
 from ..plotting.device_map import device_map
 from ..progress import progress
-from ..results import ResultRow
-from ..results.benchmarks import FAILED, pair_table
-from ..solution.carry_over import share
+from ..results.pairs import pair_table
+from ..results.rows import ResultRow, Results
+from ..solution.carry_over import Shared, share
 from ..storage import records
 from ..storage.shots import benchmarks_in, live_data
-from .analysis import AnalysisOutput, RecordAnalysis, own_results
+from ..storage.stored_results import results_in
+from .analysis import AnalysisOutput, RecordAnalysis, publish, table_rows
+from .cycle_analysis import fidelity_figures
 
 
 class SurveyAnalysis(CompositeAnalysis):
@@ -59,61 +62,76 @@ class SurveyAnalysis(CompositeAnalysis):
         return super().run(experiment_data, replace_results, **options)
 
     def _run_analysis(self, experiment_data: ExperimentData) -> tuple[list[Any], list[FigureData]]:
-        with collecting_by_hand() as collect:
-            return self._analyse(experiment_data, collect).publish(experiment_data)
-
-    def _analyse(
-        self, experiment_data: ExperimentData, collect: Callable[[], object]
-    ) -> AnalysisOutput:
-        about, outputs = experiment_data.metadata, []
-        shots: dict[tuple[int, ...], list[dict[str, Any]]] = defaultdict(list)
-        for benchmark in benchmarks_in(about, live_data(experiment_data)):
-            shots[benchmark.place[:1]] += benchmark.live
-        if stray := shots.pop((), None):
-            raise ValueError(
-                f"{len(stray)} circuits belong to none of the components; analyze() takes them too."
-            )
+        about = experiment_data.metadata
         plot = self.options.plot and self._generate_figures != "never"
-        for index in progress(range(len(self._analyses)), "Analysing"):
-            own = about["component_metadata"][index]
-            qubits = tuple(own["physical_qubits"])
-            try:
-                output = self._analyses[index]._analyse_and_keep(
-                    own, shots.pop((index,), []), plot and self.options.plot_components
-                )
-                own[records.KEY].options["plot"] = self.options.plot
-            except (ValueError, ArithmeticError, RuntimeError) as error:
-                reason = f"{FAILED}: {error}"
-                label = {"benchmark": f"component {index}"}
-                output = AnalysisOutput(
-                    [ResultRow("process_fidelity", ufloat(np.nan, np.nan), qubits, reason, label)]
-                )
-            for artifact in output.artifacts:
-                artifact.device_components = [Qubit(q) for q in qubits]
-            outputs.append(output)
-            collect()
-        self._share_mcms(outputs)
-        total = AnalysisOutput()
-        for index, output in enumerate(outputs):
-            total.results += output.results
-            total.artifacts += output.artifacts
-            total.figures.update({f"{name}_{index}": f for name, f in output.figures.items()})
-        table = pair_table(total.results, about.get("skipped", ()))
-        if plot and len(table):
-            total.figures["device_map"] = device_map(table, about.get("couplers", []))
-        return total
+        with collecting_by_hand() as collect:
+            circuits = _by_component(experiment_data)
+            outputs, offers = [], {}
+            for index in progress(range(len(self._analyses)), "Analysing"):
+                output = self._component_output(index, about, circuits.pop(index, []), plot)
+                if isinstance(output.fit, FittedRun):
+                    offers[index] = output.fit.solution.offer
+                    output = replace(output, fit=output.fit.to_keep())
+                outputs.append(output)
+                collect()
+            for index, shared in zip(offers, share(list(offers.values())), strict=True):
+                if shared:
+                    outputs[index] = _revised(outputs[index], shared)
+            return self._publish(experiment_data, outputs, plot)
 
-    def _share_mcms(self, outputs: list[AnalysisOutput]) -> None:
-        """Revise the experiments whose MCMs another has calibrated, or contradicts."""
-        offers = {k: output.offer for k, output in enumerate(outputs) if output.offer}
-        for index, shared in zip(offers, share(list(offers.values())), strict=True):
-            output = outputs[index]
-            if output.revised and (shared.borrowed or shared.disputed):
-                label = output.results[0].extra["benchmark"]
-                revised = self._analyses[index]._labelled(output.revised(shared), label)
-                output.results = revised.results
-                output.figures.update(revised.figures)
-            output.revised = None
+    def _component_output(
+        self, index: int, about: dict[str, Any], circuits: Sequence[Datum], plot: bool
+    ) -> AnalysisOutput:
+        component = about["component_metadata"][index]
+        qubits = tuple(component["physical_qubits"])
+        try:
+            draw = plot and self.options.plot_components
+            output = self._analyses[index]._analyse_and_keep(component, circuits, draw)
+        except (ValueError, ArithmeticError, RuntimeError) as error:
+            return AnalysisOutput(Results.of_failure(f"component {index}", qubits, error))
+        component[records.KEY].options["plot"] = self.options.plot
+        for artifact in output.artifacts:
+            artifact.device_components = [Qubit(q) for q in qubits]
+        return output
+
+    def _publish(
+        self, data: ExperimentData, outputs: Sequence[AnalysisOutput], plot: bool
+    ) -> tuple[list[Any], list[FigureData]]:
+        about = data.metadata
+        rows: list[ResultRow] = []
+        artifacts: list[ArtifactData] = []
+        figures: dict[str, Figure] = {}
+        for index, output in enumerate(outputs):
+            about["component_metadata"][index][records.KEY].results = output.results
+            extra = {} if output.results.failed else self._analyses[index].options.extra
+            rows += table_rows(output.results, extra)
+            artifacts += output.artifacts
+            figures |= {f"{name}_{index}": figure for name, figure in output.figures.items()}
+        pairs = pair_table([output.results for output in outputs], about.get("skipped", ()))
+        if plot and len(pairs):
+            figures["device_map"] = device_map(pairs, about.get("couplers", []))
+        return publish(data, rows, artifacts, figures)
+
+
+def _by_component(data: ExperimentData) -> dict[int, list[Datum]]:
+    """Return the live circuits of each component."""
+    circuits: dict[int, list[Datum]] = defaultdict(list)
+    benchmarks = benchmarks_in(data.metadata, live_data(data))
+    if stray := sum(len(benchmark.live) for benchmark in benchmarks if not benchmark.place):
+        raise ValueError(
+            f"{stray} circuits belong to none of the components; analyze() takes them too."
+        )
+    for benchmark in (benchmark for benchmark in benchmarks if benchmark.place):
+        circuits[benchmark.place[0]] += benchmark.live
+    return circuits
+
+
+def _revised(output: AnalysisOutput, shared: Shared) -> AnalysisOutput:
+    """Solve again an experiment whose MCMs another has calibrated, or contradicts."""
+    assert isinstance(output.fit, FittedRun)
+    fit = output.fit.sharing(shared)
+    figures = {**output.figures, **fidelity_figures(fit)} if output.figures else {}
+    return replace(output, results=fit.results, figures=figures)
 
 
 def as_component(index: int, data: Sequence[dict[str, Any]]) -> list[dict[str, Any]]:
@@ -142,4 +160,4 @@ def survey_table(data: ExperimentData) -> pd.DataFrame:
     >>> table.qubits.tolist(), table.quality.tolist()
     ([(0, 1), (1, 2)], ['good', 'good'])
     """
-    return pair_table(own_results(data.block_for_results()), data.metadata.get("skipped", ()))
+    return pair_table(results_in(data.block_for_results()), data.metadata.get("skipped", ()))

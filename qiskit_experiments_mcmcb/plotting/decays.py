@@ -15,6 +15,8 @@ from ..design.design import Design
 from ..estimators.decays import Decays
 from ..estimators.evidence import Evidence
 from ..estimators.exponentials import decay
+from ..estimators.labels import shown_mcms
+from ..fitted.cycle import FittedRun
 from .titles import title_of
 
 _PANEL_TITLES = {
@@ -35,7 +37,7 @@ class _Curve(NamedTuple):
 
     @property
     def problem(self) -> bool:
-        return self.decays.sources[self.place].problem is not None
+        return self.decays.rows.sources[self.place].problem is not None
 
     @property
     def cycle(self) -> list[int]:
@@ -46,9 +48,9 @@ class _Curve(NamedTuple):
         return found[first:] + found[:first] if len(set(found)) > 1 else found[:1]
 
 
-def decay_figure(template: CurvePlotter, evidence: Evidence) -> Figure:
+def decay_figure(template: CurvePlotter, fit: FittedRun) -> Figure:
     """Draw a panel for each kind of circuit, with its decays that fit worst if there are many."""
-    design, panels = evidence.design, _panels(evidence)
+    design, panels = fit.design, _panels(fit.evidence)
     columns = min(len(panels), _PANEL_COLUMNS)
     rows = -(-len(panels) // columns)
     style = template.options.style
@@ -66,7 +68,8 @@ def decay_figure(template: CurvePlotter, evidence: Evidence) -> Figure:
 def _draw_panel(template: CurvePlotter, axes: Axes, design: Design, curves: list[_Curve]) -> None:
     plotter, series = copy.deepcopy(template), {}
     for number, curve in enumerate(curves):
-        (decays, k), name = curve, str(number)
+        decays, k = curve
+        name = str(number)
         points, fit = decays.points, decays.curves
         series[name] = {
             "label": _legend_entry(design, curve),
@@ -96,16 +99,15 @@ def _draw_panel(template: CurvePlotter, axes: Axes, design: Design, curves: list
 
 def _legend_entry(design: Design, curve: _Curve) -> str:
     """Name a curve by its Paulis, and by its MCMs where circuits differ in them."""
-    label = curve.decays.sources[curve.place].label
-    _, found, where = label.partition("MCM on ")
     entry = " ↔ ".join(map(design.label, curve.cycle))
-    if found and design.gate and design.protocol != "monitored" and design.num_qubits <= 6:
-        entry += f", MCM on {where.rstrip(')')}"
-    return entry + " (!)" * curve.problem
+    mcms = shown_mcms(design, curve.decays.setting, curve.decays.paths[curve.place])
+    if mcms and design.gate and not design.protocol.monitors and design.num_qubits <= 6:
+        entry += f", MCM on {mcms}"
+    return f"{entry} (!)" if curve.problem else entry
 
 
 def _caption(design: Design, panels: dict[str, list[_Curve]]) -> str:
-    curves = [curve for own in panels.values() for curve in own]
+    curves = [curve for panel in panels.values() for curve in panel]
     lines = ["A curve follows a Pauli, as it is after the gate or, without a gate, in the MCM."]
     if design.num_qubits > 6:
         lines[0] += " X3 is X on qubit 3."
@@ -127,15 +129,14 @@ def _panels(evidence: Evidence) -> dict[str, list[_Curve]]:
     panels: dict[str, dict[object, _Curve]] = {}
     for kind, title in _PANEL_TITLES.items():
         for curve in (curve for curve in curves if curve.decays.setting.kind == kind):
-            own, cycle = title, curve.cycle
+            panel, cycle = title, curve.cycle
             if kind == "standard":
-                own += f", {_GATE_PANELS[len(cycle) > 1]}"
+                panel += f", {_GATE_PANELS[len(cycle) > 1]}"
             met = curve.decays.setting.measured, frozenset(cycle)
-            panels.setdefault(own, {}).setdefault(met, curve)
+            panels.setdefault(panel, {}).setdefault(met, curve)
     found = {}
-    order = [f"{_PANEL_TITLES['standard']}, {part}" for part in _GATE_PANELS] + list(
-        _PANEL_TITLES.values()
-    )
+    order = [f"{_PANEL_TITLES['standard']}, {what}" for what in _GATE_PANELS]
+    order += _PANEL_TITLES.values()
     for title in filter(panels.__contains__, order):
         distinct = panels[title]
         alive = [curve for curve in distinct.values() if curve.decays.usable[curve.place]]

@@ -9,17 +9,18 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ..design.design import Design
-from ..results import ResultRow
+from ..fitted.cycle import FittedRun
+from ..results.rows import ResultRow
 from .titles import title_of
 
 _MOST = 40
 
 
-def fidelity_figure(design: Design, results: Sequence[ResultRow]) -> Figure:
+def fidelity_figure(fit: FittedRun) -> Figure:
     """Draw each fidelity, with those that standard CB learns only as a product side by side."""
-    name = "mcm_fidelity" if design.gate is None else "pauli_fidelity"
-    rows = [r for r in results if r.name == name and "gate_index" not in r.extra]
-    groups, trimmed = _by_product(design, rows, results)
+    design, results = fit.design, fit.results
+    rows = results.named("mcm_fidelity") if design.gate is None else results.fidelities
+    groups, trimmed = _by_product(design, rows, results.products)
     count = sum(len(members) for members, _ in groups)
     figure = Figure(
         figsize=(max(7.0, 2 + 0.36 * count + 0.15 * len(groups)), 4.8), layout="constrained"
@@ -37,7 +38,7 @@ def fidelity_figure(design: Design, results: Sequence[ResultRow]) -> Figure:
             axes.hlines(mean, x - 0.4, x + len(members) - 0.6, "black", "dashed", lw=1, label=label)
         for row in members:
             _draw(axes, x, row)
-            ticks[x] = _name(design, row.extra["pauli"], row.qubits)
+            ticks[x] = _name(design, row.pauli, row.qubits)
             x += 1
         x += 0.6
     axes.set_xticks(list(ticks), list(ticks.values()), rotation=90 * (design.num_qubits > 3))
@@ -64,15 +65,13 @@ def _name(design: Design, label: str, qubits: tuple[int, ...]) -> str:
 
 
 def _by_product(
-    design: Design, rows: list[ResultRow], results: Sequence[ResultRow]
+    design: Design, rows: list[ResultRow], products: Sequence[ResultRow]
 ) -> tuple[list[tuple[list[ResultRow], ResultRow | None]], bool]:
     """Group the rows by product, keeping the clearest splits and the lowest rows if many."""
-    left = {_name(design, row.extra["pauli"], row.qubits): row for row in rows}
+    left = {_name(design, row.pauli, row.qubits): row for row in rows}
     groups: list[tuple[list[ResultRow], ResultRow | None]] = []
-    for product in (r for r in results if r.name == "pauli_fidelity_product"):
-        names = [
-            _name(design, label, product.qubits) for label in product.extra["pauli"].split("*")
-        ]
+    for product in products:
+        names = [_name(design, label, product.qubits) for label in product.factors]
         if all(name in left for name in names):
             groups.append(([left.pop(name) for name in names], product))
     groups += [([row], None) for row in left.values()]

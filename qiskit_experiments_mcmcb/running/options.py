@@ -16,6 +16,8 @@ from ..circuits.usage import ShotLimits
 from ..simulation import MCMSimulator
 from .devices import is_simulator, runs_on_aer
 
+#: The shots of each twirl.
+DEFAULT_SHOTS = 100
 #: Options that ask for what every run does anyway, once :func:`checked_options` has accepted them.
 IMPLIED = ("meas_level", "meas_return", "init_qubits")
 #: Options of IBM's service. A simulator takes them too, so that a run can be rehearsed.

@@ -63,11 +63,15 @@ def set_analysis_options(experiment: BaseExperiment, about: dict[str, Any]) -> N
     """Give an experiment's analyses the options that a run's metadata have for their qubits."""
     named = list(_stored_options(about))
     for leaf in component_experiments(experiment):
-        qubits, analysis = list(leaf.physical_qubits), leaf.analysis
-        ours = hasattr(analysis, "_analyse_and_keep")
-        if ours and (own := next((n for n in named if n[0] == qubits), None)):
-            named.remove(own)
-            analysis.set_options(**{k: v for k, v in own[1].items() if k in analysis.options})
+        if not hasattr(analysis := leaf.analysis, "_analyse_and_keep"):  # another package's
+            continue
+        for k, (qubits, options) in enumerate(named):
+            if qubits == list(leaf.physical_qubits):
+                analysis.set_options(
+                    **{name: x for name, x in options.items() if name in analysis.options}
+                )
+                del named[k]
+                break
 
 
 def component_experiments(experiment: BaseExperiment) -> list[BaseExperiment]:
@@ -75,7 +79,9 @@ def component_experiments(experiment: BaseExperiment) -> list[BaseExperiment]:
     if not hasattr(experiment, "component_experiment"):
         return [experiment]
     return [
-        leaf for part in experiment.component_experiment() for leaf in component_experiments(part)
+        leaf
+        for member in experiment.component_experiment()
+        for leaf in component_experiments(member)
     ]
 
 

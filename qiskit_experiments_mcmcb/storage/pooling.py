@@ -3,26 +3,65 @@
 from __future__ import annotations
 
 import warnings
-from collections import Counter
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections import Counter, defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 from qiskit_experiments.framework import ExperimentData
 
 from ..design.design import Design
-from ..records import Datum
+from ..design.settings import Setting
+from ..fitted.cycle import FittedRun
+from ..fitted.markovianity import FittedTest
+from ..records import Datum, Run
 from ..running.data import TolerantData, backend_of_job
-from .shots import benchmarks_in, live_data
+from .records import ShotRecords
+from .shots import Benchmark, benchmarks_in, live_data
 
 
-@dataclass
+@dataclass(frozen=True, eq=False)
 class Pooled:
-    """One experiment's circuits from all the runs, and the analysis options named for it."""
+    """One experiment as it is in each of some runs, and the analysis options named for it."""
 
     design: Design
-    circuits: list[Datum] = field(default_factory=list)
-    options: dict[str, Any] = field(default_factory=dict)
+    benchmarks: Sequence[Benchmark]
+    options: Mapping[str, Any]
+
+    @cached_property
+    def circuits(self) -> list[Datum]:
+        """Its circuits from all the runs."""
+        return [circuit for benchmark in self.benchmarks for circuit in benchmark.circuits]
+
+    @cached_property
+    def _records(self) -> ShotRecords | None:
+        """The records of one run, if they hold just these circuits."""
+        benchmark, *others = self.benchmarks
+        if others or not benchmark.records or len(benchmark.live) > len(benchmark.records.circuits):
+            return None
+        return benchmark.records if benchmark.is_stored else None
+
+    @cached_property
+    def run(self) -> Run:
+        """Its records."""
+        return self._records.run if self._records else Run(self.circuits)
+
+    @property
+    def settings(self) -> list[Setting]:
+        """Its settings, which takes no pass over the shots."""
+        circuits = self._records.circuits if self._records else self.circuits
+        return list(map(Setting.decode, sorted({c["metadata"]["setting"] for c in circuits})))
+
+    @property
+    def kept_fits(self) -> Sequence[FittedRun | FittedTest]:
+        """The fits that have been made of its shots."""
+        return self._records.fits if self._records else ()
+
+    def keep(self, fit: FittedRun | FittedTest) -> None:
+        """Add a fit to those, if the shots are one run's."""
+        if self._records:
+            self._records.fits += (fit,)
 
 
 def runs_of(source: Any) -> list[ExperimentData]:
@@ -65,21 +104,28 @@ def pooled(runs: Sequence[ExperimentData]) -> list[Pooled]:
 
     If a run has several of one design, its second joins the other runs' second, and so on.
     """
-    found: dict[tuple[Design, int], Pooled] = {}
+    members: dict[tuple[Design, int], list[Benchmark]] = defaultdict(list)
     for run in runs:
         seen: Counter[Design] = Counter()
         for benchmark in benchmarks_in(run.metadata, _circuits(run)):
-            design = benchmark.design
-            own = found.setdefault((design, seen[design]), Pooled(design))
-            seen[design] += 1
-            own.circuits += benchmark.circuits
-            for name, value in benchmark.options.items():
-                if own.options.setdefault(name, value) != value and name != "plot":
-                    warnings.warn(
-                        f"The runs were analysed with {name}={own.options[name]!r} and {value!r}; "
-                        "the first is kept unless you name one.",
-                        stacklevel=3,
-                    )
-    if not found:
+            members[benchmark.design, seen[benchmark.design]].append(benchmark)
+            seen[benchmark.design] += 1
+    if not members:
         raise ValueError("There are no data from this package's experiments to analyse.")
-    return list(found.values())
+    found = []
+    for (design, _), benchmarks in members.items():
+        found.append(Pooled(design, benchmarks, _first_options(benchmarks)))
+    return found
+
+
+def _first_options(benchmarks: Sequence[Benchmark]) -> dict[str, Any]:
+    options: dict[str, Any] = {}
+    for benchmark in benchmarks:
+        for name, value in benchmark.options.items():
+            if options.setdefault(name, value) != value and name != "plot":
+                warnings.warn(
+                    f"The runs were analysed with {name}={options[name]!r} and {value!r}; "
+                    "the first is kept unless you name one.",
+                    stacklevel=4,
+                )
+    return options

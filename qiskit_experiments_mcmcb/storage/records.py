@@ -12,8 +12,10 @@ from typing import Any
 import numpy as np
 
 from ..circuits import metadata
-from ..design.design import Design
+from ..fitted.cycle import FittedRun
+from ..fitted.markovianity import FittedTest
 from ..records import Datum, PackedRecord, Run
+from ..results.rows import Results
 
 VERSION = 2
 #: The records' key in ``ExperimentData.metadata``.
@@ -32,6 +34,10 @@ class ShotRecords:
     def __init__(self, options: dict[str, Any] | None = None) -> None:
         #: The analysis options that were last named, which a new analysis starts from.
         self.options = options or {}
+        #: The results that the last analysis published, and the fits of these shots so far. They
+        #: are not saved.
+        self.results: Results | None = None
+        self.fits: tuple[FittedRun | FittedTest, ...] = ()
         self._run: Run | None = None
         self._saved: dict[str, Any] = {"version": VERSION, "packed": None}
 
@@ -46,7 +52,10 @@ class ShotRecords:
 
     def fill(self, run: Run) -> None:
         """Keep these records."""
-        self._run, self._saved = run, {"version": VERSION, "packed": None}
+        self._run = run
+        self._saved = {"version": VERSION, "packed": None}
+        self.results = None
+        self.fits = ()
 
     def _opened(self) -> Run | None:
         if self._run is None and self._saved["packed"]:
@@ -57,17 +66,17 @@ class ShotRecords:
         return self._run
 
     @property
-    def design(self) -> Design:
-        """What records that are filled are of."""
+    def run(self) -> Run:
+        """The records, which must be filled."""
         run = self._opened()
         assert run is not None
-        return run.design
+        return run
 
     @property
     def circuits(self) -> list[dict[str, Any]]:
         """The ``metadata`` and ``job_id`` of each circuit."""
         run = self._opened()
-        return [circuit for part in run.packed for circuit in part.circuits] if run else []
+        return [circuit for packed in run.packed for circuit in packed.circuits] if run else []
 
     @property
     def data(self) -> list[Datum]:

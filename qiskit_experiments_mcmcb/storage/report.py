@@ -17,12 +17,12 @@ from typing import Any
 from uncertainties import ufloat
 
 from .. import checks
-from ..results import ResultRow
-from ..results.benchmarks import is_own_result, name_benchmarks, pair_table
+from ..results.pairs import pair_table
 from . import encoding, queries
 from .filters import Filters
 from .result_files import NOT_PLAIN_TEXT
 from .service import SQLiteExperimentService
+from .stored_results import by_benchmark, is_own_result, row_of_cells
 
 _RESULT_FIELDS = (
     "experiment_type backend qubits name pauli gate assumption value std_dev quality reason unit"
@@ -111,8 +111,8 @@ def _collect(service: SQLiteExperimentService, filters: Filters) -> list[dict[st
 def _pair_rows(db: sqlite3.Connection, run: dict[str, Any]) -> list[dict[str, Any]]:
     """Return the rows of ``survey_table`` for a survey, or a run with several two-qubit gates."""
     cells = ({key: x for key, x in row.items() if x is not None} for row in run["rows"])
-    own = [row for row in cells if is_own_result(row)]
-    fidelities = [row for row in own if row["name"] == "pauli_fidelity"]
+    ours = [row for row in cells if is_own_result(row)]
+    fidelities = [row for row in ours if row["name"] == "pauli_fidelity"]
     several = len({(row["qubits"], row.get("benchmark")) for row in fidelities}) > 1
     if not (several or run["experiment_type"] == "DeviceSurvey"):
         return []
@@ -124,16 +124,15 @@ def _pair_rows(db: sqlite3.Connection, run: dict[str, Any]) -> list[dict[str, An
     ]
     values = {r.result_id: r.result_data["_value"] for r in encoding.rows_to_results(stored, None)}
     results = []
-    for row in own:
+    for row in ours:
         value = values.get(row["result_id"], row.get("value", math.nan))
         if isinstance(value, float):
             value = ufloat(value, row["std_dev"] or math.ulp(0))
-        extra = {**row, "experiment": row.get("experiment_type")}
-        results.append(ResultRow(row["name"], value, row["qubits"], row.get("reason"), extra))
-    name_benchmarks(results)
+        read = {**row, "value": value, "experiment": row.get("experiment_type")}
+        results.append(row_of_cells(read, row["qubits"]))
     return [
         {key: x if key == "qubits" else _plain(x) for key, x in row.items() if not _is_empty(x)}
-        for row in pair_table(results, ()).to_dict("records")
+        for row in pair_table(by_benchmark(results), ()).to_dict("records")
     ]
 
 

@@ -29,6 +29,12 @@ class Benchmark(NamedTuple):
         return with_stored(self.live, self.records)
 
     @property
+    def is_stored(self) -> bool:
+        """Whether its records have every one of its live circuits."""
+        stored = () if self.records is None else self.records.circuits
+        return set(map(execution_name, stored)).issuperset(map(execution_name, self.live))
+
+    @property
     def options(self) -> dict[str, Any]:
         """The analysis options that were last named for it."""
         return {} if self.records is None else self.records.options
@@ -54,44 +60,50 @@ def benchmarks_in(about: dict[str, Any], live: Sequence[Datum]) -> list[Benchmar
 
     Circuits join the stored ones of the same design, at their own place if that has them.
     """
-    slots = dict(_record_places(about, ()))
-    found = [Benchmark(place, own.design, [], own) for place, own in slots.items() if own]
-    by_place = {benchmark.place: benchmark for benchmark in found}
-    stored = list(found)
-    for (place, design), part in split_components(live).items():
-        candidates = (
-            [by_place[place], *stored] if place in by_place else stored * (place not in slots)
-        )
+    slots = dict(record_places(about))
+    stored = [
+        Benchmark(at, records.run.design, [], records) for at, records in slots.items() if records
+    ]
+    found = list(stored)
+    by_place = {benchmark.place: benchmark for benchmark in stored}
+    for (place, design), circuits in split_components(live).items():
+        if place in by_place:
+            candidates = [by_place[place], *stored]
+        else:  # records that are empty wait for the circuits of their own place
+            candidates = [] if place in slots else stored
         if alike := next((b for b in candidates if b.design == design), None):
-            alike.live.extend(part)
+            alike.live.extend(circuits)
+        elif place in by_place:
+            found.append(Benchmark(place, design, circuits, None))
         else:
-            by_place.setdefault(place, own := Benchmark(place, design, part, slots.get(place)))
-            found.append(own if by_place[place] is own else own._replace(records=None))
+            by_place[place] = Benchmark(place, design, circuits, slots.get(place))
+            found.append(by_place[place])
     return sorted(found, key=lambda benchmark: benchmark.place)
 
 
 def store_live_shots(about: dict[str, Any], live: Sequence[Datum]) -> None:
     """Add to a run's records the circuits that no analysis has put there yet."""
-    for benchmark in benchmarks_in(about, live) if live and any(_record_places(about, ())) else ():
+    if not (live and any(record_places(about))):
+        return
+    for benchmark in benchmarks_in(about, live):
         if (records := benchmark.records) is None:
             warnings.warn(
                 f"The added circuits on qubits {list(benchmark.design.qubits)} are of another "
                 "experiment, and are not saved with this run. analyze([a, b]) joins two runs.",
                 stacklevel=2,
             )
-        elif not set(map(execution_name, records.circuits)).issuperset(
-            map(execution_name, benchmark.live)
-        ):
+        elif not benchmark.is_stored:
             records.fill(Run(benchmark.circuits))
 
 
 def has_shots(about: dict[str, Any]) -> bool:
     """Tell whether a run's metadata hold any shots."""
-    return any(records for _, records in _record_places(about, ()))
+    return any(records for _, records in record_places(about))
 
 
-def _record_places(about: dict[str, Any], place: Place) -> Iterator[tuple[Place, ShotRecords]]:
+def record_places(about: dict[str, Any], place: Place = ()) -> Iterator[tuple[Place, ShotRecords]]:
+    """Yield the records in a run's metadata and in those of its components."""
     if isinstance(records := about.get(KEY), ShotRecords):
         yield place, records
     for index, component in enumerate(about.get("component_metadata", ())):
-        yield from _record_places(component, (*place, index))
+        yield from record_places(component, (*place, index))

@@ -1,23 +1,25 @@
-"""Putting the parts of a device's model together."""
+"""Putting a device's model together."""
 
 from __future__ import annotations
 
 import warnings
 from collections import defaultdict
 from collections.abc import Sequence
+from itertools import chain
 from typing import Any
 
 from qiskit.quantum_info import PauliLindbladMap
 from qiskit_experiments.framework import ExperimentData
 
+from ...fitted.cycle import FittedRun, with_calibrated_mcms
 from ...simulation import DeviceNoise
 from ...solution.assumptions import default_assumption
-from ...storage.fits import experiments_in
-from .gates import add_pulses_and_leaks, gate_noise
-from .gauges import move_to_physical
-from .mcms import add_markovianity_test, add_mcms, mcm_fields
-from .parts import McmEstimates, Numbers
-from .spam import add_spam, spam_fields
+from ...storage.fits import Fits
+from .estimates import Doubts, McmEstimates
+from .gates import gate_noise, pulses_and_leaks
+from .gauges import in_physical_gauge
+from .mcms import add_mcms, add_tested_qubit
+from .spam import SpamEstimates
 
 _MOST_WARNINGS = 4
 
@@ -41,53 +43,71 @@ def to_device_noise(data: ExperimentData | Sequence[ExperimentData]) -> DeviceNo
     >>> print(f"{noise.at('relaxation_after', 3):.2f} {noise.at('misread_1', 3):.2f}")
     0.02 0.05
     """
-    parts = experiments_in(data)
-    cycles = [part for part in parts if part.design.experiment != "markov"]
-    doubts: list[str] = []
-    numbers, spam = Numbers(), Numbers()
-    for part in cycles:
-        if part.assumption == "none":  # preparation and readout need a gauge that an MCM gives
-            part.assumption = default_assumption(part.design.protocol)
-        add_pulses_and_leaks(part, numbers, doubts.append)
-    if moved := move_to_physical(cycles):
-        doubts.append(
-            f"the assumption gives negative error rates on qubits {moved}, so their split is the "
-            "nearest one without any, and differs from the results"
-        )
-    by_instruction: dict[str, McmEstimates] = defaultdict(McmEstimates)
+    fits, doubts = Fits(data), Doubts()
+    cycles = with_calibrated_mcms(
+        [_with_a_gauge(fits.alone(e)) for e in fits.of_kind("clifford", "mcm")]
+    )
+    of_gates = pulses_and_leaks(cycles, doubts)
+    cycles = in_physical_gauge(cycles, doubts)
+    # A gate has the channel that was learned alone, if there is one, and else that in a layer.
+    cycles.sort(key=lambda fit: -fit.design.num_qubits)
     gates: dict[Any, Any] = {}
     layers = {}
-    # A gate has the channel that was learned alone, if there is one, and else that in a layer.
-    for part in sorted(cycles, key=lambda part: -part.design.num_qubits):
-        design = part.design
-        if design.gate is not None:
-            channels, generators = gate_noise(part, numbers, doubts.append)
+    by_instruction: dict[str, McmEstimates] = defaultdict(McmEstimates)
+    spam = SpamEstimates()
+    for fit in cycles:
+        if fit.design.gate is not None:
+            channels, generators = gate_noise(fit, of_gates, doubts)
             gates |= channels
             if generators:
-                lindblad = PauliLindbladMap.from_sparse_list(generators, 1 + max(design.qubits))
+                lindblad = PauliLindbladMap.from_sparse_list(generators, 1 + max(fit.design.qubits))
                 layers[tuple(sorted(pair for _, pair in channels))] = lindblad
-        if part.evidence.layers:
-            add_mcms(part, numbers, by_instruction[design.mcm_instruction], doubts.append)
-        add_spam(part, numbers, spam, doubts.append)
-    benchmarked = {
-        (part.design.mcm_instruction, q)
-        for part in cycles
-        for measured in part.evidence.layers
-        for q in part.benchmark.physical(measured)
-    }
-    for part in (part for part in parts if part not in cycles):
-        name = part.design.mcm_instruction
-        qubits = [
-            q for q in part.benchmark.physical(part.design.measured) if (name, q) not in benchmarked
-        ]
-        add_markovianity_test(part, qubits, by_instruction[name], doubts.append)
-    variants = {name: mcm_fields(found) for name, found in by_instruction.items()}
+        if fit.evidence.layers:
+            add_mcms(fit, of_gates, by_instruction[fit.design.mcm_instruction], doubts)
+        spam.add(fit, of_gates, doubts)
+    _add_tests(fits, cycles, by_instruction, doubts)
+    variants = {name: estimates.fields() for name, estimates in by_instruction.items()}
     plain = variants.pop("measure", None) or next(iter(variants.values()), {})
-    if doubts := list(dict.fromkeys(doubts)):
-        more = f"; and {len(doubts) - _MOST_WARNINGS} more" * (len(doubts) > _MOST_WARNINGS)
-        warnings.warn(f"In this model, {'; '.join(doubts[:_MOST_WARNINGS])}{more}.", stacklevel=2)
-    everyone = {q for part in cycles for q in part.design.qubits}
-    fields: dict[str, Any] = {**numbers.fields(), **spam_fields(spam, everyone), **plain}
+    _warn(doubts)
+    fields: dict[str, Any] = {**of_gates.fields(), **spam.fields(), **plain}
     return DeviceNoise(
         gate_errors=gates, layer_errors=list(layers.items()), by_instruction=variants, **fields
     )
+
+
+def _with_a_gauge(fit: FittedRun) -> FittedRun:
+    """Preparation and readout need a gauge, which a convention for the gate does not give."""
+    if fit.assumption.splits_by_convention:
+        return fit.assuming(default_assumption(fit.design))
+    return fit
+
+
+def _add_tests(
+    fits: Fits, cycles: Sequence[FittedRun], by_instruction: dict[str, McmEstimates], doubts: Doubts
+) -> None:
+    """Add what Markovianity tests say about the MCMs that no cycle benchmark has."""
+    benchmarked = {
+        (fit.design.mcm_instruction, qubit)
+        for fit in cycles
+        for qubit in fit.design.physical(chain(*fit.evidence.layers))
+    }
+    for experiment in fits.of_kind("markov"):
+        design = experiment.design
+        estimates = by_instruction[design.mcm_instruction]
+        if design.gate is not None:
+            doubts.append(
+                f"the Markovianity test on {list(design.qubits)} is left out, as it has a gate"
+            )
+            continue
+        for tested in fits.test(experiment).qubits:
+            if (design.mcm_instruction, tested.qubit) not in benchmarked:
+                add_tested_qubit(design, tested, estimates, doubts)
+
+
+def _warn(doubts: Doubts) -> None:
+    distinct = list(dict.fromkeys(doubts))
+    shown = distinct[:_MOST_WARNINGS]
+    if len(distinct) > len(shown):
+        shown.append(f"and {len(distinct) - len(shown)} more")
+    if shown:
+        warnings.warn(f"In this model, {'; '.join(shown)}.", stacklevel=3)

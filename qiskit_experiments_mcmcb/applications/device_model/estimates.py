@@ -1,46 +1,56 @@
-"""What the experiments say about a device, before their estimates are averaged."""
+"""What the experiments say about a device, and the means of their estimates."""
 
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Sequence
 from dataclasses import dataclass, field
 from statistics import fmean
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.optimize import nnls
 
 from ...design import paulis
-from ...design.models import Terms
-from ...linear.system import System
+from ...noise.channels import fidelity_of_pulses, of_rates
+from ...noise.mcm import NAMES
+from ...significance import WORTH_MODELLING
+
+#: What is bad in the model or left out of it, for one warning.
+Doubts = list[str]
+#: Errors on some physical qubits, by the measured qubit whose MCM brings them and those qubits.
+_OfMcm = tuple[int, tuple[int, ...]]
 
 
-class Numbers:
-    """Estimates of the fields that have a number for each qubit."""
+class QubitEstimates:
+    """Estimates of some probabilities of ``McmNoise``, for each physical qubit."""
 
     def __init__(self) -> None:
-        self._found: dict[str, dict[int, list[float]]] = defaultdict(lambda: defaultdict(list))
+        self._values: dict[str, dict[int, list[float]]] = {name: {} for name in NAMES}
 
     def add(self, qubit: int, **values: float) -> None:
-        """Add one experiment's estimates, of which NaN says nothing."""
+        """Add one experiment's estimates, of which NaN says nothing. An unknown name raises."""
         for name, value in values.items():
+            by_qubit = self._values[name]
             if np.isfinite(value):
-                self._found[name][qubit].append(float(value))
+                by_qubit.setdefault(qubit, []).append(float(value))
 
-    def mean(self, name: str, qubit: int, default: float = 0.0) -> float:
-        """Return the mean of one field's estimates."""
-        return fmean(self._found.get(name, {}).get(qubit) or [default])
+    def mean(self, name: str, qubit: int) -> float:
+        """Return the mean of one probability's estimates, or 0 without any."""
+        return fmean(self._values[name].get(qubit, [0.0]))
+
+    def layer_fidelity(self, qubit: int) -> float:
+        """Return the fidelity of a layer of one-qubit gates, which has two pulses."""
+        return fidelity_of_pulses(max(self.mean("one_qubit_error", qubit), 0), 2)
 
     def fields(self) -> dict[str, dict[int, float]]:
-        """Return the means, as probabilities."""
+        """Return the means, from 0 to 1, as fields of ``DeviceNoise``."""
         return {
-            name: {q: min(max(fmean(values), 0.0), 1.0) for q, values in sorted(own.items())}
-            for name, own in self._found.items()
+            name: {q: min(max(self.mean(name, q), 0.0), 1.0) for q in sorted(by_qubit)}
+            for name, by_qubit in self._values.items()
+            if by_qubit
         }
 
 
-class Beside(NamedTuple):
+class Waiting(NamedTuple):
     """A waiting qubit's Lindblad ``rates`` by Pauli, in an MCM of its neighbour if it is one."""
 
     rates: np.ndarray
@@ -48,45 +58,71 @@ class Beside(NamedTuple):
     neighbour: int | None
 
 
+def _lists() -> dict[Any, list[Any]]:
+    return defaultdict(list)
+
+
 @dataclass
 class McmEstimates:
-    """The estimates for one MCM instruction."""
+    """The estimates for one MCM instruction, with an entry in each list for each experiment."""
 
-    numbers: Numbers = field(default_factory=Numbers)
-    waiting: dict[int, list[Beside]] = field(default_factory=lambda: defaultdict(list))
-    #: The rates of errors on two qubits, by the measured qubit and those two.
-    joint: dict[tuple[int, tuple[int, ...]], list[np.ndarray]] = field(
-        default_factory=lambda: defaultdict(list)
-    )
-    #: The same after the projection.
-    joint_after: dict[tuple[int, tuple[int, ...]], list[np.ndarray]] = field(
-        default_factory=lambda: defaultdict(list)
-    )
-    joint_misreads: dict[tuple[int, int], list[float]] = field(
-        default_factory=lambda: defaultdict(list)
-    )
+    qubits: QubitEstimates = field(default_factory=QubitEstimates)
+    waiting: dict[int, list[Waiting]] = field(default_factory=_lists)
+    #: The rates of errors on two qubits, before the projection and after it.
+    joint_before: dict[_OfMcm, list[np.ndarray]] = field(default_factory=_lists)
+    joint_after: dict[_OfMcm, list[np.ndarray]] = field(default_factory=_lists)
+    joint_misreads: dict[tuple[int, int], list[float]] = field(default_factory=_lists)
     #: Each qubit's rates in the gate after its MCM, by Pauli.
-    excess: dict[int, list[np.ndarray]] = field(default_factory=lambda: defaultdict(list))
+    excess: dict[int, list[np.ndarray]] = field(default_factory=_lists)
+
+    def fields(self) -> dict[str, Any]:
+        """Return the means, as fields of ``DeviceNoise``."""
+        idle, before = {}, _means(self.joint_before)
+        for qubit, estimates in self.waiting.items():
+            usual, beside = _usual_and_beside_neighbours(estimates)
+            idle[qubit] = of_rates(usual)
+            before |= {(neighbour, (qubit,)): rates for neighbour, rates in beside.items()}
+        return {
+            **self.qubits.fields(),
+            "idle_errors": idle,
+            "mcm_errors": _by_measured_qubit(before),
+            "mcm_errors_after": _by_measured_qubit(_means(self.joint_after)),
+            "joint_misreads": {pair: fmean(values) for pair, values in self.joint_misreads.items()},
+            "excess_after_mcm": {q: of_rates(rates) for q, rates in _means(self.excess).items()},
+        }
 
 
-def logs_of(system: System, rows: Sequence[Terms]) -> tuple[np.ndarray, np.ndarray]:
-    """Return some values and their standard errors, with NaN where they are not determined."""
-    found = system.evaluate(rows)
-    values, errors = np.where(found.determined, [found.values, found.errors], np.nan)
-    return values, errors
+def _means(estimates: dict[Any, list[np.ndarray]]) -> dict[Any, np.ndarray]:
+    return {key: np.mean(rates, axis=0) for key, rates in estimates.items()}
 
 
-def fitted_rates(clashes: np.ndarray, logs: np.ndarray, errors: np.ndarray) -> np.ndarray:
-    """Return the rates r ≥ 0 that best solve log λ = −2 clashes @ r.
+def _usual_and_beside_neighbours(
+    estimates: list[Waiting],
+) -> tuple[np.ndarray, dict[int, np.ndarray]]:
+    """Return what a qubit suffers beside every MCM, and clearly more beside a neighbour's."""
+    rates = np.array([estimate.rates for estimate in estimates])
+    errors = np.array([estimate.error for estimate in estimates])
+    neighbours = np.array([estimate.neighbour for estimate in estimates])
+    higher = np.zeros(len(estimates), bool)
+    for values in (rates[:, paulis.X] + rates[:, paulis.Y], rates[:, paulis.Z]):  # flips, phases
+        higher |= values - np.fmin.reduce(values) > WORTH_MODELLING * errors
+    higher &= [neighbour is not None for neighbour in neighbours]
+    if higher.all():
+        higher[:] = False
+    known = np.ma.masked_invalid(rates)
+    usual = known[~higher].mean(axis=0).filled(0)
+    beside = {}
+    for neighbour in set(neighbours[higher].tolist()):
+        beside[neighbour] = np.maximum(
+            known[neighbours == neighbour].mean(axis=0) - usual, 0
+        ).filled(0)
+    return usual, beside
 
-    Generators that the fidelities cannot tell apart share their rate equally.
-    """
-    columns, which, copies = np.unique(clashes, axis=1, return_inverse=True, return_counts=True)
-    weights = 1 / np.maximum(errors, 1e-9)
-    rates = nnls(2 * columns * weights[:, None], -logs * weights, maxiter=100 * clashes.size)[0]
-    return (rates * columns.any(axis=0) / copies)[which.ravel()]
 
-
-def clashes_of(observed: Sequence[int], generators: Sequence[int]) -> np.ndarray:
-    """Return 1 where a Pauli anticommutes with a generator."""
-    return np.array([[paulis.anticommute(p, g) for g in generators] for p in observed], float)
+def _by_measured_qubit(rates: dict[_OfMcm, np.ndarray]) -> dict[int, Any]:
+    """Write Lindblad rates in the form of ``mcm_errors``."""
+    channels: dict[int, dict[tuple[int, ...], Any]] = defaultdict(dict)
+    for (measured, qubits), of_qubits in rates.items():
+        if channel := of_rates(of_qubits):
+            channels[measured][qubits] = channel
+    return dict(channels)

@@ -17,50 +17,64 @@ from scipy.optimize import lsq_linear
 
 from ...design import paulis
 from ...design.models import Channel
+from ...fitted.cycle import FittedRun
 from ...significance import SIGNIFICANT
-from ...storage.fits import Fitted
-from .parts import clashes_of, logs_of
+from .estimates import Doubts
+from .rates import clashes_of, logs_of, values_of
 from .spam import log_preparation
 
 #: A move of one standard error costs this much in χ, so that none is larger than it has to be.
 _RELUCTANCE = 0.1
 
 
-def move_to_physical(parts: Sequence[Fitted]) -> list[int]:
-    """Give each qubit the largest move that any experiment clearly needs; return those moved."""
-    anchored = [part for part in parts if part.design.has_twirled_mcms and part.anchors]
+def in_physical_gauge(fits: Sequence[FittedRun], doubts: Doubts) -> list[FittedRun]:
+    """Give each qubit the largest move that any experiment clearly needs."""
+
+    def can_move(fit: FittedRun) -> bool:
+        return fit.design.has_twirled_mcms and bool(fit.consistent.anchors)
+
     moves: dict[int, float] = {}
-    for part in anchored:
-        for place, move in _needed(part):
-            q = part.design.qubits[place]
-            moves[q] = max(moves.get(q, 0), move, key=abs)
-    for part in anchored:
-        if own := {place: moves[q] for place, q in enumerate(part.design.qubits) if q in moves}:
-            part.move_gauge(own)
-    return sorted(moves)
+    for fit in filter(can_move, fits):
+        for place, move in _needed(fit):
+            qubit = fit.design.qubits[place]
+            moves[qubit] = max(moves.get(qubit, 0), move, key=abs)
+    if moves:
+        doubts.append(
+            f"the assumption gives negative error rates on qubits {sorted(moves)}, so their split "
+            "is the nearest one without any, and differs from the results"
+        )
+    moved = []
+    for fit in fits:
+        by_place = {place: moves[q] for place, q in enumerate(fit.design.qubits) if q in moves}
+        moved.append(fit.with_gauge_moved(by_place) if can_move(fit) else fit)
+    return moved
 
 
-def _needed(part: Fitted) -> Iterator[tuple[int, float]]:
+def _needed(fit: FittedRun) -> Iterator[tuple[int, float]]:
     """Yield the moves, by place, without which a gate or a preparation is clearly unphysical."""
-    logs, _ = logs_of(part.solution.main, [{key: 1} for key in part.anchors])
-    posts = {key[2]: log for key, log in zip(part.anchors, logs, strict=True) if np.isfinite(log)}
+    anchors = fit.consistent.anchors
+    logs, _ = logs_of(fit.solution.main, anchors)
+    posts = {post.qubit: log for post, log in zip(anchors, logs, strict=True) if np.isfinite(log)}
     for place in posts:
-        preparation, error = log_preparation(part, place)
+        preparation, error = log_preparation(fit, place)
         if preparation > SIGNIFICANT * error + 1e-9:
             yield place, -preparation
-    for channel in part.design.model.channels if part.design.gate else ():
+    if fit.design.gate is None:
+        return
+    for channel in fit.design.model.channels:
         if free := {q: posts[q] for q in channel.qubits if q in posts}:
-            yield from _for_channel(part, channel, free)
+            yield from _for_channel(fit, channel, free)
 
 
 def _for_channel(
-    part: Fitted, channel: Channel, posts: dict[int, float]
+    fit: FittedRun, channel: Channel, posts: dict[int, float]
 ) -> Iterator[tuple[int, float]]:
     """Fit rates r ≥ 0 to a channel, with the gauge fixed and with it free up to post = 1."""
-    logs, errors = logs_of(part.solution.main, channel.terms[1:])
+    logs, errors = values_of(fit.solution.main, channel.terms[1:])
     if np.isnan(logs).any():
         return
-    betas, errors = range(1, len(channel.terms)), np.maximum(errors, 1e-7)
+    betas = range(1, len(channel.terms))
+    errors = np.maximum(errors, 1e-7)
     places = [channel.qubits.index(q) for q in posts]
     slopes = [
         [
@@ -69,9 +83,9 @@ def _for_channel(
         ]
         for b in betas
     ]
-    # The unknowns are in units of the typical error.
+    # The unknowns are the rates and then the moves, in units of the typical error.
     unit, count = np.median(errors), len(places)
-    matrix = np.c_[-2 * clashes_of(betas, betas), slopes] * (unit / errors)[:, None]
+    matrix = np.hstack([-2 * clashes_of(betas, betas), slopes]) * (unit / errors)[:, None]
     fixed = lsq_linear(matrix[:, :-count], logs / errors, (0, np.inf), method="bvls")
     if 2 * fixed.cost < SIGNIFICANT**2:
         return

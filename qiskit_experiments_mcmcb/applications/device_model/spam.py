@@ -2,71 +2,84 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections import defaultdict
+from statistics import fmean
+from typing import NamedTuple
 
 import numpy as np
 
 from ...design import paulis
-from ...storage.fits import Fitted
-from .gates import layer_fidelity
-from .parts import Numbers, logs_of
+from ...design.parameters import Kind, Parameter, each_alone
+from ...fitted.cycle import FittedRun
+from .estimates import Doubts, QubitEstimates
+from .rates import logs_of, values_of
 
 
-def add_spam(part: Fitted, numbers: Numbers, found: Numbers, warn: Callable[[str], None]) -> None:
-    """Add each qubit's estimates to ``found``, less the pulses' error that is in ``numbers``.
+class _Spam(NamedTuple):
+    """One experiment's estimates for one qubit, of which NaN says nothing."""
+
+    #: The log fidelity of preparation and last readout together, and of the preparation alone.
+    both: float
+    preparation: float
+    #: final_misread_1 − final_misread_0.
+    asymmetry: float
+
+
+class SpamEstimates:
+    """The estimates of all experiments.
 
     For a qubit that no twirled MCM measures, only the product of preparation and readout is known.
     It is all given to the readout, as is usual, unless another experiment can split it.
     """
-    for place, q in enumerate(part.design.qubits):
-        both = {(kind, paulis.pattern([place])): 1.0 for kind in ("preparation", "readout")}
-        (product,), _ = logs_of(part.anchored, [both])
-        if np.isnan(product):
-            warn(f"the preparation and last readout of qubit {q} could not be measured")
-        product = min(product - np.log(layer_fidelity(numbers, q)), 0)
-        preparation, _ = log_preparation(part, place)
-        found.add(q, spam=product, preparation=np.clip(preparation, product, 0))
-        found.add(q, final_gap=_final_gap(part, place))
+
+    def __init__(self) -> None:
+        self._by_qubit: dict[int, list[_Spam]] = defaultdict(list)
+
+    def add(self, fit: FittedRun, of_gates: QubitEstimates, doubts: Doubts) -> None:
+        """Add an experiment's, less the pulses' error."""
+        for place, qubit in enumerate(fit.design.qubits):
+            alone = paulis.pattern([place])
+            (both,), _ = values_of(fit.consistent.anchored, [fit.design.spam_terms(alone, alone)])
+            if np.isnan(both):
+                doubts.append(
+                    f"the preparation and last readout of qubit {qubit} could not be measured"
+                )
+            both = min(both - np.log(of_gates.layer_fidelity(qubit)), 0)
+            preparation, _ = log_preparation(fit, place)
+            asymmetry = fit.final_misread_asymmetries[place]
+            self._by_qubit[qubit].append(_Spam(both, np.clip(preparation, both, 0), asymmetry))
+
+    def fields(self) -> dict[str, dict[int, float]]:
+        """Return the fields of ``DeviceNoise``, from the mean logarithms."""
+        found = QubitEstimates()
+        for qubit, estimates in self._by_qubit.items():
+            mean = _Spam(*map(_mean_of_known, zip(*estimates, strict=True)))
+            preparation = max(mean.preparation, mean.both)
+            wrong = -np.expm1(mean.both - preparation)  # 1 − the contrast
+            asymmetry = np.clip(mean.asymmetry, -wrong, wrong)
+            found.add(
+                qubit,
+                preparation_error=-np.expm1(preparation) / 2,
+                final_misread_0=(wrong - asymmetry) / 2,
+                final_misread_1=(wrong + asymmetry) / 2,
+            )
+        return found.fields()
 
 
-def log_preparation(part: Fitted, place: int) -> tuple[float, float]:
-    """Return the logarithm of a qubit's fidelity of preparation and its error, or NaN."""
-    row = [{("preparation", paulis.pattern([place])): 1.0}]
-    (value,), (error,) = logs_of(part.anchored, row)
-    if part.anchors:
-        posts, _ = logs_of(part.solution.main, [{key: 1} for key in part.anchors])
-        value -= (part.anchored.bias(row, part.anchors) @ np.nan_to_num(posts)).item()
-    return value, error
+def _mean_of_known(values: tuple[float, ...]) -> float:
+    return fmean([value for value in values if np.isfinite(value)] or [0.0])
 
 
-def _final_gap(part: Fitted, place: int) -> float:
-    """Return final_misread_1 − final_misread_0, from the shallowest circuits.
+def log_preparation(fit: FittedRun, place: int) -> tuple[float, float]:
+    """Return the logarithm of a qubit's fidelity of preparation and its error, or NaN.
 
-    The twirl inverts the last readout of half the circuits. Whatever the qubit holds cancels from
-    the mean of the two halves' physical readings (±1), and leaves this difference.
+    It is solved with the anchors at 0, and then moved by the values that the assumption gives them.
     """
-    gaps, weights = [], []
-    for setting in part.run.settings:
-        record = part.run.shots(setting)[0]
-        inverted = record.final_twirl[place] == 1
-        if inverted.all() or not inverted.any():
-            continue
-        totals = record.totals(1.0 - 2 * record.final[place])
-        shots = np.array([record.shots[half].sum() for half in (~inverted, inverted)])
-        means = np.array([totals[half].sum() for half in (~inverted, inverted)]) / shots
-        gaps.append((means[0] - means[1]) / 2)
-        weights.append(1 / np.sum((1 - means**2 + 2 / shots) / shots))
-    return float(np.average(gaps, weights=weights)) if gaps else np.nan
-
-
-def spam_fields(numbers: Numbers, qubits: set[int]) -> dict[str, dict[int, float]]:
-    """Return the fields of preparation and last readout, from the mean logarithms."""
-    found = Numbers()
-    for q in qubits:
-        product = numbers.mean("spam", q)
-        preparation = max(numbers.mean("preparation", q), product)
-        wrong = -np.expm1(product - preparation)
-        gap = np.clip(numbers.mean("final_gap", q), -wrong, wrong)
-        found.add(q, preparation_error=-np.expm1(preparation) / 2)
-        found.add(q, final_misread_0=(wrong - gap) / 2, final_misread_1=(wrong + gap) / 2)
-    return found.fields()
+    consistent = fit.consistent
+    preparation = [Parameter(Kind.PREPARATION, pauli=paulis.pattern([place]))]
+    (value,), (error,) = logs_of(consistent.anchored, preparation)
+    if consistent.anchors:
+        posts, _ = logs_of(fit.solution.main, consistent.anchors)
+        slopes = consistent.anchored.bias(each_alone(preparation), consistent.anchors)
+        value -= (slopes @ np.nan_to_num(posts)).item()
+    return value, error
