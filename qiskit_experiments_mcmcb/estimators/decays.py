@@ -108,7 +108,11 @@ class DecayEstimator(Estimator):
         return sources
 
     def information(self, noise: ExpectedNoise, depths: np.ndarray) -> list[DecayInformation]:
-        """Return the information in the decays, from windows if :meth:`fit` will cut them."""
+        """Return the information in the decays, from windows if :meth:`fit` will cut them.
+
+        Decays with an MCM are taken to be independent. They share their misreads, which cancel in a
+        ratio, so an unlearnable fidelity's error can come out at half of what is foreseen.
+        """
         if not self.paths:
             return []
         losses = np.array([noise.path_loss(self.design, self.setting, p) for p in self.paths])

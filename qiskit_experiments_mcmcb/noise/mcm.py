@@ -49,7 +49,8 @@ class Probabilities(Generic[T]):
     leakage_from_1: T | float = 0.0
     #: Leaking in a two-qubit gate; that loses each Pauli on the qubit before or after it.
     leakage_per_gate: T | float = 0.0
-    #: Leaking there too, while the partner flips, as in a CZ's 11 → 20.
+    #: Leaking there too, while the partner flips, as in a CZ's 11 → 20. Such a leak lasts until
+    #: the next measurement only with the chance ``leakage_stay``.
     leak_with_flip: T | float = 0.0
     #: Still being leaked at the next measurement.
     leakage_stay: T | float = 0.0

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from ..circuits.native import standard_gate
@@ -59,7 +59,8 @@ class EventNoise:
         noise = self._of_instruction(event.name)
         if event.kind == "gate":
             halves = [self._half_of_excess(*read) for read in event.after_mcms]
-            return Around(Side(halves), Side([noise.of_gate(event.name, event.qubits), *halves]))
+            after = [noise.of_gate(event.name, event.qubits), *halves, *self._brief_leaks(event)]
+            return Around(Side(halves), Side(after))
         if event.kind == "idle":
             return Around(after=Side([((q,), noise.idle_errors.get(q, {})) for q in event.qubits]))
         if event.kind == "layer":
@@ -83,22 +84,21 @@ class EventNoise:
         return Projection.of_last_readout(noise, index)
 
     def gate_leaks(self, gate: Event) -> list[tuple[int, PauliChannel]]:
-        """List the qubits that can leak in a gate, each with the errors that then follow it."""
-        found: list[tuple[int, PauliChannel]] = []
+        """List the qubits that a gate can leave leaked until they are read, with its errors."""
+        found = []
         for place, qubit in enumerate(gate.qubits):
             noise = self.of_qubit(qubit)
-            if not (noise.leakage_per_gate or noise.leak_with_flip):
-                continue
-            alone, with_flip = _errors_of_a_leak(gate.name, place)
-            channel: dict[str, float] = defaultdict(float)
-            for errors, chance in (
-                (alone, noise.leakage_per_gate),
-                (with_flip, noise.leak_with_flip),
-            ):
-                for error in errors if chance else ():
-                    channel[paulis.to_label(error, 2)] += chance / len(errors)
-            found.append((qubit, channel))
+            lasting = noise.leak_with_flip * noise.leakage_stay
+            if channel := _leak_channel(gate.name, place, noise.leakage_per_gate, lasting):
+                found.append((qubit, channel))
         return found
+
+    def _brief_leaks(self, gate: Event) -> Iterator[Placed]:
+        """Yield the errors of the leaks with a flip that end before any reading can show them."""
+        for place, qubit in enumerate(gate.qubits):
+            noise = self.of_qubit(qubit)
+            if brief := noise.leak_with_flip * (1 - noise.leakage_stay):
+                yield gate.qubits, _leak_channel(gate.name, place, 0.0, brief)
 
     def _half_of_excess(self, qubit: int, instruction: str, waited: float) -> Placed:
         """Return half of what is left of an MCM's excess, exp(−t/τ), after a wait of t."""
@@ -118,15 +118,22 @@ class EventNoise:
         ]
 
 
-def _errors_of_a_leak(gate_name: str, place: int) -> tuple[list[int], list[int]]:
-    """List the equally likely errors after a gate whose qubit leaks, and if its partner flips too.
+def _leak_channel(gate_name: str, place: int, alone: float, with_flip: float) -> PauliChannel:
+    """Return the errors after a gate, given its qubit's chances to leak alone and with a flip.
 
     A leak loses each Pauli that is on its qubit before the gate or after it. So does a random Pauli
     on that qubit on each side, which is P·GQG† after the gate; that may be the identity. A CZ then
     spares only Z on the partner, and the remaining errors are those that flip it.
     """
+    if not (alone or with_flip):
+        return {}
     gate = CliffordGate.parse(standard_gate(gate_name))
     letters = [paulis.single(letter, place) for letter in range(4)]
-    alone = sorted({after ^ gate.forward(before) for after in letters for before in letters})
-    others = [error for error in range(16) if error not in alone]
-    return alone, others or alone
+    sparing = sorted({after ^ gate.forward(before) for after in letters for before in letters})
+    flipping = [error for error in range(16) if error not in sparing] or sparing
+    channel: dict[str, float] = defaultdict(float)
+    for errors, chance in ((sparing, alone), (flipping, with_flip)):
+        if chance:
+            for error in errors:
+                channel[paulis.to_label(error, 2)] += chance / len(errors)
+    return channel

@@ -10,6 +10,7 @@ from qiskit_experiments_mcmcb import num_gauge_parameters
 from qiskit_experiments_mcmcb.design import paulis
 from qiskit_experiments_mcmcb.design.design import Design
 from qiskit_experiments_mcmcb.design.gate import CliffordGate
+from qiskit_experiments_mcmcb.design.protocols import PROTOCOLS
 from qiskit_experiments_mcmcb.design.symmetry import is_native, splits
 from test.physical import composite
 from test.truth import dense_fidelities, labels
@@ -32,7 +33,9 @@ def test_any_one_qubit_gates_around_a_symmetric_gate_leave_its_ratios_0(seed):
     truth = dense_fidelities(circuit, {(native.name, (0, 1)): channel}, PULSE_ERROR)
     logs = {("gate", paulis.from_label(label)): np.log(x) for label, x in truth.items()}
     logs |= {("layer", q): 2 * np.log(1 - 4 / 3 * PULSE_ERROR) for q in (0, 1)}
-    design = Design("clifford", (0, 1), CliffordGate.parse(circuit), protocol="monitored")
+    design = Design(
+        "clifford", (0, 1), CliffordGate.parse(circuit), protocol=PROTOCOLS["monitored"]
+    )
     assert is_native(design.gate) and len(splits(design)) == 2
     for split in splits(design):
         terms = split.asymmetry(design)
@@ -43,5 +46,5 @@ def test_any_one_qubit_gates_around_a_symmetric_gate_leave_its_ratios_0(seed):
 
 @pytest.mark.parametrize("gate", [SwapGate(), iSwapGate(), composite()], ids=lambda g: g.name)
 def test_a_composite_gate_has_a_ratio_for_each_gauge(gate):
-    design = Design("clifford", (0, 1), CliffordGate.parse(gate), protocol="monitored")
+    design = Design("clifford", (0, 1), CliffordGate.parse(gate), protocol=PROTOCOLS["monitored"])
     assert not is_native(design.gate) and len(splits(design)) == num_gauge_parameters(gate)

@@ -19,8 +19,7 @@ from qiskit_experiments_mcmcb import (
     SQLiteExperimentService,
     analyze,
 )
-from qiskit_experiments_mcmcb.estimators import exponentials
-from qiskit_experiments_mcmcb.experiments import cycle_analysis
+from qiskit_experiments_mcmcb.estimators import exponentials, gathering
 from test.helpers import (
     CX_TRUTH,
     Z_PAIR,
@@ -125,7 +124,7 @@ def test_a_wild_start_gives_the_truth_or_a_bad_result(run, rate):
 def test_the_batched_fit_agrees_with_lmfit(seed, monkeypatch):
     run = collect_cx(noise(), seed=seed, depths=[1, 2, 7, 16, 31])
     one_by_one = analyze(run, plot=False).artifacts("fit_summary").data
-    monkeypatch.setattr(cycle_analysis, "_MAX_LMFIT_DECAYS", 0)
+    monkeypatch.setattr(gathering, "_MAX_LMFIT_DECAYS", 0)
     batched = analyze(run, plot=False).artifacts("fit_summary").data
     assert (one_by_one.method, batched.method) == ("lmfit", "batched Gauss-Newton")
     assert batched.var_names == one_by_one.var_names and "odd" in batched.var_names[-1]
@@ -143,7 +142,7 @@ def test_a_batched_fit_that_stops_early_is_bad(run, monkeypatch):
         return exponentials.replace(line, log_rates=line.log_rates - 0.002)
 
     monkeypatch.setattr("qiskit_experiments_mcmcb.estimators.decays.first_guess", far_off)
-    monkeypatch.setattr(cycle_analysis, "_MAX_LMFIT_DECAYS", 0)
+    monkeypatch.setattr(gathering, "_MAX_LMFIT_DECAYS", 0)
     assert_close(fitted(run)[0].value, RATE, 5e-4)
     monkeypatch.setattr(exponentials, "_MAX_STEPS", 0)
     row, summary, _ = fitted(run)

@@ -3,7 +3,9 @@
 import numpy as np
 import pytest
 
-from qiskit_experiments_mcmcb.markov.models import GateCycle, LoneQubit
+from qiskit_experiments_mcmcb.markov.gate_cycle import GateCycle
+from qiskit_experiments_mcmcb.markov.lone_qubit import LoneQubit
+from qiskit_experiments_mcmcb.markov.parameters import ChainParameter
 
 CX = {"qubits": (0, 1), "num_measured": 1, "images": (0, 1, 3, 2)}
 
@@ -30,7 +32,8 @@ def test_any_positive_parameters_make_a_valid_chain_and_each_acts(model):
 
 
 def test_a_leaked_control_ignores_the_twirl_and_scrambles_its_target():
-    transitions = GateCycle(**CX, levels=(3, 2)).chain({}).transitions
+    for_ever = {ChainParameter("leakage_stay"): 1.0}
+    transitions = GateCycle(**CX, levels=(3, 2)).chain(for_ever).transitions
     # States count control + 3 × target. Kinds 2 to 5 lead from one twirl to the next.
     assert transitions[2:6, :, 2] == pytest.approx(np.tile([0, 0, 0.5, 0, 0, 0.5], (4, 1)))
     assert transitions[2:6, :, 1].argmax(axis=1).tolist() == [4, 3, 0, 1]

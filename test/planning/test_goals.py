@@ -14,6 +14,7 @@ from qiskit_experiments_mcmcb import (
     device_survey,
 )
 from test.helpers import analysed, assert_recovered, calibrated, qubits_of, rows
+from test.physical import PHYSICAL
 from test.transmons import REFERENCE, Circuits, Transmons
 from test.truth import labels
 
@@ -25,19 +26,24 @@ def cz(protocol="monitored", device=REFERENCE, **arguments):
 
 
 @pytest.mark.parametrize(
-    ("protocol", "precision", "seconds"),
-    [("monitored", 1e-4, 95), ("mcm", 1.5e-4, 95), ("standard", 1.5e-4, 25)],
+    ("protocol", "device", "precision", "seconds"),
+    [
+        ("monitored", REFERENCE, 1e-4, 95),
+        ("mcm", PHYSICAL, 2e-4, 95),
+        ("standard", REFERENCE, 1.5e-4, 25),
+    ],
 )
-def test_a_planned_precision_is_reached(protocol, precision, seconds):
-    experiment = cz(protocol, precision=precision)
+def test_a_planned_precision_is_reached(protocol, device, precision, seconds):
+    """The second has noisy pulses: if no 0 ever flips, its chains' errors hang on a few shots."""
+    experiment = cz(protocol, device, precision=precision)
     plan = experiment.plan()
     assert plan.qpu_seconds < seconds and not plan.notes
     assert 0.7 * precision < plan.expected_errors.max() <= precision
-    table = rows(analysed(Circuits(experiment.circuits()).run([REFERENCE], 100, 1)))
+    table = rows(analysed(Circuits(experiment.circuits()).run([device], 100, 1)))
     ratios = [table.value[label].s / error for label, error in plan.expected_errors.items()]
     assert min(ratios) > 0.7 and max(ratios) < 1.3
     measured = table[~table.convention.astype(bool)]
-    assert_recovered(measured, REFERENCE.fidelities, precision)
+    assert_recovered(measured, device.fidelities, precision)
 
 
 @pytest.mark.parametrize("protocol", ["monitored", "mcm", "standard"])
