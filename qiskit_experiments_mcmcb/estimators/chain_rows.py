@@ -51,6 +51,14 @@ def leak_terms(setting: Setting, qubit: int) -> list[Terms]:
     return [{leak: 1, **gate} for leak in mcm_leaks(setting.measured, qubit)]
 
 
+def leak_chances(noise: McmNoise) -> list[Any]:
+    """Return the chances that :func:`leak_terms` are of, whether the partner flips or not."""
+    return [
+        noise.leakage_from_0 + noise.leak_with_flip,
+        noise.leakage_from_1 + noise.leak_with_flip,
+    ]
+
+
 def chain_rows(
     design: Design, region: Region, model: GateCycle, noise: ChainNoise
 ) -> list[ChainRow]:
@@ -124,9 +132,8 @@ def _qubit_rows(
     ):
         yield row({Parameter(QUBIT_ROWS[role], setting.measured, qubit): 1}, factor, role, what)
     if leaks:
-        from_0, from_1 = leak_terms(setting, qubit)
-        yield row(from_0, 1 - noise.leakage_from_0 - noise.leak_with_flip, Role.LEAK, "leakage")
-        yield row(from_1, 1 - noise.leakage_from_1 - noise.leak_with_flip, Role.LEAK, "leakage")
+        for terms, chance in zip(leak_terms(setting, qubit), leak_chances(noise), strict=True):
+            yield row(terms, 1 - chance, Role.LEAK, "leakage")
         kind = Kind.RETURN_WITH_GATE if setting.turns else Kind.RETURN
         returns: Terms = {Parameter(kind, setting.measured, qubit): 1}
         yield row(returns, 1 - noise.leakage_stay, Role.DESCRIPTION, "leakage")

@@ -15,6 +15,7 @@ from ..markov.memory import Surprises
 from ..noise.mcm import McmNoise
 from ..records import Record
 from ..significance import FALSE_ALARM, threshold
+from .chain_rows import leak_chances
 from .chains import ChainFit
 from .windows import window_lengths
 
@@ -80,7 +81,7 @@ def _allowance(qubits: Iterable[McmNoise]) -> float:
     for qubit in qubits:
         relaxation = abs(qubit.net_relaxation_after) + abs(qubit.net_relaxation_before)
         total += relaxation * (relaxation + abs(qubit.misread_asymmetry))
-        total += (qubit.leakage_from_0 + qubit.leakage_from_1) / 2 + qubit.leak_with_flip
+        total += sum(leak_chances(qubit)) / 2
     return total
 
 

@@ -1,1 +1,1 @@
-"""The Qiskit Experiments classes, which join design, circuits and inference."""
+"""The Qiskit Experiments classes, which adapt the pipeline to that framework."""

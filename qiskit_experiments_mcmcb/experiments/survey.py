@@ -68,7 +68,7 @@ class DeviceSurvey(SubmittingExperiment, CompositeExperiment):
     def set_experiment_options(self, **fields: Any) -> None:
         """Set ``max_circuits`` for the survey, or any other option for all its components."""
         shared = {name: value for name, value in fields.items() if name != "max_circuits"}
-        for experiment in self._experiments if shared else ():
+        for experiment in self._experiments:
             experiment.set_experiment_options(**shared)
         of_survey = {name: x for name, x in fields.items() if name in self.experiment_options}
         super().set_experiment_options(**of_survey)

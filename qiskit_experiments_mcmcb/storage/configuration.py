@@ -46,7 +46,9 @@ def store(db: sqlite3.Connection, data: ExperimentData) -> None:
 
 def restore(db: sqlite3.Connection, data: ExperimentData) -> None:
     """Give a loaded run its experiment, with the analysis options that were last named."""
-    for content in _stored(db, data.experiment_id) if data.experiment is None else ():
+    if data.experiment is not None:
+        return
+    for content in _stored(db, data.experiment_id):
         try:
             if (stored := json.loads(content))["version"] != _VERSION:
                 raise ValueError(f"Version {stored['version']!r} needs a later release.")
