@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import math
 from abc import abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -23,6 +23,7 @@ from ..design.gate import CliffordGate
 from ..design.settings import Setting
 from ..planning.calibration import TypicalDevice
 from ..planning.goals import Allocation
+from ..planning.ladders import Ladders
 from ..planning.outlook import settings_table
 from ..storage import records
 from .analysis import named_options
@@ -179,24 +180,25 @@ class RepeatedCycleExperiment(SubmittingExperiment):
             device.require(name, range(self.num_qubits))
         return self._design(device)
 
-    def _schedule(self, depths: Mapping[bool, Sequence[int]] | None = None) -> list[Scheduled]:
+    def _schedule(self, ladders: Ladders | None = None) -> list[Scheduled]:
         """Return the settings with their twirls, for a run that is not planned.
 
-        A survey gives the ``depths``, by whether a setting is one without MCMs.
+        A survey gives the ``ladders``.
         """
         design = self._checked_design()
         settings = self._settings(design)
-        # Circuits without an MCM keep their signal for longer, so a single gate's go deeper.
-        apart = design.model_name != "sparse"
-        kinds: dict[bool, list[Setting]] = {}
-        for setting in settings:
-            kinds.setdefault(apart and not setting.measured, []).append(setting)
-        ladders = depths or {key: self._depths(design, kinds[key]) for key in kinds}
+        ladders = ladders or self._ladders(design, settings)
         twirls = self.experiment_options.num_samples
-        return [
-            Scheduled(s, dict.fromkeys(s.depths(ladders[apart and not s.measured]), twirls))
-            for s in settings
-        ]
+        return [Scheduled(s, dict.fromkeys(ladders.of(s), twirls)) for s in settings]
+
+    def _ladders(self, design: Design, settings: list[Setting]) -> Ladders:
+        """Circuits without an MCM keep their signal for longer, so a single gate's go deeper."""
+        with_mcms = [setting for setting in settings if setting.measured]
+        without_mcms = [setting for setting in settings if not setting.measured]
+        if design.model_name == "sparse" or not (with_mcms and without_mcms):
+            depths = self._depths(design, settings)
+            return Ladders(depths, depths)
+        return Ladders(self._depths(design, with_mcms), self._depths(design, without_mcms))
 
     def _circuit_set(
         self, layout: Sequence[int] | None, schedule: list[Scheduled], number: int = 0

@@ -88,7 +88,7 @@ class CycleBenchmark(RepeatedCycleExperiment):
 
     @property
     def _estimator(self) -> str:
-        return named_options(self.analysis).get("estimator", DEFAULT_ESTIMATOR)
+        return getattr(self.analysis, "options", {}).get("estimator", DEFAULT_ESTIMATOR)
 
     def _loss(self, design: Design, settings: list[Setting]) -> float:
         """Return the loss of a typical block of qubits in its noisiest cycle."""

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import statistics
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from functools import partial
@@ -19,7 +18,7 @@ from ..design.planner import with_pairs
 from ..planning.couplers import choose_couplers
 from ..planning.goals import Allocation, Goal, allocate
 from ..planning.groups import Group
-from ..planning.ladders import default_depths, with_shallow_depths
+from ..planning.ladders import Ladders, ladders_of_groups
 from ..planning.outlook import Outlook, settings_table
 from .cycle_benchmarks import CliffordMCMCycleBenchmark
 from .submission import SubmittingExperiment
@@ -118,35 +117,24 @@ class DeviceSurvey(SubmittingExperiment, CompositeExperiment):
             for group, schedule in zip(self.groups, planned.schedules, strict=True):
                 schedules |= dict.fromkeys(group, schedule)
         else:
-            for group, (depths, noisy) in zip(self.groups, self._group_depths(), strict=True):
+            for group, (ladders, noisy) in zip(self.groups, self._group_ladders(), strict=True):
                 for index in group:
-                    plain = self._experiments[index]._schedule(depths)
+                    plain = self._experiments[index]._schedule(ladders)
                     schedules[index] = _with_alternating_paulis(plain) if noisy else plain
         sets = [e._circuit_set(layout, schedules[k], k) for k, e in enumerate(self._experiments)]
         return ParallelSets(sets, self.groups, self.experiment_type)
 
-    def _group_depths(self) -> list[tuple[dict[bool, Sequence[int]], bool]]:
-        """Return each group's depths, by whether a setting is one without MCMs.
-
-        They are the median pair's, with shallower ones where a noisy pair needs them. The flag
-        tells whether it is a gate that needs them.
-        """
+    def _group_ladders(self) -> list[tuple[Ladders, bool]]:
+        """Return what ``ladders_of_groups`` does, unless the depths are named."""
         if depths := self._experiments[0].experiment_options.depths:
-            return [(dict.fromkeys((False, True), depths), False)] * len(self.groups)
-        of_cycle, of_gate = [], []
+            return [(Ladders(depths, depths), False)] * len(self.groups)
+        of_cycles, of_gates = [], []
         for experiment in self._experiments:
-            settings = experiment._settings(design := experiment._design(experiment._device()))
-            of_cycle.append(experiment._loss(design, settings))
-            of_gate.append(experiment._loss(design, [replace(settings[0], measured=())]))
-        depths = default_depths(statistics.median(of_cycle))
-        found: list[dict[bool, Sequence[int]]] = [
-            {
-                False: with_shallow_depths(depths, max(of_cycle[k] for k in group), step=1),
-                True: with_shallow_depths(depths, max(of_gate[k] for k in group), step=2),
-            }
-            for group in self.groups
-        ]
-        return [(ladders, ladders[True] != depths) for ladders in found]
+            design = experiment._design(experiment._device())
+            settings = experiment._settings(design)
+            of_cycles.append(experiment._loss(design, settings))
+            of_gates.append(experiment._loss(design, [replace(settings[0], measured=())]))
+        return ladders_of_groups(of_cycles, of_gates, self.groups)
 
     def _outlook(self, circuits: ParallelSets, planned: Allocation | None) -> Outlook | None:
         kinds = {

@@ -3,6 +3,9 @@
 from __future__ import annotations
 
 import math
+import statistics
+from collections.abc import Sequence
+from typing import NamedTuple
 
 from ..circuits.native import compile_gate
 from ..design.design import Design
@@ -16,6 +19,17 @@ _LADDERS = (
     (2, 8, 20, 40, 64),
     (2, 12, 40, 80, 128),
 )
+
+
+class Ladders(NamedTuple):
+    """The depths of an experiment's settings."""
+
+    with_mcms: Sequence[int]
+    without_mcms: Sequence[int]
+
+    def of(self, setting: Setting) -> list[int]:
+        """Return those of one setting, in whole periods."""
+        return setting.depths(self.with_mcms if setting.measured else self.without_mcms)
 
 
 def cycle_losses(
@@ -64,7 +78,25 @@ def default_depths(loss: float) -> tuple[int, ...]:
     return min(_LADDERS, key=lambda ladder: abs(math.log(ladder[-1] * max(loss, 1e-6))))
 
 
-def with_shallow_depths(depths: tuple[int, ...], loss: float, step: int) -> tuple[int, ...]:
+def ladders_of_groups(
+    of_cycles: Sequence[float], of_gates: Sequence[float], groups: Sequence[Sequence[int]]
+) -> list[tuple[Ladders, bool]]:
+    """Return the depths of each group of a survey, given each pair's loss with MCMs and without.
+
+    They are the median pair's, with shallower ones where a noisy pair needs them. The flag tells
+    whether it is a gate that needs them.
+    """
+    depths, found = default_depths(statistics.median(of_cycles)), []
+    for group in groups:
+        ladders = Ladders(
+            with_mcms=_with_shallow_depths(depths, max(of_cycles[k] for k in group), step=1),
+            without_mcms=_with_shallow_depths(depths, max(of_gates[k] for k in group), step=2),
+        )
+        found.append((ladders, ladders.without_mcms != depths))
+    return found
+
+
+def _with_shallow_depths(depths: tuple[int, ...], loss: float, step: int) -> tuple[int, ...]:
     """Add depths around 1/``loss``, in multiples of ``step``, if the second is beyond that."""
     if depths[1] * loss < 1.25:
         return depths
