@@ -133,10 +133,11 @@ def assert_read_exactly(records, circuits):
 
 
 def _assert_design(design, fields):
-    for name in ("experiment", "protocol", "model_name", "twirled", "angle"):
+    for name in ("experiment", "model_name", "twirled", "angle"):
         assert getattr(design, name) == fields[name], name
     for name in ("qubits", "measured", "edges"):
         assert np.array_equal(getattr(design, name), fields[name]), name
+    assert design.protocol.name == fields["protocol"]
     assert design.settling_time == fields.get("settling_time", 0)
     assert (design.gate and design.gate.name) == (fields["gate"] and fields["gate"]["name"])
 

@@ -34,7 +34,7 @@ class Pooled:
         """Its circuits from all the runs."""
         return [circuit for benchmark in self.benchmarks for circuit in benchmark.circuits]
 
-    @cached_property
+    @property
     def _records(self) -> ShotRecords | None:
         """The records of one run, if they hold just these circuits."""
         benchmark, *others = self.benchmarks
@@ -45,23 +45,26 @@ class Pooled:
     @cached_property
     def run(self) -> Run:
         """Its records."""
-        return self._records.run if self._records else Run(self.circuits)
+        return records.run if (records := self._records) else Run(self.circuits)
 
     @property
     def settings(self) -> list[Setting]:
         """Its settings, which takes no pass over the shots."""
-        circuits = self._records.circuits if self._records else self.circuits
+        circuits = records.circuits if (records := self._records) else self.circuits
         return list(map(Setting.decode, sorted({c["metadata"]["setting"] for c in circuits})))
 
     @property
     def kept_fits(self) -> Sequence[FittedRun | FittedTest]:
         """The fits that have been made of its shots."""
-        return self._records.fits if self._records else ()
+        return records.fits if (records := self._records) else ()
 
     def keep(self, fit: FittedRun | FittedTest) -> None:
-        """Add a fit to those, if the shots are one run's."""
-        if self._records:
-            self._records.fits += (fit,)
+        """Add a fit to those, if the shots are one run's. Records that are empty get the shots."""
+        benchmark, *others = self.benchmarks
+        if not others and benchmark.records is not None and not benchmark.records:
+            benchmark.records.fill(fit.run)
+        if records := self._records:
+            records.fits += (fit,)
 
 
 def runs_of(source: Any) -> list[ExperimentData]:

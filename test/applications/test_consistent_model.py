@@ -20,7 +20,8 @@ def untrusted():
         flip_after=0.005,
         **dict.fromkeys(("misread_0", "misread_1", "final_misread_0", "final_misread_1"), 0.01),
     )
-    return collect_cx(device, 20_000, {"calibrate_all_bases": True})
+    run = collect_cx(device, 20_000, {"calibrate_all_bases": True})
+    return analyze(run, assumption="none", plot=False)
 
 
 def test_the_consistent_model_predicts_unseen_circuits(untrusted):
@@ -40,7 +41,7 @@ def test_odd_depths_defeat_the_symmetric_split_but_not_the_consistent_model(untr
     assert_close(ConsistentNoiseModel(untrusted).predict(circuit, "ZI"), truth, 0.001)
     # Even with the true preparation and readout, which its user could not know, the split fails.
     spam = dense_expectation(circuit, "ZI", [], {"XX": 0}, **RATES)
-    split = spam * rows(analyze(untrusted, assumption="none", plot=False)).value["ZI"] ** depth
+    split = spam * rows(untrusted).value["ZI"] ** depth
     assert abs(split.n - truth) > 4 * split.s
 
 

@@ -10,6 +10,7 @@ from qiskit_experiments_mcmcb import num_gauge_parameters
 from qiskit_experiments_mcmcb.design import paulis
 from qiskit_experiments_mcmcb.design.design import Design
 from qiskit_experiments_mcmcb.design.gate import CliffordGate
+from qiskit_experiments_mcmcb.design.parameters import Kind, Parameter
 from qiskit_experiments_mcmcb.design.protocols import PROTOCOLS
 from qiskit_experiments_mcmcb.design.symmetry import is_native, splits
 from test.physical import composite
@@ -31,8 +32,11 @@ def test_any_one_qubit_gates_around_a_symmetric_gate_leave_its_ratios_0(seed):
     circuit.append(native, [0, 1])
     circuit.compose(after.to_circuit(), inplace=True)
     truth = dense_fidelities(circuit, {(native.name, (0, 1)): channel}, PULSE_ERROR)
-    logs = {("gate", paulis.from_label(label)): np.log(x) for label, x in truth.items()}
-    logs |= {("layer", q): 2 * np.log(1 - 4 / 3 * PULSE_ERROR) for q in (0, 1)}
+    logs = {
+        Parameter(Kind.GATE, pauli=paulis.from_label(label)): np.log(x)
+        for label, x in truth.items()
+    }
+    logs |= {Parameter(Kind.LAYER, qubit=q): 2 * np.log(1 - 4 / 3 * PULSE_ERROR) for q in (0, 1)}
     design = Design(
         "clifford", (0, 1), CliffordGate.parse(circuit), protocol=PROTOCOLS["monitored"]
     )

@@ -20,7 +20,7 @@ from qiskit_experiments_mcmcb import (
 )
 from qiskit_experiments_mcmcb.estimators import gathering
 from qiskit_experiments_mcmcb.fitted import markovianity
-from test.helpers import CHANNEL, CX_TRUTH, LINE, assert_close, noise
+from test.helpers import CHANNEL, CX_TRUTH, LINE, assert_close, collect_cx, noise
 
 SIZE = {"depths": [2, 6, 16], "num_samples": 8}
 
@@ -83,6 +83,13 @@ def test_the_components_of_a_run_are_fitted_once(fits, kind):
     data = experiment.run(backend, shots=100).block_for_results()
     assert to_device_noise(data).at("misread_1", 2) == pytest.approx(0.01, rel=0.4)
     assert len(fits) == 2
+
+
+@pytest.mark.filterwarnings("ignore:In this model")
+def test_a_run_that_was_never_analysed_is_fitted_once(fits):
+    data = collect_cx(noise(), 100, **SIZE)
+    assert to_device_noise(data) == to_device_noise(data) and len(fits) == 1
+    assert to_device_noise(data) == to_device_noise(analyze(data, plot=False))
 
 
 def test_other_shots_or_another_estimator_get_a_fit_of_their_own(fits):
