@@ -73,7 +73,8 @@ class DressedCircuits(LazyCircuits):
         self._blank = QuantumCircuit(target.num_qubits, self._cost.clbits)
         circuit_qubits = [self._blank.qubits[q] for q in self.qubits]
         self._gaps = Gaps(circuit_qubits, device.sequence, mcms.angle, "t", self._cost.angles)
-        self._skeleton = Skeleton([], 0, self._operations, self._gaps, self._blank.clbits)
+        in_a_row = np.arange(len(self._operations))
+        self._skeleton = Skeleton(self._operations, in_a_row, self._gaps, self._blank.clbits)
 
     def _random(self, high: int, *shape: int) -> np.ndarray:
         return self._rng.integers(high, size=(self._count, *shape), dtype=np.uint8)

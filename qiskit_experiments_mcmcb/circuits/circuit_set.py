@@ -37,6 +37,7 @@ class Pub(NamedTuple):
 
     Angle k is that of the circuit's k-th gate with a parameter, and of its k-th parameter.
     Settings with the same instructions share the ``circuit``, so its ``metadata`` is kept apart.
+    Those with the same blocks share the whole PUB, since their circuit is large.
     """
 
     circuit: QuantumCircuit
@@ -140,13 +141,13 @@ class _OfSets(LazyCircuits):
         circuit.metadata = metadata.row(self._describe(index, metadata_of_sets), 0)
         return circuit
 
-    def _indices_by_point(self, job: slice) -> list[list[int]]:
-        """Group a job's circuits by their sets and point, with groups of one shape in a row."""
+    def _indices_by_pub(self, job: slice) -> list[list[int]]:
+        """Group a job's circuits by their sets and PUB, with groups of one shape in a row."""
         groups: dict[tuple[Any, ...], list[int]] = defaultdict(list)
         for index in range(len(self))[job]:
             sets, index_in_set = self._locate(index)
             first_set = sets[0]
-            key = first_set.places, first_set.shape(index_in_set), first_set.point(index_in_set)
+            key = first_set.places, first_set.shape(index_in_set), first_set.pub(index_in_set)
             groups[key].append(index)
         return [groups[key] for key in sorted(groups)]
 
@@ -154,7 +155,7 @@ class _OfSets(LazyCircuits):
         """Yield the circuits of a job as templates, those with the same instructions in a row."""
         last_sets: Sequence[CircuitSet] = ()
         last_shapes = None
-        for indices in self._indices_by_point(job):
+        for indices in self._indices_by_pub(job):
             sets, _ = self._locate(indices[0])
             indices_in_set = [self._locate(index)[1] for index in indices]
             shapes = [circuit_set.shape(indices_in_set[0]) for circuit_set in sets]
@@ -187,7 +188,7 @@ def _order(sample: int, size: int) -> list[int]:
 
 def _kind(setting: Setting) -> tuple[Any, ...]:
     """Return all that a setting's instructions depend on, apart from their angles."""
-    return setting.kind, bool(setting.turns), setting.measured
+    return setting.kind, bool(setting.turns), setting.measured, setting.blocks
 
 
 class CircuitSet(_OfSets):
@@ -278,6 +279,12 @@ class CircuitSet(_OfSets):
         """Return which setting and depth a circuit has, as a place in ``points``."""
         return self._sequence[index]
 
+    def pub(self, index: int) -> int:
+        """Return a number that the circuits of one shape have in common if they share a PUB."""
+        point = self.point(index)
+        setting_index, _ = self.points[point]
+        return -1 if self.schedule[setting_index].setting.blocks else point
+
     def cost(self, index: int) -> Cost:
         """Return one circuit's cost without building it."""
         return self._costs[self.point(index)]
@@ -285,6 +292,19 @@ class CircuitSet(_OfSets):
     def tally(self) -> list[tuple[Cost, int]]:
         """Return the cost of each setting and depth, with its number of twirls."""
         return list(zip(self._costs, self.twirls, strict=True))
+
+    def instructions_of_pubs(self, costs: Sequence[Cost]) -> int:
+        """Return the instructions of all the templates, given each point's cost."""
+        by_pub = {}
+        for point, ((setting_index, _), cost) in enumerate(zip(self.points, costs, strict=True)):
+            setting = self.schedule[setting_index].setting
+            by_pub[_kind(setting) if setting.blocks else point] = cost.instructions
+        return sum(by_pub.values())
+
+    @property
+    def sections(self) -> list[Section]:
+        """The whole run, as one part."""
+        return [Section(range(len(self)), self.instructions_of_pubs(self._costs))]
 
     def shape(self, index: int) -> tuple[Any, ...]:
         """Return all that a circuit's instructions depend on, apart from their angles."""
@@ -299,18 +319,26 @@ class CircuitSet(_OfSets):
             setting_index, depth = self.points[self.point(index)]
             set_clbits = clbits[first : first + self.cost(index).clbits]
             template = self._templates[setting_index]
-            skeleton = Skeleton(template.cycle, depth, template.ending, self.gaps, set_clbits)
+            skeleton = Skeleton(template.operations, template.order(depth), self.gaps, set_clbits)
             if keep:
                 self._skeletons[key] = skeleton
         return skeleton
 
     def draw(self, indices: list[int]) -> tuple[np.ndarray, dict[str, Any]]:
-        """Return the Cliffords of some circuits of one point, and their metadata."""
+        """Return the Cliffords of some circuits of one PUB, and their metadata."""
         setting_index, depth = self.points[self.point(indices[0])]
         rngs = [np.random.default_rng([*self._seed, index]) for index in indices]
-        cliffords, flips = self._twirlers[setting_index].draw(depth, rngs)
-        setting_text = self._setting_texts[setting_index]
-        return cliffords, metadata.write(self._design_text, setting_text, depth, indices, flips)
+        texts: str | list[str] = self._setting_texts[setting_index]
+        if self.schedule[setting_index].setting.blocks:
+            of_rows = [self.points[self.point(index)][0] for index in indices]
+            texts = [self._setting_texts[k] for k in of_rows]
+            rows = [
+                self._twirlers[k].draw(depth, [rng]) for k, rng in zip(of_rows, rngs, strict=True)
+            ]
+            cliffords, flips = map(np.vstack, zip(*rows, strict=True))
+        else:
+            cliffords, flips = self._twirlers[setting_index].draw(depth, rngs)
+        return cliffords, metadata.write(self._design_text, texts, depth, indices, flips)
 
     def _locate(self, index: int) -> tuple[Sequence[CircuitSet], int]:
         return [self], index
@@ -367,7 +395,10 @@ class ParallelSets(_OfSets):
     @cached_property
     def _template_sizes(self) -> list[int]:
         """The instructions of all the templates of each group."""
-        return [sum(cost.instructions for cost in costs) for costs in self._costs]
+        sizes = []
+        for group, costs in enumerate(self._costs):
+            sizes.append(self._first_set(group).instructions_of_pubs(costs))
+        return sizes
 
     @cached_property
     def _taking_turns(self) -> list[list[int]]:

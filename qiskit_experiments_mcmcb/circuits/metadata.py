@@ -9,24 +9,28 @@ import numpy as np
 
 from ..design.settings import Setting
 
-#: The version of the format, stored under the key ``"mcmcb"``.
-VERSION = 1
+#: The version of the format, stored under the key ``"mcmcb"``. Version 2 adds settings in blocks,
+#: and only their circuits are marked with it, so that earlier releases read all others.
+VERSION = 2
 #: The same for a template's metadata, which describes a circuit for each row of its angles.
 TEMPLATE = "mcmcb_template"
-TEMPLATE_VERSION = 1
+TEMPLATE_VERSION = 2
+#: In version 2 of a template, each row has a setting of its own.
+_BY_ROW = ("index", "flips", "setting")
 
 
 def write(
-    design: str, setting: str, depth: int, indices: list[int], flips: np.ndarray
+    design: str, setting: str | list[str], depth: int, indices: list[int], flips: np.ndarray
 ) -> dict[str, Any]:
     """Describe some twirls of one circuit, with lists that :func:`row` takes one entry from.
 
     A circuit's ``index`` is its place in the order of execution. With ``m`` measured qubits, clbit
     ``m * i + j`` is round ``i`` of the ``j``-th of them, and the last readout of every qubit
-    follows. ``flips`` marks the clbits that a twirl inverted.
+    follows. ``flips`` marks the clbits that a twirl inverted. Settings in blocks share their
+    template, and so ``setting`` is then a list with each twirl's.
     """
     return {
-        "mcmcb": VERSION,
+        "mcmcb": VERSION if isinstance(setting, list) else 1,
         "design": design,
         "setting": setting,
         "xval": depth,
@@ -45,7 +49,8 @@ def row(twirls: dict[str, Any], number: int) -> dict[str, Any]:
     if "composite_metadata" in twirls:
         components = [row(component, number) for component in twirls["composite_metadata"]]
         return {**twirls, "composite_metadata": components}
-    return {**twirls, "index": twirls["index"][number], "flips": twirls["flips"][number]}
+    listed = (name for name in _BY_ROW if isinstance(twirls.get(name), list))
+    return {**twirls, **{name: twirls[name][number] for name in listed}}
 
 
 def of_template(twirls: dict[str, Any], order: list[int]) -> dict[str, Any]:
@@ -53,7 +58,9 @@ def of_template(twirls: dict[str, Any], order: list[int]) -> dict[str, Any]:
 
     ``average_params`` lets a plain ``ExperimentData`` take the result, with its rows in one memory.
     """
-    return {TEMPLATE: TEMPLATE_VERSION, "average_params": True, "order": order, "twirls": twirls}
+    members = twirls.get("composite_metadata", [twirls])
+    version = TEMPLATE_VERSION if isinstance(members[0].get("setting"), list) else 1
+    return {TEMPLATE: version, "average_params": True, "order": order, "twirls": twirls}
 
 
 def rows(template: dict[str, Any]) -> list[dict[str, Any]]:
@@ -69,9 +76,9 @@ def is_ours(metadata: Any) -> bool:
 
 
 def _require(version: Any, known: int, kind: str) -> None:
-    if version != known:
+    if version not in range(1, known + 1):
         raise ValueError(
-            f"The {kind} metadata has version {version!r}, but this release reads version "
+            f"The {kind} metadata has version {version!r}, but this release reads up to version "
             f"{known}. Upgrade qiskit-experiments-mcmcb."
         )
 
@@ -90,7 +97,7 @@ def check_version(metadata: dict[str, Any]) -> None:
 def num_clbits(metadata: dict[str, Any]) -> int:
     """Return the width of a circuit's outcomes."""
     setting = Setting.decode(metadata["setting"])
-    return len(setting.measured) * int(metadata["xval"]) + setting.num_qubits
+    return len(setting.read) * setting.rounds(int(metadata["xval"])) + setting.num_qubits
 
 
 def read_flips(metadata: list[dict[str, Any]]) -> np.ndarray:

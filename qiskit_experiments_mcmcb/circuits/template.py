@@ -39,7 +39,7 @@ class Operation(NamedTuple):
 
 
 class Template:
-    """The operations of one cycle of a setting, and of the ending.
+    """The operations of one cycle of a setting, of the MCM between its blocks, and of the ending.
 
     Every one-qubit layer has the same pulses whatever it does, so that its noise is the same.
     Barriers keep a scheduler from moving a layer away from the operation that it twirls. The MCMs
@@ -63,21 +63,28 @@ class Template:
         if setting.kind == "layer":
             self.cycle += self._layer(everyone)
         if setting.measured:
-            device.require(mcms.mcm_instruction, setting.measured)
-            measure = device.measurement(mcms.mcm_instruction)
-            self.cycle += self._layer(everyone)
-            self.cycle += [Operation(measure, (q,)) for q in setting.measured]
-            if mcms.decoupled:
-                self.cycle += self._decoupling(mcms.mcm_instruction)
-            self.cycle.append(self._barrier)
-            if mcms.settling_time:
-                device.require("delay", everyone)
-                delay = device.delay(mcms.settling_time)
-                self.cycle += [Operation(delay, (q,)) for q in everyone]
-                self.cycle.append(self._barrier)
+            self.cycle += self._mcm(mcms)
+        self.between_blocks = self._mcm(mcms) if setting.blocks else []
         self.ending = self._layer(everyone) + [Operation(Measure(), (q,)) for q in everyone]
         self.cycle_cost = self._cost(self.cycle)
+        self.between_blocks_cost = self._cost(self.between_blocks)
         self.ending_cost = self._cost(self.ending)
+
+    def _mcm(self, mcms: Design) -> list[Operation]:
+        """Return a layer, the MCM that it twirls, and any waiting after that."""
+        device, read, everyone = self._device, self._setting.read, self._barrier.qubits
+        device.require(mcms.mcm_instruction, read)
+        measure = device.measurement(mcms.mcm_instruction)
+        operations = self._layer(everyone) + [Operation(measure, (q,)) for q in read]
+        if mcms.decoupled:
+            operations += self._decoupling(mcms.mcm_instruction)
+        operations.append(self._barrier)
+        if mcms.settling_time:
+            device.require("delay", everyone)
+            delay = device.delay(mcms.settling_time)
+            operations += [Operation(delay, (q,)) for q in everyone]
+            operations.append(self._barrier)
+        return operations
 
     def _layer(self, qubits: Iterable[int]) -> list[Operation]:
         """Return the gates of a one-qubit Clifford on each of some qubits, and a barrier."""
@@ -94,7 +101,7 @@ class Template:
     def _decoupling(self, mcm_instruction: str) -> list[Operation]:
         """Return two X pulses for each qubit that waits while the others are measured."""
         device = self._device
-        measured = self._setting.measured
+        measured = self._setting.read
         wait = max(device.reported("duration", mcm_instruction, [q]) or 0 for q in measured)
         operations = []
         for q in sorted(set(range(self._setting.num_qubits)) - set(measured)):
@@ -129,14 +136,23 @@ class Template:
 
     def cost(self, depth: int) -> Cost:
         """Return what a circuit of this depth asks of a job."""
-        cycle, ending = self.cycle_cost, self.ending_cost
-        return Cost(
-            weight=depth * cycle.weight + ending.weight,
-            instructions=depth * cycle.instructions + ending.instructions,
-            clbits=depth * cycle.clbits + ending.clbits,
-            seconds=depth * cycle.seconds + ending.seconds,
-            angles=depth * cycle.angles + ending.angles,
-        )
+        mcms = self._setting.rounds(depth)
+        parts = zip(self.cycle_cost, self.between_blocks_cost, self.ending_cost, strict=True)
+        return Cost._make(depth * cycle + mcms * mcm + ending for cycle, mcm, ending in parts)
+
+    @property
+    def operations(self) -> list[Operation]:
+        """Those of the cycle, of the MCM between blocks and of the ending, in a row."""
+        return self.cycle + self.between_blocks + self.ending
+
+    def order(self, depth: int) -> np.ndarray:
+        """Return which of the ``operations`` stands at each position of a circuit."""
+        edges = np.cumsum([len(self.cycle), len(self.between_blocks)])
+        cycle, mcm, ending = np.split(np.arange(len(self.operations)), edges)
+        parts = [mcm]  # which is empty without blocks
+        for length in self._setting.blocks or [depth]:
+            parts += [np.tile(cycle, length), mcm]
+        return np.concatenate([*parts, ending])
 
 
 class Gaps:
@@ -203,25 +219,16 @@ class Gaps:
 
 
 class Skeleton:
-    """A cycle repeated to a depth and an ending, on a circuit's own qubits and clbits."""
+    """Some ``operations`` in the ``order`` of a circuit, on its own qubits and clbits."""
 
     def __init__(
-        self,
-        cycle: list[Operation],
-        depth: int,
-        ending: list[Operation],
-        gaps: Gaps,
-        clbits: Sequence[Clbit],
+        self, operations: list[Operation], order: np.ndarray, gaps: Gaps, clbits: Sequence[Clbit]
     ):
         self._gaps = gaps
-        operations = cycle + ending
         built = np.empty(len(operations), dtype=object)
         for k, (instruction, qubits, gap) in enumerate(operations):
             if not gap:
                 built[k] = CircuitInstruction(instruction, [gaps.qubits[q] for q in qubits])
-        # Which of ``operations`` stands at each position of the circuit.
-        repeated_cycle = np.tile(np.arange(len(cycle)), depth)
-        order = np.append(repeated_cycle, np.arange(len(cycle), len(operations)))
         self._instructions = built[order]
 
         is_measurement = np.array([op.instruction.num_clbits for op in operations])

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -33,7 +34,7 @@ class Twirler:
 
     A cycle is a layer on all qubits and the gate, then a layer on all qubits and the MCM; either
     half may be absent, and a ``"layer"`` setting has one layer alone. A last layer precedes the
-    last readout.
+    last readout. Between blocks there is a layer and an MCM.
 
     Each layer is one Clifford on each qubit: the product of what undoes the last twirl, any turns,
     and the next twirl. The Paulis I, X, Z and Y are the Cliffords 0 to 3, so they index ``THEN`` as
@@ -43,6 +44,7 @@ class Twirler:
     def __init__(self, design: Design, setting: Setting, native: NativeGate | None):
         self._design = design
         self._measured = list(setting.measured)
+        self._blocks = setting.blocks
         self._layers_only = setting.kind == "layer"
         self._twirls_mcms = design.twirls_mcms(setting)
         self._native = native if setting.turns else None
@@ -118,6 +120,9 @@ class Twirler:
             pending = mcm_twirl.copy()
             pending[..., measured] ^= dephasing[..., measured] & paulis.Z
 
+        if self._blocks:
+            return self._in_blocks(layers, pending, random)
+
         # Each cycle starts with what the one before it left, and the first with the preparation.
         preparation = np.tile(self._prepare, (num_circuits, 1, 1))
         pending = np.concatenate([preparation, pending], axis=1)
@@ -137,6 +142,34 @@ class Twirler:
             cliffords=np.hstack([cycles.reshape(num_circuits, -1), readout_layer]),
             flips=np.hstack([mcm_flips.reshape(num_circuits, -1), readout_flips]),
         )
+
+    def _in_blocks(
+        self, layers: list[np.ndarray], pending: np.ndarray, random: Callable[..., np.ndarray]
+    ) -> Twirls:
+        """Put an MCM before each block of cycles, and after the last.
+
+        The layer before it turns the setting's basis into Z, and the next one turns it back. So
+        an MCM ends one block as a last readout would, and prepares the next in what it has read.
+        """
+        n, num_circuits = self._design.num_qubits, len(pending)
+        edges = np.cumsum([0, *self._blocks])
+        # Axes: circuit, MCM, qubit.
+        mcm_twirl, dephasing = random(4, 2, len(edges), n).swapaxes(0, 1)
+        before_mcm = np.zeros_like(mcm_twirl)  # the first finds the qubits in 0
+        before_mcm[:, 1:] = THEN[pending[:, edges[1:] - 1], INVERSE[self._prepare]]
+        mcm_layers = THEN[before_mcm, mcm_twirl]
+        after_mcm = mcm_twirl ^ (dephasing & paulis.Z)
+
+        pending_at_cycle = np.roll(pending, 1, axis=1)
+        pending_at_cycle[:, edges[:-1]] = THEN[after_mcm[:, :-1], self._prepare]
+        cycles = np.concatenate([THEN[pending_at_cycle, layers[0]], *layers[1:]], axis=2)
+        readout_flips = random(2, n)
+        cliffords = [mcm_layers[:, 0]]
+        for mcm, (start, stop) in enumerate(pairwise(edges), start=1):
+            cliffords += [cycles[:, start:stop].reshape(num_circuits, -1), mcm_layers[:, mcm]]
+        cliffords.append(THEN[after_mcm[:, -1], readout_flips])
+        mcm_flips = (mcm_twirl & paulis.X).reshape(num_circuits, -1)
+        return Twirls(np.hstack(cliffords), np.hstack([mcm_flips, readout_flips]))
 
 
 def through_gate(

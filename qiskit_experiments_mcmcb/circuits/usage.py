@@ -1,4 +1,4 @@
-"""The shots and delays that a backend allows, and the time between two shots."""
+"""The shots and delays that a backend allows, and the size of one shot."""
 
 from __future__ import annotations
 
@@ -10,6 +10,10 @@ from qiskit_aer import AerSimulator
 
 from .. import checks
 
+#: Qiskit has no field for these limits. They are read from a backend or from its configuration.
+_CLBIT_LIMITS = ("max_clbits", "max_classical_register_width")
+_DURATION_LIMITS = ("max_circuit_duration",)
+
 
 class ShotLimits(NamedTuple):
     """The ranges of a backend's ``shots`` and ``rep_delay``, and the delay that it uses unasked."""
@@ -17,12 +21,15 @@ class ShotLimits(NamedTuple):
     shots: tuple[float, float] = (1, math.inf)
     rep_delay: tuple[float, float] = (0, math.inf)
     default_rep_delay: float = 250e-6
+    #: The most that one circuit may have.
+    clbits: float = math.inf
+    seconds: float = math.inf
 
     @classmethod
     def of(cls, backend: Backend | None) -> ShotLimits:
         """Read a backend's configuration and the validators of its options, where it has them."""
-        if isinstance(backend, AerSimulator):  # a simulator made from a device has its delays
-            return getattr(backend, "_shot_limits", cls())
+        if isinstance(backend, AerSimulator):  # a simulator made from a device has its limits
+            return getattr(backend, "_shot_limits", cls())._within_size(backend)
         configuration = getattr(backend, "configuration", lambda: None)()
         usual = cls()
         validators = getattr(getattr(backend, "options", None), "validator", {})
@@ -36,7 +43,19 @@ class ShotLimits(NamedTuple):
         delays = getattr(configuration, "rep_delay_range", None) or usual.rep_delay
         if getattr(configuration, "dynamic_reprate_enabled", True) is False:
             delays = (default, default)
-        return cls((fewest_shots, most_shots), (delays[0], delays[1]), default)
+        limits = cls((fewest_shots, most_shots), (delays[0], delays[1]), default)
+        return limits._within_size(backend)._within_size(configuration)
+
+    def _within_size(self, holder: Any) -> ShotLimits:
+        """Lower the limits on a circuit's size to any that are attributes of the ``holder``."""
+
+        def least(names: tuple[str, ...], known: float) -> float:
+            return min(getattr(holder, name, None) or known for name in names)
+
+        return self._replace(
+            clbits=min(least(_CLBIT_LIMITS, self.clbits), self.clbits),
+            seconds=min(least(_DURATION_LIMITS, self.seconds), self.seconds),
+        )
 
     def check_shots(self, shots: int) -> None:
         """Raise unless the backend takes so many shots of a circuit."""

@@ -31,6 +31,7 @@ class Protocol:
     #: The kind of the settings that learn what is left, if there are any.
     closing_kind: str | None = "interleaved"
     #: Whether those measure every qubit in every round, and the one-qubit layer is measured too.
+    #: Its other settings then run in blocks, unless the depths are named.
     monitors: bool = False
     scheme: Scheme = Scheme.RECORDS
     #: The names of the assumption when the user gives none, and of all that the data can be read
@@ -75,9 +76,8 @@ PROTOCOLS = {
     protocol.name: protocol
     for protocol in (
         MCM,
-        # Its default size is about that of the paper's protocol.
         Protocol(
-            "monitored", monitors=True, default_assumption="steady_rates", default_circuits=1500
+            "monitored", monitors=True, default_assumption="steady_rates", default_circuits=200
         ),
         Protocol(
             "standard", closing_kind=None, default_assumption="none", only_assumptions=("none",)

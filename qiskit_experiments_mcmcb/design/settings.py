@@ -12,6 +12,9 @@ from .gate import CliffordGate
 from .local import apply_turn
 from .parameters import Kind, Parameter
 
+#: Begins the last word of a setting's text, if it runs in blocks.
+_BLOCKS = "blocks="
+
 
 @dataclass(frozen=True)
 class Setting:
@@ -24,6 +27,10 @@ class Setting:
 
     ``kind`` is ``"standard"`` (gate only), ``"mcm"`` (MCM only), ``"interleaved"`` (both),
     ``"layer"`` (one-qubit gates only), ``"direct"`` (the gate once) or ``"readout"`` (nothing).
+
+    A setting whose cycles have no MCM can run in ``blocks`` of cycles, whose lengths are listed in
+    their order in a shot. A twirled MCM of all qubits, in ``basis``, then comes before each block
+    and after the last. The depth is the sum of the lengths.
     """
 
     kind: str
@@ -31,6 +38,7 @@ class Setting:
     basis: int
     turns: tuple[tuple[str, str], ...] = ()
     measured: tuple[int, ...] = ()
+    blocks: tuple[int, ...] = ()
 
     @classmethod
     def in_z(
@@ -49,12 +57,16 @@ class Setting:
         letters = list(paulis.to_label(self.basis, self.num_qubits))
         for q in self.measured:
             letters[-1 - q] = letters[-1 - q].lower()
-        return " ".join([self.kind, "".join(letters), *(":".join(turn) for turn in self.turns)])
+        words = [self.kind, "".join(letters), *(":".join(turn) for turn in self.turns)]
+        if self.blocks:
+            words.append(_BLOCKS + ",".join(map(str, self.blocks)))
+        return " ".join(words)
 
     @classmethod
     @lru_cache(maxsize=1024)
     def decode(cls, text: str) -> Setting:
         """Read what :meth:`encode` wrote."""
+        text, _, blocks = text.partition(_BLOCKS)
         kind, letters, *turns = text.split()
         return cls(
             kind,
@@ -62,12 +74,24 @@ class Setting:
             paulis.from_label(letters.upper()),
             tuple((turn.partition(":")[0], turn.partition(":")[2]) for turn in turns),
             tuple(q for q, char in enumerate(reversed(letters)) if char.islower()),
+            tuple(map(int, blocks.split(","))) if blocks else (),
         )
+
+    @property
+    def read(self) -> tuple[int, ...]:
+        """The qubits that the MCMs read, in every cycle or between blocks."""
+        return tuple(range(self.num_qubits)) if self.blocks else self.measured
+
+    def rounds(self, depth: int) -> int:
+        """Return how often a shot reads them."""
+        return len(self.blocks) + 1 if self.blocks else depth
 
     def depths(self, requested: Iterable[int]) -> list[int]:
         """Return the depths to run: those requested, rounded up to whole periods."""
         if self.kind in ("direct", "readout"):
             return [len(self.turns)]
+        if self.blocks:
+            return [sum(self.blocks)]
         period, rounded = len(self.turns) or 1, [0]
         for depth in requested:
             rounded.append(max(-(-depth // period) * period, rounded[-1] + period))

@@ -24,6 +24,11 @@ ESTIMATORS = {"auto": True, "decay": False, "likelihood": True}
 DEFAULT_ESTIMATOR = next(iter(ESTIMATORS))
 
 
+def bears_on_fidelities(design: Design, setting: Setting) -> bool:
+    """Tell whether any estimator reads a setting. Beside decays, a bare readout is for SPAM."""
+    return setting.kind != "readout" or not design.protocol.standard_cycles
+
+
 @dataclass(frozen=True)
 class SettingEstimators:
     """Chains where they can serve, and decays and moments for what is left.
@@ -63,6 +68,8 @@ class SettingEstimators:
 
     def information(self, noise: ExpectedNoise, depths: np.ndarray) -> list[Information]:
         """Return what one shot tells them all, if every chain can be fitted."""
+        if not bears_on_fidelities(self.decays.design, self.decays.setting):
+            return []
         in_chains = [chain.region for chain in self.chains]
         paths = list(compress(self.decays.paths, self.left_to_decays(in_chains)))
         estimators = [*self.chains, self.moments(in_chains), replace(self.decays, paths=paths)]

@@ -116,15 +116,28 @@ class DecayEstimator(Estimator):
         if not self.paths:
             return []
         losses = np.array([noise.path_loss(self.design, self.setting, p) for p in self.paths])
-        if lengths := window_lengths(self.design, self.setting, int(depths.max())):
-            weights = _weights_of_windows(losses, depths, lengths[-1])
+        if windows := window_lengths(self.design, self.setting, int(depths.max())):
+            weights = _weights_of_windows(losses, depths, windows[-1])
             return [DecayInformation(self._terms, weights, free_amplitudes=False)]
-        amplitudes = np.array([noise.final_contrast(path.start) for path in self.paths])
-        means = amplitudes[:, None] * np.exp(-np.outer(losses, depths))
+        if self.setting.blocks:
+            lengths, counts = np.unique(self.setting.blocks, return_counts=True)
+            amplitudes = [noise.block_contrast(path.start) for path in self.paths]
+            of_blocks = counts * self._weights(amplitudes, losses, lengths)
+            weights = np.outer(information_of_slope(of_blocks, lengths), 1 / depths**2)
+            return [DecayInformation(self._terms, weights, free_amplitudes=False)]
+        amplitudes = [noise.final_contrast(path.start) for path in self.paths]
+        weights = self._weights(amplitudes, losses, depths)
+        return [DecayInformation(self._terms, weights, free_amplitudes=True)]
+
+    def _weights(
+        self, amplitudes: Sequence[float], losses: np.ndarray, depths: np.ndarray
+    ) -> np.ndarray:
+        """Return the inverse variance of log m in one shot or block. Axes: decay, depth."""
+        means = np.array(amplitudes)[:, None] * np.exp(-np.outer(losses, depths))
         variances = 1 - means**2
         if not self.setting.measured:
             variances += self._shared_variances(means)
-        return [DecayInformation(self._terms, means**2 / variances, free_amplitudes=True)]
+        return means**2 / variances
 
     def _shared_variances(self, means: np.ndarray) -> np.ndarray:
         """Return each observable's covariance with the others that measure the same product.
@@ -210,6 +223,15 @@ def _misfits(points: Points, chisq: np.ndarray, freedom: np.ndarray) -> np.ndarr
     of_errors = 2 * max(points.circuits.min() - 1, 1)
     chances = special.fdtrc(at_least_1, of_errors, chisq / at_least_1)
     return (chances < FALSE_ALARM / len(chisq)) & (freedom > 0)
+
+
+def information_of_slope(weights: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+    """Return Σ w (k − k̄)², the inverse variance of a line's slope through points at k.
+
+    The last axis of the ``weights`` is that of the ``lengths`` k, and k̄ is their weighted mean.
+    """
+    centre = weights @ lengths / np.maximum(weights.sum(axis=-1), 1e-300)
+    return (weights * (lengths - centre[..., None]) ** 2).sum(axis=-1)
 
 
 def _weights_of_windows(losses: np.ndarray, depths: np.ndarray, length: int) -> np.ndarray:

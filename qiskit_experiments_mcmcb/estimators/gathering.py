@@ -14,7 +14,7 @@ from ..linear.observations import Remark
 from ..progress import progress
 from ..records import Run
 from ..records.weights import weighted_records
-from .choice import DEFAULT_ESTIMATOR
+from .choice import DEFAULT_ESTIMATOR, bears_on_fidelities
 from .decays import DecayEstimator
 from .direct import direct_evidence
 from .drift import Drift
@@ -46,11 +46,12 @@ class FitOptions:
 def gather(run: Run, options: FitOptions) -> Evidence:
     """Fit every setting of a run."""
     design = run.design
-    num_decays = options.among * sum(len(design.paths(setting)) for setting in run.settings)
+    fitted = [setting for setting in run.settings if bears_on_fidelities(design, setting)]
+    num_decays = options.among * sum(len(design.paths(setting)) for setting in fitted)
     one_by_one = options.steering != Steering() or num_decays <= _MAX_LMFIT_DECAYS
     steering = options.steering if one_by_one else None
     evidence = Evidence()
-    for settings in progress(_compared(run.settings), "Fitting"):
+    for settings in progress(_compared(fitted), "Fitting"):
         records = {setting: weighted_records(run, setting) for setting in settings}
         records = {setting: found for setting, found in records.items() if found}
         if records:

@@ -35,7 +35,9 @@ def shallow_points(run: Run) -> list[ShallowPoints]:
     """
     design, found = run.design, []
     for setting in run.settings:
-        if setting.kind == "layer" or (setting.measured and not design.has_twirled_mcms):
+        if setting.kind == "layer" or setting.blocks:  # a block holds neither of the two
+            continue
+        if setting.measured and not design.has_twirled_mcms:
             continue
         if not (records := weighted_records(run, setting)):
             continue
@@ -93,7 +95,7 @@ def final_misread_asymmetries(run: Run) -> list[float]:
     The twirl inverts the last readout of half the circuits. Whatever the qubit holds cancels from
     the mean of the two halves' physical readings (±1), and leaves this difference.
     """
-    shallowest = [run.shots(setting)[0] for setting in run.settings]
+    shallowest = [run.shots(setting)[0] for setting in run.settings if not setting.blocks]
     return [_final_asymmetry(shallowest, qubit) for qubit in range(run.design.num_qubits)]
 
 

@@ -6,7 +6,6 @@ import math
 import statistics
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 from qiskit.providers import Backend, Options
@@ -23,7 +22,7 @@ from ..design.protocols import PROTOCOLS, Scheme, protocol_named
 from ..design.settings import Setting
 from ..estimators.choice import DEFAULT_ESTIMATOR, ESTIMATORS
 from ..estimators.postselection import suggest_rotation_angle
-from ..planning.goals import Allocation, Goal, allocate
+from ..planning.goals import Allocation, Goal
 from ..planning.groups import Group, Member
 from ..planning.ladders import cycle_losses, default_depths
 from ..planning.outlook import Outlook
@@ -279,6 +278,8 @@ class CliffordMCMCycleBenchmark(CycleBenchmark):
         design = self._checked_design()
         if schedule is None:
             settings = with_pairs(self._settings(design))
+            if design.protocol.monitors:  # no block holds the preparation or the last readout
+                settings.append(Setting.in_z("readout", self.num_qubits))
         else:
             settings = [setting for setting, _ in schedule]
         return Member(design, self._typical_device(), settings, self._assumption, self._estimator)
@@ -286,11 +287,10 @@ class CliffordMCMCycleBenchmark(CycleBenchmark):
     def _allocation(self) -> Allocation | None:
         if (goal := self._goal()) is None:
             return None
-        group = Group.of([self._member()], self._pause)
-        return self._within_goal(goal, partial(allocate, (group,), shots=self._shots))
+        return self._allocate(goal, [[self._member()]])
 
     def _outlook(self, circuits: CircuitSet, planned: Allocation | None) -> Outlook | None:
         if not self._initial_design.protocol.can_be_planned:
             return None
         group = Group.of([self._member(circuits.schedule)], self._pause)
-        return Outlook([group], [list(circuits.schedule)], self._shots, planned)
+        return Outlook([group], [list(circuits.schedule)], self._shots_of(planned), planned)

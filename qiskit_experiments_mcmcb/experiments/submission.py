@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import warnings
 from abc import abstractmethod
-from collections.abc import Callable
+from collections.abc import Sequence
 from typing import Any
 
 import pandas as pd
@@ -21,7 +21,10 @@ from ..circuits.circuit_set import LazyCircuits
 from ..circuits.device import Device
 from ..circuits.memory import check_memory
 from ..circuits.usage import ShotLimits
-from ..planning.goals import Allocation, Goal
+from ..planning.blocks import in_blocks
+from ..planning.calibration import reasonable_ceiling
+from ..planning.goals import Allocation, Goal, allocate
+from ..planning.groups import Group, Member
 from ..planning.outlook import Outlook
 from ..progress import progress
 from ..running import devices, options, routes
@@ -46,7 +49,8 @@ class SubmittingExperiment(BaseExperiment):
         """Default run options.
 
         Run Options:
-            shots (int): The shots of each twirl.
+            shots (int): The shots of each twirl. Unless they are set, a planned run of
+                ``protocol="monitored"`` has those that its :meth:`plan` gives.
         """
         defaults = super()._default_run_options()
         defaults.shots = DEFAULT_SHOTS
@@ -92,6 +96,9 @@ class SubmittingExperiment(BaseExperiment):
         shots = self.run_options.get("shots")
         return _SAMPLER_SHOTS if shots is None else checks.integer(shots, "shots", 1)
 
+    def _shots_of(self, planned: Allocation | None) -> int:
+        return planned.shots if planned else self._shots
+
     def circuits(self) -> list[QuantumCircuit]:
         """Return the circuits in the backend's gates, with qubit i for ``physical_qubits[i]``."""
         circuits = self._lazy_circuits(self._allocation(), on_device=False)
@@ -99,11 +106,14 @@ class SubmittingExperiment(BaseExperiment):
         return list(progress(circuits, "Building circuits"))
 
     def _transpiled_circuits(self) -> LazyCircuits:
-        circuits = self._lazy_circuits(self._allocation(), on_device=True)
-        check_memory(circuits, self._shots, "kept")
+        planned = self._allocation()
+        circuits = self._lazy_circuits(planned, on_device=True)
+        check_memory(circuits, self._shots_of(planned), "kept")
         return circuits
 
-    def _split(self, circuits: LazyCircuits, limits: jobs.JobLimits | None = None) -> list[slice]:
+    def _split(
+        self, circuits: LazyCircuits, shots: int, limits: jobs.JobLimits | None = None
+    ) -> list[slice]:
         """Cut the circuits into jobs, by default as for the usual route to the backend."""
         limits = limits or routes.LIMITS[routes.usual_form(self.backend)]
         most = self._max_circuits() if self.backend else self.experiment_options.max_circuits
@@ -111,7 +121,6 @@ class SubmittingExperiment(BaseExperiment):
             circuits=min(limits.circuits, most or math.inf),
             seconds=self.run_options.get("max_execution_time") or limits.seconds,
         )
-        shots = self._shots
         pause = self._pause
         job_slices = []
         for section in circuits.sections:
@@ -119,14 +128,25 @@ class SubmittingExperiment(BaseExperiment):
             job_slices += jobs.split(costs, shots, pause, limits, section.indices.start)
         return job_slices
 
-    def _within_goal(self, goal: Goal, allocate: Callable[[Goal], Allocation]) -> Allocation:
-        """Allocate for a goal, leaving room in its ``qpu_seconds`` for each job's overhead."""
+    def _allocate(self, goal: Goal, members: Sequence[Sequence[Member]]) -> Allocation:
+        """Plan groups of experiments, leaving room in ``qpu_seconds`` for each job's overhead."""
+        allowed_shots: tuple[float, float] = self._shots, self._shots
+        if members[0][0].design.protocol.monitors:
+            limits = ShotLimits.of(self.backend)
+            ceiling = reasonable_ceiling((m.design, m.device) for group in members for m in group)
+            worst = (Group.of(group, self._pause, ceiling) for group in members)
+            groups = tuple(in_blocks(group, goal, len(members), limits) for group in worst)
+            if "shots" not in self._set_run_options:
+                allowed_shots = limits.shots
+        else:
+            groups = tuple(Group.of(group, self._pause) for group in members)
         num_jobs = 1
         while True:
-            planned = allocate(goal._replace(overhead=num_jobs * jobs.JOB_SECONDS))
+            with_jobs = goal._replace(overhead=num_jobs * jobs.JOB_SECONDS)
+            planned = allocate(groups, with_jobs, allowed_shots)
             if not goal.qpu_seconds:
                 return planned
-            needed = len(self._split(self._lazy_circuits(planned, on_device=True)))
+            needed = len(self._split(self._lazy_circuits(planned, on_device=True), planned.shots))
             if needed <= num_jobs:
                 return planned
             num_jobs = needed
@@ -143,18 +163,19 @@ class SubmittingExperiment(BaseExperiment):
         experiment._warn_of_cautions()
         planned = experiment._allocation()
         circuits = experiment._lazy_circuits(planned, on_device=True)
-        check_memory(circuits, self._shots, routes.usual_form(experiment.backend))
+        shots = self._shots_of(planned)
+        check_memory(circuits, shots, routes.usual_form(experiment.backend))
         pause = experiment._pause
         outlook = experiment._outlook(circuits, planned)
         seconds_per_shot = sum(count * (cost.seconds + pause) for cost, count in circuits.tally())
-        seconds = self._shots * seconds_per_shot
+        seconds = shots * seconds_per_shot
         if math.isnan(seconds) and outlook and outlook.planned:
             seconds = outlook.seconds
-        num_jobs = len(experiment._split(circuits))
+        num_jobs = len(experiment._split(circuits, shots))
         return Plan(
             experiment._settings_table(circuits),
             len(circuits),
-            self._shots,
+            shots,
             num_jobs,
             None if math.isnan(seconds) else seconds + num_jobs * jobs.JOB_SECONDS,
             outlook,
@@ -212,9 +233,13 @@ class SubmittingExperiment(BaseExperiment):
         self.set_run_options(**{name: route.options[name] for name in timing})
         if sampler is None or type(sampler).__module__.startswith(("qiskit.", "qiskit_")):
             devices.require_simulable(self.backend, self._mcm_instructions())
-        circuits = self._lazy_circuits(self._allocation(), on_device=True)
-        check_memory(circuits, self._shots, route.form)
-        job_slices = self._split(circuits, route.limits(len(circuits)))
+        planned = self._allocation()
+        circuits = self._lazy_circuits(planned, on_device=True)
+        if (shots := self._shots_of(planned)) != self._shots:
+            self.run_options.shots = shots  # which the data then show, without naming them
+            route.set_shots(shots)
+        check_memory(circuits, shots, route.form)
+        job_slices = self._split(circuits, shots, route.limits(len(circuits)))
         data = self._initialize_experiment_data()
         send(route, circuits, job_slices, data, timeout)
         return data
@@ -228,6 +253,7 @@ class SubmittingExperiment(BaseExperiment):
         self._warn_of_cautions()
         if outer := check_composite(self.backend):
             self.set_run_options(rep_delay=outer.get("rep_delay"))
+        self.set_run_options(shots=self.run_options.get("shots"))  # the planner has no say in them
         if isinstance(self.backend, AerSimulator):
             return
         if self.run_options.get("shots") is None:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import pandas as pd
@@ -16,16 +15,13 @@ from ..circuits.circuit_set import ParallelSets, Scheduled
 from ..circuits.native import standard_gate
 from ..design.planner import with_pairs
 from ..planning.couplers import choose_couplers
-from ..planning.goals import Allocation, Goal, allocate
-from ..planning.groups import Group
+from ..planning.goals import Allocation, Goal
+from ..planning.groups import Group, Member
 from ..planning.ladders import Ladders, ladders_of_groups
 from ..planning.outlook import Outlook, settings_table
 from .cycle_benchmarks import CliffordMCMCycleBenchmark
 from .submission import SubmittingExperiment
 from .survey_analysis import SurveyAnalysis
-
-#: The circuits of each group of a survey that is planned without a goal.
-_DEFAULT_CIRCUITS = 600
 
 
 class _Default(int):
@@ -85,10 +81,10 @@ class DeviceSurvey(SubmittingExperiment, CompositeExperiment):
             del named["num_samples"]
         return named
 
-    def _group(self, group: list[int], schedule: Sequence[Scheduled] | None = None) -> Group:
-        return Group.of(
-            [self._experiments[index]._member(schedule) for index in group], self._pause
-        )
+    def _members(
+        self, group: list[int], schedule: Sequence[Scheduled] | None = None
+    ) -> list[Member]:
+        return [self._experiments[index]._member(schedule) for index in group]
 
     def _goal(self) -> Goal | None:
         goals = {
@@ -98,7 +94,7 @@ class DeviceSurvey(SubmittingExperiment, CompositeExperiment):
         goal, *others = goals
         if others:
             raise ValueError("The pairs have different goals; set options on the survey alone.")
-        return Goal(circuits=_DEFAULT_CIRCUITS) if goal and goal.circuits else goal
+        return goal
 
     def _cautions(self) -> list[str]:
         return list(dict.fromkeys(text for e in self._experiments for text in e._cautions()))
@@ -106,9 +102,7 @@ class DeviceSurvey(SubmittingExperiment, CompositeExperiment):
     def _allocation(self) -> Allocation | None:
         if (goal := self._goal()) is None:
             return None
-        groups = tuple(map(self._group, self.groups))
-        planner = partial(allocate, groups, shots=self._shots)
-        return self._within_goal(goal, planner)
+        return self._allocate(goal, list(map(self._members, self.groups)))
 
     def _lazy_circuits(self, planned: Allocation | None, on_device: bool) -> ParallelSets:
         layout = None if on_device else self.physical_qubits
@@ -144,8 +138,9 @@ class DeviceSurvey(SubmittingExperiment, CompositeExperiment):
         if len(kinds) > 1 or not self._experiments[0]._initial_design.protocol.can_be_planned:
             return None
         schedules = [list(circuits.sets[group[0]].schedule) for group in self.groups]
-        groups = list(map(self._group, self.groups, schedules))
-        return Outlook(groups, schedules, self._shots, planned, by_qubits=True)
+        members = map(self._members, self.groups, schedules)
+        groups = [Group.of(of_group, self._pause) for of_group in members]
+        return Outlook(groups, schedules, self._shots_of(planned), planned, by_qubits=True)
 
     def _settings_table(self, circuits: ParallelSets) -> pd.DataFrame:
         rows = []

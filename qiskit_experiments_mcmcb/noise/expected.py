@@ -48,6 +48,13 @@ class ExpectedNoise:
         """Return the factor that the last readout puts on the parity of some qubits."""
         return math.prod(self.qubits[q].final_contrast for q in paulis.qubits_of(pattern))
 
+    def block_contrast(self, pattern: int) -> float:
+        """Return the amplitude of a block: two readings, and one MCM and its layer between them."""
+        return math.prod(
+            self.qubits[q].contrast ** 2 * math.exp(-self.relaxation(q) - self.layer_loss(q))
+            for q in paulis.qubits_of(pattern)
+        )
+
     def flip_loss(self, setting: Setting, passage: Passage) -> float:
         """Return a passage's loss without misreads and without the measured qubits' relaxation."""
         loss = self.gate_loss(passage.beta)

@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
+
+import numpy as np
 
 from ..circuits.device import Device
 from ..circuits.native import compile_gate
 from ..design import paulis
 from ..design.design import Design
+from ..design.gate import Step
 from ..design.settings import Setting
 from ..noise.expected import ExpectedNoise
 from ..noise.mcm import McmNoise
@@ -24,6 +27,11 @@ _TYPICAL = {
 _TYPICAL_RELAXATION = 0.008
 #: Errors are taken to lie in this range: none is really 0, and a coin toss has no logarithm.
 _LEAST_ERROR, _MOST_ERROR = 1e-5, 0.45
+#: An error of the probability p takes up to 2p from a fidelity, and 16p/15 if it depolarises. So in
+#: a depolarising channel of so many times the size, each fidelity is as low as it could be.
+_WORST_CHANNEL = 15 / 8
+#: Of many gates, this share is given its worst channel in full.
+_SHARE_AT_WORST = 0.75
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,11 +60,12 @@ class TypicalDevice(Device):
 
 
 def expected_noise(
-    design: Design, settings: Sequence[Setting], device: TypicalDevice
+    design: Design, settings: Sequence[Setting], device: TypicalDevice, ceiling: float = 0.0
 ) -> ExpectedNoise:
     """Read a device, taking gates to depolarise, as nothing more is reported about them.
 
     An average infidelity r is a Pauli error of probability 5r/4 on two qubits, and 3r/2 on one.
+    With a ``ceiling``, each two-qubit gate gets its worst channel, up to that infidelity.
     """
     gate, qubits = (
         design.model.gate,
@@ -64,9 +73,9 @@ def expected_noise(
     )
     labels = [paulis.to_label(pauli, 2) for pauli in paulis.all_on(2)]
     channels = {}
-    for step in (step for moment in compile_gate(gate, device).moments for step in moment.gates):
+    for step, reported in gate_errors(design, device):
         first, second = device.physical(step.qubits)
-        probability = 1.25 * _error(device, step.name, step.qubits)
+        probability = 1.25 * max(reported, min(_WORST_CHANNEL * reported, ceiling, _MOST_ERROR))
         channels[step.name, (first, second)] = dict.fromkeys(labels, probability / 15)
     of_pulses = {q: noise.one_qubit_error for q, noise in zip(device.qubits, qubits, strict=True)}
     paths = [path for setting in settings for path in design.paths(setting)]
@@ -77,6 +86,23 @@ def expected_noise(
     return ExpectedNoise(
         tuple(zip(betas, losses, strict=True)), tuple(qubits), len(device.sequence.pulses)
     )
+
+
+def gate_errors(design: Design, device: TypicalDevice) -> list[tuple[Step, float]]:
+    """List each two-qubit gate that runs in a cycle, with its reported infidelity."""
+    moments = compile_gate(design.model.gate, device).moments
+    steps = [step for moment in moments for step in moment.gates]
+    return [(step, _error(device, step.name, step.qubits)) for step in steps]
+
+
+def reasonable_ceiling(experiments: Iterable[tuple[Design, TypicalDevice]]) -> float:
+    """Return the most that a gate's worst channel is planned for, in a run of some experiments.
+
+    The noisiest few gates of a layer or a survey set its time as it is. They get no more margin
+    than the others, and their results say so if they then miss the goal.
+    """
+    errors = [error for experiment in experiments for _, error in gate_errors(*experiment)]
+    return _WORST_CHANNEL * float(np.quantile(errors or [1], _SHARE_AT_WORST, method="higher"))
 
 
 def _error(device: TypicalDevice, name: str, qubits: Sequence[int]) -> float:

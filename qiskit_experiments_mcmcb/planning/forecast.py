@@ -31,6 +31,8 @@ from ..solution.placement import Assumption
 _RIDGE = 1e-10
 #: No calibration reports these, so they are taken to be 0.
 _NOT_REPORTED = (*MCM_LEAKS, Kind.JOINT_MISREAD)
+#: Where the MCMs only check the gauge, a fidelity in their gauge may have so many times the error.
+_CHECK_TOLERANCE = 2.0
 
 
 class Subject(NamedTuple):
@@ -89,7 +91,8 @@ class _Unknowns:
 class Forecast:
     """The errors of one experiment's wanted fidelities. Shots have the axes of ``depths``.
 
-    Those are the setting, and a place in its list of depths.
+    Those are the setting, and a place in its list of depths. If the MCMs only check the gauge, the
+    unlearnable fidelities follow once more in theirs, with their errors over ``_CHECK_TOLERANCE``.
     """
 
     def __init__(self, subject: Subject, settings: Sequence[Setting], depths: np.ndarray):
@@ -109,7 +112,13 @@ class Forecast:
         unknowns = _Unknowns(subject, settings, measured)
         decay_rows = [unknowns.of_row(row) for _, found in decays for row in found.terms]
         joint_rows = [list(map(unknowns.of_row, found.terms, found.roles)) for _, found in joints]
-        wanted = [_reported(design, beta) for beta in design.model.wanted]
+        #: The Pauli of each fidelity.
+        self.betas = list(design.model.wanted)
+        wanted = [_reported(design, beta) for beta in self.betas]
+        if assumed := subject.assumption.expected_fidelities(design):
+            checked = [k for k, beta in enumerate(self.betas) if design.model.gate.mismatch(beta)]
+            wanted = assumed + [combine([wanted[k]], 1 / _CHECK_TOLERANCE) for k in checked]
+            self.betas += [self.betas[k] for k in checked]
         columns = columns_of([*decay_rows, *chain(*joint_rows), *wanted])
 
         self._subject, self._settings, self._shape = subject, settings, depths.shape
@@ -127,7 +136,7 @@ class Forecast:
             places = np.array([columns[parameter] for parameter in involved])
             matrix = to_matrix(rows, involved).toarray()
             self._joints.append(_Joint(index, places, matrix, joint.matrices))
-        fidelities = np.exp([-noise.gate_loss(beta) for beta in design.model.wanted])
+        fidelities = np.exp([-noise.gate_loss(beta) for beta in self.betas])
         self._wanted = to_matrix(wanted, columns).toarray().T * fidelities
 
     @property

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from functools import lru_cache
 from itertools import chain
@@ -11,18 +12,23 @@ import numpy as np
 
 from ..circuits.circuit_set import Scheduled
 from ..design import paulis
-from ..design.design import Design
 from ..design.protocols import PROTOCOLS, Protocol
+from .forecast import Forecast, Subject
 from .groups import Group
+from .ladders import OUTLIER
 from .shares import Candidates
 
 #: The fewest twirls of a setting's deepest circuits, where coherent error scatters them most, and
 #: of its others, which is enough to fit two stretches of drift apart.
 _LEAST_DEEP_TWIRLS, _LEAST_TWIRLS = 20, 10
-#: A plan aims below ``precision``, so that errors 30% over those expected still meet it.
-_AIM = 1 / 1.3
-#: A pair whose errors are more than this many times the median pair's does not set the time.
-_OUTLIER = 3.0
+#: The same for a setting in blocks, each of which is a twirl of its own.
+_LEAST_TWIRLS_OF_BLOCKS = 8
+#: A plan aims below ``precision``, so that errors 30% over those expected still meet it. One for
+#: the worst channel has only the scatter of the error bars left to allow for.
+_AIM, _AIM_FOR_WORST_CHANNEL = 1 / 1.3, 1 / 1.1
+#: Where the planner chooses the shots of a circuit, it aims for so many circuits in each group,
+#: within a range of shots. With more shots than that, coherent error would decide the errors.
+_AIMED_CIRCUITS, _FEWEST_SHOTS, _MOST_SHOTS = 200, 10, 100
 _MAX_CIRCUITS = 1_000_000
 #: The options that set a run's size, the goals first.
 _SIZES = ("precision", "qpu_seconds", "depths", "num_samples")
@@ -72,33 +78,56 @@ class Allocation(NamedTuple):
 
     schedules: list[list[Scheduled]]
     outliers: list[tuple[int, ...]]
+    #: The shots of each circuit, and the seconds of each group.
+    shots: int
+    seconds: list[float]
+    goal: Goal
 
 
 @lru_cache(maxsize=8)
-def allocate(groups: tuple[Group, ...], goal: Goal, shots: int) -> Allocation:
-    """Choose the settings, depths and twirls of groups that run one after the other."""
+def allocate(
+    groups: tuple[Group, ...], goal: Goal, allowed_shots: tuple[float, float]
+) -> Allocation:
+    """Choose the settings, depths, twirls and shots of groups that run one after the other."""
     chosen, best, tolerances, outliers = _shot_shares(
         groups, bool(goal.precision), bool(goal.twirls)
     )
 
-    def worst(group: int, twirls: np.ndarray) -> float:
+    def worst(group: int, shots_of_points: np.ndarray) -> float:
         """Return a group's largest error, each over its tolerance."""
         pairs = zip(chosen[group].forecasts, tolerances[group], strict=True)
         return max(
-            (np.abs(forecast.variances(twirls * shots)) ** 0.5 / tolerance).max()
+            (np.abs(forecast.variances(shots_of_points)) ** 0.5 / tolerance).max()
             for forecast, tolerance in pairs
         )
 
+    # Errors fall as 1/√shots. So with these shots over σ², every group has the worst error σ.
+    units = [of_group * worst(group, of_group) ** 2 for group, of_group in enumerate(best)]
+    shots = int(np.clip(_best_shots(chosen, units, goal), *allowed_shots))
     if goal.twirls:
         twirls = [goal.twirls * points.used for points in chosen]
     else:
-        # Errors fall as 1/√twirls. So with these twirls over σ², every group has the worst error σ.
-        units = []
-        for group, best_shots in enumerate(best):
-            best_twirls = best_shots / shots
-            units.append(best_twirls * worst(group, best_twirls) ** 2)
-        twirls = _scaled(chosen, units, goal, shots, worst)
-    return Allocation(list(map(_schedule, chosen, twirls)), outliers)
+        twirls = _scaled(chosen, [unit / shots for unit in units], goal, shots, worst)
+    pairs = zip(twirls, chosen, strict=True)
+    seconds = [shots * float((of_group * points.seconds).sum()) for of_group, points in pairs]
+    return Allocation(list(map(_schedule, chosen, twirls)), outliers, shots, seconds, goal)
+
+
+def _aim(group: Group, precision: float) -> float:
+    return precision * (_AIM_FOR_WORST_CHANNEL if group.has_blocks else _AIM)
+
+
+def _best_shots(chosen: list[Candidates], units: list[np.ndarray], goal: Goal) -> int:
+    """Return the shots of a circuit, with which the goal takes about ``_AIMED_CIRCUITS``."""
+    scale = math.inf
+    if goal.precision:
+        scale = _aim(chosen[0].group, goal.precision) ** -2
+    elif goal.qpu_seconds:
+        pairs = zip(units, chosen, strict=True)
+        seconds = sum((unit * points.seconds).sum() for unit, points in pairs)
+        scale = (goal.qpu_seconds - goal.overhead) / seconds
+    shots_of_group = scale * np.mean([unit.sum() for unit in units])
+    return int(np.clip(shots_of_group / _AIMED_CIRCUITS, _FEWEST_SHOTS, _MOST_SHOTS))
 
 
 @lru_cache(maxsize=2)
@@ -140,15 +169,15 @@ def _scaled(
 
     if goal.precision:
         named = f"precision={goal.precision:g}"
-        aim = _AIM * goal.precision
+        aim = _aim(chosen[0].group, goal.precision)
         twirls = []
         for group, (points, unit) in enumerate(zip(chosen, units, strict=True)):
             # The least twirls add information that the shares did not count on.
             scale = aim**-2
             for _ in range(3):
-                scale *= (worst(group, _twirl_counts(points, unit * scale)) / aim) ** 2
+                scale *= (worst(group, shots * _twirl_counts(points, unit * scale)) / aim) ** 2
             twirls.append(_twirl_counts(points, unit * scale))
-            if worst(group, twirls[-1]) > 1.02 * aim:
+            if worst(group, shots * twirls[-1]) > 1.02 * aim:
                 twirls[-1] = _twirl_counts(points, unit / aim**2)
     elif goal.qpu_seconds:
         named = f"qpu_seconds={goal.qpu_seconds:g}"
@@ -187,6 +216,8 @@ def _least_error(cost: Callable[[float], float], limit: float) -> float:
 def _twirl_counts(points: Candidates, wanted: np.ndarray) -> np.ndarray:
     deepest = points.depths == (points.depths * points.used).max(axis=1, keepdims=True)
     least = np.where(deepest, _LEAST_DEEP_TWIRLS, _LEAST_TWIRLS)
+    least[[bool(setting.blocks) for setting in points.settings]] = _LEAST_TWIRLS_OF_BLOCKS
+    least[points.depths == 0] = _LEAST_TWIRLS
     return points.used * np.maximum(np.ceil(wanted), least)
 
 
@@ -209,10 +240,10 @@ def _tolerances(
     A fidelity that no run determines has an infinite tolerance.
     """
     errors = [points.errors(points.equal_shots) for points in candidates]
-    designs = [[subject.design for subject in points.group.subjects] for points in candidates]
+    blocks = [list(map(_blocks, points.group.subjects, points.forecasts)) for points in candidates]
     worst: dict[tuple[int, ...], float] = {}
-    for design, of_design in zip(chain(*designs), chain(*errors), strict=True):
-        for (block, *others), error in zip(_blocks(design), of_design, strict=True):
+    for of_fidelities, of_design in zip(chain(*blocks), chain(*errors), strict=True):
+        for (block, *others), error in zip(of_fidelities, of_design, strict=True):
             if not others and np.isfinite(error):
                 worst[block] = max(worst.get(block, 0), error)
     if np.isnan(np.concatenate(list(chain(*errors)))).all():
@@ -221,23 +252,23 @@ def _tolerances(
     ratios = {block: max(error / median, 1) for block, error in worst.items()}
     allowed: dict[tuple[int, ...], float] = {}
     for block, ratio in ratios.items():
-        if ratio > _OUTLIER:
+        if ratio > OUTLIER:
             allowed[block] = 2 * ratio
         else:
             allowed[block] = 1 if absolute else ratio
 
-    def tolerances(design: Design, of_design: np.ndarray) -> np.ndarray:
-        loosest = [max(allowed.get(block, 1) for block in blocks) for blocks in _blocks(design)]
+    def tolerances(of_fidelities: list[set[tuple[int, ...]]], of_design: np.ndarray) -> np.ndarray:
+        loosest = [max(allowed.get(block, 1) for block in met) for met in of_fidelities]
         return np.where(np.isnan(of_design), np.inf, loosest)
 
-    by_group = [list(map(tolerances, *group)) for group in zip(designs, errors, strict=True)]
-    return by_group, [block for block, ratio in ratios.items() if ratio > _OUTLIER]
+    by_group = [list(map(tolerances, *group)) for group in zip(blocks, errors, strict=True)]
+    return by_group, [block for block, ratio in ratios.items() if ratio > OUTLIER]
 
 
-def _blocks(design: Design) -> list[set[tuple[int, ...]]]:
+def _blocks(subject: Subject, forecast: Forecast) -> list[set[tuple[int, ...]]]:
     """List, for each wanted fidelity, the physical qubits of each block that its Pauli is on."""
-    block_of = {}
+    design, block_of = subject.design, {}
     for block in design.model.blocks:
         physical = tuple(design.qubits[qubit] for qubit in block)
         block_of.update(dict.fromkeys(block, physical))
-    return [{block_of[qubit] for qubit in paulis.qubits_of(beta)} for beta in design.model.wanted]
+    return [{block_of[qubit] for qubit in paulis.qubits_of(beta)} for beta in forecast.betas]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +16,7 @@ from ..solution.assumptions import applied_assumption
 from ..solution.placement import Assumption
 from .calibration import TypicalDevice, expected_noise
 from .forecast import Subject
+from .ladders import gate_losses
 
 
 class Member(NamedTuple):
@@ -38,11 +39,21 @@ class Group:
     seconds: tuple[tuple[float, float], ...]
     #: What the backend does not report, and typical values stand in for.
     guessed: tuple[str, ...]
+    #: The seconds between two shots, and those of an MCM between two blocks, where there is one.
+    pause: float
+    mcm_seconds: float
+    #: What each block of qubits is reported to lose in the bare gate.
+    gate_losses: tuple[float, ...]
+    #: The rounds of a monitored shot, once they are chosen.
+    rounds: int = 0
 
     @classmethod
-    def of(cls, members: Sequence[Member], pause: float) -> Group:
-        """Describe experiments that run side by side, with a ``pause`` after each shot."""
-        subjects, seconds = [], []
+    def of(cls, members: Sequence[Member], pause: float, ceiling: float = 0.0) -> Group:
+        """Describe experiments that run side by side, with a ``pause`` after each shot.
+
+        The ``ceiling`` is that of ``expected_noise``.
+        """
+        subjects, seconds, losses, mcm_seconds = [], [], [], 0.0
         for design, device, settings, assumption, estimator in members:
             if (design.gate, design.chosen) != (members[0].design.gate, members[0].design.chosen):
                 raise ValueError(
@@ -54,14 +65,24 @@ class Group:
                 template = Template(setting, native, device, design)
                 rest = template.cost(0).seconds
                 seconds.append((template.cost(1).seconds - rest, rest + pause))
-            noise = expected_noise(design, settings, device)
+            if design.protocol.monitors:
+                in_blocks = Template(replace(settings[0], blocks=(1,)), native, device, design)
+                mcm_seconds = max(mcm_seconds, in_blocks.between_blocks_cost.seconds)
+            noise = expected_noise(design, settings, device, ceiling)
+            losses += gate_losses(design, device)
             subjects.append(
                 Subject(design, noise, applied_assumption(design, assumption), estimator)
             )
         slowest = np.reshape(seconds, (len(members), -1, 2)).max(axis=0).tolist()
         guessed = sorted({name for member in members for name in member.device.guessed})
         return cls(
-            tuple(subjects), tuple(members[0].settings), tuple(map(tuple, slowest)), tuple(guessed)
+            subjects=tuple(subjects),
+            settings=tuple(members[0].settings),
+            seconds=tuple(map(tuple, slowest)),
+            guessed=tuple(guessed),
+            pause=pause,
+            mcm_seconds=mcm_seconds,
+            gate_losses=tuple(losses),
         )
 
     @property
@@ -69,6 +90,7 @@ class Group:
         """The first experiment's design; the others differ by their qubits."""
         return self.subjects[0].design
 
-    def monitors(self, setting: Setting) -> bool:
-        """Tell whether a setting's shots each show a decay, so that one depth is enough."""
-        return self.design.protocol.monitors and bool(setting.measured)
+    @property
+    def has_blocks(self) -> bool:
+        """Whether every shot shows a whole decay, so that a setting needs only one depth."""
+        return any(setting.blocks for setting in self.settings)

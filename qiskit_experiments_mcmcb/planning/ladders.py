@@ -19,6 +19,12 @@ _LADDERS = (
     (2, 8, 20, 40, 64),
     (2, 12, 40, 80, 128),
 )
+#: A pair that is more than so many times worse than the median pair does not set a run's size.
+OUTLIER = 3.0
+#: A gate may be so many times noisier than its calibration says.
+_HOT_SPOT = 30
+#: Such a gate has to show at two depths, where it leaves at least e^−1.5 of the signal.
+_MOST_DECAY = 1.5
 
 
 class Ladders(NamedTuple):
@@ -32,6 +38,20 @@ class Ladders(NamedTuple):
         return setting.depths(self.with_mcms if setting.measured else self.without_mcms)
 
 
+def gate_losses(design: Design, device: TypicalDevice) -> list[float]:
+    """Return what each block of qubits loses in the bare gate: 4r/3 for each infidelity r."""
+    moments = compile_gate(design.gate, device).moments if design.gate else []
+    steps = [step for moment in moments for step in moment.gates]
+    return [
+        sum(
+            4 / 3 * device.reported("error", step.name, step.qubits)
+            for step in steps
+            if step.qubits[0] in block
+        )
+        for block in design.model.blocks
+    ]
+
+
 def cycle_losses(
     design: Design,
     settings: list[Setting],
@@ -43,7 +63,7 @@ def cycle_losses(
     Misreads count where decays are fitted, which ``parity`` forces everywhere. The likelihood of
     a small block recognises them, and loses nothing.
 
-    A gate of infidelity r loses 4r/3, and an MCM of duration t loses t/T1 + 2q + 1 − cos θ.
+    An MCM of duration t loses t/T1 + 2q + 1 − cos θ.
     """
 
     def mcm_loss(qubit: int, whole_record: bool) -> float:
@@ -52,15 +72,8 @@ def cycle_losses(
         misread = 0.0 if whole_record else reported
         return device.relaxation(qubit, design) + 2 * misread + 1 - math.cos(design.angle)
 
-    moments = compile_gate(design.gate, device).moments if design.gate else []
-    steps = [step for moment in moments for step in moment.gates]
     losses = []
-    for block in design.model.blocks:
-        gates = sum(
-            4 / 3 * device.reported("error", step.name, step.qubits)
-            for step in steps
-            if step.qubits[0] in block
-        )
+    for block, gates in zip(design.model.blocks, gate_losses(design, device), strict=True):
         whole_record = len(block) <= 2 and not parity
         mcms = max(
             sum(mcm_loss(qubit, whole_record) for qubit in setting.measured if qubit in block)
@@ -76,6 +89,17 @@ def default_depths(loss: float) -> tuple[int, ...]:
     There are few ladders to choose from, so that similar qubits run in step when in parallel.
     """
     return min(_LADDERS, key=lambda ladder: abs(math.log(ladder[-1] * max(loss, 1e-6))))
+
+
+def deepest_safe_depth(reported: Sequence[float]) -> float:
+    """Return the most that the second depth may be, for gates with some ``reported`` losses.
+
+    Each has to show at two depths even as a hot spot. One that is reported far noisier than the
+    median gate is a hot spot already.
+    """
+    losses = [loss for loss in reported if loss] or [1e-6]
+    usual = max(loss for loss in losses if loss <= OUTLIER * statistics.median(losses))
+    return _MOST_DECAY / max(_HOT_SPOT * usual, *losses)
 
 
 def ladders_of_groups(

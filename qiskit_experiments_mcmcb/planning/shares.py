@@ -13,16 +13,16 @@ from .groups import Group
 
 #: The depths that are tried. Beyond them circuits grow, and the gain in QPU time is small.
 _DEPTHS = np.array([2, 4, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256, 384, 512])
-#: The rounds of a monitored shot, which outlast the repetition delay; fewer on many qubits at once.
-_ROUNDS, _WIDE_ROUNDS = 256, 128
-#: More qubits than this are many.
-_WIDE = 8
+#: The deepest of them for more than so many qubits at once.
+_WIDE_DEPTH, _WIDE = 256, 8
 #: The ratio of two depths in a row.
 _RUNG = 3
 #: The depth below the deepest gets at least this share of the deepest's twirls.
 _SHAPE_SHARE = 0.2
 #: Depths go down to this at least, in case a gate is several times worse than its calibration.
 _SAFE_DEPTH = 100
+#: The share of the time for a bare readout, which only models with SPAM read.
+_SPAM_SHARE = 0.04
 #: A setting is dropped if it has less than this part of an equal share, and others replace it.
 _NEGLIGIBLE = 0.3
 #: How often the shares are worked out again, for more of the experiments that run together.
@@ -52,12 +52,10 @@ class Candidates:
     def to_choose_from(cls, group: Group) -> Candidates:
         """Return every setting at every depth that it may have."""
         width = group.design.num_qubits * len(group.subjects)
-        rounds = _ROUNDS if width <= _WIDE else _WIDE_ROUNDS
-        depths = _DEPTHS[2 * rounds >= _DEPTHS].tolist()
-        ladders = [
-            [rounds] if group.monitors(setting) else setting.depths(depths)
-            for setting in group.settings
-        ]
+        depths = (_DEPTHS if width <= _WIDE else _DEPTHS[_DEPTHS <= _WIDE_DEPTH]).tolist()
+        if group.has_blocks:
+            depths = [group.rounds]
+        ladders = [setting.depths(depths) for setting in group.settings]
         return cls(group, dict(enumerate(ladders)))
 
     def errors(self, shots: np.ndarray) -> list[np.ndarray]:
@@ -116,8 +114,8 @@ class Candidates:
         """Keep the settings that matter, each at its best depth and at shallower ones.
 
         Those show whether the decay is exponential, and go down to where the noisiest observable
-        still has signal. With ``equal_twirls``, which may be few, a monitored setting has three
-        depths too, so that it has as many circuits for its error bars as the others.
+        still has signal. Beside blocks one depth is enough. But with ``equal_twirls``, which may be
+        few, a monitored setting has three, so that it has enough circuits for its error bars.
         """
         time = shots * self.seconds
         reaches = np.min([forecast.reach for forecast in self.forecasts], axis=0)
@@ -125,8 +123,8 @@ class Candidates:
         for index in self._needed(time.sum(axis=1)):
             setting = self.settings[index]
             tried = self.depths[index]
-            if self.group.monitors(setting):
-                quarters = (2, 3, 4) if equal_twirls else (4,)
+            if self.group.has_blocks:
+                quarters = (2, 3, 4) if equal_twirls and setting.measured else (4,)
                 depths[index] = [int(tried[0]) * quarter // 4 for quarter in quarters]
                 continue
             reach = reaches[index]
@@ -144,6 +142,8 @@ class Candidates:
         """List the settings that have a fair share of the time, or that others cannot replace."""
         settings = self.settings
         small = time < _NEGLIGIBLE * time.mean()
+        if self.group.has_blocks:  # which take so little time that dropping one saves none
+            small &= [not setting.blocks for setting in settings]
         needed = [
             index for index, setting in enumerate(settings) if not (small[index] and setting.turns)
         ]
@@ -161,11 +161,16 @@ class Candidates:
         return sorted({index for index in needed if settings[index].measured in {(), *layers}})
 
     def with_shape(self, shots: np.ndarray) -> np.ndarray:
-        """Raise the shots between a setting's ends to a share of those at its deepest."""
+        """Add the shots that no fidelity's error asks for.
+
+        Those between a setting's ends get a share of those at its deepest, to test the shape.
+        """
         last = self.used.sum(axis=1) - 1
         rows = np.flatnonzero(last > 1)
         shots = shots.copy()
         between = (rows, last[rows] - 1)
         deepest = (rows, last[rows])
         shots[between] = np.maximum(shots[between], _SHAPE_SHARE * shots[deepest])
+        for_spam = np.array([setting.kind == "readout" for setting in self.settings])
+        shots[for_spam, 0] = _SPAM_SHARE * (shots * self.seconds).sum() / self.seconds[for_spam, 0]
         return shots

@@ -89,12 +89,17 @@ def _draw_panel(template: CurvePlotter, axes: Axes, design: Design, curves: list
             plotter.set_series_data(name, x_interp=x, y_interp=y)
     style = {"symbol_size": 4, "errorbar_capsize": 2, "tick_label_size": 9, "axis_label_size": 10}
     plotter.set_options(axis=axes, style=PlotStyle({**style, **plotter.options.style}))
-    windows = curves[0].decays.points.windowed
-    labels = {"xlabel": "Cycles in a window" if windows else "Cycles", "ylabel": "Mean of ±1"}
+    labels = {"xlabel": _depth_label(curves[0].decays), "ylabel": "Mean of ±1"}
     unset = {key: value for key, value in labels.items() if plotter.figure_options[key] is None}
     plotter.set_figure_options(series_params=series, figure_title=None, **unset)
     plotter.figure()
     axes.legend(loc="upper left", bbox_to_anchor=(1, 1), fontsize=8, frameon=False)
+
+
+def _depth_label(decays: Decays) -> str:
+    if decays.setting.blocks:
+        return "Cycles in a block"
+    return "Cycles in a window" if decays.points.windowed else "Cycles"
 
 
 def _legend_entry(design: Design, curve: _Curve) -> str:

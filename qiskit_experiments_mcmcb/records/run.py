@@ -14,6 +14,7 @@ from ..circuits import metadata
 from ..design.design import Design
 from ..design.settings import Setting
 from ..outcomes import Datum, Outcomes, PackedDatum
+from . import blocks
 from .components import identity, unfolded
 from .reading import looks_sorted, number_alike, outcomes_of
 from .record import Record
@@ -140,7 +141,7 @@ class Run:
             if record.sizes.any():
                 setting = Setting.decode(record.circuits[0]["metadata"]["setting"])
                 self._by_setting[setting].append((record, first_cluster))
-                first_cluster += len(record.circuits)
+                first_cluster += len(record.circuits) * blocks.num_parts(setting)
 
     def data(self) -> list[Datum]:
         """Return the circuits in the form of ``ExperimentData.data()``."""
@@ -181,16 +182,17 @@ class Run:
         return f"{what} on {where} #{zlib.crc32(str(checksum).encode()):08x}"
 
     def shots(self, setting: Setting) -> list[Record]:
-        """Return one setting's records, by increasing depth."""
-        return [
+        """Return one setting's records by increasing depth, or by the length of its blocks."""
+        records = [
             self._record(setting, packed, first_cluster)
             for packed, first_cluster in self._by_setting[setting]
         ]
+        return blocks.by_length(*records) if setting.blocks else records
 
     def _record(self, setting: Setting, packed: PackedRecord, first_cluster: int) -> Record:
         circuits = _circuits_with_shots(packed)
-        depth = int(circuits[0]["metadata"]["xval"])
-        measured = len(setting.measured)
+        depth = setting.rounds(int(circuits[0]["metadata"]["xval"]))
+        measured = len(setting.read)
 
         def by_qubit(clbits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             """Split rows of clbits into the MCMs', which go round by round, and the last ones."""
@@ -215,7 +217,7 @@ class Run:
             final_twirl=final_twirl,
             time=time,
             job=job,
-            cluster=(first_cluster + numbers) % self.clusters,
+            cluster=(first_cluster + numbers * blocks.num_parts(setting)) % self.clusters,
             clusters=self.clusters,
             order=packed.order if len(packed.order) else None,
         )

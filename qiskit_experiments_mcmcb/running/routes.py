@@ -53,6 +53,10 @@ class Route(ABC):
         self.backend = backend
         self.options = run_options
 
+    def set_shots(self, shots: int) -> None:
+        """Take the shots that a planner has chosen within the backend's range."""
+        self.options["shots"] = shots
+
     def limits(self, circuits: int) -> jobs.JobLimits:
         """Return what a job may hold, in a run of so many circuits."""
         return LIMITS[self.form]
@@ -95,6 +99,8 @@ class _BackendRoute(Route):
 
     def submit(self, circuits: LazyCircuits, job: slice, tag: str) -> Sent:
         arguments = dict(self._arguments)
+        if "shots" in arguments:
+            arguments["shots"] = self.options["shots"]
         if "job_tags" in self._declared:
             arguments["job_tags"] = [*arguments.get("job_tags", ()), tag]
         if self.form == "streamed":

@@ -14,8 +14,8 @@ import numpy as np
 
 from ..design import paulis
 from ..design.design import Design
-from ..design.parameters import Kind, Parameter, Terms
-from ..design.symmetry import missing_for_symmetry
+from ..design.parameters import Kind, Parameter, Terms, combine
+from ..design.symmetry import missing_for_symmetry, splits
 from ..estimators.labels import qubit_label
 from ..significance import SIGNIFICANT
 from .calibration import SymmetricCalibration, borrowed_flips, change_since
@@ -143,8 +143,24 @@ class SymmetricGate(Assumption):
         return symmetric.where(applied, fallback._replace(choices=choices))
 
     def expected_post(self, post: Parameter, has_layer: bool) -> Terms:
-        """Plan for the MCMs' gauge, so that it can check the symmetry as precisely."""
+        """Return the MCMs' own gauge, which checks the symmetry."""
         return SteadyRates().expected_post(post, has_layer)
+
+    def expected_fidelities(self, design: Design) -> list[Terms] | None:
+        """Take half of each gauge's asymmetry from its light Paulis, and give it to the heavy."""
+        if self.missing(design):
+            return None
+        gate, found = design.model.gate, []
+        gauges = [(split, split.asymmetry(design)) for split in splits(design)]
+        for beta in design.model.wanted:
+            terms = [design.model.terms(beta)]
+            for split, asymmetry in gauges:
+                on_gate = paulis.masked(beta, paulis.pattern(split.qubits))
+                if on_gate and gate.mismatch(on_gate) == gate.mismatch(split.light[0]):
+                    is_light = paulis.support(on_gate) == paulis.support(split.light[0])
+                    terms.append(combine([asymmetry], -0.5 if is_light else 0.5))
+            found.append(combine(terms))
+        return found
 
 
 class Nothing(Assumption):

@@ -49,6 +49,10 @@ class Assumption:
         """Return log post in what a run measures, where ``post`` stands for −log(1 + g)."""
         return {post: 1}
 
+    def expected_fidelities(self, design: Design) -> list[Terms] | None:
+        """Return each wanted log fidelity, if the MCMs only check the gauge and do not fix it."""
+        return None
+
     def missing(self, design: Design) -> str | None:
         """Say what an experiment's circuits lack for it, if anything."""
         return None
