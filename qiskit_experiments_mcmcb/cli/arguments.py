@@ -143,7 +143,7 @@ def _add_run(parser: ArgumentParser) -> None:
     add("--account", metavar="NAME", help="the saved IBM account (default: the default one)")
     add("--yes", action="store_true", help="spend the QPU time without asking")
     add("--plan", action="store_true", help="show the settings, cost and errors, and stop")
-    add("--shots", type=int, default=DEFAULT_SHOTS, help=f"shots per twirl {_DEFAULT}")
+    add("--shots", type=int, help=f"shots per twirl (default: {DEFAULT_SHOTS}, or as planned)")
     add("--seed", type=int, help="makes the twirls and a simulation repeatable")
     add("--figures", type=Path, default="mcmcb-output", metavar="DIR", help=_DEFAULT)
     add("--database", type=Path, metavar="FILE", help="save the run (with --ibm: results.db)")

@@ -139,7 +139,8 @@ def _run(
     The figures' files end in ``suffix``, and ``added`` says what a simulator has beyond its
     calibration.
     """
-    experiment.set_run_options(shots=options.shots)
+    if options.shots is not None:
+        experiment.set_run_options(shots=options.shots)
     experiment.analysis.set_options(**output.analysis_flags(options))
     plan = experiment.plan()
     database = options.database or (_DEFAULT_DATABASE if options.ibm else None)

@@ -9,6 +9,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import asdict, dataclass, field
 from functools import cached_property
 from itertools import combinations
+from typing import NamedTuple
 
 from . import paulis
 from .gate import CliffordGate, Step
@@ -18,6 +19,13 @@ from .protocols import MCM, Protocol, protocol_named
 from .settings import Orbit, Passage, PauliPath, Setting, orbits, paths
 
 MODELS = ("full", "local", "sparse")
+
+
+class Aim(NamedTuple):
+    """The ``precision`` that a run was planned for, or 0, and the QPU seconds of its shots."""
+
+    precision: float
+    seconds: float
 
 
 @dataclass(frozen=True)
@@ -42,10 +50,12 @@ class Design:
     mcm: str = field(default="", repr=False)
     #: The seconds of waiting after each MCM.
     settling_time: float = field(default=0.0, repr=False)
+    #: Of a run that was planned.
+    aim: Aim | None = field(default=None, repr=False)
 
     def encode(self) -> str:
         """Write the design as compressed JSON, for circuit metadata."""
-        optional = ("mcm", "settling_time")
+        optional = ("mcm", "settling_time", "aim")
         fields = {name: x for name, x in asdict(self).items() if name not in optional or x}
         fields["protocol"] = self.protocol.name
         if self.chosen is not None:
@@ -62,6 +72,8 @@ class Design:
             fields["gate"] = CliffordGate(gate["name"], gate["num_qubits"], tuple(steps))
         if fields["chosen"] is not None:
             fields["chosen"] = tuple(map(paulis.from_label, fields["chosen"]))
+        if "aim" in fields:
+            fields["aim"] = Aim(*fields["aim"])
         fields["edges"] = tuple(map(tuple, fields["edges"]))
         fields["qubits"] = tuple(fields["qubits"])
         fields["measured"] = tuple(fields["measured"])

@@ -18,7 +18,7 @@ from qiskit_experiments.framework import BaseAnalysis
 from .. import checks
 from ..circuits.circuit_set import CircuitSet, Scheduled
 from ..circuits.device import Device
-from ..design.design import Design
+from ..design.design import Aim, Design
 from ..design.gate import CliffordGate
 from ..design.settings import Setting
 from ..planning.calibration import TypicalDevice
@@ -172,7 +172,8 @@ class RepeatedCycleExperiment(SubmittingExperiment):
 
     def _lazy_circuits(self, planned: Allocation | None, on_device: bool) -> CircuitSet:
         schedule = planned.schedules[0] if planned else self._schedule()
-        return self._circuit_set(None if on_device else self.physical_qubits, schedule)
+        layout = None if on_device else self.physical_qubits
+        return self._circuit_set(layout, schedule, planned.aim_of(0) if planned else None)
 
     def _checked_design(self) -> Design:
         device = self._device()
@@ -201,11 +202,15 @@ class RepeatedCycleExperiment(SubmittingExperiment):
         return Ladders(self._depths(design, with_mcms), self._depths(design, without_mcms))
 
     def _circuit_set(
-        self, layout: Sequence[int] | None, schedule: list[Scheduled], number: int = 0
+        self,
+        layout: Sequence[int] | None,
+        schedule: list[Scheduled],
+        aim: Aim | None,
+        number: int = 0,
     ) -> CircuitSet:
         """Return the circuits, on the qubits ``layout`` or else on the whole device."""
         return CircuitSet(
-            self._checked_design(),
+            replace(self._checked_design(), aim=aim),
             schedule,
             self._device(),
             seed=self.experiment_options.seed,

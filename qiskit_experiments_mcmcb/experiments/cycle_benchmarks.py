@@ -24,7 +24,7 @@ from ..estimators.choice import DEFAULT_ESTIMATOR, ESTIMATORS
 from ..estimators.postselection import suggest_rotation_angle
 from ..planning.goals import Allocation, Goal
 from ..planning.groups import Group, Member
-from ..planning.ladders import cycle_losses, default_depths
+from ..planning.ladders import cycle_losses, default_depths, gate_losses, ready_for_hot_spots
 from ..planning.outlook import Outlook
 from ..solution.assumptions import wanted_assumption
 from ..solution.placement import Assumption
@@ -96,7 +96,10 @@ class CycleBenchmark(RepeatedCycleExperiment):
         return statistics.median_high(losses)
 
     def _depths(self, design: Design, settings: list[Setting]) -> Sequence[int]:
-        return self.experiment_options.depths or default_depths(self._loss(design, settings))
+        if named := self.experiment_options.depths:
+            return named
+        usual = default_depths(self._loss(design, settings))
+        return ready_for_hot_spots(usual, gate_losses(design, self._typical_device()))
 
 
 class MCMCycleBenchmark(CycleBenchmark):

@@ -2,15 +2,19 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
 import pandas as pd
 
+from ..circuits.jobs import JOB_SECONDS
 from ..planning.outlook import Outlook
 
 #: More expected errors than this are printed as a summary.
 _MAX_PRINTED = 30
+#: IBM's shorter MCM, and the least share of the time that it must save to be mentioned.
+QUICK_MCM, _LEAST_SAVING = "measure_2", 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +30,8 @@ class Plan:
     #: The circuits' durations and repetition delays; ``None`` if the backend reports none.
     qpu_seconds: float | None
     _outlook: Outlook | None = None
+    #: Plans the same run with ``QUICK_MCM``, if the backend has that too.
+    _with_quick_mcm: Callable[[], Plan] | None = None
 
     @cached_property
     def expected_errors(self) -> pd.Series | None:
@@ -36,10 +42,35 @@ class Plan:
         """
         return self._outlook and self._outlook.errors()
 
-    @property
+    @cached_property
     def notes(self) -> list[str]:
-        """What the expected errors rest on, where that is not the backend's calibration."""
-        return self._outlook.notes() if self._outlook else []
+        """What the expected errors rest on beside the calibration, and what would be quicker."""
+        notes = self._outlook.notes() if self._outlook else []
+        if self._with_quick_mcm and self.qpu_seconds:
+            seconds = self._seconds_for_the_same(self._with_quick_mcm())
+            if (saving := 1 - seconds / self.qpu_seconds) >= _LEAST_SAVING:
+                notes.append(
+                    f"With mcm_instruction={QUICK_MCM!r}, the same precision takes about "
+                    f"{seconds:,.0f} s, which is {saving:.0%} less."
+                )
+        return notes
+
+    def _seconds_for_the_same(self, other: Plan) -> float:
+        """Return the time that another plan of this run needs for its goal, or for its errors."""
+        assert other.qpu_seconds and self._outlook and self._outlook.planned
+        if self._outlook.planned.goal.precision:
+            return other.qpu_seconds
+        of_jobs = other.num_jobs * JOB_SECONDS
+        ratio = other._typical_error() / self._typical_error()
+        return of_jobs + (other.qpu_seconds - of_jobs) * ratio**2
+
+    def _typical_error(self) -> float:
+        """Return the largest expected error, or in a survey that of the median pair."""
+        errors = self.expected_errors
+        assert errors is not None
+        if errors.index.nlevels == 1:
+            return float(errors.max())
+        return float(errors.groupby("qubits").max().median())
 
     @property
     def total_shots(self) -> int:

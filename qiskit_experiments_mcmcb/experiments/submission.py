@@ -32,7 +32,7 @@ from ..running.composites import check_composite
 from ..running.data import TolerantData  # saved JSON also names it as a class of this module
 from ..running.options import DEFAULT_SHOTS
 from ..running.sending import send
-from .plan import Plan
+from .plan import QUICK_MCM, Plan
 
 #: What the runtime Sampler uses when a composite experiment sets no shots.
 _SAMPLER_SHOTS = 4096
@@ -179,7 +179,21 @@ class SubmittingExperiment(BaseExperiment):
             num_jobs,
             None if math.isnan(seconds) else seconds + num_jobs * jobs.JOB_SECONDS,
             outlook,
+            experiment._plan_with_quick_mcm if experiment._can_use_quick_mcm(planned) else None,
         )
+
+    def _can_use_quick_mcm(self, planned: Allocation | None) -> bool:
+        """Tell whether a planned run has plain MCMs, where its qubits have a shorter one."""
+        if not planned or self.backend is None or self._mcm_instructions() != {"measure"}:
+            return False
+        device = Device(self.backend.target, self.physical_qubits)
+        has_mcms = any(setting.read for schedule in planned.schedules for setting, _ in schedule)
+        return has_mcms and all(device.has(QUICK_MCM, [q]) for q in range(self.num_qubits))
+
+    def _plan_with_quick_mcm(self) -> Plan:
+        experiment = self.copy()
+        experiment.set_experiment_options(mcm_instruction=QUICK_MCM)
+        return experiment.plan()
 
     def job_info(self, backend: Backend | None = None) -> dict[str, int | None]:
         """Return the numbers of circuits and jobs; :meth:`plan` says more."""

@@ -13,6 +13,7 @@ from qiskit_experiments.framework.composite.composite_experiment import Composit
 from .. import checks
 from ..circuits.circuit_set import ParallelSets, Scheduled
 from ..circuits.native import standard_gate
+from ..design.design import Aim
 from ..design.planner import with_pairs
 from ..planning.couplers import choose_couplers
 from ..planning.goals import Allocation, Goal
@@ -107,15 +108,20 @@ class DeviceSurvey(SubmittingExperiment, CompositeExperiment):
     def _lazy_circuits(self, planned: Allocation | None, on_device: bool) -> ParallelSets:
         layout = None if on_device else self.physical_qubits
         schedules: dict[int, list[Scheduled]] = {}
+        aims: dict[int, Aim] = {}
         if planned:
-            for group, schedule in zip(self.groups, planned.schedules, strict=True):
-                schedules |= dict.fromkeys(group, schedule)
+            for number, group in enumerate(self.groups):
+                schedules |= dict.fromkeys(group, planned.schedules[number])
+                aims |= dict.fromkeys(group, planned.aim_of(number))
         else:
             for group, (ladders, noisy) in zip(self.groups, self._group_ladders(), strict=True):
                 for index in group:
                     plain = self._experiments[index]._schedule(ladders)
                     schedules[index] = _with_alternating_paulis(plain) if noisy else plain
-        sets = [e._circuit_set(layout, schedules[k], k) for k, e in enumerate(self._experiments)]
+        sets = [
+            e._circuit_set(layout, schedules[k], aims.get(k), k)
+            for k, e in enumerate(self._experiments)
+        ]
         return ParallelSets(sets, self.groups, self.experiment_type)
 
     def _group_ladders(self) -> list[tuple[Ladders, bool]]:

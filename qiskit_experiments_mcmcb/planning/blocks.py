@@ -22,6 +22,7 @@ from ..estimators.decays import information_of_slope
 from .goals import Goal
 from .groups import Group
 from .ladders import OUTLIER, deepest_safe_depth
+from .shares import LEAST_ROUNDS
 
 #: The lengths that are tried for the longest block.
 _LONGEST = (6, 8, 12, 16, 24, 32, 48, 64, 80, 96, 128, 192, 256)
@@ -32,18 +33,18 @@ _RUNG = 3
 #: The shortest block lasts so many seconds, by which an MCM's photons have left the resonator.
 _RING_DOWN = 600e-9
 #: A shot lasts at most so many repetition delays, beyond which little time is saved.
-_DELAYS = 4
+_DELAYS = 8
 #: Shots are only as long as leaves the run about so many, for enough twirls of enough shots.
 _LEAST_SHOTS = 4000
 #: No goal makes a shot shorter than this.
-_LEAST_PARTS, _LEAST_ROUNDS = 2, 64
+_LEAST_PARTS = 2
 #: A chain needs so many rounds to tell a misread from a flip.
 _FEWEST_ROUNDS = 8
 #: The one-qubit layer has a small error, which takes few blocks to measure.
 _LAYER_SHARE = 0.25
 #: What the classical computer can afford in a shot, as the steps and the rounds of one pair, and
 #: those of any width. A run with a goal affords more than one without.
-_WITH_GOAL, _WITHOUT_GOAL = ((8000, 1024), (1200, 256)), ((2200, 256), (500, 96))
+_WITH_GOAL, _WITHOUT_GOAL = ((5000, 1024), (2000, 256)), ((2200, 256), (500, 96))
 
 
 class _Room(NamedTuple):
@@ -123,15 +124,15 @@ def _shot_seconds(group: Group, goal: Goal, num_groups: int, mix: _Mix) -> float
 
 
 def _rounds(group: Group, shot_seconds: float, room: _Room, limits: ShotLimits) -> int:
-    """Return the rounds of the settings that have an MCM in every cycle, as a multiple of 4."""
+    """Return the rounds of the settings that have an MCM in every cycle, as a multiple of 8."""
     pairs = zip(group.settings, group.seconds, strict=True)
     if not (cycles := [cycle for setting, (cycle, _) in pairs if setting.measured]):
         return 0
-    wanted = max(shot_seconds / max(cycles), _LEAST_ROUNDS)
+    wanted = max(shot_seconds / max(cycles), LEAST_ROUNDS)
     rounds = min(wanted, room.rounds, room.mcms, room.seconds / max(cycles))
     if rounds < _FEWEST_ROUNDS:
         raise ValueError(_too_tight(limits))
-    return 4 * int(rounds / 4)
+    return 8 * int(rounds / 8)
 
 
 def _too_tight(limits: ShotLimits) -> str:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Mapping, Sequence
 from functools import lru_cache
 from itertools import chain
@@ -12,6 +11,7 @@ import numpy as np
 
 from ..circuits.circuit_set import Scheduled
 from ..design import paulis
+from ..design.design import Aim
 from ..design.protocols import PROTOCOLS, Protocol
 from .forecast import Forecast, Subject
 from .groups import Group
@@ -26,9 +26,9 @@ _LEAST_TWIRLS_OF_BLOCKS = 8
 #: A plan aims below ``precision``, so that errors 30% over those expected still meet it. One for
 #: the worst channel has only the scatter of the error bars left to allow for.
 _AIM, _AIM_FOR_WORST_CHANNEL = 1 / 1.3, 1 / 1.1
-#: Where the planner chooses the shots of a circuit, it aims for so many circuits in each group,
+#: Where the planner chooses the shots of a circuit, it aims for so many twirls of a gate's blocks,
 #: within a range of shots. With more shots than that, coherent error would decide the errors.
-_AIMED_CIRCUITS, _FEWEST_SHOTS, _MOST_SHOTS = 200, 10, 100
+_AIMED_TWIRLS, _FEWEST_SHOTS, _MOST_SHOTS = 12, 10, 100
 _MAX_CIRCUITS = 1_000_000
 #: The options that set a run's size, the goals first.
 _SIZES = ("precision", "qpu_seconds", "depths", "num_samples")
@@ -83,6 +83,10 @@ class Allocation(NamedTuple):
     seconds: list[float]
     goal: Goal
 
+    def aim_of(self, group: int) -> Aim:
+        """Return what a group's circuits are to say of the plan."""
+        return Aim(self.goal.precision or 0.0, round(self.seconds[group], 2))
+
 
 @lru_cache(maxsize=8)
 def allocate(
@@ -103,10 +107,17 @@ def allocate(
 
     # Errors fall as 1/√shots. So with these shots over σ², every group has the worst error σ.
     units = [of_group * worst(group, of_group) ** 2 for group, of_group in enumerate(best)]
-    shots = int(np.clip(_best_shots(chosen, units, goal), *allowed_shots))
+    wanted = _wanted_shots(chosen, units, goal)
+    shots = int(np.clip(_shots_of_a_circuit(chosen, wanted), *allowed_shots))
     if goal.twirls:
         twirls = [goal.twirls * points.used for points in chosen]
     else:
+        chosen = list(chosen)
+        for group, points in enumerate(chosen):
+            if points.group.has_blocks:
+                least = _LEAST_DEEP_TWIRLS * shots
+                chosen[group], of_group = points.with_rounds_for(wanted[group], least)
+                units[group] = of_group * worst(group, of_group) ** 2
         twirls = _scaled(chosen, [unit / shots for unit in units], goal, shots, worst)
     pairs = zip(twirls, chosen, strict=True)
     seconds = [shots * float((of_group * points.seconds).sum()) for of_group, points in pairs]
@@ -117,17 +128,31 @@ def _aim(group: Group, precision: float) -> float:
     return precision * (_AIM_FOR_WORST_CHANNEL if group.has_blocks else _AIM)
 
 
-def _best_shots(chosen: list[Candidates], units: list[np.ndarray], goal: Goal) -> int:
-    """Return the shots of a circuit, with which the goal takes about ``_AIMED_CIRCUITS``."""
-    scale = math.inf
+def _wanted_shots(
+    chosen: list[Candidates], units: list[np.ndarray], goal: Goal
+) -> list[np.ndarray]:
+    """Return each point's shots for a goal, if twirls could be had in any number."""
     if goal.precision:
         scale = _aim(chosen[0].group, goal.precision) ** -2
     elif goal.qpu_seconds:
         pairs = zip(units, chosen, strict=True)
         seconds = sum((unit * points.seconds).sum() for unit, points in pairs)
-        scale = (goal.qpu_seconds - goal.overhead) / seconds
-    shots_of_group = scale * np.mean([unit.sum() for unit in units])
-    return int(np.clip(shots_of_group / _AIMED_CIRCUITS, _FEWEST_SHOTS, _MOST_SHOTS))
+        scale = max(goal.qpu_seconds - goal.overhead, 1e-3) / seconds
+    else:  # with no goal, shots are as long and as many as they can be
+        scale = _MOST_SHOTS * _MAX_CIRCUITS / min(unit.sum() for unit in units)
+    return [scale * unit for unit in units]
+
+
+def _shots_of_a_circuit(chosen: list[Candidates], wanted: list[np.ndarray]) -> float:
+    """Return the shots with which the gate's settings in blocks have ``_AIMED_TWIRLS``."""
+    of_blocks = [
+        of_setting.sum()
+        for points, of_group in zip(chosen, wanted, strict=True)
+        for setting, of_setting in zip(points.settings, of_group, strict=True)
+        if setting.blocks and setting.turns
+    ]
+    shots = np.mean(of_blocks) / _AIMED_TWIRLS if of_blocks else _MOST_SHOTS
+    return float(np.clip(shots, _FEWEST_SHOTS, _MOST_SHOTS))
 
 
 @lru_cache(maxsize=2)

@@ -23,8 +23,8 @@ _LADDERS = (
 OUTLIER = 3.0
 #: A gate may be so many times noisier than its calibration says.
 _HOT_SPOT = 30
-#: Such a gate has to show at two depths, where it leaves at least e^−1.5 of the signal.
-_MOST_DECAY = 1.5
+#: Such a gate has to show at two depths, where it leaves at least e^−2 of the signal.
+_MOST_DECAY = 2.0
 
 
 class Ladders(NamedTuple):
@@ -102,6 +102,12 @@ def deepest_safe_depth(reported: Sequence[float]) -> float:
     return _MOST_DECAY / max(_HOT_SPOT * usual, *losses)
 
 
+def ready_for_hot_spots(depths: tuple[int, ...], reported: Sequence[float]) -> tuple[int, ...]:
+    """Lower a ladder's second depth to the :func:`deepest_safe_depth`, or to 4 at the least."""
+    first, second, *deeper = depths
+    return first, min(second, max(2 * int(deepest_safe_depth(reported) / 2), 4)), *deeper
+
+
 def ladders_of_groups(
     of_cycles: Sequence[float], of_gates: Sequence[float], groups: Sequence[Sequence[int]]
 ) -> list[tuple[Ladders, bool]]:
@@ -110,7 +116,7 @@ def ladders_of_groups(
     They are the median pair's, with shallower ones where a noisy pair needs them. The flag tells
     whether it is a gate that needs them.
     """
-    depths, found = default_depths(statistics.median(of_cycles)), []
+    depths, found = ready_for_hot_spots(default_depths(statistics.median(of_cycles)), of_gates), []
     for group in groups:
         ladders = Ladders(
             with_mcms=_with_shallow_depths(depths, max(of_cycles[k] for k in group), step=1),

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -15,6 +16,8 @@ from .groups import Group
 _DEPTHS = np.array([2, 4, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256, 384, 512])
 #: The deepest of them for more than so many qubits at once.
 _WIDE_DEPTH, _WIDE = 256, 8
+#: No goal makes a monitored shot shorter than this, which shows how long a leak lasts.
+LEAST_ROUNDS = 64
 #: The ratio of two depths in a row.
 _RUNG = 3
 #: The depth below the deepest gets at least this share of the deepest's twirls.
@@ -114,8 +117,9 @@ class Candidates:
         """Keep the settings that matter, each at its best depth and at shallower ones.
 
         Those show whether the decay is exponential, and go down to where the noisiest observable
-        still has signal. Beside blocks one depth is enough. But with ``equal_twirls``, which may be
-        few, a monitored setting has three, so that it has enough circuits for its error bars.
+        still has signal. Beside blocks one depth is enough, and a monitored setting has a few for
+        :meth:`with_rounds_for` to choose from. With ``equal_twirls``, which may be few, it keeps
+        three, so that it has enough circuits for its error bars.
         """
         time = shots * self.seconds
         reaches = np.min([forecast.reach for forecast in self.forecasts], axis=0)
@@ -124,8 +128,9 @@ class Candidates:
             setting = self.settings[index]
             tried = self.depths[index]
             if self.group.has_blocks:
-                quarters = (2, 3, 4) if equal_twirls and setting.measured else (4,)
-                depths[index] = [int(tried[0]) * quarter // 4 for quarter in quarters]
+                eighths = [4, 6, 8] if equal_twirls else [1, 2, 3, 4, 5, 6, 8]
+                eighths = eighths if setting.measured else [8]
+                depths[index] = [int(tried[0]) * eighth // 8 for eighth in eighths]
                 continue
             reach = reaches[index]
             # A setting that was given no time has no best depth; a decay is best measured near 1/e.
@@ -160,13 +165,31 @@ class Candidates:
         layers = {settings[index].measured for index in needed if settings[index].turns}
         return sorted({index for index in needed if settings[index].measured in {(), *layers}})
 
+    def with_rounds_for(self, shots: np.ndarray, least: float) -> tuple[Candidates, np.ndarray]:
+        """Keep one depth of each monitored setting, and return its shots for the same rounds.
+
+        That is the deepest, unless the ``least`` shots that a setting must have would then give it
+        more rounds than it needs. Settings of one kind share their depth, and so their template.
+        """
+        kept, shots = copy.copy(self), shots.copy()
+        kept.used = self.used.copy()
+        for kind in {setting.kind for setting in self.settings if setting.measured}:
+            rows = np.flatnonzero([setting.kind == kind for setting in self.settings])
+            depths = self.depths[rows[0]]
+            at_each_depth = (shots[rows] @ depths)[:, None] / depths
+            seconds = (np.maximum(at_each_depth, least) * self.seconds[rows]).sum(axis=0)
+            seconds[depths < min(LEAST_ROUNDS, depths.max())] = np.inf
+            is_best = np.arange(len(depths)) == seconds.argmin()
+            kept.used[rows], shots[rows] = is_best, is_best * at_each_depth
+        return kept, shots
+
     def with_shape(self, shots: np.ndarray) -> np.ndarray:
         """Add the shots that no fidelity's error asks for.
 
         Those between a setting's ends get a share of those at its deepest, to test the shape.
         """
         last = self.used.sum(axis=1) - 1
-        rows = np.flatnonzero(last > 1)
+        rows = np.flatnonzero((last > 1) & (not self.group.has_blocks))
         shots = shots.copy()
         between = (rows, last[rows] - 1)
         deepest = (rows, last[rows])

@@ -19,7 +19,7 @@ Place = tuple[int, ...]
 @lru_cache(maxsize=1024)
 def identity(design: str) -> Design:
     """Return what the runs of one experiment have in common, whatever their size."""
-    return replace(Design.decode(design), num_circuits=0)
+    return replace(Design.decode(design), num_circuits=0, aim=None)
 
 
 def unfolded(data: Iterable[Datum]) -> Iterator[Datum]:

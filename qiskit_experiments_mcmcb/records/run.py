@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..circuits import metadata
-from ..design.design import Design
+from ..design.design import Aim, Design
 from ..design.settings import Setting
 from ..outcomes import Datum, Outcomes, PackedDatum
 from . import blocks
@@ -130,7 +130,8 @@ class Run:
                 f"The data mix {len(designs)} different experiments; analyze() tells them apart."
             )
         self.design = designs.pop()
-        self._planned = sum(Design.decode(text).num_circuits for text in texts)
+        self._as_planned = {text: Design.decode(text) for text in texts}
+        self._planned = sum(design.num_circuits for design in self._as_planned.values())
         indices = {(c["metadata"]["design"], c["metadata"]["index"]) for c in done}
         self.missing = self._planned - len(indices)
         self.clusters = 512 if self.design.num_qubits <= 8 else 128
@@ -152,6 +153,23 @@ class Run:
     def settings(self) -> list[Setting]:
         """The settings that have data."""
         return list(self._by_setting)
+
+    @property
+    def aim(self) -> Aim | None:
+        """The finest precision that any of the pooled runs was planned for, and their seconds.
+
+        The seconds are of the circuits that came back, each as often as it did.
+        """
+        aims = {text: design.aim for text, design in self._as_planned.items() if design.aim}
+        if not (precisions := [aim.precision for aim in aims.values() if aim.precision]):
+            return None
+        circuits = (circuit for record in self.packed for circuit in _circuits_with_shots(record))
+        done = Counter(circuit["metadata"]["design"] for circuit in circuits)
+        seconds = sum(
+            aim.seconds * done[text] / self._as_planned[text].num_circuits
+            for text, aim in aims.items()
+        )
+        return Aim(min(precisions), seconds)
 
     @property
     def omissions(self) -> str | None:

@@ -19,6 +19,7 @@ from ..linear.system import System, columns_of
 from ..solution.gauge import ends
 from ..solution.placement import Choice
 from .collector import Reasons, RowCollector
+from .goal import missed_goal
 from .ranges import fidelity_range, systematic_errors
 from .rows import ResultRow
 
@@ -97,7 +98,9 @@ class GateResults:
             for k, beta in enumerate(betas)
         ]
         choices = solution.choices(equations.exposure(logs.reported))
-        notes = [(choice.note, found.note) for choice, found in zip(choices, ranges, strict=True)]
+        # A goal is for the fidelities of the whole gate.
+        missed = missed_goal(None if None in betas else equations.aim, errors)
+        notes = zip([c.note for c in choices], [r.note for r in ranges], missed, strict=True)
         of_ranges: dict[str, Any] = {
             name: [r.columns[name] for r in ranges] for name in ranges[0].columns
         }
@@ -111,7 +114,7 @@ class GateResults:
             **columns,
             learnable=learnable.tolist(),
             **of_ranges,
-            note=["; ".join(filter(None, both)) for both in notes],
+            note=["; ".join(filter(None, of_row)) for of_row in notes],
             assumption=[choice.assumption.name for choice in choices],
             convention=logs.is_convention,
         )
