@@ -15,8 +15,9 @@ from scipy.optimize import nnls
 from .. import checks
 from ..design import paulis
 from ..design.models import MAX_FULL_QUBITS
+from ..estimators.decays import TOO_FAST
 from ..noise.channels import rates_of
-from ..results.rows import Results
+from ..results.rows import ResultRow, Results
 from ..significance import SIGNIFICANT
 from ..storage.stored_results import results_in
 
@@ -143,9 +144,8 @@ def checked_channel(results: Results) -> LearnedChannel:
         raise ValueError(_NO_CHANNEL)
     qubits, rates = whole.qubits, results.lindblad_rates
     bad = [row for row in rates or results.fidelities if row.reason]
-    for row in bad:
-        if np.isnan(row.value.n):
-            raise ValueError(f"{row.pauli} on {list(row.qubits)} is {row.reason}.")
+    if missing := [row for row in bad if np.isnan(row.value.n)]:
+        raise ValueError(_undetermined(missing))
     if bad:
         warnings.warn(
             f"{len(bad)} of the values are bad; the first: {bad[0].reason}.", stacklevel=3
@@ -160,6 +160,19 @@ def checked_channel(results: Results) -> LearnedChannel:
     values = np.array([row.value.n for row in ordered])
     errors = np.array([max(row.value.s, 1e-9) for row in ordered])
     return LearnedChannel(qubits, None, values, errors)
+
+
+def _undetermined(missing: Sequence[ResultRow]) -> str:
+    """Say which values of a channel are missing, and what to run for them."""
+    first, qubits = missing[0], sorted({qubit for row in missing for qubit in row.qubits})
+    advice = "Run the experiment again"
+    if any(TOO_FAST in (row.reason or "") for row in missing):
+        advice += " with depths=[1, 2, 4] and shots=2000"
+    return (
+        f"{first.pauli} on {list(first.qubits)} is {first.reason}. In all, {len(missing)} values "
+        f"on the qubits {qubits} are missing. {advice}, and export analyze([this, other]). A qubit "
+        "that is dead has to be left out of the experiment."
+    )
 
 
 def error_weights(

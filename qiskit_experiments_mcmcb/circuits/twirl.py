@@ -130,7 +130,7 @@ class Twirler:
         pending_at_readout = pending[:, -1]
         readout_flips = random(2, n)  # I or X
         readout_layer = THEN[THEN[pending_at_readout, INVERSE[self._prepare]], readout_flips]
-        if not layers:
+        if not depth:
             return Twirls(readout_layer, readout_flips)
         layers[0] = THEN[pending_at_cycle, layers[0]]
         if measured and self._design.angle:

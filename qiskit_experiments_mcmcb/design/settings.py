@@ -87,12 +87,16 @@ class Setting:
         return len(self.blocks) + 1 if self.blocks else depth
 
     def depths(self, requested: Iterable[int]) -> list[int]:
-        """Return the depths to run: those requested, rounded up to whole periods."""
+        """Return the depths to run: those requested, rounded up to whole periods.
+
+        A setting with an MCM in its cycle runs at least one.
+        """
         if self.kind in ("direct", "readout"):
             return [len(self.turns)]
         if self.blocks:
             return [sum(self.blocks)]
-        period, rounded = len(self.turns) or 1, [0]
+        period = len(self.turns) or 1
+        rounded = [0 if self.measured else -period]
         for depth in requested:
             rounded.append(max(-(-depth // period) * period, rounded[-1] + period))
         return rounded[1:]

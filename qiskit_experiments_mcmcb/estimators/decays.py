@@ -30,6 +30,8 @@ from .points import Points
 from .steering import Steering
 from .windows import window_lengths
 
+TOO_FAST = "has signal at fewer than two depths"
+
 
 @dataclass(frozen=True, eq=False)
 class DecayEstimator(Estimator):
@@ -95,7 +97,7 @@ class DecayEstimator(Estimator):
         for k, path in enumerate(self.paths):
             label, problem = path_label(self.design, self.setting, path), few_twirls
             if not guess.free[k, 0]:
-                problem = f"the decay of {label} has signal at fewer than two depths"
+                problem = f"the decay of {label} {TOO_FAST}"
             elif curves.on_bound[k].any():
                 problem = f"the fit of {label} ended on one of its bounds"
             elif misfits[k]:

@@ -163,7 +163,8 @@ def _errors(
         means = np.clip(1 - 2 * wrong @ record.counts / shots, 0, 1)
         for block, inside in members.items():
             growth = -xlogy(means[inside], means[inside]).sum() / 2
-            errors[block or ()]["parities"] = wrong[inside].sum(axis=0) / max(growth, 1e-9)
+            scale = 1 / growth if growth > 1e-9 else 0.0  # a coin toss shows no drift
+            errors[block or ()]["parities"] = scale * wrong[inside].sum(axis=0)
         for q in kept:
             flips = record.flip_counts[setting.measured.index(q)]
             block = design.block_of(paulis.pattern([q])) or ()

@@ -128,6 +128,7 @@ def fit_together(points: Points, guess: Exponentials) -> Exponentials:
     scatter /= np.maximum((means**2 / twirls).sum(axis=1, keepdims=True), 1e-9)
     curves = guess
     fitted = means
+    damping, last_step = np.ones(len(means)), np.zeros(len(means))
     for iteration in range(_MAX_STEPS):
         sigmas = np.sqrt(points.shot_variance(fitted) + scatter * fitted**2 / twirls)
         curves = replace(curves, sigmas=sigmas).with_best_amplitudes(means)
@@ -136,7 +137,12 @@ def fit_together(points: Points, guess: Exponentials) -> Exponentials:
         if np.abs(step).max() < _SMALLEST_STEP and iteration > 0:
             break
         fitted = curves.values
+        # Points that are all noise can make the steps swing about the best rate.
+        damping[(step * last_step < 0) & (np.abs(step) > np.abs(last_step) / 2)] /= 2
+        last_step = step
         # A curve may rise, by a factor of e at most over the depths.
-        log_rates = np.minimum(curves.log_rates + np.clip(step, -0.1, 0.1), 1 / points.depths[-1])
+        log_rates = np.minimum(
+            curves.log_rates + np.clip(damping * step, -0.1, 0.1), 1 / points.depths[-1]
+        )
         curves = replace(curves, log_rates=log_rates)
     return curves

@@ -93,12 +93,15 @@ class CycleBenchmark(RepeatedCycleExperiment):
         """Return the loss of a typical block of qubits in its noisiest cycle."""
         with_chains = ESTIMATORS[self._estimator]
         losses = cycle_losses(design, settings, self._typical_device(), parity=not with_chains)
-        return statistics.median_high(losses)
+        of_gates = [x for block, x in zip(design.model.blocks, losses, strict=True) if block[1:]]
+        return statistics.median_high(of_gates or losses)  # a layer's idle qubits do not count
 
     def _depths(self, design: Design, settings: list[Setting]) -> Sequence[int]:
         if named := self.experiment_options.depths:
             return named
         usual = default_depths(self._loss(design, settings))
+        if not design.protocol.can_be_planned:  # these are for a gate that is known to be good
+            return usual
         return ready_for_hot_spots(usual, gate_losses(design, self._typical_device()))
 
 

@@ -103,9 +103,13 @@ def deepest_safe_depth(reported: Sequence[float]) -> float:
 
 
 def ready_for_hot_spots(depths: tuple[int, ...], reported: Sequence[float]) -> tuple[int, ...]:
-    """Lower a ladder's second depth to the :func:`deepest_safe_depth`, or to 4 at the least."""
+    """Lower a ladder's second depth to the :func:`deepest_safe_depth`.
+
+    If even 4 is too deep, the depth 0 is added. It gives a decay's amplitude however fast that is.
+    """
     first, second, *deeper = depths
-    return first, min(second, max(2 * int(deepest_safe_depth(reported) / 2), 4)), *deeper
+    safe = 2 * int(deepest_safe_depth(reported) / 2)
+    return (first, min(second, safe), *deeper) if safe >= 4 else (0, first, 4, *deeper)
 
 
 def ladders_of_groups(
@@ -128,7 +132,7 @@ def ladders_of_groups(
 
 def _with_shallow_depths(depths: tuple[int, ...], loss: float, step: int) -> tuple[int, ...]:
     """Add depths around 1/``loss``, in multiples of ``step``, if the second is beyond that."""
-    if depths[1] * loss < 1.25:
+    if depths[1] * loss < 1.25 or depths[0] == 0:
         return depths
     shallow = (step * max(round(lifetimes / loss / step), 1) for lifetimes in (0.4, 0.8, 1.2))
     return tuple(sorted({*depths, *shallow}))
