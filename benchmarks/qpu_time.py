@@ -1,31 +1,33 @@
 """The QPU time that each protocol needs for all 15 fidelities of a CZ, on three-level transmons.
 
-python -m benchmarks.qpu_time [times] [plan]
+python -m benchmarks.qpu_time [times] [others] [plan] [devices]
 """
 
 import sys
 from dataclasses import replace
 from functools import partial
+from itertools import product
 
 import numpy as np
 from qiskit.circuit.library import CZGate
+from qiskit_ibm_runtime.fake_provider import FakeMiami, FakePittsburgh
 
-from qiskit_experiments_mcmcb import CliffordMCMCycleBenchmark
-from test.helpers import analysed, calibrated, rows
+from qiskit_experiments_mcmcb import CliffordMCMCycleBenchmark, device_survey
+from qiskit_experiments_mcmcb.circuits.jobs import JOB_SECONDS
+from test.helpers import analysed, calibrated, on_transmons, rows
 from test.physical import EVERYTHING, PHYSICAL
-from test.transmons import COHERENT, Circuits
+from test.transmons import COHERENT
 
 from .common import PAPER_DEPTHS, coverage, in_workers, print_table
 
-GOAL, SHOTS = 1e-4, 100
+GOAL = 1e-4
 DEVICES = {
     "physical": PHYSICAL,
     "everything": EVERYTHING,
     "everything and coherent error": replace(EVERYTHING, **COHERENT),
 }
-_MONITORED = {"protocol": "monitored", "qpu_seconds": 90}
 #: The constructor's arguments, further experiment options, and the analysis options.
-METHODS = {
+OTHERS = {
     "the paper's protocol as written": (
         {"depths": PAPER_DEPTHS},
         {},
@@ -33,46 +35,74 @@ METHODS = {
     ),
     '`"mcm"`, default depths': ({}, {}, {}),
     '`"mcm"`, planned': ({"qpu_seconds": 90}, {}, {}),
+}
+_MONITORED = {"protocol": "monitored", "precision": GOAL}
+MONITORED = {
     '`"monitored"`': (_MONITORED, {}, {}),
     '`"monitored"`, `"symmetric_gate"`': (_MONITORED, {}, {"assumption": "symmetric_gate"}),
-    '`"monitored"`, MCMs not twirled': (_MONITORED, {"twirl_measurements": False}, {}),
 }
 
 
-def run(method, device, seed, repeats=1):
-    """Return the plan, and each repeat's errors and standard errors; repeats share their twirls."""
+def without_jobs(plan):
+    return plan.qpu_seconds - plan.num_jobs * JOB_SECONDS
+
+
+def run(method, devices, seed, repeats=1):
+    """Return the plan, and the errors and standard errors. Axes: device, repeat, Pauli, which.
+
+    The plan is from a calibration of the physical device. Repeats share their twirls.
+    """
     arguments, options, analysis = method
     experiment = CliffordMCMCycleBenchmark(
-        [0, 1], CZGate(), seed=seed, backend=calibrated(device), **arguments
+        [0, 1], CZGate(), seed=seed, backend=calibrated(PHYSICAL), **arguments
     )
     experiment.set_experiment_options(**options)
-    circuits, plan, found = Circuits(experiment.circuits()), experiment.plan(), []
-    for repeat in range(repeats):
-        values = rows(analysed(circuits.run([device], SHOTS, [seed, repeat]), **analysis)).value
+    experiment.analysis.set_options(**analysis)
+    circuits, plan, found = on_transmons(experiment), experiment.plan(), []
+    for device, repeat in product(devices, range(repeats)):
+        values = rows(
+            analysed(circuits.run([device], plan.shots, [seed, repeat]), **analysis)
+        ).value
         found.append([(value.n - device.fidelities[p], value.s) for p, value in values.items()])
-    return plan.qpu_seconds, plan.expected_errors.to_numpy(), np.array(found)
+    found = np.reshape(found, (len(devices), repeats, -1, 2))
+    return without_jobs(plan), plan.expected_errors.to_numpy(), found
 
 
-def compare_times(seeds=4):
+def compare_times(methods, seeds=4):
     table = []
-    for name, method in METHODS.items():
+    for name, method in methods.items():
+        runs = in_workers(partial(run, method, list(DEVICES.values())), range(seeds))
         table.append([name])
-        for device in DEVICES.values():
-            runs = in_workers(partial(run, method, device), range(seeds))
-            errors, sigmas = np.concatenate([found for *_, found in runs]).T
+        for of_device in np.concatenate([found for *_, found in runs], axis=1):
+            errors, sigmas = of_device.T
             seconds = runs[0][0] * (sigmas**2).mean(axis=1).max() / GOAL**2
-            table[-1].append(
-                f"{seconds:,.0f} (pull {np.sqrt(np.mean((errors / sigmas) ** 2)):.1f})"
-            )
+            pull = np.sqrt(np.mean((errors / sigmas) ** 2))
+            table[-1].append(f"{seconds:,.1f} (pull {pull:.1f})")
     print_table(f"QPU seconds for σ ≤ {GOAL}, from {seeds} seeds", ["method", *DEVICES], table)
 
 
-def check_plan(twirl_sets=20, repeats=10):
+def plan_devices():
+    miami = FakeMiami()
+    _, best_pair = min((gate.error, pair) for pair, gate in miami.target["cz"].items())
+    experiments = {
+        f"FakeMiami's best pair to {GOAL}": CliffordMCMCycleBenchmark(
+            best_pair, CZGate(), protocol="monitored", precision=GOAL, backend=miami
+        ),
+        f"FakePittsburgh's survey to {2 * GOAL}": device_survey(
+            FakePittsburgh(), protocol="monitored", precision=2 * GOAL
+        ),
+    }
+    plans = {name: experiment.plan() for name, experiment in experiments.items()}
+    table = [[name, f"{without_jobs(plan):.0f}", plan.num_jobs] for name, plan in plans.items()]
+    print_table("Plans", ["run", "QPU seconds", "jobs"], table)
+
+
+def check_plan(twirl_sets=10, repeats=4):
     table = []
     for protocol, precision in (("monitored", GOAL), ("mcm", 2 * GOAL)):
         method = {"protocol": protocol, "precision": precision}, {}, {}
-        runs = in_workers(partial(run, method, PHYSICAL, repeats=repeats), range(twirl_sets))
-        errors, sigmas = np.concatenate([found for *_, found in runs]).T
+        runs = in_workers(partial(run, method, [PHYSICAL], repeats=repeats), range(twirl_sets))
+        errors, sigmas = np.concatenate([found[0] for *_, found in runs]).T
         seconds, expected, _ = runs[0]
         ratios, z = sigmas.mean(axis=1) / expected, errors / sigmas
         each = np.mean(np.abs(z) <= 1, axis=1)
@@ -90,6 +120,13 @@ def check_plan(twirl_sets=20, repeats=10):
     print_table(f"The physical device, {twirl_sets * repeats} seeds", ["goal", *header], table)
 
 
+PARTS = {
+    "times": partial(compare_times, MONITORED),
+    "others": partial(compare_times, OTHERS),
+    "plan": check_plan,
+    "devices": plan_devices,
+}
+
 if __name__ == "__main__":
-    for part in sys.argv[1:] or ["times", "plan"]:
-        {"times": compare_times, "plan": check_plan}[part]()
+    for part in sys.argv[1:] or PARTS:
+        PARTS[part]()

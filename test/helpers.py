@@ -11,7 +11,8 @@ from qiskit.transpiler import InstructionProperties, Target
 from qiskit_experiments.framework import ExperimentData
 
 from qiskit_experiments_mcmcb import CliffordMCMCycleBenchmark, DeviceNoise, MCMSimulator, analyze
-from test.transmons import REFERENCE
+from qiskit_experiments_mcmcb.circuits import metadata
+from test.transmons import REFERENCE, Circuits
 from test.truth import dense_fidelities
 
 FROZEN = Path(__file__).parent / "frozen"
@@ -77,6 +78,13 @@ def analysed(circuits, **options):
     data = ExperimentData()
     data.add_data(list(circuits))
     return analyze(data, **{"plot": False, **options})
+
+
+def on_transmons(experiment):
+    """Return an experiment's circuits as the transmons run them, read from its templates."""
+    lazy = experiment._lazy_circuits(experiment._allocation(), on_device=False)
+    pubs = lazy.pubs(slice(None))
+    return Circuits.of_templates((c, angles, metadata.rows(about)) for c, angles, about in pubs)
 
 
 def counts_only(data):

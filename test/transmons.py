@@ -209,7 +209,20 @@ class Circuits:
         alike = defaultdict(list)
         for index, circuit in enumerate(circuits):
             alike[circuit.metadata.get("setting"), circuit.metadata.get("xval")].append(index)
-        self._groups = [(own, *_read([circuits[i] for i in own])) for own in alike.values()]
+        self._groups = []
+        for own in alike.values():
+            angles = [[i.params[0] for i in circuits[k].data if i.name == "rz"] for k in own]
+            self._groups.append((own, *_read(circuits[own[0]], np.array(angles, float))))
+
+    @classmethod
+    def of_templates(cls, templates):
+        """Read each (circuit, the angles of its rz by row, each row's metadata), which is quicker."""
+        found, by_index = cls([]), {}
+        for circuit, angles, metadata in templates:
+            by_index |= {about["index"]: about for about in metadata}
+            found._groups.append(([about["index"] for about in metadata], *_read(circuit, angles)))
+        found.metadata = [by_index[index] for index in range(len(by_index))]
+        return found
 
     def run(self, devices, shots, seed, which=None):
         """Return data for ``add_data``; ``which[circuit, shot]`` says which device runs a shot."""
@@ -229,21 +242,21 @@ class Circuits:
         return data
 
 
-def _read(circuits):
+def _read(circuit, angles):
     """Return the moments, the layer before each, and the seconds of waiting after an MCM.
 
     A moment is "cz", "" or the qubits measured. A layer is two channels, one for each sx. Axes:
     pulse, circuit, moment, qubit, and two of components.
     """
-    moments, pulses, positions, settling = [], [([], [])], [], 0.0
-    for position, instruction in enumerate(circuits[0].data):
-        qubit = circuits[0].find_bit(instruction.qubits[0]).index
+    moments, pulses, num_rz, settling = [], [([], [])], 0, 0.0
+    for instruction in circuit.data:
+        qubit = circuit.find_bit(instruction.qubits[0]).index
         if instruction.name in ("rz", "sx"):
             if len(pulses[-1][qubit]) == 5:  # one layer follows another
                 moments.append("")
                 pulses.append(([], []))
-            pulses[-1][qubit].append(len(positions) if instruction.name == "rz" else None)
-            positions += [position] * (instruction.name == "rz")
+            pulses[-1][qubit].append(num_rz if instruction.name == "rz" else None)
+            num_rz += instruction.name == "rz"
         elif instruction.name == "measure" and pulses[-1] == ([], []):
             moments[-1] += (qubit,)
         elif instruction.name == "delay":
@@ -251,7 +264,6 @@ def _read(circuits):
         elif instruction.name != "barrier":
             moments.append({"cz": "cz", "measure": (qubit,)}[instruction.name])
             pulses.append(([], []))
-    angles = np.array([[data[k].params[0] for k in positions] for data in _lists(circuits)], float)
     steps = np.array(pulses[:-1], dtype=object).transpose(2, 0, 1)
     return moments, np.array([_pulse(steps[:2], angles), _pulse(steps[2:], angles)]), settling
 
@@ -271,10 +283,6 @@ def _pulse(steps, angles):
     distinct = on_qutrit(entries[firsts].reshape(-1, 2, 2))
     channels = np.einsum("aji,uik,bkl,ujl->uab", ONE, distinct, ONE, distinct.conj()).real
     return channels[which].reshape(*unitaries.shape[:-2], 5, 5)
-
-
-def _lists(circuits):
-    return (list(circuit.data) for circuit in circuits)
 
 
 def _noisy_layers(device, moments, pulses, settling):
@@ -300,6 +308,9 @@ def _run(device, moments, pulses, settling, shots, rng):
     reads = [what for what in moments if isinstance(what, tuple)]
     before, after = device.around_projection(reads[0], settling)
     layers = _noisy_layers(device, moments, pulses, settling)
+    components = np.arange(25).reshape(5, 5)
+    left = {(0,): components.T[:3], (1,): components[:3], (0, 1): components[:3, :3].reshape(9, 1)}
+    live = np.unique(left[reads[0]])  # the components that an MCM can leave
     for k, what in enumerate(moments):
         columns = total.shape[-1]
         total = layers[:, k, 0, None] @ total.reshape(-1, 5, 5, columns)
@@ -308,10 +319,9 @@ def _run(device, moments, pulses, settling, shots, rng):
             total = gate @ total
         elif what:
             total = total if k == len(moments) - 1 else before @ total
-            maps.append(np.broadcast_to(total, (len(total), 25, 25)))
-            total = after
-    components = np.arange(25).reshape(5, 5)
-    left = {(0,): components.T[:3], (1,): components[:3], (0, 1): components[:3, :3].reshape(9, 1)}
+            maps.append(np.zeros((len(total), 25, 25)))
+            maps[-1][..., live] = total
+            total = after[:, live]
     trace = np.einsum("aii->a", TWO).real
     found = _sample(np.stack(maps, axis=1), left[reads[0]].copy(), left[0, 1], trace, shots, rng)
     levels = [found[:, :-1, None], found[:, -1:, None]]

@@ -77,7 +77,7 @@ PROTOCOLS = {
     for protocol in (
         MCM,
         Protocol(
-            "monitored", monitors=True, default_assumption="steady_rates", default_circuits=200
+            "monitored", monitors=True, default_assumption="steady_rates", default_circuits=240
         ),
         Protocol(
             "standard", closing_kind=None, default_assumption="none", only_assumptions=("none",)

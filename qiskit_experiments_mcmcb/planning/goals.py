@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from functools import lru_cache
 from itertools import chain
@@ -107,16 +108,20 @@ def allocate(
 
     # Errors fall as 1/√shots. So with these shots over σ², every group has the worst error σ.
     units = [of_group * worst(group, of_group) ** 2 for group, of_group in enumerate(best)]
-    wanted = _wanted_shots(chosen, units, goal)
-    shots = int(np.clip(_shots_of_a_circuit(chosen, wanted), *allowed_shots))
+    scale = _scale_for(goal, chosen, units)
+    of_blocks = _shots_of_blocks(chosen, units)
+    best_shots = np.clip(scale * of_blocks / _AIMED_TWIRLS, _FEWEST_SHOTS, _MOST_SHOTS)
+    shots = int(np.clip(best_shots, *allowed_shots))
     if goal.twirls:
         twirls = [goal.twirls * points.used for points in chosen]
     else:
         chosen = list(chosen)
+        if math.isinf(scale):
+            scale = shots * _AIMED_TWIRLS / of_blocks
         for group, points in enumerate(chosen):
             if points.group.has_blocks:
                 least = _LEAST_DEEP_TWIRLS * shots
-                chosen[group], of_group = points.with_rounds_for(wanted[group], least)
+                chosen[group], of_group = points.with_rounds_for(scale * units[group], least)
                 units[group] = of_group * worst(group, of_group) ** 2
         twirls = _scaled(chosen, [unit / shots for unit in units], goal, shots, worst)
     pairs = zip(twirls, chosen, strict=True)
@@ -128,31 +133,25 @@ def _aim(group: Group, precision: float) -> float:
     return precision * (_AIM_FOR_WORST_CHANNEL if group.has_blocks else _AIM)
 
 
-def _wanted_shots(
-    chosen: list[Candidates], units: list[np.ndarray], goal: Goal
-) -> list[np.ndarray]:
-    """Return each point's shots for a goal, if twirls could be had in any number."""
+def _scale_for(goal: Goal, chosen: list[Candidates], units: list[np.ndarray]) -> float:
+    """Return the 1/σ² of a goal, if twirls could be had in any number; infinite without a goal."""
     if goal.precision:
-        scale = _aim(chosen[0].group, goal.precision) ** -2
-    elif goal.qpu_seconds:
-        pairs = zip(units, chosen, strict=True)
-        seconds = sum((unit * points.seconds).sum() for unit, points in pairs)
-        scale = max(goal.qpu_seconds - goal.overhead, 1e-3) / seconds
-    else:  # with no goal, shots are as long and as many as they can be
-        scale = _MOST_SHOTS * _MAX_CIRCUITS / min(unit.sum() for unit in units)
-    return [scale * unit for unit in units]
+        return _aim(chosen[0].group, goal.precision) ** -2
+    if not goal.qpu_seconds:
+        return math.inf
+    seconds = sum((unit * points.seconds).sum() for unit, points in zip(units, chosen, strict=True))
+    return max(goal.qpu_seconds - goal.overhead, 1e-3) / seconds
 
 
-def _shots_of_a_circuit(chosen: list[Candidates], wanted: list[np.ndarray]) -> float:
-    """Return the shots with which the gate's settings in blocks have ``_AIMED_TWIRLS``."""
-    of_blocks = [
+def _shots_of_blocks(chosen: list[Candidates], units: list[np.ndarray]) -> float:
+    """Return the mean of the ``units`` of the gate's settings in blocks, or 1 if there are none."""
+    found = [
         of_setting.sum()
-        for points, of_group in zip(chosen, wanted, strict=True)
+        for points, of_group in zip(chosen, units, strict=True)
         for setting, of_setting in zip(points.settings, of_group, strict=True)
         if setting.blocks and setting.turns
     ]
-    shots = np.mean(of_blocks) / _AIMED_TWIRLS if of_blocks else _MOST_SHOTS
-    return float(np.clip(shots, _FEWEST_SHOTS, _MOST_SHOTS))
+    return float(np.mean(found or [1]))
 
 
 @lru_cache(maxsize=2)

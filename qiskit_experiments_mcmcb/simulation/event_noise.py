@@ -41,15 +41,17 @@ class EventNoise:
 
     def __init__(self, noise: DeviceNoise):
         self._noise = noise
-        self._variants = {name: noise.of_instruction(name) for name in noise.by_instruction}
+        self._variants: dict[str, DeviceNoise] = {}
         self._qubits: dict[tuple[int, str], McmNoise] = {}
 
     def _of_instruction(self, name: str) -> DeviceNoise:
-        return self._variants.get(name, self._noise)
+        if name not in self._variants:  # making one checks the whole device again
+            self._variants[name] = self._noise.of_instruction(name)
+        return self._variants[name]
 
     def of_qubit(self, qubit: int, instruction: str = "") -> McmNoise:
         """Return a qubit's noise, as it is under an MCM instruction if one is named."""
-        key = qubit, instruction if instruction in self._variants else ""
+        key = qubit, instruction if instruction in self._noise.by_instruction else ""
         if key not in self._qubits:
             self._qubits[key] = self._of_instruction(instruction).of_qubit(qubit)
         return self._qubits[key]
