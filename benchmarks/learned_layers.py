@@ -84,12 +84,6 @@ def learn(path, protocol, name):
             total = f"{to_pauli_lindblad_map(data).rates.sum():.3f}"
     except ValueError as error:
         total = str(error)
-    print(
-        name,
-        Counter(rows.reason.dropna()).most_common(4),
-        sorted({q.index for r in rows[rows.quality == "bad"].components for q in r}),
-        flush=True,
-    )  # DEBUG
     good, worst = f"{len(pulls)} of {len(rows)}", f"{np.abs(pulls).max():.1f}"
     return [name, len(qubits), num_dead, good, worst, f"{truth.rates.sum():.3f}", total]
 

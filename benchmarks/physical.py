@@ -4,7 +4,7 @@ python -m benchmarks.physical [--seeds 40] [gauges] [readouts] [asymmetry] [comp
 """
 
 import argparse
-from functools import partial
+from functools import lru_cache, partial
 
 import numpy as np
 from qiskit.circuit.library import CZGate
@@ -13,7 +13,7 @@ from qiskit_experiments.framework import ExperimentData
 from qiskit_experiments_mcmcb import CliffordMCMCycleBenchmark, analyze
 from qiskit_experiments_mcmcb.solution.assumptions import ASSUMPTIONS
 from qiskit_experiments_mcmcb.storage.fits import Fits
-from test.helpers import calibrated, rows
+from test.helpers import calibrated, on_transmons, rows
 from test.physical import (
     DISTURBED_CASES,
     PHYSICAL,
@@ -22,37 +22,42 @@ from test.physical import (
     composite_fidelities,
     split_by,
 )
-from test.transmons import LABELS, UNLEARNABLE, Circuits
+from test.transmons import LABELS, UNLEARNABLE
 
 from .common import in_workers, print_table
 
 PARTS = ("gauges", "readouts", "asymmetry", "composite")
-SPLIT, SHOTS = 0.001, 100
+SPLIT = 0.001
+#: The goals of most runs, of those that are to show the split, and of the composite gate.
+PRECISION, FOR_SPLIT, FOR_COMPOSITE = 2e-4, 1e-4, 3e-4
 DEFAULT, SYMMETRIC = "steady_rates", "symmetric_gate"
 DEVICES = {
     "gauges": PHYSICAL_CASES,
     "readouts": DISTURBED_CASES,
-    "asymmetry": {"nothing": PHYSICAL, f"a bare split of {SPLIT}": split_by(SPLIT)},
+    "asymmetry": {f"a bare split of {SPLIT}": split_by(SPLIT)},
     "composite": {"excitation after": PHYSICAL_CASES["excitation after"]},
 }
 _IS_UNLEARNABLE = np.isin(LABELS, UNLEARNABLE)
 
 
-def planned(gate, precision, seed):
+@lru_cache(maxsize=3)
+def planned(seed, precision, assumption=DEFAULT, gate=CZGate):
     experiment = CliffordMCMCycleBenchmark(
         [0, 1],
-        gate,
+        gate(),
         protocol="monitored",
         precision=precision,
         backend=calibrated(PHYSICAL),
         seed=seed,
     )
-    return Circuits(experiment.circuits())
+    experiment.analysis.set_options(assumption=assumption)
+    return on_transmons(experiment), experiment.plan().shots
 
 
-def run_on(circuits, device, seed):
+def run_on(plan, device, seed):
+    circuits, shots = plan
     data = ExperimentData()
-    data.add_data(circuits.run([device], SHOTS, seed))
+    data.add_data(circuits.run([device], shots, seed))
     return data
 
 
@@ -85,17 +90,20 @@ def partners(by_label):
 
 
 def one_seed(parts, seed):
-    circuits, found = planned(CZGate(), 1e-4, seed), {}
-    every = list({name: None for cases in DEVICES.values() for name in cases})
-    for name, device in {name: d for part in parts for name, d in DEVICES[part].items()}.items():
-        data = run_on(circuits, device, [seed, every.index(name)])
+    every, found = list({name: None for cases in DEVICES.values() for name in cases}), {}
+    cases = {(name, DEFAULT): part for part in parts[::-1] for name in DEVICES[part]}
+    for part in ("composite", "gauges"):
+        cases |= {(name, SYMMETRIC): part for name in DEVICES[part] if part in parts}
+    for (name, assumption), part in cases.items():
+        device = DEVICES[part][name]
+        plan = planned(seed, FOR_SPLIT if part == "asymmetry" else PRECISION, assumption)
+        data = run_on(plan, device, [seed, every.index(name), assumption == SYMMETRIC])
         fits = Fits(data)
-        fit = fits.alone(*fits.experiments)  # which serves both assumptions
-        for assumption in (DEFAULT, SYMMETRIC):
-            results = fit.assuming(ASSUMPTIONS[assumption]).results.rows
-            found[name, assumption] = summary(results, device.fidelities)
-        if "composite" in parts and name in DEVICES["composite"]:
-            other = run_on(planned(composite(), 3e-4, seed), device, [seed, len(every)])
+        fit = fits.alone(*fits.experiments).assuming(ASSUMPTIONS[assumption])
+        found[name, assumption] = summary(fit.results.rows, device.fidelities)
+        if "composite" in parts and name in DEVICES["composite"] and assumption == SYMMETRIC:
+            plan = planned(seed, FOR_COMPOSITE, gate=composite)
+            other = run_on(plan, device, [seed, len(every)])
             pooled = analyze([data, other], assumption=SYMMETRIC, plot=False)
             for key, analysed in (("pooled", pooled), ("alone", analyze(other, plot=False))):
                 table, truth = rows(analysed), composite_fidelities(device)
@@ -177,8 +185,6 @@ def report(parts, runs):
         table = [[key, *accuracy(runs["composite", key])] for key in ("pooled", "alone")]
         print_table("Two CZs as one gate, with excitation after", ["analysed", *quality], table)
     for (name, assumption), own in runs.items():
-        if name in DISTURBED_CASES or "split" in name:  # these gates are not symmetric
-            own = own * (assumption == DEFAULT)
         for reason in sorted(set().union(*(run["reasons"] for run in own))):
             print(f"{name}, {assumption}: {reason}")
 

@@ -11,8 +11,8 @@ import numpy as np
 from qiskit.circuit.library import CZGate
 
 from qiskit_experiments_mcmcb import CliffordMCMCycleBenchmark
-from test.helpers import analysed, calibrated, rows
-from test.transmons import CASES, UNLEARNABLE, Circuits, in_stretches
+from test.helpers import analysed, calibrated, on_transmons, rows
+from test.transmons import CASES, UNLEARNABLE, in_stretches
 
 from .common import in_workers, print_table
 
@@ -34,8 +34,9 @@ def experiment_for(monitored, seed):
     """Return the experiment and its shots; a monitored one is planned for the reference device."""
     if not monitored:
         return CliffordMCMCycleBenchmark([0, 1], CZGate(), depths=DEPTHS, seed=seed), 1000
-    options = {"protocol": "monitored", "precision": 1e-4, "backend": calibrated()}
-    return CliffordMCMCycleBenchmark([0, 1], CZGate(), seed=seed, **options), 100
+    options = {"protocol": "monitored", "precision": 2e-4, "backend": calibrated()}
+    experiment = CliffordMCMCycleBenchmark([0, 1], CZGate(), seed=seed, **options)
+    return experiment, experiment.plan().shots
 
 
 def one_seed(names, monitored, seed):
@@ -45,10 +46,11 @@ def one_seed(names, monitored, seed):
         if twirled not in circuits:
             experiment, shots = experiment_for(monitored, seed)
             experiment.set_experiment_options(twirl_measurements=twirled)
-            circuits[twirled] = Circuits(experiment.circuits())
+            circuits[twirled] = on_transmons(experiment)
         rng = np.random.default_rng([seed, list(VARIANTS).index(name)])
         size = len(circuits[twirled].metadata)
-        which = in_stretches(size, shots, rng, order) if len(devices) > 1 else None
+        length = size // 10 if monitored else 250  # about ten stretches in a run
+        which = in_stretches(size, shots, rng, order, length) if len(devices) > 1 else None
         data = circuits[twirled].run(devices, shots, rng, which)
         found[name] = summary(analysed(data), devices[0])
         if name in THERMAL:

@@ -216,7 +216,7 @@ class Circuits:
 
     @classmethod
     def of_templates(cls, templates):
-        """Read each (circuit, the angles of its rz by row, each row's metadata), which is quicker."""
+        """Read each (circuit, the angles of its rz by row, each row's metadata): quicker."""
         found, by_index = cls([]), {}
         for circuit, angles, metadata in templates:
             by_index |= {about["index"]: about for about in metadata}

@@ -41,10 +41,10 @@ _LEAST_PARTS = 2
 #: A chain needs so many rounds to tell a misread from a flip.
 _FEWEST_ROUNDS = 8
 #: The one-qubit layer has a small error, which takes few blocks to measure.
-_LAYER_SHARE = 0.25
+_LAYER_SHARE = 0.5
 #: What the classical computer can afford in a shot, as the steps and the rounds of one pair, and
 #: those of any width. A run with a goal affords more than one without.
-_WITH_GOAL, _WITHOUT_GOAL = ((5000, 1024), (2000, 256)), ((2200, 256), (500, 96))
+_WITH_GOAL, _WITHOUT_GOAL = ((8000, 1024), (2000, 256)), ((2200, 256), (500, 96))
 
 
 class _Room(NamedTuple):

@@ -29,7 +29,7 @@ _LEAST_TWIRLS_OF_BLOCKS = 8
 _AIM, _AIM_FOR_WORST_CHANNEL = 1 / 1.3, 1 / 1.1
 #: Where the planner chooses the shots of a circuit, it aims for so many twirls of a gate's blocks,
 #: within a range of shots. With more shots than that, coherent error would decide the errors.
-_AIMED_TWIRLS, _FEWEST_SHOTS, _MOST_SHOTS = 12, 10, 100
+_AIMED_TWIRLS, _FEWEST_SHOTS, _MOST_SHOTS = 14, 10, 100
 _MAX_CIRCUITS = 1_000_000
 #: The options that set a run's size, the goals first.
 _SIZES = ("precision", "qpu_seconds", "depths", "num_samples")

@@ -25,7 +25,10 @@ _SHAPE_SHARE = 0.2
 #: Depths go down to this at least, in case a gate is several times worse than its calibration.
 _SAFE_DEPTH = 100
 #: The share of the time for a bare readout, which only models with SPAM read.
-_SPAM_SHARE = 0.04
+_SPAM_SHARE = 0.03
+#: Beside blocks, the MCM alone gets this share of the shots of a setting with the gate and the MCM.
+#: The excitation and the leakage that it measures are in no calibration.
+_MCM_SHARE = 0.8
 #: A setting is dropped if it has less than this part of an equal share, and others replace it.
 _NEGLIGIBLE = 0.3
 #: How often the shares are worked out again, for more of the experiments that run together.
@@ -194,6 +197,10 @@ class Candidates:
         between = (rows, last[rows] - 1)
         deepest = (rows, last[rows])
         shots[between] = np.maximum(shots[between], _SHAPE_SHARE * shots[deepest])
-        for_spam = np.array([setting.kind == "readout" for setting in self.settings])
+        kinds = np.array([setting.kind for setting in self.settings])
+        if self.group.has_blocks and "interleaved" in kinds:
+            with_gate = shots[kinds == "interleaved"].mean(axis=0)
+            shots[kinds == "mcm"] = np.maximum(shots[kinds == "mcm"], _MCM_SHARE * with_gate)
+        for_spam = kinds == "readout"
         shots[for_spam, 0] = _SPAM_SHARE * (shots * self.seconds).sum() / self.seconds[for_spam, 0]
         return shots
