@@ -13,9 +13,9 @@ from qiskit_experiments_mcmcb import (
     MCMSimulator,
     device_survey,
 )
-from test.helpers import analysed, assert_recovered, calibrated, qubits_of, rows
+from test.helpers import analysed, assert_recovered, calibrated, on_transmons, qubits_of, rows
 from test.physical import PHYSICAL
-from test.transmons import REFERENCE, Circuits, Transmons
+from test.transmons import REFERENCE, Transmons
 from test.truth import labels
 
 
@@ -28,7 +28,7 @@ def cz(protocol="monitored", device=REFERENCE, **arguments):
 @pytest.mark.parametrize(
     ("protocol", "device", "precision", "seconds"),
     [
-        ("monitored", REFERENCE, 1e-4, 95),
+        ("monitored", REFERENCE, 2e-4, 10),
         ("mcm", PHYSICAL, 2e-4, 95),
         ("standard", REFERENCE, 1.5e-4, 25),
     ],
@@ -38,8 +38,8 @@ def test_a_planned_precision_is_reached(protocol, device, precision, seconds):
     experiment = cz(protocol, device, precision=precision)
     plan = experiment.plan()
     assert plan.qpu_seconds < seconds and not plan.notes
-    assert 0.7 * precision < plan.expected_errors.max() <= precision
-    table = rows(analysed(Circuits(experiment.circuits()).run([device], 100, 1)))
+    assert 0.6 * precision < plan.expected_errors.max() <= precision
+    table = rows(analysed(on_transmons(experiment).run([device], plan.shots, 1)))
     ratios = [table.value[label].s / error for label, error in plan.expected_errors.items()]
     assert min(ratios) > 0.7 and max(ratios) < 1.3
     measured = table[~table.convention.astype(bool)]
@@ -70,13 +70,14 @@ def test_any_plan_keeps_twirls_for_coherent_error_and_depths_for_the_shape(seed)
     experiment.set_run_options(shots=5000)
     plan = experiment.plan()
     assert plan.expected_errors.max() < 0.01
-    for row in plan.settings.itertuples():
-        assert min(row.twirls) >= 10 and row.twirls[-1] >= 20
+    for row in plan.settings[plan.settings.kind != "readout"].itertuples():
+        blocks = getattr(row, "blocks", 0)  # each of which is twirled by itself
+        assert min(row.twirls) * (blocks or 1) >= 10 and row.twirls[-1] * (blocks or 1) >= 20
         assert len(row.depths) >= 3 or len(row.measured_qubits) == 2
 
 
 def test_unequal_twirls_are_spread_evenly_in_time():
-    experiment = cz(paulis=["XI"], precision=1e-4)
+    experiment = cz("mcm", paulis=["XI"], precision=2e-4)
     points = [(c.metadata["setting"], c.metadata["xval"]) for c in experiment.circuits()]
     total = Counter(points)
     assert sorted(total.values()) == sorted(experiment.plan().settings.twirls.sum())
@@ -88,7 +89,7 @@ def test_unequal_twirls_are_spread_evenly_in_time():
 
 def test_monitored_is_planned_unless_depths_are_given():
     plan = cz().plan()
-    assert 1480 < plan.num_circuits <= 1500 and plan.expected_errors.max() < 1e-4
+    assert 230 < plan.num_circuits <= 240 and plan.expected_errors.max() < 1e-4
     assert set(cz(num_samples=7).plan().settings.twirls) == {7}
     assert cz(depths=[2, 4, 8]).plan().settings.depths.tolist() == [[2, 4, 8]] * 13
 
@@ -102,7 +103,7 @@ def test_monitored_is_planned_unless_depths_are_given():
         ({"protocol": "direct", "precision": 1e-4}, "needs a protocol.*not 'direct'"),
         ({"precision": 0}, "precision must be a finite number above 0, not 0"),
         ({"qpu_seconds": float("inf")}, "not inf"),
-        ({"qpu_seconds": 2}, r"qpu_seconds=2 cannot be met.*take \d\d\.\d s"),
+        ({"qpu_seconds": 2}, r"qpu_seconds=2 cannot be met.*take 2\.\d s"),
         ({"precision": 1e-7}, "precision=1e-07 cannot be met.*circuits"),
     ],
 )

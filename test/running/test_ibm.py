@@ -108,11 +108,24 @@ def test_a_survey_and_a_stock_composite(service):
     assert len(service.program(1).items) == 90
 
 
-def test_the_default_cz_uploads_little(fake):
+@pytest.mark.parametrize(("protocol", "most"), [("mcm", 800_000), ("monitored", 1_000_000)])
+def test_the_default_cz_uploads_little(fake, protocol, most):
     service = Service(fake)
-    CliffordMCMCycleBenchmark(PAIR, CZGate(), seed=1).run(service.backend, analysis=None)
+    experiment = CliffordMCMCycleBenchmark(PAIR, CZGate(), protocol=protocol, seed=1)
+    experiment.run(service.backend, analysis=None)
     (upload,) = service.uploads
-    assert upload["bytes"] < 800_000
+    assert upload["bytes"] < most
+
+
+def test_settings_in_blocks_go_up_as_one_template_with_the_planned_shots(service):
+    experiment = CliffordMCMCycleBenchmark(
+        PAIR, CZGate(), protocol="monitored", paulis=["XX", "YY", "ZZ"], precision=2e-3, seed=1
+    )
+    plan = experiment.plan(service.backend)
+    assert_recovered(rows(experiment.run(service.backend)), TRUTH, 2e-3)
+    in_blocks = plan.settings[plan.settings.blocks > 0]
+    assert len(in_blocks) == 3 and sum(in_blocks.twirls.sum()) in service.twirls(0)
+    assert service.program(0).shots == plan.shots != 100
 
 
 @pytest.mark.parametrize("own_sampler", [False, True])

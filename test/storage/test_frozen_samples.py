@@ -90,8 +90,8 @@ def test_version_2_shot_records_keep_the_order_of_the_shots(tmp_path):
 def test_newer_versions_are_refused():
     data = ExperimentData()
     datum = frozen("circuit_metadata_v1.json.gz")["mcm"][0]
-    data.add_data({**datum, "metadata": {**datum["metadata"], "mcmcb": 2}})
-    with pytest.raises(ValueError, match=r"version 2.*Upgrade"):
+    data.add_data({**datum, "metadata": {**datum["metadata"], "mcmcb": 3}})
+    with pytest.raises(ValueError, match=r"version 3.*Upgrade"):
         analyze(data)
     with pytest.raises(ValueError, match=r"version 3.*Upgrade"):
         ShotRecords.__json_decode__({"version": 3, "packed": ""})
@@ -139,6 +139,19 @@ def test_version_1_circuits_are_read_bit_for_bit(name):
     data = analysed(circuits())
     assert_read_exactly(data.metadata["shot_records"], circuits())
     assert_pinned(data, name)
+
+
+@pytest.mark.parametrize("form", ["circuits", "templates"])
+def test_version_2_metadata_of_a_run_in_blocks(form):
+    sample = read_json(FROZEN / "circuit_metadata_v2.json.gz")
+    data = analysed(sample[form])
+    assert_recovered(rows(data), CX_TRUTH, 0.003)
+    assert_pinned(data, "blocks")
+    run = data.metadata["shot_records"].run
+    assert run.aim == pytest.approx(sample["aim"])
+    read = sorted(run.data(), key=lambda datum: datum["metadata"]["index"])
+    for found, stored in zip(read, sample["circuits"], strict=True):
+        assert (found["metadata"], found["memory"]) == (stored["metadata"], stored["memory"])
 
 
 def opened(name, folder):
