@@ -9,6 +9,7 @@ import sys
 import tarfile
 import tempfile
 import time
+from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager
 from pathlib import Path
@@ -55,6 +56,17 @@ def fidelities(data, **options):
     """Analyse data, and return the rows of ``pauli_fidelity`` by label."""
     analysed = analyze(data, plot=False, **options)
     return analysed.analysis_results("pauli_fidelity", dataframe=True).set_index("pauli")
+
+
+def as_runs(circuits, repeats):
+    """Cut each circuit's shots into those of several runs, which share their twirls."""
+    for repeat in range(repeats):
+        run = []
+        for circuit in circuits:
+            shots = len(circuit["memory"]) // repeats
+            memory = circuit["memory"][repeat * shots : (repeat + 1) * shots]
+            run.append({**circuit, "memory": memory, "counts": dict(Counter(memory))})
+        yield run
 
 
 def pulls(values, truths):

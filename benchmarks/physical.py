@@ -1,10 +1,12 @@
 """The two gauges on a physical CZ, and readouts that disturb it, against the exact fidelities.
 
-python -m benchmarks.physical [--seeds 40] [gauges] [readouts] [asymmetry] [composite]
+python -m benchmarks.physical [--twirl-sets 4] [gauges] [readouts] [asymmetry] [composite]
 """
 
 import argparse
-from functools import lru_cache, partial
+import zlib
+from collections import defaultdict
+from functools import lru_cache
 
 import numpy as np
 from qiskit.circuit.library import CZGate
@@ -24,15 +26,18 @@ from test.physical import (
 )
 from test.transmons import LABELS, UNLEARNABLE
 
-from .common import in_workers, print_table
+from .common import as_runs, in_workers, print_table
 
 PARTS = ("gauges", "readouts", "asymmetry", "composite")
 SPLIT = 0.001
 #: The goals of most runs, of those that are to show the split, and of the composite gate.
 PRECISION, FOR_SPLIT, FOR_COMPOSITE = 2e-4, 1e-4, 3e-4
+#: The runs that share a set of twirls.
+REPEATS = 10
 DEFAULT, SYMMETRIC = "steady_rates", "symmetric_gate"
+REPLANNED = "everything, planned for the symmetry"
 DEVICES = {
-    "gauges": PHYSICAL_CASES,
+    "gauges": {**PHYSICAL_CASES, REPLANNED: PHYSICAL_CASES["everything"]},
     "readouts": DISTURBED_CASES,
     "asymmetry": {f"a bare split of {SPLIT}": split_by(SPLIT)},
     "composite": {"excitation after": PHYSICAL_CASES["excitation after"]},
@@ -54,11 +59,12 @@ def planned(seed, precision, assumption=DEFAULT, gate=CZGate):
     return on_transmons(experiment), experiment.plan().shots
 
 
-def run_on(plan, device, seed):
+def runs_on(plan, device, seed):
     circuits, shots = plan
-    data = ExperimentData()
-    data.add_data(circuits.run([device], shots, seed))
-    return data
+    for run in as_runs(circuits.run([device], REPEATS * shots, seed), REPEATS):
+        data = ExperimentData()
+        data.add_data(run)
+        yield data
 
 
 def summary(results, truth):
@@ -89,31 +95,36 @@ def partners(by_label):
     return np.array([by_label[partner.get(label, label)].value.n for label in LABELS])
 
 
-def one_seed(parts, seed):
-    every, found = list({name: None for cases in DEVICES.values() for name in cases}), {}
-    cases = {(name, DEFAULT): part for part in parts[::-1] for name in DEVICES[part]}
-    for part in ("composite", "gauges"):
-        cases |= {(name, SYMMETRIC): part for name in DEVICES[part] if part in parts}
-    for (name, assumption), part in cases.items():
-        device = DEVICES[part][name]
-        plan = planned(seed, FOR_SPLIT if part == "asymmetry" else PRECISION, assumption)
-        data = run_on(plan, device, [seed, every.index(name), assumption == SYMMETRIC])
-        fits = Fits(data)
-        fit = fits.alone(*fits.experiments).assuming(ASSUMPTIONS[assumption])
-        found[name, assumption] = summary(fit.results.rows, device.fidelities)
-        if "composite" in parts and name in DEVICES["composite"] and assumption == SYMMETRIC:
-            plan = planned(seed, FOR_COMPOSITE, gate=composite)
-            other = run_on(plan, device, [seed, len(every)])
+def one_case(seed, part, name):
+    """Return the runs of one device on one set of twirls, by how they are analysed."""
+    device, found = DEVICES[part][name], defaultdict(list)
+    precision = FOR_SPLIT if part == "asymmetry" else PRECISION
+    plan = planned(seed, precision, SYMMETRIC if name == REPLANNED else DEFAULT)
+    runs = runs_on(plan, device, [seed, zlib.crc32(name.encode())])
+    if part == "composite":
+        others = runs_on(planned(seed, FOR_COMPOSITE, gate=composite), device, seed)
+        for data, other in zip(runs, others, strict=True):
             pooled = analyze([data, other], assumption=SYMMETRIC, plot=False)
-            for key, analysed in (("pooled", pooled), ("alone", analyze(other, plot=False))):
-                table, truth = rows(analysed), composite_fidelities(device)
-                table = table[table.gate == composite().name].loc[LABELS]
-                found["composite", key] = {
-                    "error": [value.n - truth[label] for label, value in table.value.items()],
-                    "sigma": [value.s for value in table.value],
-                    "reasons": set(table.reason.dropna()),
-                }
+            found[part, "pooled"].append(of_composite(pooled, device))
+            found[part, "alone"].append(of_composite(analyze(other, plot=False), device))
+        return found
+    for data in runs:
+        fits = Fits(data)
+        fit = fits.alone(*fits.experiments)  # which serves both assumptions
+        for assumption in (DEFAULT, SYMMETRIC) if part == "gauges" else (DEFAULT,):
+            results = fit.assuming(ASSUMPTIONS[assumption]).results.rows
+            found[name, assumption].append(summary(results, device.fidelities))
     return found
+
+
+def of_composite(analysed, device):
+    table, truth = rows(analysed), composite_fidelities(device)
+    table = table[table.gate == composite().name].loc[LABELS]
+    return {
+        "error": [value.n - truth[label] for label, value in table.value.items()],
+        "sigma": [value.s for value in table.value],
+        "reasons": set(table.reason.dropna()),
+    }
 
 
 def column(runs, key):
@@ -169,7 +180,7 @@ def report(parts, runs):
                     f"{column(own, 'mean').mean():.5f}",
                     *estimate(own, "post_measurement_excitation", device.flips_after_projection),
                 ]
-                for name, device in PHYSICAL_CASES.items()
+                for name, device in DEVICES["gauges"].items()
             ],
         )
     names = [name for part in parts if part in PARTS[:2] for name in DEVICES[part]]
@@ -178,7 +189,7 @@ def report(parts, runs):
     if names:
         table = [[name, *ranges(runs[name, DEFAULT])] for name in names]
         print_table("The default assumption", ["added", *header], table)
-    names = dict.fromkeys(name for p in parts if p != "readouts" for name in DEVICES[p])
+    names = dict.fromkeys(name for p in parts if p in ("gauges", "asymmetry") for name in DEVICES[p])
     table = [[name, sum(run["asymmetric"] for run in runs[name, DEFAULT])] for name in names]
     print_table("Runs that show the gate to be asymmetric", ["added", "runs"], table)
     if "composite" in parts:
@@ -192,11 +203,16 @@ def report(parts, runs):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=PARTS, metavar="part")
-    parser.add_argument("--seeds", type=int, default=40)
+    parser.add_argument("--twirl-sets", type=int, default=4)
     options = parser.parse_args()
-    seeds = in_workers(partial(one_seed, options.parts), range(options.seeds))
-    print(f"{options.seeds} seeds")
-    report(options.parts, {key: [seed[key] for seed in seeds] for key in seeds[0]})
+    named = [(part, name) for part in options.parts for name in DEVICES[part]]
+    cases = [(seed, *case) for seed in range(options.twirl_sets) for case in named]
+    runs = defaultdict(list)
+    for found in in_workers(one_case, *zip(*cases, strict=True)):
+        for key, of_case in found.items():
+            runs[key] += of_case
+    print(f"{REPEATS * options.twirl_sets} seeds")
+    report(options.parts, runs)
 
 
 if __name__ == "__main__":

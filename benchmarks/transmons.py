@@ -4,6 +4,7 @@ python -m benchmarks.transmons [--seeds 40] [--monitored] [case ...]
 """
 
 import argparse
+from collections import defaultdict
 from dataclasses import replace
 from functools import partial
 
@@ -14,7 +15,7 @@ from qiskit_experiments_mcmcb import CliffordMCMCycleBenchmark
 from test.helpers import analysed, calibrated, on_transmons, rows
 from test.transmons import CASES, UNLEARNABLE, in_stretches
 
-from .common import in_workers, print_table
+from .common import as_runs, in_workers, print_table
 
 DEPTHS = [2, 12, 40, 80, 128]
 #: Each case's devices, the order of execution, and whether the MCMs are twirled.
@@ -27,6 +28,7 @@ VARIANTS = {
         False,
     ),
 }
+MONITORED_REPEATS = 10
 THERMAL = ("warm", "ring-down", "everything")
 
 
@@ -40,7 +42,9 @@ def experiment_for(monitored, seed):
 
 
 def one_seed(names, monitored, seed):
-    circuits, found = {}, {}
+    """Return each case's runs on one set of twirls, of which a monitored set has several."""
+    circuits, found = {}, defaultdict(list)
+    repeats = MONITORED_REPEATS if monitored else 1
     for name in names:
         devices, order, twirled = VARIANTS[name]
         if twirled not in circuits:
@@ -48,14 +52,18 @@ def one_seed(names, monitored, seed):
             experiment.set_experiment_options(twirl_measurements=twirled)
             circuits[twirled] = on_transmons(experiment)
         rng = np.random.default_rng([seed, list(VARIANTS).index(name)])
-        size = len(circuits[twirled].metadata)
-        length = size // 10 if monitored else 250  # about ten stretches in a run
-        which = in_stretches(size, shots, rng, order, length) if len(devices) > 1 else None
-        data = circuits[twirled].run(devices, shots, rng, which)
-        found[name] = summary(analysed(data), devices[0])
-        if name in THERMAL:
-            steady = None if monitored else analysed(data, assumption="steady_rates")
-            found[name]["steady"] = summary(steady, devices[0]) if steady else dict(found[name])
+        size, which = len(circuits[twirled].metadata), None
+        if len(devices) > 1:
+            length = size // 10 if monitored else 250
+            which = np.hstack(
+                [in_stretches(size, shots, rng, order, length) for _ in range(repeats)]
+            )
+        for data in as_runs(circuits[twirled].run(devices, repeats * shots, rng, which), repeats):
+            run = summary(analysed(data), devices[0])
+            if name in THERMAL:
+                steady = None if monitored else analysed(data, assumption="steady_rates")
+                run["steady"] = summary(steady, devices[0]) if steady else dict(run)
+            found[name].append(run)
     return found
 
 
@@ -133,8 +141,9 @@ def main():
     parser.add_argument("--seeds", type=int, default=40)
     parser.add_argument("--monitored", action="store_true")
     options = parser.parse_args()
-    seeds = in_workers(partial(one_seed, options.cases, options.monitored), range(options.seeds))
-    runs = {name: [seed[name] for seed in seeds] for name in options.cases}
+    twirl_sets = options.seeds // MONITORED_REPEATS if options.monitored else options.seeds
+    seeds = in_workers(partial(one_seed, options.cases, options.monitored), range(twirl_sets))
+    runs = {name: [run for seed in seeds for run in seed[name]] for name in options.cases}
     print_table(
         f"Default analysis, {options.seeds} seeds",
         ["device", "worst bias", "σ, unlearnable", "within 2σ", "all 15", "runs with a bad result"],

@@ -34,10 +34,17 @@ def letters_of(metadata):
     return metadata["setting"].split()[1][::-1]
 
 
+def blocks_of(metadata):
+    lengths = metadata["setting"].partition("blocks=")[2]
+    return [int(length) for length in lengths.split(",") if length]
+
+
 def flips_of(metadata):
     """Return 1 for each clbit that the twirl inverted, clbit 0 first."""
     letters = letters_of(metadata)
     width = sum(map(str.islower, letters)) * metadata["xval"] + len(letters)
+    if blocks := blocks_of(metadata):
+        width += (len(blocks) + 1) * len(letters)
     return _bits(base64.b64decode(metadata["flips"]))[:width]
 
 

@@ -102,7 +102,9 @@ class CycleBenchmark(RepeatedCycleExperiment):
         usual = default_depths(self._loss(design, settings))
         if not design.protocol.can_be_planned:  # these are for a gate that is known to be good
             return usual
-        return ready_for_hot_spots(usual, gate_losses(design, self._typical_device()))
+        gates_met = 2 if design.model_name == "sparse" else 1  # by a Pauli on two neighbours
+        losses = gate_losses(design, self._typical_device())
+        return ready_for_hot_spots(usual, [gates_met * loss for loss in losses])
 
 
 class MCMCycleBenchmark(CycleBenchmark):

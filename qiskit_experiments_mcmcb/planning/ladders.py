@@ -23,8 +23,8 @@ _LADDERS = (
 OUTLIER = 3.0
 #: A gate may be so many times noisier than its calibration says.
 _HOT_SPOT = 30
-#: Such a gate has to show at two depths, where it leaves at least e^−2 of the signal.
-_MOST_DECAY = 2.0
+#: Such a gate has to show at two depths, where it leaves an eighth of the signal.
+_MOST_DECAY = 2.1
 
 
 class Ladders(NamedTuple):
@@ -95,11 +95,16 @@ def deepest_safe_depth(reported: Sequence[float]) -> float:
     """Return the most that the second depth may be, for gates with some ``reported`` losses.
 
     Each has to show at two depths even as a hot spot. One that is reported far noisier than the
-    median gate is a hot spot already.
+    median gate is a hot spot already, and may only be twice as bad.
     """
     losses = [loss for loss in reported if loss] or [1e-6]
-    usual = max(loss for loss in losses if loss <= OUTLIER * statistics.median(losses))
-    return _MOST_DECAY / max(_HOT_SPOT * usual, *losses)
+    hottest = max(_HOT_SPOT * max(_without_outliers(losses)), 2 * max(losses))
+    return _MOST_DECAY / -math.log(max(1 - hottest, 1e-3))
+
+
+def _without_outliers(losses: Sequence[float]) -> list[float]:
+    median = statistics.median(losses)
+    return [loss for loss in losses if loss <= OUTLIER * median]
 
 
 def ready_for_hot_spots(depths: tuple[int, ...], reported: Sequence[float]) -> tuple[int, ...]:
@@ -120,7 +125,8 @@ def ladders_of_groups(
     They are the median pair's, with shallower ones where a noisy pair needs them. The flag tells
     whether it is a gate that needs them.
     """
-    depths, found = ready_for_hot_spots(default_depths(statistics.median(of_cycles)), of_gates), []
+    usual = default_depths(statistics.median(of_cycles))
+    depths, found = ready_for_hot_spots(usual, _without_outliers(of_gates)), []
     for group in groups:
         ladders = Ladders(
             with_mcms=_with_shallow_depths(depths, max(of_cycles[k] for k in group), step=1),
@@ -132,7 +138,8 @@ def ladders_of_groups(
 
 def _with_shallow_depths(depths: tuple[int, ...], loss: float, step: int) -> tuple[int, ...]:
     """Add depths around 1/``loss``, in multiples of ``step``, if the second is beyond that."""
-    if depths[1] * loss < 1.25 or depths[0] == 0:
+    _, second, *_ = filter(None, depths)
+    if second * loss < 1.25:
         return depths
     shallow = (step * max(round(lifetimes / loss / step), 1) for lifetimes in (0.4, 0.8, 1.2))
     return tuple(sorted({*depths, *shallow}))

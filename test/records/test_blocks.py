@@ -6,7 +6,7 @@ import pytest
 
 from qiskit_experiments_mcmcb.records import Run
 from test.helpers import FROZEN, counts_only
-from test.stored_formats import flips_of, read_json
+from test.stored_formats import blocks_of, flips_of, read_json
 
 
 @pytest.mark.parametrize("ordered", [True, False])
@@ -15,8 +15,7 @@ def test_each_block_is_a_shot_of_its_length(ordered):
     run, checked = Run(circuits if ordered else counts_only(circuits)), 0
     for setting in (setting for setting in run.settings if setting.blocks):
         own = [c for c in circuits if c["metadata"]["setting"] == setting.encode()]
-        text = own[0]["metadata"]["setting"].partition("blocks=")[2]
-        lengths = [int(length) for length in text.split(",")]
+        lengths = blocks_of(own[0]["metadata"])
         for record in run.shots(setting):
             blocks = [j for j, length in enumerate(lengths) if length == record.depth]
             parts = record.num_circuits // len(own)
