@@ -189,7 +189,9 @@ def report(parts, runs):
     if names:
         table = [[name, *ranges(runs[name, DEFAULT])] for name in names]
         print_table("The default assumption", ["added", *header], table)
-    names = dict.fromkeys(name for p in parts if p in ("gauges", "asymmetry") for name in DEVICES[p])
+    names = dict.fromkeys(
+        name for p in parts if p in ("gauges", "asymmetry") for name in DEVICES[p]
+    )
     table = [[name, sum(run["asymmetric"] for run in runs[name, DEFAULT])] for name in names]
     print_table("Runs that show the gate to be asymmetric", ["added", "runs"], table)
     if "composite" in parts:

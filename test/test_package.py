@@ -34,4 +34,4 @@ def test_the_readme_leads_to_a_mitigated_value():
     names = {}
     exec(re.search("```python(.*?)```", README, flags=re.S)[1], names)
     assert names["noisy"].n < 0.9
-    assert_close(names["mitigated"], 1, 0.01)
+    assert_close(names["mitigated"], 1, 0.025)  # most of it from the 1,500 shots that measure SPAM

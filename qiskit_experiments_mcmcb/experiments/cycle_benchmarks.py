@@ -54,8 +54,8 @@ class CycleBenchmark(RepeatedCycleExperiment):
         """Default experiment options.
 
         Experiment Options:
-            depths (list[int]): The numbers of cycles. By default five, chosen from the backend's
-                reported errors and the analysis's estimator.
+            depths (list[int]): The numbers of cycles. By default five or six, chosen from the
+                backend's reported errors and the analysis's estimator.
             paulis (list[str]): The fidelities wanted; by default all that the model has.
         """
         options = super()._default_experiment_options()
@@ -165,7 +165,8 @@ class CliffordMCMCycleBenchmark(CycleBenchmark):
         depths: The numbers of cycles. A setting whose one-qubit gates repeat every few cycles
             rounds them up to a multiple of that. ``protocol="direct"`` has no use for them.
         num_samples: The twirls of each setting and depth.
-        precision: The largest statistical error wanted; depths and twirls are then planned.
+        precision: The largest statistical error wanted. Depths and twirls are then planned, and for
+            ``"monitored"`` the blocks and the shots too.
         qpu_seconds: The QPU time to spend instead, as :meth:`plan` counts it.
         seed: The seed of the twirls.
         backend: The backend to run on.

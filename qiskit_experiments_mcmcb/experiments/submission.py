@@ -250,7 +250,7 @@ class SubmittingExperiment(BaseExperiment):
         planned = self._allocation()
         circuits = self._lazy_circuits(planned, on_device=True)
         if (shots := self._shots_of(planned)) != self._shots:
-            self.run_options.shots = shots  # which the data then show, without naming them
+            self.set_run_options(shots=shots)  # on a copy, which the data keep
             route.set_shots(shots)
         check_memory(circuits, shots, route.form)
         job_slices = self._split(circuits, shots, route.limits(len(circuits)))

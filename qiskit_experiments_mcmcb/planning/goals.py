@@ -1,8 +1,7 @@
-"""Choosing the twirls that reach a precision, or that fill a time."""
+"""Choosing the twirls and shots that reach a precision, or that fill a time."""
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Mapping, Sequence
 from functools import lru_cache
 from itertools import chain
@@ -30,6 +29,8 @@ _AIM, _AIM_FOR_WORST_CHANNEL = 1 / 1.3, 1 / 1.1
 #: Where the planner chooses the shots of a circuit, it aims for so many twirls of a gate's blocks,
 #: within a range of shots. With more shots than that, coherent error would decide the errors.
 _AIMED_TWIRLS, _FEWEST_SHOTS, _MOST_SHOTS = 14, 10, 100
+#: It leaves the least twirls no more than this share of the time.
+_SHARE_OF_LEAST_TWIRLS = 0.85
 _MAX_CIRCUITS = 1_000_000
 #: The options that set a run's size, the goals first.
 _SIZES = ("precision", "qpu_seconds", "depths", "num_samples")
@@ -108,24 +109,19 @@ def allocate(
 
     # Errors fall as 1/√shots. So with these shots over σ², every group has the worst error σ.
     units = [of_group * worst(group, of_group) ** 2 for group, of_group in enumerate(best)]
-    scale = _scale_for(goal, chosen, units)
-    of_blocks = _shots_of_blocks(chosen, units)
-    best_shots = np.clip(scale * of_blocks / _AIMED_TWIRLS, _FEWEST_SHOTS, _MOST_SHOTS)
-    shots = int(np.clip(best_shots, *allowed_shots))
+    shots = int(np.clip(_MOST_SHOTS, *allowed_shots))
+    if groups[0].has_blocks and not goal.twirls:
+        shots, scale = _shots_and_scale(goal, chosen, units, allowed_shots)
+        chosen = list(chosen)  # which is cached
+        for group, points in enumerate(chosen):
+            least = _LEAST_DEEP_TWIRLS * shots
+            chosen[group], of_group = points.with_rounds_for(scale * units[group], least)
+            units[group] = of_group * worst(group, of_group) ** 2
     if goal.twirls:
         twirls = [goal.twirls * points.used for points in chosen]
     else:
-        chosen = list(chosen)
-        if math.isinf(scale):
-            scale = shots * _AIMED_TWIRLS / of_blocks
-        for group, points in enumerate(chosen):
-            if points.group.has_blocks:
-                least = _LEAST_DEEP_TWIRLS * shots
-                chosen[group], of_group = points.with_rounds_for(scale * units[group], least)
-                units[group] = of_group * worst(group, of_group) ** 2
         twirls = _scaled(chosen, [unit / shots for unit in units], goal, shots, worst)
-    pairs = zip(twirls, chosen, strict=True)
-    seconds = [shots * float((of_group * points.seconds).sum()) for of_group, points in pairs]
+    seconds = [shots * of_one_shot for of_one_shot in map(_seconds, chosen, twirls)]
     return Allocation(list(map(_schedule, chosen, twirls)), outliers, shots, seconds, goal)
 
 
@@ -133,25 +129,45 @@ def _aim(group: Group, precision: float) -> float:
     return precision * (_AIM_FOR_WORST_CHANNEL if group.has_blocks else _AIM)
 
 
-def _scale_for(goal: Goal, chosen: list[Candidates], units: list[np.ndarray]) -> float:
-    """Return the 1/σ² of a goal, if twirls could be had in any number; infinite without a goal."""
+def _shots_and_scale(
+    goal: Goal, chosen: list[Candidates], units: list[np.ndarray], allowed: tuple[float, float]
+) -> tuple[int, float]:
+    """Return the shots of a circuit in a run with blocks, and about what 1/σ² the run reaches."""
+    of_blocks = _shots_of_blocks(chosen, units)
     if goal.precision:
-        return _aim(chosen[0].group, goal.precision) ** -2
-    if not goal.qpu_seconds:
-        return math.inf
-    seconds = sum((unit * points.seconds).sum() for unit, points in zip(units, chosen, strict=True))
-    return max(goal.qpu_seconds - goal.overhead, 1e-3) / seconds
+        scale = _aim(chosen[0].group, goal.precision) ** -2
+    elif goal.qpu_seconds:
+        scale = max(goal.qpu_seconds - goal.overhead, 1e-3) / sum(map(_seconds, chosen, units))
+    else:
+        shots = int(np.clip(_MOST_SHOTS, *allowed))
+        return shots, shots * _AIMED_TWIRLS / of_blocks
+    best = scale * min(of_blocks / _AIMED_TWIRLS, _most_shots(chosen, units))
+    return int(np.clip(np.clip(best, _FEWEST_SHOTS, _MOST_SHOTS), *allowed)), scale
+
+
+def _seconds(points: Candidates, shots: np.ndarray) -> float:
+    return float((shots * points.seconds).sum())
+
+
+def _most_shots(chosen: list[Candidates], units: list[np.ndarray]) -> float:
+    """Return the shots of a circuit at which the least twirls would take most of the ``units``."""
+    of_least_twirls = 0.0
+    for points in chosen:
+        nothing = np.zeros(points.used.shape)
+        shortest, _ = points.with_rounds_for(nothing, least=1)
+        of_least_twirls += _seconds(shortest, _twirl_counts(shortest, nothing))
+    return _SHARE_OF_LEAST_TWIRLS * sum(map(_seconds, chosen, units)) / of_least_twirls
 
 
 def _shots_of_blocks(chosen: list[Candidates], units: list[np.ndarray]) -> float:
-    """Return the mean of the ``units`` of the gate's settings in blocks, or 1 if there are none."""
+    """Return the mean of the ``units`` of the gate's settings in blocks."""
     found = [
         of_setting.sum()
         for points, of_group in zip(chosen, units, strict=True)
         for setting, of_setting in zip(points.settings, of_group, strict=True)
         if setting.blocks and setting.turns
     ]
-    return float(np.mean(found or [1]))
+    return float(np.mean(found))
 
 
 @lru_cache(maxsize=2)
@@ -185,8 +201,7 @@ def _scaled(
         ]
 
     def seconds(twirls: list[np.ndarray]) -> float:
-        pairs = zip(twirls, chosen, strict=True)
-        return shots * sum((of_group * points.seconds).sum() for of_group, points in pairs)
+        return shots * sum(map(_seconds, chosen, twirls))
 
     def circuits(twirls: list[np.ndarray]) -> float:
         return sum(of_group.sum() for of_group in twirls)

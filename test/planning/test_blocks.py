@@ -67,6 +67,12 @@ def test_the_planner_chooses_the_shots_unless_they_are_named():
     assert experiment.plan().shots == 37
 
 
+@pytest.mark.parametrize("paulis", [None, ["XI"], ["ZZ"]], ids=str)
+def test_a_short_time_is_not_refused_for_the_planners_own_shots(paulis):
+    plan = cz(assumption="symmetric_gate", paulis=paulis, qpu_seconds=4).plan()
+    assert 3.8 < plan.qpu_seconds <= 4
+
+
 @pytest.mark.parametrize("seed", range(3))
 def test_without_noise_every_block_of_any_gate_reads_plus_1(seed):
     gate = Clifford(random_circuit(2, 1 + seed, seed))
