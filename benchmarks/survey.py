@@ -4,6 +4,7 @@ python -m benchmarks.survey [cost] [mcm] [monitored]
 """
 
 import sys
+import time
 
 import numpy as np
 from qiskit.circuit.library import CZGate
@@ -11,7 +12,16 @@ from qiskit_ibm_runtime.fake_provider import FakePittsburgh
 
 from qiskit_experiments_mcmcb import MCMSimulator, device_survey, survey_table
 
-from .common import FIRST_RELEASE, PROJECT, checkout, coverage, print_table, printed_numbers, pulls
+from .common import (
+    FIRST_RELEASE,
+    PROJECT,
+    checkout,
+    coverage,
+    peak_gigabytes,
+    print_table,
+    printed_numbers,
+    pulls,
+)
 
 #: Run in a new process. Prints the seconds from the survey to its results, and the peak GB.
 TIMER = """
@@ -37,7 +47,9 @@ def cost():
 def accuracy(protocol):
     simulator = MCMSimulator.from_backend(FakePittsburgh(), seed=1)
     survey = device_survey(simulator, protocol=protocol, seed=1)
+    start = time.process_time()
     data = survey.run().block_for_results()
+    print(f"{time.process_time() - start:.0f} CPU seconds, {peak_gigabytes():.2f} GB")
     rows = data.analysis_results("pauli_fidelity", dataframe=True)
     good = rows[rows.quality == "good"]
     truth = {
@@ -45,6 +57,7 @@ def accuracy(protocol):
         for e in survey.component_experiment()
     }
     true = [truth[tuple(c.index for c in r.components)][r.pauli] for r in good.itertuples()]
+    plan = survey.plan(FakePittsburgh())
     z, table = pulls(good.value, true), survey_table(data)
     print_table(
         f"Accuracy, {protocol}",
@@ -70,7 +83,7 @@ def accuracy(protocol):
             ]
         ],
     )
-    print("\n" + str(survey.plan(FakePittsburgh())).splitlines()[-1])
+    print(f"\n{plan.num_circuits} circuits in {plan.num_jobs} jobs, {plan.qpu_seconds:.0f} s")
     for row in table[table.quality == "bad"].itertuples():
         print(row.qubits, row.reason)
 
