@@ -168,14 +168,15 @@ class _OfSets(LazyCircuits):
             last_sets = sets
             last_shapes = shapes
 
-            angles_of_sets = []  # each with the axes: circuit, gap
+            angles = np.empty((len(indices), self.cost(indices[0]).angles))  # axes: circuit, gap
             metadata_of_sets = []
+            first_gap = 0
             for circuit_set in sets:
                 cliffords, set_metadata = circuit_set.draw(indices_in_set)
-                angles_of_sets.append(circuit_set.gaps.angles[cliffords].reshape(len(indices), -1))
+                of_set = circuit_set.gaps.angles[cliffords].reshape(len(indices), -1)
+                angles[:, first_gap : first_gap + of_set.shape[1]] = of_set
+                first_gap += of_set.shape[1]
                 metadata_of_sets.append(set_metadata)
-            angles = np.hstack(angles_of_sets)
-            del angles_of_sets  # or a second copy would live while the template is in use
             twirls = self._describe(indices[0], metadata_of_sets)
             yield Pub(circuit, angles, metadata.of_template(twirls, indices))
 

@@ -44,7 +44,7 @@ _FEWEST_ROUNDS = 8
 _LAYER_SHARE = 0.5
 #: What the classical computer can afford in a shot, as the steps and the rounds of one pair, and
 #: those of any width. A run with a goal affords more than one without.
-_WITH_GOAL, _WITHOUT_GOAL = ((8000, 1024), (2000, 256)), ((2200, 256), (500, 96))
+_WITH_GOAL, _WITHOUT_GOAL = ((8000, 1024), (2000, 256)), ((2200, 256), (400, 96))
 
 
 class _Room(NamedTuple):

@@ -35,9 +35,10 @@ _TO_Z = local.INVERSE[local.FROM_Z[[1, 3, 2]]]
 
 _STIM_Z = 3
 
-#: The text of a round recurs, and is parsed once. That of a whole circuit would only fill memory.
+#: The text of a round recurs, and is parsed once. Those of whole circuits and of blocks would only
+#: fill memory.
 _LONGEST_RECURRING = 100_000
-_recurring = lru_cache(maxsize=1024)(stim.Circuit)
+_recurring = lru_cache(maxsize=64)(stim.Circuit)
 
 
 def _parsed(text: str) -> stim.Circuit:

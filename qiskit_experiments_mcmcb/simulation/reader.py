@@ -298,12 +298,13 @@ class Structure:
                     f"MCMSimulator has {instructions[k].name!r} only at the angle π/2, not "
                     f"{instructions[k].params[0]}; use AerSimulator."
                 )
-        quarter_turns = angles * (2 / np.pi)
-        rounded = np.rint(quarter_turns)
-        rz_cliffords = _OF_QUARTER_TURNS[rounded.astype(np.int64) & _MODULO_FOUR]
-        rz_cliffords[np.abs(quarter_turns - rounded) > 1e-7] = NOT_CLIFFORD
         gates = np.tile(self._cliffords, (len(angles), 1))  # axes: circuit, position
-        gates[:, self._rz] = rz_cliffords
+        for of_circuit, circuit_angles in zip(gates, angles, strict=True):  # to bound the memory
+            quarter_turns = circuit_angles * (2 / np.pi)
+            rounded = np.rint(quarter_turns)
+            rz_cliffords = _OF_QUARTER_TURNS[rounded.astype(np.int64) & _MODULO_FOUR]
+            rz_cliffords[np.abs(quarter_turns - rounded) > 1e-7] = NOT_CLIFFORD
+            of_circuit[self._rz] = rz_cliffords
         products = gates[:, self._starts]  # axes: circuit, segment
         for step, longer in enumerate(self._longer, start=1):
             next_gates = gates[:, self._starts[longer] + step]
