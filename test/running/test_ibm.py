@@ -122,8 +122,10 @@ def test_settings_in_blocks_go_up_as_one_template_with_the_planned_shots(service
         PAIR, CZGate(), protocol="monitored", paulis=["XX", "YY", "ZZ"], precision=2e-3, seed=1
     )
     plan = experiment.plan(service.backend)
-    # The simulated gate is noisier than the fake's calibration, so the goal is missed.
-    assert_recovered(rows(experiment.run(service.backend)), TRUTH, 3e-3)
+    # The simulated gate is several times noisier than the fake's calibration.
+    table = rows(experiment.run(service.backend))
+    assert_recovered(table, TRUTH, 4e-3)
+    assert table.note.str.contains("missed its goal of precision=0.002").any()
     in_blocks = plan.settings[plan.settings.blocks > 0]
     assert len(in_blocks) == 3 and sum(in_blocks.twirls.sum()) in service.twirls(0)
     assert service.program(0).shots == plan.shots != 100

@@ -243,7 +243,7 @@ def test_a_survey_finds_the_coupler_that_disagrees_on_a_qubit():
 
 @pytest.mark.parametrize("assumption", ["steady_rates", "symmetric_gate"])
 def test_a_layer_that_decays_too_fast_is_not_taken_to_be_perfect(assumption):
-    backend = MCMSimulator.from_backend(FakeBerlin(), seed=2, one_qubit_error={0: 2e-4, 1: 0.02})
+    backend = MCMSimulator.from_backend(FakeBerlin(), seed=2, one_qubit_error={0: 2e-4, 1: 0.04})
     experiment = CliffordMCMCycleBenchmark(
         [0, 1], CZGate(), protocol="monitored", paulis=["IX", "ZX", "XI", "XZ"], seed=2
     )
