@@ -209,11 +209,16 @@ class Decays:
 
 
 def _chi_squared(points: Points, curves: Exponentials) -> np.ndarray:
-    """Return χ² = Σ ((y − m)/σ)², once the parameters have adapted to the points' own errors σ."""
-    reweighted = replace(curves, sigmas=points.errors)
+    """Return χ² = Σ ((y − m)/σ)², once the parameters have adapted to the errors σ.
+
+    A point that had few errors by chance has a small error bar too. So σ is at least the shot noise
+    of the curve: 43 errors where 78 are expected are 4.0σ off, and not 5.3σ.
+    """
+    sigmas = np.maximum(points.errors, np.sqrt(points.shot_variance(curves.values)))
+    reweighted = replace(curves, sigmas=sigmas)
     step = reweighted.step(points.values)
     adapted = reweighted.values + np.einsum("pa,pad->pd", step, reweighted.slopes)
-    return (((points.values - adapted) / points.errors) ** 2).sum(axis=1)
+    return (((points.values - adapted) / sigmas) ** 2).sum(axis=1)
 
 
 def _misfits(points: Points, chisq: np.ndarray, freedom: np.ndarray) -> np.ndarray:

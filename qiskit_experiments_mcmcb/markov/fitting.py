@@ -34,6 +34,9 @@ _MANY_EVENTS = 30.0
 _MAX_FREE_STEP = 30.0
 #: How often a step is cut to a third before the climb is given up.
 _MAX_CUTS = 12
+#: A step has to gain this share of what its slope promises. One that goes twice too far gains next
+#: to nothing, and the climb would swing about the maximum.
+_LEAST_RISE = 0.1
 _COMPLEX_STEP = 1e-30
 
 
@@ -176,7 +179,7 @@ def _climb(model: Model, records: Sequence[Record], guess: Parameters, tolerance
     general optimiser. Secant updates correct it where the chain describes the data badly.
 
     A step is (Σ s sᵀ)⁻¹ Σ s over the shots' scores s = ∂ log P/∂p, cut back until the likelihood
-    rises.
+    rises enough (Armijo's rule).
     """
     sequences = [model.sequences(record) for record in records]
     yes, no = model.pseudocounts
@@ -204,12 +207,13 @@ def _climb(model: Model, records: Sequence[Record], guess: Parameters, tolerance
         for moved, change in secants[-3:]:
             curvature = _secant_update(curvature, moved, change)
         curvature = curvature + np.diag(yes / p**2 + no / (1 - p) ** 2)
-        step, gain = _bounded_step(p, fit.gradient + yes / p - no / (1 - p), curvature)
+        slope = fit.gradient + yes / p - no / (1 - p)
+        step, gain = _bounded_step(p, slope, curvature)
         if gain < tolerance:
             return replace(fit, converged=True)
         for _ in range(_MAX_CUTS):
             trial_height, trial = evaluate(p + step)
-            if trial_height > height:
+            if trial_height > height + _LEAST_RISE * slope @ step:
                 break
             step = step / 3
         else:

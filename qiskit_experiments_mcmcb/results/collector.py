@@ -14,7 +14,7 @@ from ..design import paulis
 from ..design.protocols import Scheme
 from ..linear.quantities import Quantities, correlated
 from ..linear.system import System
-from ..significance import SIGNIFICANT
+from ..significance import SIGNIFICANT, freedom_of, threshold
 from ..solution.solution import Solution
 from .rows import ResultRow
 
@@ -26,6 +26,16 @@ Reasons = Sequence[str | None]
 def column(values: np.ndarray) -> list[float | None]:
     """Return the cells of a column of numbers, which are empty where a number is not finite."""
     return [float(value) if np.isfinite(value) else None for value in values]
+
+
+def _beyond_chance(quantities: Quantities, limits: tuple[float, float]) -> np.ndarray:
+    """Return how far each estimate is outside the limits, less what its error allows."""
+    values, errors = quantities.known_values, quantities.errors
+    outside = np.maximum(limits[0] - values, values - limits[1]) - 1e-7
+    sigmas = np.full(len(values), SIGNIFICANT)
+    for k in np.flatnonzero(outside > SIGNIFICANT * errors):  # Student's t is only ever larger
+        sigmas[k] = threshold(freedom=freedom_of(quantities.influence[k]))
+    return outside - sigmas * errors
 
 
 class RowCollector:
@@ -74,7 +84,7 @@ class RowCollector:
             system or self.solution.main, quantities, patterns, relative
         )
         values, errors = quantities.known_values, quantities.errors
-        beyond = np.maximum(limits[0] - values, values - limits[1]) - (SIGNIFICANT * errors + 1e-7)
+        beyond = _beyond_chance(quantities, limits)
         added = []
         for k, pattern in enumerate(patterns):
             excused = leeway is not None and 0 < beyond[k] <= leeway[k]
