@@ -71,6 +71,7 @@ def learn(path, protocol, name):
         **misreads,
     )
     experiment = CliffordMCMCycleBenchmark(qubits, layer, model="sparse", protocol=protocol, seed=1)
+    experiment.set_experiment_options(allow_faulty=True)  # by the snapshot, not by the model
     experiment.analysis.set_options(plot=False)
     data = experiment.run(backend).block_for_results()
     true_rates = {frozenset(zip(label, on, strict=True)): rate for label, on, rate in terms}

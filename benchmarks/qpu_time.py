@@ -44,7 +44,7 @@ MONITORED = {
 
 
 def without_jobs(plan):
-    return plan.qpu_seconds - plan.num_jobs * JOB_SECONDS
+    return plan.qpu_seconds - plan.num_sub_jobs * JOB_SECONDS
 
 
 def run(method, devices, seed, repeats=1):

@@ -4,58 +4,29 @@ The method is from Cheng et al., "Characterization of Unlearnable Noise with
 Mid-Circuit-Measurement-Based Cycle Benchmarking".
 """
 
+from importlib import import_module
 from importlib.metadata import version
+from importlib.util import find_spec
+from typing import TYPE_CHECKING, Any
 
-from .applications.consistent_model import ConsistentNoiseModel
-from .applications.device_model import to_device_noise
-from .applications.exports import to_pauli_lindblad_map, to_quantum_error
-from .applications.layer_noise import to_layer_noise_model
-from .design.learnability import (
-    learnable_paulis,
-    num_gauge_parameters,
-    pattern_transfer_graph,
-    weight_mismatch,
-)
-from .estimators.postselection import suggest_rotation_angle
-from .experiments.cycle_analysis import CliffordMCMCycleAnalysis, MCMCycleAnalysis
-from .experiments.cycle_benchmarks import CliffordMCMCycleBenchmark, MCMCycleBenchmark
-from .experiments.markovianity import BinomialMarkovianityAnalysis, BinomialMarkovianityTest
-from .experiments.reanalysis import analyze
-from .experiments.survey import device_survey
-from .experiments.survey_analysis import survey_table
-from .flips import flip_statistics
-from .plotting.transfer_graph import draw_pattern_transfer_graph
-from .simulation import DeviceNoise, MCMSimulator
-from .simulation.stim_export import to_stim_circuit
-from .storage import SQLiteExperimentService, write_report
+if TYPE_CHECKING:
+    from ._public import *  # noqa: F403
 
 __version__ = version("qiskit-experiments-mcmcb")
 
-__all__ = [
-    "BinomialMarkovianityAnalysis",
-    "BinomialMarkovianityTest",
-    "CliffordMCMCycleAnalysis",
-    "CliffordMCMCycleBenchmark",
-    "ConsistentNoiseModel",
-    "DeviceNoise",
-    "MCMCycleAnalysis",
-    "MCMCycleBenchmark",
-    "MCMSimulator",
-    "SQLiteExperimentService",
-    "analyze",
-    "device_survey",
-    "draw_pattern_transfer_graph",
-    "flip_statistics",
-    "learnable_paulis",
-    "num_gauge_parameters",
-    "pattern_transfer_graph",
-    "suggest_rotation_angle",
-    "survey_table",
-    "to_device_noise",
-    "to_layer_noise_model",
-    "to_pauli_lindblad_map",
-    "to_quantum_error",
-    "to_stim_circuit",
-    "weight_mismatch",
-    "write_report",
-]
+
+def __getattr__(name: str) -> Any:
+    """Import everything on first use. That takes seconds, in which the command must heed Ctrl-C."""
+    is_module = not name.startswith("_") and find_spec(f".{name}", __name__) is not None
+    if is_module:
+        return import_module(f".{name}", __name__)
+    if name == "__all__" or not name.startswith("_"):
+        public = import_module("._public", __name__)
+        globals().update({key: getattr(public, key) for key in ("__all__", *public.__all__)})
+    if name not in globals():
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return sorted({*__getattr__("__all__"), *globals()})

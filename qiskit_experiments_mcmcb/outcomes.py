@@ -16,6 +16,14 @@ import numpy as np
 
 #: One circuit's entry in ``ExperimentData.data()``.
 Datum = dict[str, Any]
+#: A datum's key for the start and the stop of the chunk that it ran in, in seconds since 1970. The
+#: list is empty if a service that runs jobs in chunks has not given them.
+CHUNK = "chunk"
+
+
+def execution_of(datum: Datum) -> dict[str, Any]:
+    """Return the fields that say in which job, and when, a circuit ran."""
+    return {"job_id": datum.get("job_id")} | ({CHUNK: datum[CHUNK]} if CHUNK in datum else {})
 
 
 class Outcomes(NamedTuple):

@@ -1,4 +1,8 @@
+import os
 import re
+import shutil
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -35,3 +39,16 @@ def test_the_readme_leads_to_a_mitigated_value():
     exec(re.search("```python(.*?)```", README, flags=re.S)[1], names)
     assert names["noisy"].n < 0.9
     assert_close(names["mitigated"], 1, 0.025)  # most of it from the 1,500 shots that measure SPAM
+
+
+def test_it_imports_where_no_folder_can_be_written(tmp_path):
+    source = Path(mcmcb.__file__).parent
+    shutil.copytree(source, tmp_path / source.name, ignore=shutil.ignore_patterns("__pycache__"))
+    for in_the_way in (tmp_path / source.name / "markov" / "__pycache__", tmp_path / "home"):
+        in_the_way.touch()
+    kept = {k: x for k, x in os.environ.items() if k not in ("NUMBA_CACHE_DIR", "XDG_CACHE_HOME")}
+    code = f"from {source.name}.markov import engine; print(engine.__file__)"
+    printed = subprocess.check_output(
+        [sys.executable, "-c", code], cwd=tmp_path, env={**kept, "HOME": str(in_the_way)}, text=True
+    )
+    assert printed.startswith(str(tmp_path))

@@ -17,7 +17,7 @@ LAYERS = [
     *("design", "noise", "circuits", "simulation", "running"),
     *("records", "markov", "flips", "linear", "estimators", "solution", "results", "fitted"),
     *("planning", "plotting", "storage", "applications", "experiments", "cli"),
-    *("__main__", "__init__"),
+    *("_public", "__main__", "__init__"),
 ]
 #: These alone may use Qiskit Experiments.
 ADAPTERS = {"running", "plotting", "storage", "applications", "experiments", "cli"}

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,7 @@ from ..circuits.native import NativeGate, basis_layer, compile_gate
 from ..circuits.template import Gaps, Operation, Skeleton, Template
 from ..circuits.twirl import ROTATED, through_gate
 from ..design import paulis
-from ..design.design import Design
+from ..design.design import Design, Waits
 from ..design.local import INVERSE, THEN
 from ..design.settings import Setting
 from .instructions import Local
@@ -42,7 +43,7 @@ class DressedCircuits(LazyCircuits):
         seed: int | None,
     ):
         super().__init__(QuantumRegister(target.num_qubits, "q"))
-        self._mcms = mcms
+        self._mcms = replace(mcms, waits=Waits())
         self._target = target
         self.qubits = sorted(qubits.union(*map(_pulsed_qubits, layers)))
         device = Device(target, tuple(self.qubits))
@@ -80,10 +81,15 @@ class DressedCircuits(LazyCircuits):
         return self._rng.integers(high, size=(self._count, *shape), dtype=np.uint8)
 
     def _append(
-        self, setting: Setting, qubits: Sequence[int], native: NativeGate | None = None
+        self,
+        setting: Setting,
+        qubits: Sequence[int],
+        native: NativeGate | None = None,
+        design: Design | None = None,
     ) -> list[int]:
         """Add a cycle of a setting on some qubits, or else its ending; return their places."""
-        template = Template(setting, native, Device(self._target, tuple(qubits)), self._mcms)
+        device = Device(self._target, tuple(qubits))
+        template = Template(setting, native, device, design or self._mcms)
         places = [self.qubits.index(q) for q in qubits]
         if template.cycle:
             operations = template.cycle
@@ -104,7 +110,7 @@ class DressedCircuits(LazyCircuits):
         n = design.num_qubits
         no_turn = "0" * n
         setting = Setting.in_z("standard", n, turns=((no_turn, no_turn),))
-        places = self._append(setting, design.qubits, native)
+        places = self._append(setting, design.qubits, native, design)
         twirl = self._random(4, n)
         self._cliffords.append(THEN[THEN[self._pending[:, places], native.entry], twirl])
         inner_layers, twirl_after_gate = through_gate(design, native, twirl, self._random)
@@ -152,7 +158,7 @@ class DressedCircuits(LazyCircuits):
         circuit.metadata = metadata.row(self._describe([index]), 0)
         return circuit
 
-    def pubs(self, job: slice) -> Iterator[Pub]:
+    def pubs(self, job: slice, in_turns: bool = False) -> Iterator[Pub]:
         """Yield the circuits of a job as one template."""
         indices = list(range(len(self))[job])
         angles = self._gaps.angles[self._drawn[job]].reshape(len(indices), -1)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import secrets
 import zlib
 from abc import abstractmethod
@@ -9,11 +10,11 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property, lru_cache
-from itertools import pairwise
+from itertools import compress, pairwise
 from typing import Any, NamedTuple, overload
 
 import numpy as np
-from qiskit.circuit import Clbit, QuantumCircuit, QuantumRegister
+from qiskit.circuit import ClassicalRegister, Clbit, QuantumCircuit, QuantumRegister
 
 from ..design.design import Design
 from ..design.settings import Setting
@@ -33,11 +34,11 @@ class Scheduled(NamedTuple):
 
 
 class Pub(NamedTuple):
-    """The twirls of one setting and depth: a parametrised circuit, and a row of angles for each.
+    """Circuits with the same instructions: one with parameters, and a row of angles for each.
 
-    Angle k is that of the circuit's k-th gate with a parameter, and of its k-th parameter.
-    Settings with the same instructions share the ``circuit``, so its ``metadata`` is kept apart.
-    Those with the same blocks share the whole PUB, since their circuit is large.
+    Angle k is that of the circuit's k-th gate with a parameter, and of its k-th parameter. The rows
+    are in the order of the run. Several PUBs may share the ``circuit``, so its ``metadata`` is kept
+    apart.
     """
 
     circuit: QuantumCircuit
@@ -68,8 +69,12 @@ class LazyCircuits(Sequence[QuantumCircuit]):
         """Build one circuit."""
 
     @abstractmethod
-    def pubs(self, job: slice) -> Iterator[Pub]:
-        """Yield the circuits of a job as templates."""
+    def pubs(self, job: slice, in_turns: bool = False) -> Iterator[Pub]:
+        """Yield the circuits of a job as templates.
+
+        ``in_turns`` repeats the templates, each time with the next of their rows. The settings then
+        stay interleaved if a service runs one PUB after another.
+        """
 
     @abstractmethod
     def cost(self, index: int) -> Cost:
@@ -96,8 +101,9 @@ class LazyCircuits(Sequence[QuantumCircuit]):
 class _OfSets(LazyCircuits):
     """Circuits that each hold a circuit of one or more sets."""
 
-    def __init__(self, register: QuantumRegister):
+    def __init__(self, register: QuantumRegister, register_width: float):
         super().__init__(register)
+        self.register_width = register_width
         self._blanks: dict[int, QuantumCircuit] = {}
 
     @abstractmethod
@@ -113,9 +119,11 @@ class _OfSets(LazyCircuits):
         sets, index_in_set = self._locate(index)
         num_clbits = self.cost(index).clbits
         if num_clbits not in self._blanks:
-            self._blanks[num_clbits] = QuantumCircuit(len(self.register), num_clbits)
+            self._blanks[num_clbits] = blank_circuit(
+                len(self.register), num_clbits, self.register_width
+            )
         circuit = self._blanks[num_clbits].copy_empty_like(f"mcmcb_{index}")
-        clbits = circuit.cregs[0] if len(sets) == 1 else list(circuit.clbits)
+        clbits = circuit.cregs[0] if len(sets) == len(circuit.cregs) == 1 else list(circuit.clbits)
         first_clbit = 0
         for circuit_set, set_cliffords in zip(sets, cliffords, strict=True):
             # Each bound twirl needs the skeleton again, but one template serves them all.
@@ -141,44 +149,68 @@ class _OfSets(LazyCircuits):
         circuit.metadata = metadata.row(self._describe(index, metadata_of_sets), 0)
         return circuit
 
-    def _indices_by_pub(self, job: slice) -> list[list[int]]:
-        """Group a job's circuits by their sets and PUB, with groups of one shape in a row."""
+    def _indices_by_template(self, job: slice) -> list[list[int]]:
+        """Group a job's circuits by their sets and their shape."""
         groups: dict[tuple[Any, ...], list[int]] = defaultdict(list)
         for index in range(len(self))[job]:
-            sets, index_in_set = self._locate(index)
-            first_set = sets[0]
-            key = first_set.places, first_set.shape(index_in_set), first_set.pub(index_in_set)
-            groups[key].append(index)
+            (first_set, *_), index_in_set = self._locate(index)
+            groups[first_set.places, first_set.shape(index_in_set)].append(index)
         return [groups[key] for key in sorted(groups)]
 
-    def pubs(self, job: slice) -> Iterator[Pub]:
-        """Yield the circuits of a job as templates, those with the same instructions in a row."""
-        last_sets: Sequence[CircuitSet] = ()
-        last_shapes = None
-        for indices in self._indices_by_pub(job):
-            sets, _ = self._locate(indices[0])
-            indices_in_set = [self._locate(index)[1] for index in indices]
-            shapes = [circuit_set.shape(indices_in_set[0]) for circuit_set in sets]
-            same_sets = bool(last_sets) and last_sets[0] is sets[0]
-            if not same_sets:
-                for circuit_set in last_sets:
-                    circuit_set.gaps.forget_parameters()
-            if not same_sets or shapes != last_shapes:
-                circuit = self._assemble(indices[0], [None] * len(sets))
-            last_sets = sets
-            last_shapes = shapes
+    def pubs(self, job: slice, in_turns: bool = False) -> Iterator[Pub]:
+        """Yield the circuits of a job as templates."""
+        by_template = self._indices_by_template(job)
+        tally = [(self.cost(indices[0]), len(indices)) for indices in by_template]
+        turns = jobs.num_turns(tally) if in_turns else 1
+        pubs = self._pubs(by_template, turns)
+        return iter(sorted(pubs, key=_middle_of)) if turns > 1 else pubs
 
-            angles = np.empty((len(indices), self.cost(indices[0]).angles))  # axes: circuit, gap
-            metadata_of_sets = []
-            first_gap = 0
-            for circuit_set in sets:
-                cliffords, set_metadata = circuit_set.draw(indices_in_set)
-                of_set = circuit_set.gaps.angles[cliffords].reshape(len(indices), -1)
-                angles[:, first_gap : first_gap + of_set.shape[1]] = of_set
-                first_gap += of_set.shape[1]
-                metadata_of_sets.append(set_metadata)
-            twirls = self._describe(indices[0], metadata_of_sets)
-            yield Pub(circuit, angles, metadata.of_template(twirls, indices))
+    def _pubs(self, by_template: list[list[int]], turns: int) -> Iterator[Pub]:
+        last_sets: Sequence[CircuitSet] = ()
+        for indices in by_template:
+            sets, _ = self._locate(indices[0])
+            if last_sets and last_sets[0] is not sets[0]:
+                _forget_parameters(last_sets)
+            last_sets = sets
+            circuit = self._assemble(indices[0], [None] * len(sets))
+            for of_turn in np.array_split(indices, min(turns, len(indices))):
+                yield self._pub(circuit, of_turn.tolist())
+        _forget_parameters(last_sets)
+
+    def _pub(self, circuit: QuantumCircuit, indices: list[int]) -> Pub:
+        sets, _ = self._locate(indices[0])
+        indices_in_set = [self._locate(index)[1] for index in indices]
+        angles = np.empty((len(indices), self.cost(indices[0]).angles))  # axes: circuit, gap
+        metadata_of_sets = []
+        first_gap = 0
+        for circuit_set in sets:
+            cliffords, set_metadata = circuit_set.draw(indices_in_set)
+            of_set = circuit_set.gaps.angles[cliffords].reshape(len(indices), -1)
+            angles[:, first_gap : first_gap + of_set.shape[1]] = of_set
+            first_gap += of_set.shape[1]
+            metadata_of_sets.append(set_metadata)
+        twirls = self._describe(indices[0], metadata_of_sets)
+        return Pub(circuit, angles, metadata.of_template(twirls, indices))
+
+
+def _forget_parameters(sets: Sequence[CircuitSet]) -> None:
+    for circuit_set in sets:
+        circuit_set.gaps.forget_parameters()
+
+
+def _middle_of(pub: Pub) -> float:
+    """Return the mean place of a PUB's rows in the run."""
+    return float(np.mean(pub.metadata["order"]))
+
+
+def blank_circuit(num_qubits: int, num_clbits: int, register_width: float) -> QuantumCircuit:
+    """Return a circuit without instructions, whose clbits are in as few registers as can be."""
+    if num_clbits <= register_width:
+        return QuantumCircuit(num_qubits, num_clbits)
+    edges = [*range(0, num_clbits, int(register_width)), num_clbits]
+    sizes = enumerate(np.diff(edges).tolist())
+    registers = (ClassicalRegister(size, f"c{number:04d}") for number, size in sizes)
+    return QuantumCircuit(QuantumRegister(num_qubits, "q"), *registers)
 
 
 @lru_cache(maxsize=64)
@@ -210,6 +242,7 @@ class CircuitSet(_OfSets):
         seed: int | None,
         layout: Sequence[int] | None,
         number: int = 0,
+        register_width: float = math.inf,
     ):
         native = None if design.gate is None else compile_gate(design.gate, device)
         self.schedule = schedule
@@ -244,7 +277,7 @@ class CircuitSet(_OfSets):
         if layout is None:
             layout = range(getattr(device.target, "num_qubits", None) or max(design.qubits) + 1)
         self.places = tuple(map(layout.index, design.qubits))
-        super().__init__(QuantumRegister(len(layout), "q"))
+        super().__init__(QuantumRegister(len(layout), "q"), register_width)
         # A circuit lists its parameters by name, which must be in the order of its sets.
         parameter_name = f"t{number:04d}"
         most_angles = max(cost.angles for cost in self._costs)
@@ -280,12 +313,6 @@ class CircuitSet(_OfSets):
         """Return which setting and depth a circuit has, as a place in ``points``."""
         return self._sequence[index]
 
-    def pub(self, index: int) -> int:
-        """Return a number that the circuits of one shape have in common if they share a PUB."""
-        point = self.point(index)
-        setting_index, _ = self.points[point]
-        return -1 if self.schedule[setting_index].setting.blocks else point
-
     def cost(self, index: int) -> Cost:
         """Return one circuit's cost without building it."""
         return self._costs[self.point(index)]
@@ -296,11 +323,10 @@ class CircuitSet(_OfSets):
 
     def instructions_of_pubs(self, costs: Sequence[Cost]) -> int:
         """Return the instructions of all the templates, given each point's cost."""
-        by_pub = {}
-        for point, ((setting_index, _), cost) in enumerate(zip(self.points, costs, strict=True)):
-            setting = self.schedule[setting_index].setting
-            by_pub[_kind(setting) if setting.blocks else point] = cost.instructions
-        return sum(by_pub.values())
+        by_shape = {}
+        for (setting_index, depth), cost in zip(self.points, costs, strict=True):
+            by_shape[_kind(self.schedule[setting_index].setting), depth] = cost.instructions
+        return sum(by_shape.values())
 
     @property
     def sections(self) -> list[Section]:
@@ -326,19 +352,17 @@ class CircuitSet(_OfSets):
         return skeleton
 
     def draw(self, indices: list[int]) -> tuple[np.ndarray, dict[str, Any]]:
-        """Return the Cliffords of some circuits of one PUB, and their metadata."""
-        setting_index, depth = self.points[self.point(indices[0])]
-        rngs = [np.random.default_rng([*self._seed, index]) for index in indices]
-        texts: str | list[str] = self._setting_texts[setting_index]
-        if self.schedule[setting_index].setting.blocks:
-            of_rows = [self.points[self.point(index)][0] for index in indices]
-            texts = [self._setting_texts[k] for k in of_rows]
-            rows = [
-                self._twirlers[k].draw(depth, [rng]) for k, rng in zip(of_rows, rngs, strict=True)
-            ]
-            cliffords, flips = map(np.vstack, zip(*rows, strict=True))
-        else:
-            cliffords, flips = self._twirlers[setting_index].draw(depth, rngs)
+        """Return the Cliffords of some circuits of one shape, and their metadata."""
+        of_rows = [self.points[self.point(index)][0] for index in indices]
+        _, depth = self.points[self.point(indices[0])]
+        by_setting = []
+        for setting_index in sorted(set(of_rows)):
+            chosen = compress(indices, np.equal(of_rows, setting_index))
+            rngs = [np.random.default_rng([*self._seed, index]) for index in chosen]
+            by_setting.append(self._twirlers[setting_index].draw(depth, rngs))
+        in_order = np.argsort(np.argsort(of_rows, kind="stable"))
+        cliffords, flips = (np.vstack(drawn)[in_order] for drawn in zip(*by_setting, strict=True))
+        texts = [self._setting_texts[setting_index] for setting_index in of_rows]
         return cliffords, metadata.write(self._design_text, texts, depth, indices, flips)
 
     def _locate(self, index: int) -> tuple[Sequence[CircuitSet], int]:
@@ -369,7 +393,7 @@ class ParallelSets(_OfSets):
     """
 
     def __init__(self, sets: list[CircuitSet], groups: list[list[int]], experiment_type: str):
-        super().__init__(sets[0].register)
+        super().__init__(sets[0].register, sets[0].register_width)
         self.sets = sets
         self._type = experiment_type
         #: The members of each group, as places in ``sets``.

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import operator
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 #: IBM's limits per job: circuits times shots, and weighted instructions on any one qubit.
@@ -19,8 +19,16 @@ MAX_ANGLES = 25_000_000
 #: A Sampler holds about 1 kB for each instruction of a job's templates. Groups of a survey share
 #: jobs up to so many.
 MAX_TEMPLATE_INSTRUCTIONS = 1_500_000
-#: What IBM adds to the usage of each job.
+#: What IBM adds to the usage for each *sub-job*, which is as much of a job as it loads at once.
 JOB_SECONDS = 2.0
+#: IBM does not say how many circuits that is. The cost counts with the 300 that its devices' limit
+#: used to be, and the margin under a limit on time with a fifth of those.
+_SUB_JOB, _SMALL_SUB_JOB = 300, 60
+#: The templates of a job are repeated up to so many times, within some instructions: enough for
+#: the default CZ's to be repeated, or as many as add half to the upload, up to a limit for memory.
+_MOST_TURNS = 8
+_TURNS_INSTRUCTIONS = (140_000, 500_000)
+_ANGLES_PER_INSTRUCTION = 18
 
 _START_WEIGHT = 50
 _WEIGHTS = {"barrier": 0, "rz": 1, "delay": 1, "sx": 2, "x": 2}
@@ -61,6 +69,19 @@ def instruction_weight(name: str, num_qubits: int) -> int:
     return _WEIGHTS.get(name, 5 if num_qubits == 2 else 10)
 
 
+def num_sub_jobs(jobs: Iterable[slice]) -> int:
+    """Return the sub-jobs that some jobs are expected to take."""
+    return sum(math.ceil((job.stop - job.start) / _SUB_JOB) for job in jobs)
+
+
+def num_turns(templates: Sequence[tuple[Cost, int]]) -> int:
+    """Return how often a job can afford to repeat its templates, given with their rows."""
+    angles = sum(rows * cost.angles for cost, rows in templates)
+    least, most = _TURNS_INSTRUCTIONS
+    affordable = min(max(angles // _ANGLES_PER_INSTRUCTION, least), most)
+    return min(max(affordable // sum(cost.instructions for cost, _ in templates), 1), _MOST_TURNS)
+
+
 def split(
     costs: Iterable[Cost], shots: int, pause: float, limits: JobLimits, first: int = 0
 ) -> list[slice]:
@@ -95,6 +116,8 @@ def split(
         circuit_load = _Load(1, weight, cost.instructions, cost.angles, seconds)
         job_load = _Load(*map(operator.add, job_load, circuit_load))
         overfull = any(load > most for load, most in zip(job_load, capacity, strict=True))
+        further_sub_jobs = math.ceil(job_load.circuits / _SMALL_SUB_JOB) - 1
+        overfull |= job_load.seconds + further_sub_jobs * JOB_SECONDS > allowed
         if overfull and stop > start:
             jobs.append(slice(start, stop))
             start = stop

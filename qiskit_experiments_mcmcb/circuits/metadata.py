@@ -15,24 +15,26 @@ VERSION = 2
 #: The same for a template's metadata, which describes a circuit for each row of its angles.
 TEMPLATE = "mcmcb_template"
 TEMPLATE_VERSION = 2
+#: Marks a circuit or a template of a dry run, whose bits are random.
+DRY_RUN = "dry_run"
 #: In version 2 of a template, each row has a setting of its own.
 _BY_ROW = ("index", "flips", "setting")
 
 
 def write(
-    design: str, setting: str | list[str], depth: int, indices: list[int], flips: np.ndarray
+    design: str, settings: list[str], depth: int, indices: list[int], flips: np.ndarray
 ) -> dict[str, Any]:
     """Describe some twirls of one circuit, with lists that :func:`row` takes one entry from.
 
     A circuit's ``index`` is its place in the order of execution. With ``m`` measured qubits, clbit
     ``m * i + j`` is round ``i`` of the ``j``-th of them, and the last readout of every qubit
-    follows. ``flips`` marks the clbits that a twirl inverted. Settings in blocks share their
-    template, and so ``setting`` is then a list with each twirl's.
+    follows. ``flips`` marks the clbits that a twirl inverted. ``settings`` has each twirl's.
     """
+    in_blocks = bool(Setting.decode(settings[0]).blocks)
     return {
-        "mcmcb": VERSION if isinstance(setting, list) else 1,
+        "mcmcb": VERSION if in_blocks else 1,
         "design": design,
-        "setting": setting,
+        "setting": settings if in_blocks or len(set(settings)) > 1 else settings[0],
         "xval": depth,
         **of_twirls(indices, flips),
     }
@@ -59,14 +61,16 @@ def of_template(twirls: dict[str, Any], order: list[int]) -> dict[str, Any]:
     ``average_params`` lets a plain ``ExperimentData`` take the result, with its rows in one memory.
     """
     members = twirls.get("composite_metadata", [twirls])
-    version = TEMPLATE_VERSION if isinstance(members[0].get("setting"), list) else 1
+    by_row = any(isinstance(member.get("setting"), list) for member in members)
+    version = TEMPLATE_VERSION if by_row else 1
     return {TEMPLATE: version, "average_params": True, "order": order, "twirls": twirls}
 
 
 def rows(template: dict[str, Any]) -> list[dict[str, Any]]:
     """Return the metadata of each circuit that a template stands for."""
     _require(template[TEMPLATE], TEMPLATE_VERSION, "template")
-    return [row(template["twirls"], number) for number in range(len(template["order"]))]
+    marks = {DRY_RUN: True} if template.get(DRY_RUN) else {}
+    return [row(template["twirls"], number) | marks for number in range(len(template["order"]))]
 
 
 def is_ours(metadata: Any) -> bool:

@@ -24,10 +24,13 @@ from ..design.settings import Setting
 from .device import Device, seconds_of
 from .jobs import Cost, instruction_weight
 from .native import NativeGate, standard_gate
+from .pace import exact_delay, halves
 from .pulses import VIRTUAL, PulseSequence
 
 #: The angles of a ``PulseSequence``, which follow each other in a circuit.
 _GAPS_PER_CLIFFORD = 3
+#: Fewer seconds than these are an error of rounding.
+_NO_TIME = 1e-12
 
 
 class Operation(NamedTuple):
@@ -43,29 +46,34 @@ class Template:
 
     Every one-qubit layer has the same pulses whatever it does, so that its noise is the same.
     Barriers keep a scheduler from moving a layer away from the operation that it twirls. The MCMs
-    have the options of the design ``mcms``.
+    have the options of the design ``mcms``, and its ``waits`` are added. Half of a gate's wait is
+    on each side of it, which keeps a symmetric gate symmetric.
     """
 
     def __init__(self, setting: Setting, native: NativeGate | None, device: Device, mcms: Design):
         self._device = device
         self._setting = setting
+        self._waits = mcms.waits
         everyone = tuple(range(setting.num_qubits))
         self._barrier = Operation(Barrier(len(everyone)), everyone)
         self.cycle: list[Operation] = []
         if native is not None and setting.turns:
-            self.cycle += self._layer(everyone)
+            before, after = halves(mcms.waits.gate, device)
+            self.cycle += self._layer(everyone, before)
             for moment in native.moments:
                 if moment.layer:
                     self.cycle += self._layer(moment.layer)
                 for step in moment.gates:
                     self.cycle.append(Operation(standard_gate(step.name), step.qubits))
                 self.cycle.append(self._barrier)
+            self.cycle += self._waiting(everyone, after)
         if setting.kind == "layer":
             self.cycle += self._layer(everyone)
         if setting.measured:
             self.cycle += self._mcm(mcms)
         self.between_blocks = self._mcm(mcms) if setting.blocks else []
-        self.ending = self._layer(everyone) + [Operation(Measure(), (q,)) for q in everyone]
+        self.ending = self._layer(everyone, mcms.waits.readout)
+        self.ending += [Operation(Measure(), (q,)) for q in everyone]
         self.cycle_cost = self._cost(self.cycle)
         self.between_blocks_cost = self._cost(self.between_blocks)
         self.ending_cost = self._cost(self.ending)
@@ -84,9 +92,14 @@ class Template:
             delay = device.delay(mcms.settling_time)
             operations += [Operation(delay, (q,)) for q in everyone]
             operations.append(self._barrier)
-        return operations
+        return operations + self._waiting(everyone, self._waits.mcm)
 
-    def _layer(self, qubits: Iterable[int]) -> list[Operation]:
+    def _waiting(self, qubits: Iterable[int], seconds: float) -> list[Operation]:
+        if seconds < _NO_TIME:
+            return []
+        return [Operation(exact_delay(seconds, self._device), (q,)) for q in qubits]
+
+    def _layer(self, qubits: Iterable[int], wait: float = 0.0) -> list[Operation]:
         """Return the gates of a one-qubit Clifford on each of some qubits, and a barrier."""
         sequence = self._device.sequence
         gates = sequence.gates
@@ -96,7 +109,7 @@ class Template:
             for q in qubits
             for gate, gap in zip(gates, is_gap, strict=True)
         ]
-        return [*operations, self._barrier]
+        return [*operations, *self._waiting(qubits, self._waits.layer + wait), self._barrier]
 
     def _decoupling(self, mcm_instruction: str) -> list[Operation]:
         """Return two X pulses for each qubit that waits while the others are measured."""

@@ -9,10 +9,14 @@ from qiskit.providers import Backend
 from qiskit_aer import AerSimulator
 
 from .. import checks
+from .jobs import MAX_EXECUTIONS
 
 #: Qiskit has no field for these limits. They are read from a backend or from its configuration.
-_CLBIT_LIMITS = ("max_clbits", "max_classical_register_width")
-_DURATION_LIMITS = ("max_circuit_duration",)
+_SIZE_LIMITS = {
+    "clbits": "max_clbits",
+    "register_width": "max_classical_register_width",
+    "seconds": "max_circuit_duration",
+}
 
 
 class ShotLimits(NamedTuple):
@@ -23,6 +27,7 @@ class ShotLimits(NamedTuple):
     default_rep_delay: float = 250e-6
     #: The most that one circuit may have.
     clbits: float = math.inf
+    register_width: float = math.inf
     seconds: float = math.inf
 
     @classmethod
@@ -38,6 +43,8 @@ class ShotLimits(NamedTuple):
         if isinstance(validators.get("shots"), tuple):
             fewest_shots = validators["shots"][0]
             most_shots = min(validators["shots"][1], most_shots)
+        if any(kind.__module__.startswith("qiskit_ibm_runtime") for kind in type(backend).__mro__):
+            most_shots = MAX_EXECUTIONS  # IBM still lists a lower limit, which it has dropped
         default = getattr(configuration, "default_rep_delay", None)
         default = usual.default_rep_delay if default is None else default
         delays = getattr(configuration, "rep_delay_range", None) or usual.rep_delay
@@ -48,14 +55,8 @@ class ShotLimits(NamedTuple):
 
     def _within_size(self, holder: Any) -> ShotLimits:
         """Lower the limits on a circuit's size to any that are attributes of the ``holder``."""
-
-        def least(names: tuple[str, ...], known: float) -> float:
-            return min(getattr(holder, name, None) or known for name in names)
-
-        return self._replace(
-            clbits=min(least(_CLBIT_LIMITS, self.clbits), self.clbits),
-            seconds=min(least(_DURATION_LIMITS, self.seconds), self.seconds),
-        )
+        listed = {name: getattr(holder, key, None) for name, key in _SIZE_LIMITS.items()}
+        return self._replace(**{k: min(x, getattr(self, k)) for k, x in listed.items() if x})
 
     def check_shots(self, shots: int) -> None:
         """Raise unless the backend takes so many shots of a circuit."""

@@ -7,17 +7,28 @@ import sys
 import warnings
 from collections.abc import Sequence
 
-from qiskit.exceptions import QiskitError
-
-from .arguments import parse
+from . import interruption
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command line, and return its exit status."""
+    with interruption.leaving_at_once():
+        try:
+            return _run(sys.argv[1:] if arguments is None else list(arguments))
+        except KeyboardInterrupt:
+            print(interruption.message(), file=sys.stderr)
+            return interruption.STATUS
+
+
+def _run(arguments: list[str]) -> int:
+    from qiskit.exceptions import QiskitError  # these take seconds to import
+
+    from .arguments import parse
+
     with warnings.catch_warnings():
         warnings.filterwarnings("default", category=UserWarning)
         warnings.showwarning = lambda text, *_, **__: print(f"warning: {text}", file=sys.stderr)
-        options = parse(sys.argv[1:] if arguments is None else list(arguments))
+        options = parse(arguments)
         try:
             options.action(options)
         except BrokenPipeError:  # the reader, such as head, has seen enough
@@ -26,7 +37,4 @@ def main(arguments: Sequence[str] | None = None) -> int:
         except (ValueError, OSError, MemoryError, QiskitError) as error:
             print(f"error: {getattr(error, 'message', error)}", file=sys.stderr)
             return 2
-        except KeyboardInterrupt as interruption:
-            print("\nInterrupted.", *interruption.args, file=sys.stderr)
-            return 130
     return 0

@@ -95,10 +95,12 @@ def _command_parser(name: str) -> ArgumentParser:
         add("--qubits", help="only the results on these qubits, also of a survey", **qubits)
         add("--figures", type=Path, metavar="DIR", help="write the run's figures there")
     elif name == "analyze":
-        add("runs", nargs="*", help="the ids of runs to pool (default: the last saved)")
         add(
-            "--jobs", nargs="+", metavar="ID", help="jobs to fetch from IBM, and pool with the runs"
+            "runs",
+            nargs="*",
+            help="runs to pool, from the file or else from IBM (default: the last saved)",
         )
+        add("--jobs", nargs="+", metavar="ID", help="jobs or runs to fetch from IBM, and pool")
         add("--account", metavar="NAME", help="the saved IBM account (default: the default one)")
         _add_analysis(parser)
         _add_significance(parser)
@@ -143,6 +145,10 @@ def _add_run(parser: ArgumentParser) -> None:
     add("--account", metavar="NAME", help="the saved IBM account (default: the default one)")
     add("--yes", action="store_true", help="spend the QPU time without asking")
     add("--plan", action="store_true", help="show the settings, cost and errors, and stop")
+    add("--dry-run", action="store_true", help="let IBM check the jobs, without running them")
+    add("--max-execution-time", type=int, metavar="SECONDS", help="the usage that cancels a job")
+    add("--mcm-instruction", metavar="NAME", help="such as measure_2 (default: measure)")
+    add("--allow-faulty", action="store_true", help="run a coupler that is reported to be dead")
     add("--shots", type=int, help=f"shots per twirl (default: {DEFAULT_SHOTS}, or as planned)")
     add("--seed", type=int, help="makes the twirls and a simulation repeatable")
     add("--figures", type=Path, default="mcmcb-output", metavar="DIR", help=_DEFAULT)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from typing import Any
 
 from qiskit.providers import BackendV2, QiskitBackendNotFoundError
@@ -32,6 +33,24 @@ def ibm_backend(name: str, account: str | None) -> BackendV2:
     except QiskitBackendNotFoundError:
         known = ", ".join(sorted(backend.name for backend in service.backends()))
         raise ValueError(f"The account has no device {name!r}; it has {known or 'none'}.") from None
+
+
+def is_run_id(text: str) -> bool:
+    """Tell a run's whole id, which is a UUID, from the start of one and from a job's."""
+    return re.fullmatch(r"[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}", text.lower()) is not None
+
+
+def ibm_jobs(ids: list[str], account: str | None) -> list[Any]:
+    """Return some jobs; a run's id stands for all of its jobs."""
+    service, jobs = ibm_service(account), []
+    for text in ids:
+        if not is_run_id(text):
+            jobs.append(service.job(text))
+        elif tagged := service.jobs(job_tags=[text.lower()], limit=None):
+            jobs += reversed(tagged)  # which come with the newest first
+        else:
+            raise ValueError(f"The account has no job of the run {text}.")
+    return list({job.job_id(): job for job in jobs}.values())
 
 
 def fake_backend(name: str) -> BackendV2:
@@ -66,11 +85,11 @@ def best_pair(backend: BackendV2) -> tuple[int, int]:
     if not gates:
         raise ValueError(f"{backend.name} has no two-qubit gate.")
 
-    def error(gate: tuple[str, tuple[int, int]]) -> float:
+    def error(gate: tuple[str, tuple[int, int]]) -> tuple[int, float]:
         name, pair = gate
         errors = [device.reported("error", name, pair)]
         errors += [device.reported("error", "measure", [q]) for q in pair]
-        return sum(reported or 0 for reported in errors)
+        return _rank(errors)
 
     _, best = min(gates, key=error)
     return best
@@ -80,4 +99,9 @@ def best_qubit(backend: BackendV2) -> int:
     """Return the qubit with the least readout error."""
     device = Device(backend.target, tuple(range(backend.num_qubits)))
     usable = [q for q in device.qubits if device.has("measure", [q])]
-    return min(usable, key=lambda q: device.reported("error", "measure", [q]) or 0)
+    return min(usable, key=lambda q: _rank([device.reported("error", "measure", [q])]))
+
+
+def _rank(errors: list[float | None]) -> tuple[int, float]:
+    """Put what lacks a calibration after all that has one."""
+    return errors.count(None), sum(filter(None, errors))

@@ -21,7 +21,9 @@ from ..experiments.submission import SubmittingExperiment
 from ..experiments.survey import device_survey
 from ..simulation import MCMSimulator
 from ..storage import SQLiteExperimentService
+from ..storage.shots import live_data
 from . import backends, output
+from .interruption import on_interruption
 
 DEFAULT_FAKE = "FakePittsburgh"
 #: What was paid for is saved, here unless the user names a database.
@@ -119,8 +121,8 @@ def _device(options: Namespace, **noise: Any) -> tuple[BackendV2, BackendV2]:
     if options.ibm:
         device = backends.ibm_backend(options.ibm, options.account)
         return device, device
-    for flag in ("account", "yes"):
-        if getattr(options, flag):
+    for flag in ("account", "yes", "dry-run"):
+        if getattr(options, flag.replace("-", "_")):
             raise ValueError(f"--{flag} is for a real device; name one with --ibm.")
     device = backends.fake_backend(options.backend or DEFAULT_FAKE)
     return device, MCMSimulator.from_backend(device, seed=options.seed, **noise)
@@ -139,8 +141,8 @@ def _run(
     The figures' files end in ``suffix``, and ``added`` says what a simulator has beyond its
     calibration.
     """
-    if options.shots is not None:
-        experiment.set_run_options(shots=options.shots)
+    experiment.set_run_options(**_given(options, "shots", "max_execution_time"))
+    experiment.set_experiment_options(**_given(options, "mcm_instruction", "allow_faulty"))
     experiment.analysis.set_options(**output.analysis_flags(options))
     plan = experiment.plan()
     database = options.database or (_DEFAULT_DATABASE if options.ibm else None)
@@ -152,6 +154,9 @@ def _run(
     if options.plan:
         print("That is the plan; nothing was run or written.")
         return
+    if options.dry_run:
+        _dry_run(experiment)
+        return
     output.require_figure_folder(options.figures)
     if options.ibm and not options.yes:
         _ask(plan, options.ibm)
@@ -161,23 +166,62 @@ def _run(
     size = f"{plan.num_circuits} circuits of {plan.shots} shots"
     verb = "Submitting" if options.ibm else "Simulating"
     print(f"[1/3] {verb} {size}, {_cost(plan)} on a QPU", flush=True)
-    data = experiment.run(analysis=None)
-    if options.ibm:
-        account = ["--account", options.account] if options.account else []
-        command = ["mcmcb", "analyze", str(database), *account, "--jobs", *data.job_ids]
-        print("Waiting for the jobs. If you stop here, fetch them later with")
-        print(f"  {shlex.join(command)}", flush=True)
-    data.block_for_results()
+    data = _submit(experiment, options, database)
+    _require_results(data)
     print("[2/3] Analysing", flush=True)
     data = experiment.analysis.run(data).block_for_results()
     print("[3/3] Saving", flush=True)
     if service is not None:  # first, and even if the analysis has failed
         output.save(data, service, options)
+    on_interruption(None)
     if errors := data.analysis_errors():
         raise QiskitError(errors)
     show(data)
     output.warn_of_unused(options, data)
     output.write_figures(data, options.figures, suffix)
+
+
+def _given(options: Namespace, *names: str) -> dict[str, Any]:
+    flags = {name: getattr(options, name) for name in names}
+    return {
+        name: value for name, value in flags.items() if value is not None and value is not False
+    }
+
+
+def _submit(
+    experiment: SubmittingExperiment, options: Namespace, database: Path | None
+) -> ExperimentData:
+    """Send the jobs, and say at each moment how to fetch those that IBM has."""
+    if not options.ibm:
+        return experiment.run(analysis=None)
+
+    def fetching(*arguments: str) -> str:
+        account = ["--account", options.account] if options.account else []
+        return "  " + shlex.join(["mcmcb", "analyze", str(database), *account, *arguments])
+
+    def announce(run_id: str) -> None:
+        on_interruption(f"Any jobs that were sent still run; fetch them with\n{fetching(run_id)}")
+
+    data = experiment._submit(None, None, announce)
+    print("Waiting for the jobs. If you stop here, fetch them later with")
+    print(fetching("--jobs", *data.job_ids), flush=True)
+    return data
+
+
+def _require_results(data: ExperimentData) -> None:
+    """Wait for the jobs, and raise if none of them has given a circuit."""
+    if not live_data(data.block_for_results()):
+        raise QiskitError(f"No job has returned data: {' '.join(data.job_ids)}.{data.job_errors()}")
+
+
+def _dry_run(experiment: SubmittingExperiment) -> None:
+    experiment.set_run_options(dry_run=True)
+    data = experiment._submit(None, None)
+    print(f"Waiting for the dry run's jobs: {' '.join(data.job_ids)}", flush=True)
+    _require_results(data)
+    if errors := data.job_errors():
+        raise QiskitError(f"Some jobs of the dry run have failed:{errors}")
+    print("IBM took the jobs. Their bits are random, so nothing was analysed or written.")
 
 
 def _cost(plan: Plan) -> str:

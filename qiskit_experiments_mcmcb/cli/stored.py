@@ -46,6 +46,12 @@ def _run_id(service: SQLiteExperimentService, start: str | None) -> str:
     return matches[0]
 
 
+def _has(options: Namespace, run_id: str) -> bool:
+    if not options.file.exists():
+        return False
+    return not _open(options).runs(experiment_id=run_id.lower(), children=True).empty
+
+
 def list_runs(options: Namespace) -> None:
     """Print a line for each run."""
     filters = _filter_flags(options)
@@ -77,15 +83,16 @@ def show_run(options: Namespace) -> None:
 
 def analyze_runs(options: Namespace) -> None:
     """Pool stored runs and jobs, and save their analysis as a new run."""
-    if options.account and not options.jobs:
+    starts = list(options.runs or [])
+    to_fetch = [text for text in starts if backends.is_run_id(text) and not _has(options, text)]
+    starts = [start for start in starts if start not in to_fetch]
+    to_fetch += options.jobs or []
+    if options.account and not to_fetch:
         raise ValueError("--account is for fetching jobs; name them with --jobs.")
     if options.figures:
         output.require_figure_folder(options.figures)
-    sources: list[Any] = []
-    if options.jobs:
-        sources += map(backends.ibm_service(options.account).job, options.jobs)
-    service = SQLiteExperimentService(options.file, create=not options.runs and bool(sources))
-    starts = options.runs or []
+    sources = backends.ibm_jobs(to_fetch, options.account) if to_fetch else []
+    service = SQLiteExperimentService(options.file, create=not starts and bool(sources))
     if not starts and not sources:
         starts = [None]  # the run saved last
     for start in starts:

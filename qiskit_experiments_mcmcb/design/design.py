@@ -28,6 +28,25 @@ class Aim(NamedTuple):
     seconds: float
 
 
+class Waits(NamedTuple):
+    """The seconds that an experiment waits for slower ones beside it, in each part of a circuit."""
+
+    layer: float = 0.0
+    gate: float = 0.0
+    mcm: float = 0.0
+    readout: float = 0.0
+
+
+class Reported(NamedTuple):
+    """What the backend said of itself when the circuits were made."""
+
+    #: The infidelity of each block's two-qubit gates: 0 if it is not known, None without a gate.
+    gate_errors: tuple[float | None, ...]
+    simulated: bool
+    #: The process infidelity that T1 and T2 give to the waits of one gate.
+    error_of_waits: float = 0.0
+
+
 @dataclass(frozen=True)
 class Design:
     """What is benchmarked, and how. Qubits are counted by their place in ``qubits``.
@@ -50,13 +69,18 @@ class Design:
     mcm: str = field(default="", repr=False)
     #: The seconds of waiting after each MCM.
     settling_time: float = field(default=0.0, repr=False)
+    #: They are part of what is measured, so runs that differ in them are not pooled either.
+    waits: Waits = field(default=Waits(), repr=False)
     #: Of a run that was planned.
     aim: Aim | None = field(default=None, repr=False)
+    reported: Reported | None = field(default=None, repr=False)
 
     def encode(self) -> str:
         """Write the design as compressed JSON, for circuit metadata."""
-        optional = ("mcm", "settling_time", "aim")
+        optional = ("mcm", "settling_time", "aim", "reported")
         fields = {name: x for name, x in asdict(self).items() if name not in optional or x}
+        if not any(self.waits):
+            del fields["waits"]
         fields["protocol"] = self.protocol.name
         if self.chosen is not None:
             fields["chosen"] = [paulis.to_label(p, self.num_qubits) for p in self.chosen]
@@ -74,6 +98,10 @@ class Design:
             fields["chosen"] = tuple(map(paulis.from_label, fields["chosen"]))
         if "aim" in fields:
             fields["aim"] = Aim(*fields["aim"])
+        if "reported" in fields:
+            gate_errors, *others = fields["reported"]
+            fields["reported"] = Reported(tuple(gate_errors), *others)
+        fields["waits"] = Waits(*fields.get("waits", ()))
         fields["edges"] = tuple(map(tuple, fields["edges"]))
         fields["qubits"] = tuple(fields["qubits"])
         fields["measured"] = tuple(fields["measured"])

@@ -23,6 +23,7 @@ from ..design.settings import Setting
 from ..linear.observations import Observations, Remark
 from ..markov.drift import MAX_SLOTS, UNORDERED, Timeline
 from ..records import Record
+from ..records.clock import ASSUMED
 from ..significance import FALSE_ALARM
 from .error_bars import MIN_FREEDOM
 from .estimator import F
@@ -91,6 +92,8 @@ class Drift:
             qubits = list(design.physical(paulis.qubits_of(stretches.pattern)))
             note = f"the noise of qubits {qubits} drifts during the run, and this is its mean"
             notes.append(Remark(stretches.pattern, note))
+            if stretches.timeline.ordered and not stretches.timeline.timed:
+                notes.append(Remark(stretches.pattern, ASSUMED))
         return cls([stretches for stretches in drifting if stretches.labels.any()], tuple(notes))
 
     def records_by_stretch(self, setting: Setting, pattern: int) -> list[list[Record]]:

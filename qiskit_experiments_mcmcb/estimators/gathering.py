@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from ..design import paulis
@@ -13,6 +13,7 @@ from ..design.settings import Setting
 from ..linear.observations import Remark
 from ..progress import progress
 from ..records import Run
+from ..records.clock import ASSUMED
 from ..records.weights import weighted_records
 from .choice import DEFAULT_ESTIMATOR, bears_on_fidelities
 from .decays import DecayEstimator
@@ -20,6 +21,7 @@ from .direct import direct_evidence
 from .drift import Drift
 from .evidence import Evidence, usable_and_lost
 from .group import SettingGroup
+from .plausibility import cancelled_gates
 from .postselection import postselected_evidence
 from .steering import Steering
 from .with_mcms import evidence_with_mcms
@@ -57,11 +59,26 @@ def gather(run: Run, options: FitOptions) -> Evidence:
         if records:
             group = SettingGroup(design, records, options.estimator, steering, earlier=evidence)
             evidence += _reader_of(group)(group)
+    cancelled = cancelled_gates(design, run.reported, evidence.standard)
+    standard = tuple(rows.flagged(cancelled) for rows in evidence.standard)
+    evidence = replace(evidence, standard=standard) + Evidence(notes=tuple(_circumstances(run)))
     options.steering.require_decays(evidence.num_decays)
     if fixed := options.steering.fixed_parameters:
         note = f"the errors take {', '.join(fixed)} to be exactly as fixed"
         evidence += Evidence(notes=(Remark(paulis.everywhere(design.num_qubits), note),))
     return evidence
+
+
+def _circumstances(run: Run) -> Iterator[Remark]:
+    """Yield the notes on how the circuits ran."""
+    design, everywhere = run.design, paulis.everywhere(run.design.num_qubits)
+    if run.lacks_times:
+        yield Remark(everywhere, ASSUMED)
+    if (wait := design.waits.layer + design.waits.gate) and run.reported:
+        text = f"each gate waits {1e9 * wait:.0f} ns for slower pairs beside it"
+        if error := run.reported.error_of_waits:
+            text += f", which on a device adds about {error:.2g} to its process infidelity"
+        yield Remark(everywhere, text)
 
 
 def _compared(settings: list[Setting]) -> list[list[Setting]]:

@@ -18,13 +18,14 @@ from qiskit_experiments.framework import BaseAnalysis
 from .. import checks
 from ..circuits.circuit_set import CircuitSet, Scheduled
 from ..circuits.device import Device
-from ..design.design import Aim, Design
+from ..design.design import Aim, Design, Waits
 from ..design.gate import CliffordGate
 from ..design.settings import Setting
-from ..planning.calibration import TypicalDevice
+from ..planning.calibration import TypicalDevice, faults, reported_for
 from ..planning.goals import Allocation
 from ..planning.ladders import Ladders
 from ..planning.outlook import settings_table
+from ..running import devices
 from ..storage import records
 from .analysis import named_options
 from .submission import SubmittingExperiment
@@ -102,6 +103,7 @@ class RepeatedCycleExperiment(SubmittingExperiment):
             dynamical_decoupling (bool): Whether idle qubits get two X pulses during each MCM.
             settling_time (float): The seconds that all qubits wait after each MCM, for its photons
                 to leave the resonator. It is rounded up to the backend's clock.
+            allow_faulty (bool): Whether to run a gate whose coupler is reported to be dead.
         """
         options = super()._default_experiment_options()
         options.update_options(
@@ -112,6 +114,7 @@ class RepeatedCycleExperiment(SubmittingExperiment):
             mcm_instruction="measure",
             dynamical_decoupling=False,
             settling_time=None,
+            allow_faulty=False,
         )
         return options
 
@@ -128,6 +131,7 @@ class RepeatedCycleExperiment(SubmittingExperiment):
             "settling_time": lambda v: checks.number(
                 v, "settling_time, in seconds,", 0, _LONGEST_SETTLING
             ),
+            "allow_faulty": lambda v: checks.flag(v, "allow_faulty"),
             "max_circuits": lambda v: checks.integer(v, "max_circuits", 1),
         }
 
@@ -181,6 +185,17 @@ class RepeatedCycleExperiment(SubmittingExperiment):
             device.require(name, range(self.num_qubits))
         return self._design(device)
 
+    def _cautions(self) -> list[str]:
+        couplers, readouts = faults(self._checked_design(), self._device())
+        if self.experiment_options.allow_faulty:
+            return []
+        if couplers:
+            raise ValueError(
+                f"The backend reports a dead coupler: {couplers[0]}. Choose other qubits, or "
+                "insist with set_experiment_options(allow_faulty=True)."
+            )
+        return [f"The backend reports a dead readout: {', '.join(readouts)}."] if readouts else []
+
     def _schedule(self, ladders: Ladders | None = None) -> list[Scheduled]:
         """Return the settings with their twirls, for a run that is not planned.
 
@@ -207,15 +222,19 @@ class RepeatedCycleExperiment(SubmittingExperiment):
         schedule: list[Scheduled],
         aim: Aim | None,
         number: int = 0,
+        waits: Waits | None = None,
     ) -> CircuitSet:
         """Return the circuits, on the qubits ``layout`` or else on the whole device."""
+        design = replace(self._checked_design(), aim=aim, waits=waits or Waits())
+        reported = reported_for(design, self._device(), devices.is_simulator(self.backend))
         return CircuitSet(
-            replace(self._checked_design(), aim=aim),
+            replace(design, reported=reported),
             schedule,
             self._device(),
             seed=self.experiment_options.seed,
             layout=layout,
             number=number,
+            register_width=devices.register_width(self.backend),
         )
 
     def _settings_table(self, circuits: CircuitSet) -> pd.DataFrame:

@@ -280,7 +280,7 @@ class CliffordMCMCycleBenchmark(CycleBenchmark):
 
     def _cautions(self) -> list[str]:
         missing = self._assumption.missing(self._initial_design)
-        return [f"{missing}."] if missing else []
+        return [*super()._cautions(), *([f"{missing}."] if missing else [])]
 
     def _member(self, schedule: Sequence[Scheduled] | None = None) -> Member:
         """Describe the experiment to the planner, with a schedule's settings or all that it has."""

@@ -29,6 +29,8 @@ class Plan:
     num_jobs: int
     #: The circuits' durations and repetition delays; ``None`` if the backend reports none.
     qpu_seconds: float | None
+    #: The parts that IBM is expected to load the jobs in, each of which adds 2 s.
+    num_sub_jobs: int = 1
     _outlook: Outlook | None = None
     #: Plans the same run with ``QUICK_MCM``, if the backend has that too.
     _with_quick_mcm: Callable[[], Plan] | None = None
@@ -60,7 +62,7 @@ class Plan:
         assert other.qpu_seconds and self._outlook and self._outlook.planned
         if self._outlook.planned.goal.precision:
             return other.qpu_seconds
-        of_jobs = other.num_jobs * JOB_SECONDS
+        of_jobs = other.num_sub_jobs * JOB_SECONDS
         ratio = other._typical_error() / self._typical_error()
         return of_jobs + (other.qpu_seconds - of_jobs) * ratio**2
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import warnings
 from collections.abc import Sequence
 from itertools import chain
 from typing import Any
@@ -10,6 +11,7 @@ from typing import Any
 from qiskit_experiments.database_service import Qubit
 from qiskit_experiments.framework import ExperimentData
 
+from ..running.manifest import IN_RUN, joined, manifests_in
 from ..storage import records
 from ..storage.configuration import set_analysis_options
 from ..storage.pooling import Pooled, pooled, runs_of
@@ -34,7 +36,7 @@ def analyze(source: Any, **options: Any) -> ExperimentData:
     The circuits' metadata say which experiments they belong to, so this works in a new process and
     for composite runs, whose results come flattened. Experiments that differ only in their depths,
     twirls and shots are pooled. The results' ``note`` counts circuits that are missing, and those
-    that were given twice.
+    that were given twice. A warning names the jobs that are missing.
 
     Args:
         source: An ``ExperimentData``, a job, or a list of either, all from one device. They are
@@ -59,8 +61,13 @@ def analyze(source: Any, **options: Any) -> ExperimentData:
     designs = [found.design for found in experiments]
     names = [_KINDS[design.experiment][0] for design in designs]
     data = _blank(runs)
-    data.metadata.update(_where([q for design in designs for q in design.qubits]))
-    if len(experiments) == 1:
+    places = [design.qubits for design in designs]
+    for qubits in _missing_experiments(data, places):  # each gets a bad row
+        places.append(qubits)
+        names.append(_KINDS["clifford"][0])
+        analyses.append(CliffordMCMCycleAnalysis())
+    data.metadata.update(_where([q for qubits in places for q in qubits]))
+    if len(places) == 1:
         data.experiment_type = names[0]
         data.add_data(experiments[0].circuits)
         analysis = analyses[0]
@@ -68,11 +75,11 @@ def analyze(source: Any, **options: Any) -> ExperimentData:
         kinds = {run.experiment_type for run in runs} - {"", None, *names}
         data.experiment_type = kinds.pop() if len(kinds) == 1 else "CompositeExperiment"
         data.metadata["component_types"] = names
-        data.metadata["component_metadata"] = [_where(design.qubits) for design in designs]
+        data.metadata["component_metadata"] = list(map(_where, places))
         components = (as_component(k, found.circuits) for k, found in enumerate(experiments))
         data.add_data(list(chain(*components)))
         analysis = SurveyAnalysis(analyses)
-        analysis.set_options(plot=any(component.options.plot for component in analyses))
+        analysis.set_options(plot=any(one.options.plot for one in analyses[: len(experiments)]))
     data = analysis.run(data, **options).block_for_results()
     if errors := data.analysis_errors():
         raise RuntimeError(f"The analysis failed:{errors}")
@@ -115,7 +122,29 @@ def _blank(runs: Sequence[ExperimentData]) -> ExperimentData:
     for run in reversed(runs):
         kept = {k: v for k, v in run.metadata.items() if not str(k).startswith(_STRUCTURE)}
         data.metadata.update(copy.deepcopy(kept))
+    if manifests := joined(found for run in runs for found in manifests_in(run.metadata)):
+        data.metadata[IN_RUN] = [manifest.encode() for manifest in manifests]
     return data
+
+
+def _missing_experiments(
+    data: ExperimentData, found: Sequence[tuple[int, ...]]
+) -> list[tuple[int, ...]]:
+    """Warn of the jobs that the runs had beside these, and list the qubits that have no data."""
+    missing: list[tuple[int, ...]] = []
+    for manifest in manifests_in(data.metadata):
+        if not (jobs := manifest.missing_jobs):
+            continue
+        absent = [qubits for qubits in map(tuple, manifest.experiments) if qubits not in found]
+        missing += absent
+        warnings.warn(
+            f"Of the {manifest.num_jobs} jobs of the run {manifest.run}, number(s) "
+            f"{', '.join(map(str, jobs))} failed or were not given."
+            + (f" The qubits {', '.join(map(str, absent))} have no data." if absent else "")
+            + f" service.jobs(job_tags=[{manifest.run!r}], limit=None) finds all that IBM has.",
+            stacklevel=3,
+        )
+    return list(dict.fromkeys(missing))
 
 
 def _where(qubits: Sequence[int]) -> dict[str, Any]:

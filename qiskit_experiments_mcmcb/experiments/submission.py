@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import warnings
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import pandas as pd
@@ -61,7 +61,7 @@ class SubmittingExperiment(BaseExperiment):
         return None
 
     def _cautions(self) -> list[str]:
-        """Say what the analysis will not be able to do with these circuits alone."""
+        """Say what will keep these circuits from giving all results, or raise if none would."""
         return []
 
     def _warn_of_cautions(self) -> None:
@@ -79,6 +79,10 @@ class SubmittingExperiment(BaseExperiment):
     @abstractmethod
     def _mcm_instructions(self) -> set[str]:
         """Return the names of the MCMs."""
+
+    def _components(self) -> list[Sequence[int]]:
+        """Return the qubits of each experiment in the run."""
+        return [self.physical_qubits]
 
     def _outlook(self, circuits: Any, planned: Allocation | None) -> Outlook | None:
         """Return what the errors of these circuits' results can be foreseen from, if anything."""
@@ -117,6 +121,9 @@ class SubmittingExperiment(BaseExperiment):
         """Cut the circuits into jobs, by default as for the usual route to the backend."""
         limits = limits or routes.LIMITS[routes.usual_form(self.backend)]
         most = self._max_circuits() if self.backend else self.experiment_options.max_circuits
+        has_mcms = any(cost.clbits > self.num_qubits for cost, _ in circuits.tally())
+        if devices.takes_mcms_only_alone(self.backend) and (has_mcms or self._components()[1:]):
+            most = 1
         limits = limits._replace(
             circuits=min(limits.circuits, most or math.inf),
             seconds=self.run_options.get("max_execution_time") or limits.seconds,
@@ -140,21 +147,24 @@ class SubmittingExperiment(BaseExperiment):
                 allowed_shots = limits.shots
         else:
             groups = tuple(Group.of(group, self._pause) for group in members)
-        num_jobs = 1
+        sub_jobs = 1
         while True:
-            with_jobs = goal._replace(overhead=num_jobs * jobs.JOB_SECONDS)
+            with_jobs = goal._replace(overhead=sub_jobs * jobs.JOB_SECONDS)
             planned = allocate(groups, with_jobs, allowed_shots)
             if not goal.qpu_seconds:
                 return planned
-            needed = len(self._split(self._lazy_circuits(planned, on_device=True), planned.shots))
-            if needed <= num_jobs:
+            circuits = self._lazy_circuits(planned, on_device=True)
+            needed = jobs.num_sub_jobs(self._split(circuits, planned.shots))
+            if needed <= sub_jobs:
                 return planned
-            num_jobs = needed
+            # More time for sub-jobs leaves fewer circuits, so the answer lies between the two.
+            sub_jobs += max((needed - sub_jobs) // 2, 1)
 
     def plan(self, backend: Backend | None = None) -> Plan:
         """Return the settings, circuits, shots, jobs, QPU time and expected errors of a run.
 
-        The time is IBM's usage: each shot's circuit, reset and repetition delay, and 2 s a job.
+        The time is IBM's usage: each shot's circuit, reset and repetition delay, and 2 s for each
+        sub-job that is expected.
         """
         experiment = self.copy()
         if backend is not None:
@@ -171,13 +181,15 @@ class SubmittingExperiment(BaseExperiment):
         seconds = shots * seconds_per_shot
         if math.isnan(seconds) and outlook and outlook.planned:
             seconds = outlook.seconds
-        num_jobs = len(experiment._split(circuits, shots))
+        job_slices = experiment._split(circuits, shots)
+        sub_jobs = jobs.num_sub_jobs(job_slices)
         return Plan(
             experiment._settings_table(circuits),
             len(circuits),
             shots,
-            num_jobs,
-            None if math.isnan(seconds) else seconds + num_jobs * jobs.JOB_SECONDS,
+            len(job_slices),
+            None if math.isnan(seconds) else seconds + sub_jobs * jobs.JOB_SECONDS,
+            sub_jobs,
             outlook,
             experiment._plan_with_quick_mcm if experiment._can_use_quick_mcm(planned) else None,
         )
@@ -232,13 +244,16 @@ class SubmittingExperiment(BaseExperiment):
         experiment.set_run_options(**run_options)
         experiment._warn_of_cautions()
         data = experiment._submit(None if direct else sampler, timeout)
-        if experiment.run_options.get("dry_run"):
+        if experiment.run_options.get("dry_run") or devices.is_dry_run(experiment.backend):
             warnings.warn("A dry run returns random bits, so it is not analysed.", stacklevel=2)
         elif analysis and experiment.analysis:
             return experiment.analysis.run(data)
         return data
 
-    def _submit(self, sampler: Any, timeout: float | None) -> ExperimentData:
+    def _submit(
+        self, sampler: Any, timeout: float | None, announce: Callable[[str], None] | None = None
+    ) -> ExperimentData:
+        """Send the jobs; ``announce`` is given the run's id before the first of them."""
         route = routes.choose(
             self.backend, sampler, {**vars(self.run_options), "shots": self._shots}
         )
@@ -255,7 +270,9 @@ class SubmittingExperiment(BaseExperiment):
         check_memory(circuits, shots, route.form)
         job_slices = self._split(circuits, shots, route.limits(len(circuits)))
         data = self._initialize_experiment_data()
-        send(route, circuits, job_slices, data, timeout)
+        if announce:
+            announce(data.experiment_id)
+        send(route, circuits, job_slices, data, timeout, self._components())
         return data
 
     def _initialize_experiment_data(self) -> TolerantData:

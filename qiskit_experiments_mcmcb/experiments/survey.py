@@ -6,6 +6,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from qiskit.providers import Backend, BackendV2, Options
 from qiskit_experiments.framework.composite.composite_experiment import CompositeExperiment
@@ -13,7 +14,8 @@ from qiskit_experiments.framework.composite.composite_experiment import Composit
 from .. import checks
 from ..circuits.circuit_set import ParallelSets, Scheduled
 from ..circuits.native import standard_gate
-from ..design.design import Aim
+from ..circuits.pace import waits_in_step
+from ..design.design import Aim, Waits
 from ..design.planner import with_pairs
 from ..planning.couplers import choose_couplers
 from ..planning.goals import Allocation, Goal
@@ -118,8 +120,13 @@ class DeviceSurvey(SubmittingExperiment, CompositeExperiment):
                 for index in group:
                     plain = self._experiments[index]._schedule(ladders)
                     schedules[index] = _with_alternating_paulis(plain) if noisy else plain
+        waits: dict[int, Waits] = {}
+        for group in self.groups:
+            members = [self._experiments[index] for index in group]
+            in_step = waits_in_step([(e._checked_design(), e._device()) for e in members])
+            waits.update(zip(group, in_step, strict=True))
         sets = [
-            e._circuit_set(layout, schedules[k], aims.get(k), k)
+            e._circuit_set(layout, schedules[k], aims.get(k), k, waits.get(k))
             for k, e in enumerate(self._experiments)
         ]
         return ParallelSets(sets, self.groups, self.experiment_type)
@@ -146,7 +153,11 @@ class DeviceSurvey(SubmittingExperiment, CompositeExperiment):
         schedules = [list(circuits.sets[group[0]].schedule) for group in self.groups]
         members = map(self._members, self.groups, schedules)
         groups = [Group.of(of_group, self._pause) for of_group in members]
-        return Outlook(groups, schedules, self._shots_of(planned), planned, by_qubits=True)
+        shots, remarks = self._shots_of(planned), _on_waiting(circuits)
+        return Outlook(groups, schedules, shots, planned, by_qubits=True, remarks=remarks)
+
+    def _components(self) -> list[Sequence[int]]:
+        return [experiment.physical_qubits for experiment in self._experiments]
 
     def _settings_table(self, circuits: ParallelSets) -> pd.DataFrame:
         rows = []
@@ -173,6 +184,20 @@ class DeviceSurvey(SubmittingExperiment, CompositeExperiment):
             "skipped": [[*pair, reason] for pair, reason in self.skipped.items()],
             "couplers": sorted({(min(edge), max(edge)) for edge in coupling or ()}),
         }
+
+
+def _on_waiting(circuits: ParallelSets) -> list[str]:
+    """Say how many pairs wait for slower ones, and what that does to their results."""
+    designs = [circuit_set.design for circuit_set in circuits.sets]
+    if not (waiting := [design for design in designs if design.waits.layer + design.waits.gate]):
+        return []
+    longest = max(design.waits.layer + design.waits.gate for design in waiting)
+    errors = [design.reported.error_of_waits if design.reported else 0.0 for design in waiting]
+    return [
+        f"{len(waiting)} pair(s) wait up to {1e9 * longest:.0f} ns a gate for the slowest of their "
+        f"group. By T1 and T2, that adds {np.median(errors):.2g} to the median one's process "
+        f"infidelity, and {max(errors):.2g} at most. Survey slow couplers apart to avoid it."
+    ]
 
 
 def _with_alternating_paulis(schedule: list[Scheduled]) -> list[Scheduled]:

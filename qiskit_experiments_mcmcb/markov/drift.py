@@ -1,11 +1,12 @@
 """Drift over a run: the test for it, and the stretches of time within which there is none.
 
 Some backends run all shots of a circuit before the next circuit. IBM's service runs shot 0 of every
-circuit of a job, then shot 1, and so on. Data do not say which, so both clocks are tried.
+circuit of a chunk, then shot 1, and so on. Data do not say which, so both clocks are tried.
 """
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
 from itertools import pairwise
 from typing import NamedTuple
@@ -49,8 +50,21 @@ class Timeline:
     def __init__(self, records: Sequence[Record], most_slots: int = MAX_SLOTS):
         self._records = records
         self.ordered = all(record.order is not None for record in records)
+        time_shares = [record.time_share for record in records if record.time_share is not None]
+        self.timed = len(time_shares) == len(records)
+        # The parts of a circuit in blocks are rows of its record, and share its time.
+        first_rows = np.concatenate(
+            [
+                offset + np.unique(record.time, return_index=True)[1]
+                for offset, record in zip(
+                    np.cumsum([0, *(record.num_circuits for record in records)]),
+                    records,
+                    strict=False,
+                )
+            ]
+        )
         jobs, job_of_circuit = np.unique(
-            np.concatenate([record.job for record in records]), return_inverse=True
+            np.concatenate([record.job for record in records])[first_rows], return_inverse=True
         )
         ticks_per_job = int(np.clip(_MAX_TICKS // len(jobs), 4, most_slots))
         #: For each record, the shots of each outcome in each slot. Axes: slot, outcome.
@@ -75,6 +89,12 @@ class Timeline:
         #: For each circuit: its shots, and its place in the order of execution.
         self._shots = np.bincount(self._circuit, self._weight)
         self._rank = np.unique(np.concatenate(times), return_inverse=True)[1]
+        #: The share of the run's time that each circuit stands for. A chunk's time is shared out
+        #: among these records' shots in it, however many other circuits it held.
+        self._duration = self._shots / self._shots.sum()
+        if self.timed:
+            shots_of_chunk = np.bincount(job_of_circuit, self._shots)[job_of_circuit]
+            self._duration = np.concatenate(time_shares)[first_rows] * self._shots / shots_of_chunk
         num_ranks = self._rank.max() + 1
         tick_of_circuit = self._rank * min(num_ranks, _MAX_TICKS) // num_ranks
         #: Each slot's tick, by each clock.
@@ -108,12 +128,15 @@ class Timeline:
 
         A stretch begins and ends somewhere between two circuits, which gives the error: half a
         circuit for each full change from chosen to not chosen, added in quadrature. One stretch in
-        the middle of 100 circuits has √2/2/100 = 0.007.
+        the middle of 100 circuits has √2/2/100 = 0.007. Chunks without any of these circuits, which
+        took the share u of the time, may have been in any stretch. That adds u√(s(1 − s)).
         """
-        chosen_shots = np.bincount(self._circuit, self._weight * chosen)
-        changes = np.diff((chosen_shots / self._shots)[np.argsort(self._rank)])
-        error = np.linalg.norm(changes) / 2 / len(chosen_shots)
-        return chosen_shots.sum() / self._shots.sum(), error
+        of_circuit = np.bincount(self._circuit, self._weight * chosen) / self._shots
+        changes = np.diff(of_circuit[np.argsort(self._rank)])
+        covered = self._duration.sum()
+        share = of_circuit @ self._duration / covered
+        of_edges = np.linalg.norm(changes) / 2 / len(of_circuit)
+        return share, math.hypot(of_edges, (1 - covered) * abs(share * (1 - share)) ** 0.5)
 
     def _centred(self, values: np.ndarray, labels: np.ndarray) -> np.ndarray:
         """Subtract from each slot's value the mean over the shots that have its label."""
@@ -197,8 +220,13 @@ class Timeline:
     ) -> list[tuple[np.ndarray, np.ndarray]]:
         """List the high and low slots of each label that follows the steps, the clearest first."""
         residual = self._centred(signal, self._record * _MAX_STRETCHES + labels)
-        series = self._series(residual, clock)
-        levels = self._centred(fit_steps(series.means, series.weights)[series.tick], labels)
+        # Steps between chunks show by the circuits' clock, but the shots' may place them better.
+        fitted = []
+        for series in (self._series(residual, c) for c in (self._ticks if self.timed else [clock])):
+            fitted.append(
+                self._centred(fit_steps(series.means, series.weights)[series.tick], labels)
+            )
+        levels = max(fitted, key=lambda steps: self._weight @ steps**2)
         spreads = np.bincount(labels, self._weight * levels**2)
         clear = [k for k in np.argsort(-spreads) if spreads[k] > spreads.max() / 4]
         return [((labels == k) & (levels > 0), (labels == k) & (levels <= 0)) for k in clear]

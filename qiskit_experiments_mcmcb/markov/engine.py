@@ -10,7 +10,8 @@ The shots of one circuit share their :math:`T_t`, so they go through the loops s
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numba
 import numpy as np
@@ -118,10 +119,18 @@ def _sweep(
     return logs, gradients, expected
 
 
-# Reordering sums lets the compiler vectorise them; infinities keep their meaning.
-_compiled = numba.njit(
-    cache=True, nogil=True, error_model="numpy", fastmath={"reassoc", "contract", "arcp"}
-)
+def _compiled(function: Callable[..., Any]) -> Any:
+    """Compile a function when it is first called, and keep that on disk if there is a place."""
+    # Reordering sums lets the compiler vectorise them; infinities keep their meaning.
+    options: dict[str, Any] = {
+        "nogil": True,
+        "error_model": "numpy",
+        "fastmath": {"reassoc", "contract", "arcp"},
+    }
+    try:
+        return numba.njit(cache=True, **options)(function)
+    except RuntimeError:  # no folder can be written, as in a container without a home
+        return numba.njit(**options)(function)
 
 
 @_compiled

@@ -12,6 +12,9 @@ from ..design.settings import Passage, PauliPath, Setting
 from .channels import fidelity_of_pulses
 from .mcm import McmNoise
 
+#: The infidelity of today's two-qubit gates, which stands in where none is reported.
+TYPICAL_GATE_ERROR = 0.004
+
 
 @dataclass(frozen=True)
 class ExpectedNoise:

@@ -11,20 +11,23 @@ import numpy as np
 from ..circuits.device import Device
 from ..circuits.native import compile_gate
 from ..design import paulis
-from ..design.design import Design
+from ..design.design import Design, Reported
 from ..design.gate import Step
 from ..design.settings import Setting
-from ..noise.expected import ExpectedNoise
+from ..noise.expected import TYPICAL_GATE_ERROR, ExpectedNoise
 from ..noise.mcm import McmNoise
 from ..simulation import DeviceNoise, truth
+from ..simulation.calibration import idle_channel
 
 #: What is typical today, for a backend that reports nothing. Durations are in seconds.
 _TYPICAL = {
-    "error": {"pulse": 2e-4, "gate": 0.004, "measurement": 0.01},
+    "error": {"pulse": 2e-4, "gate": TYPICAL_GATE_ERROR, "measurement": 0.01},
     "duration": {"pulse": 32e-9, "gate": 68e-9, "measurement": 1.56e-6},
 }
 #: The chance that a 1 decays in the time of an MCM.
 _TYPICAL_RELAXATION = 0.008
+#: A gate or a readout with this reported error is no better than a coin toss.
+FAULTY = 0.5
 #: Errors are taken to lie in this range: none is really 0, and a coin toss has no logarithm.
 _LEAST_ERROR, _MOST_ERROR = 1e-5, 0.45
 #: An error of the probability p takes up to 2p from a fidelity, and 16p/15 if it depolarises. So in
@@ -90,9 +93,47 @@ def expected_noise(
 
 def gate_errors(design: Design, device: TypicalDevice) -> list[tuple[Step, float]]:
     """List each two-qubit gate that runs in a cycle, with its reported infidelity."""
-    moments = compile_gate(design.model.gate, device).moments
-    steps = [step for moment in moments for step in moment.gates]
-    return [(step, _error(device, step.name, step.qubits)) for step in steps]
+    return [(step, _error(device, step.name, step.qubits)) for step in _gates(design, device)]
+
+
+def _gates(design: Design, device: Device) -> list[Step]:
+    moments = compile_gate(design.gate, device).moments if design.gate else []
+    return [step for moment in moments for step in moment.gates]
+
+
+def errors_by_block(design: Design, device: Device) -> list[list[float | None]]:
+    """List the reported infidelities of each block's two-qubit gates."""
+    errors = [
+        (s.qubits, device.reported("error", s.name, s.qubits)) for s in _gates(design, device)
+    ]
+    return [[error for on, error in errors if on[0] in block] for block in design.model.blocks]
+
+
+def reported_for(design: Design, device: Device, simulated: bool) -> Reported | None:
+    """Return what a run keeps of its backend's calibration, if that has anything to say."""
+    if device.target is None or design.gate is None:
+        return None
+    sums = tuple(
+        float(f"{sum(filter(None, errors)) * (None not in errors):.3g}") if errors else None
+        for errors in errors_by_block(design, device)
+    )
+    seconds = design.waits.layer + design.waits.gate
+    waiting = sum(1 - idle_channel(device, q, seconds)["I"] for q in range(design.num_qubits))
+    if simulated and not (any(sums) or seconds):
+        return None
+    return Reported(sums, simulated, float(f"{waiting:.2g}"))
+
+
+def faults(design: Design, device: Device) -> tuple[list[str], list[str]]:
+    """Describe the couplers, and then the readouts, that are reported to be dead."""
+
+    def dead(name: str, qubits: Sequence[int]) -> str | None:
+        error, on = device.reported("error", name, qubits), list(device.physical(qubits))
+        return f"{name!r} on {on} has the error {error:.2g}" if (error or 0) >= FAULTY else None
+
+    couplers = dict.fromkeys(dead(step.name, step.qubits) for step in _gates(design, device))
+    readouts = (dead("measure", [q]) for q in range(design.num_qubits))
+    return list(filter(None, couplers)), list(filter(None, readouts))
 
 
 def reasonable_ceiling(experiments: Iterable[tuple[Design, TypicalDevice]]) -> float:

@@ -12,9 +12,7 @@ from qiskit.providers import BackendV2
 from .. import checks
 from ..circuits.device import Device
 from ..design.gate import TWO_QUBIT_GATES
-
-#: A gate or a readout with this reported error is no better than a coin toss.
-_FAULTY = 0.5
+from .calibration import FAULTY
 
 
 class Couplers(NamedTuple):
@@ -53,7 +51,7 @@ def choose_couplers(
         native = device.native_gate(a, b)
         if broken := [q for q in (a, b) if q in faulty_qubits or not _works(device, q)]:
             skipped.append((a, b, f"qubit {broken[0]} is faulty"))
-        elif native is None or (device.reported("error", *native) or 0) >= _FAULTY:
+        elif native is None or (device.reported("error", *native) or 0) >= FAULTY:
             skipped.append((a, b, "the coupler is faulty"))
         else:
             usable.append(native)
@@ -88,7 +86,7 @@ def _require_gates(device: Device) -> None:
 
 def _works(device: Device, qubit: int) -> bool:
     return all(
-        device.has(name, [qubit]) and (device.reported("error", name, [qubit]) or 0) < _FAULTY
+        device.has(name, [qubit]) and (device.reported("error", name, [qubit]) or 0) < FAULTY
         for name in device.one_qubit_instructions
     )
 

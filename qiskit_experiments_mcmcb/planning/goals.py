@@ -13,6 +13,7 @@ from ..circuits.circuit_set import Scheduled
 from ..design import paulis
 from ..design.design import Aim
 from ..design.protocols import PROTOCOLS, Protocol
+from .calibration import FAULTY
 from .forecast import Forecast, Subject
 from .groups import Group
 from .ladders import OUTLIER
@@ -95,6 +96,8 @@ def allocate(
     groups: tuple[Group, ...], goal: Goal, allowed_shots: tuple[float, float]
 ) -> Allocation:
     """Choose the settings, depths, twirls and shots of groups that run one after the other."""
+    if goal.precision or goal.qpu_seconds:
+        _require_signal(groups)
     chosen, best, tolerances, outliers = _shot_shares(
         groups, bool(goal.precision), bool(goal.twirls)
     )
@@ -121,8 +124,36 @@ def allocate(
         twirls = [goal.twirls * points.used for points in chosen]
     else:
         twirls = _scaled(chosen, [unit / shots for unit in units], goal, shots, worst)
+    if goal.precision or goal.qpu_seconds:
+        _require_defined(chosen, [shots * of_group for of_group in twirls], tolerances)
     seconds = [shots * of_one_shot for of_one_shot in map(_seconds, chosen, twirls)]
     return Allocation(list(map(_schedule, chosen, twirls)), outliers, shots, seconds, goal)
+
+
+def _require_signal(groups: Sequence[Group]) -> None:
+    """Raise if even the median gate is reported to leave nothing to measure."""
+    losses = [loss for group in groups for loss in group.gate_losses if loss]
+    if losses and np.median(losses) >= 4 / 3 * FAULTY:
+        raise ValueError(
+            f"A goal cannot be planned for a gate with the reported error "
+            f"{0.75 * max(losses):.2g}, as its expected errors are undefined. Name the depths."
+        )
+
+
+def _require_defined(
+    chosen: list[Candidates], shots: list[np.ndarray], tolerances: list[list[np.ndarray]]
+) -> None:
+    """Raise if a plan leaves a fidelity that the protocol can learn without an expected error."""
+    for points, of_group, of_experiments in zip(chosen, shots, tolerances, strict=True):
+        by_experiment = zip(
+            points.group.subjects, points.errors(of_group), of_experiments, strict=True
+        )
+        for subject, errors, tolerance in by_experiment:
+            if not np.isfinite(errors[tolerance <= OUTLIER]).all():
+                raise ValueError(
+                    f"A goal cannot be planned for the qubits {list(subject.design.qubits)}, whose "
+                    "calibration leaves some expected errors undefined. Name the depths."
+                )
 
 
 def _aim(group: Group, precision: float) -> float:

@@ -7,10 +7,9 @@ import statistics
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from ..circuits.native import compile_gate
 from ..design.design import Design
 from ..design.settings import Setting
-from .calibration import TypicalDevice
+from .calibration import TypicalDevice, errors_by_block
 
 _LADDERS = (
     (2, 4, 6, 8, 10),
@@ -40,16 +39,7 @@ class Ladders(NamedTuple):
 
 def gate_losses(design: Design, device: TypicalDevice) -> list[float]:
     """Return what each block of qubits loses in the bare gate: 4r/3 for each infidelity r."""
-    moments = compile_gate(design.gate, device).moments if design.gate else []
-    steps = [step for moment in moments for step in moment.gates]
-    return [
-        sum(
-            4 / 3 * device.reported("error", step.name, step.qubits)
-            for step in steps
-            if step.qubits[0] in block
-        )
-        for block in design.model.blocks
-    ]
+    return [4 / 3 * sum(filter(None, errors)) for errors in errors_by_block(design, device)]
 
 
 def cycle_losses(

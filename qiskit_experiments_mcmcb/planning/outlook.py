@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -25,6 +26,8 @@ class Outlook:
     planned: Allocation | None
     #: Whether the errors are listed by their experiments' qubits too.
     by_qubits: bool = False
+    #: What else there is to say about the run.
+    remarks: Sequence[str] = ()
 
     @property
     def seconds(self) -> float:
@@ -52,7 +55,7 @@ class Outlook:
 
     def notes(self) -> list[str]:
         """Say where the expected errors do not follow from the calibration, or miss the goal."""
-        notes = []
+        notes = list(self.remarks)
         if guessed := sorted({name for group in self.groups for name in group.guessed}):
             notes.append(f"No calibration gives the {', '.join(guessed)}: typical values are used.")
         if self.planned and (outliers := self.planned.outliers):

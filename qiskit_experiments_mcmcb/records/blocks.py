@@ -72,4 +72,5 @@ def _of_blocks(whole: Record, length: int, changes: np.ndarray) -> Record:
         cluster=(whole.cluster[:, None] + np.arange(parts)).ravel() % whole.clusters,
         clusters=whole.clusters,
         order=None if whole.order is None else outcome_of_row.astype(np.int32),
+        time_share=None if whole.time_share is None else np.repeat(whole.time_share, parts),
     )

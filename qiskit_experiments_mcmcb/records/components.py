@@ -9,7 +9,7 @@ from functools import lru_cache
 
 from ..circuits import metadata
 from ..design.design import Design
-from ..outcomes import Datum, Outcomes, PackedDatum, with_fields
+from ..outcomes import Datum, Outcomes, PackedDatum, execution_of, with_fields
 from .reading import outcomes_of
 
 #: An experiment's index at each level of the composite experiments that hold it.
@@ -19,13 +19,18 @@ Place = tuple[int, ...]
 @lru_cache(maxsize=1024)
 def identity(design: str) -> Design:
     """Return what the runs of one experiment have in common, whatever their size."""
-    return replace(Design.decode(design), num_circuits=0, aim=None)
+    return replace(Design.decode(design), num_circuits=0, aim=None, reported=None)
 
 
 def unfolded(data: Iterable[Datum]) -> Iterator[Datum]:
     """Yield a datum for each circuit. A plain ``ExperimentData`` has a template's rows in one."""
     for datum in data:
         about = datum.get("metadata") or {}
+        if about.get(metadata.DRY_RUN):
+            raise ValueError(
+                f"Job {datum.get('job_id')} is a dry run, whose bits are random and cannot be "
+                "analysed."
+            )
         if metadata.TEMPLATE not in about:
             yield datum
             continue
@@ -37,7 +42,7 @@ def unfolded(data: Iterable[Datum]) -> Iterator[Datum]:
         shots = outcomes.packed.reshape(len(rows), -1, outcomes.packed.shape[1])
         for row, packed in zip(rows, shots, strict=True):
             of_row = Outcomes(packed, outcomes.width)
-            yield PackedDatum(of_row, metadata=row, job_id=datum.get("job_id"))
+            yield PackedDatum(of_row, metadata=row, **execution_of(datum))
 
 
 def split_components(data: Iterable[Datum]) -> dict[tuple[Place, Design], list[Datum]]:
@@ -68,10 +73,10 @@ def _leaves(datum: Datum, place: Place) -> Iterator[tuple[Place, Datum]]:
         return
     width = 1 + max((clbits[-1] for clbits in spans if clbits), default=0)
     whole = outcomes_of(datum, width, exactly=False)
-    job_id = datum.get("job_id")
+    execution = execution_of(datum)
     for (index, about_member), clbits in zip(members, spans, strict=True):  # which are consecutive
         if clbits:
             of_member = Outcomes(whole.packed, len(clbits), whole.counts, whole.first + clbits[0])
             yield from _leaves(
-                PackedDatum(of_member, metadata=about_member, job_id=job_id), (*place, index)
+                PackedDatum(of_member, metadata=about_member, **execution), (*place, index)
             )

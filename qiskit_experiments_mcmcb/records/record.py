@@ -47,7 +47,8 @@ class Record:
     twirl: np.ndarray
     #: The same for the last readout. Axes: qubit, circuit.
     final_twirl: np.ndarray
-    #: Each circuit's place in the order of execution, and that of its job.
+    #: Each circuit's place in the order of execution, and that of its job. A job that ran in chunks
+    #: counts as several.
     time: np.ndarray
     job: np.ndarray
     #: Each circuit's cluster, out of ``clusters``; see :meth:`influence`.
@@ -55,6 +56,8 @@ class Record:
     clusters: int
     #: The outcome of every shot, in each circuit's order of execution; ``None`` if not known.
     order: np.ndarray | None = None
+    #: The share of the run's time that each circuit's chunk took; ``None`` if not known.
+    time_share: np.ndarray | None = None
 
     @property
     def depth(self) -> int:
@@ -159,6 +162,7 @@ class Record:
             self.job[circuits],
             self.cluster[circuits],
             self.clusters,
+            time_share=None if self.time_share is None else self.time_share[circuits],
         )
 
     def on(self, qubits: Sequence[int]) -> Record:

@@ -4,10 +4,12 @@ from __future__ import annotations
 
 from collections import Counter, defaultdict
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import Any
 
 from ..circuits import metadata
 from ..outcomes import Datum
+from .components import identity
 from .reading import outcomes_of
 
 #: Few shots of a good qubit can repeat by chance, but not in this share of a job's circuits.
@@ -17,7 +19,13 @@ _COPIED_SHARE = 0.9
 def twirl_name(circuit: Datum) -> tuple[Any, ...]:
     """Name a twirl of a circuit; runs with the same seed have the same twirls."""
     about = circuit["metadata"]
-    return about["design"], about["index"], about["setting"], about["xval"], about["flips"]
+    experiment = _experiment_name(about["design"])
+    return experiment, about["index"], about["setting"], about["xval"], about["flips"]
+
+
+@lru_cache(maxsize=1024)
+def _experiment_name(design: str) -> str:
+    return identity(design).encode()
 
 
 def execution_name(circuit: Datum) -> tuple[Any, ...]:

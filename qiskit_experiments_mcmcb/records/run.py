@@ -11,10 +11,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..circuits import metadata
-from ..design.design import Aim, Design
+from ..design.design import Aim, Design, Reported
 from ..design.settings import Setting
-from ..outcomes import Datum, Outcomes, PackedDatum
+from ..outcomes import CHUNK, Datum, Outcomes, PackedDatum, execution_of
 from . import blocks
+from .clock import moments_of
 from .components import identity, unfolded
 from .reading import looks_sorted, number_alike, outcomes_of
 from .record import Record
@@ -24,7 +25,8 @@ from .repeats import twirl_name, without_copies
 class PackedRecord(NamedTuple):
     """A :class:`Record` as it is kept and stored, with eight bits to a byte."""
 
-    #: Each circuit's ``metadata``, ``job_id``, and ``arrival``: its place among the run's data.
+    #: Each circuit's ``metadata``, ``job_id``, any ``chunk``, and ``arrival``, which is its place
+    #: among the run's data.
     circuits: list[dict[str, Any]]
     #: The number of outcomes of each circuit.
     sizes: np.ndarray
@@ -38,7 +40,7 @@ class PackedRecord(NamedTuple):
     def of(cls, arrivals: list[tuple[int, Datum]]) -> PackedRecord:
         """Pack the data of one setting and depth."""
         circuits = [
-            {"metadata": datum["metadata"], "job_id": datum.get("job_id"), "arrival": arrival}
+            {"metadata": datum["metadata"], **execution_of(datum), "arrival": arrival}
             for arrival, datum in arrivals
         ]
         twirls = _inverted_clbits(circuits)
@@ -72,7 +74,7 @@ class PackedRecord(NamedTuple):
             if len(self.order) and last > first:
                 shots = slice(int(shots_before[first]), int(shots_before[last]))
                 outcomes = Outcomes(packed[self.order[shots]], width)
-            fields = {"metadata": circuit["metadata"], "job_id": circuit["job_id"]}
+            fields = {"metadata": circuit["metadata"], **execution_of(circuit)}
             yield circuit["arrival"], PackedDatum(outcomes, **fields)
 
 
@@ -122,7 +124,7 @@ class Run:
         self.packed = packed
         done = [circuit for record in packed for circuit in _circuits_with_shots(record)]
         if not done:
-            raise ValueError("There are no data to analyse. Did every job fail?")
+            raise ValueError("There are no data to analyse: the jobs failed, or are missing.")
         texts = {circuit["metadata"]["design"] for record in packed for circuit in record.circuits}
         designs = set(map(identity, texts))
         if len(designs) > 1:
@@ -135,7 +137,9 @@ class Run:
         indices = {(c["metadata"]["design"], c["metadata"]["index"]) for c in done}
         self.missing = self._planned - len(indices)
         self.clusters = 512 if self.design.num_qubits <= 8 else 128
-        self._times = _order_of_execution(done)
+        self._moments = moments_of(done)
+        #: Whether a service that runs jobs in chunks has left out their times.
+        self.lacks_times = any(circuit.get(CHUNK) == [] for circuit in done)
         self._by_setting: dict[Setting, list[tuple[PackedRecord, int]]] = defaultdict(list)
         first_cluster = 0
         for record in packed:
@@ -170,6 +174,13 @@ class Run:
             for text, aim in aims.items()
         )
         return Aim(min(precisions), seconds)
+
+    @property
+    def reported(self) -> Reported | None:
+        """What the backend said for the last of the pooled runs."""
+        circuits = (circuit for record in self.packed for circuit in _circuits_with_shots(record))
+        last = max(circuits, key=lambda circuit: self._moments[circuit["arrival"]].time)
+        return self._as_planned[last["metadata"]["design"]].reported
 
     @property
     def omissions(self) -> str | None:
@@ -220,7 +231,8 @@ class Run:
         twirls = _inverted_clbits(circuits)
         readings, final = by_qubit(np.unpackbits(packed.bits, axis=1, count=twirls.shape[1]))
         twirl, final_twirl = by_qubit(twirls)
-        time, job = np.array([self._times[circuit["arrival"]] for circuit in circuits]).T
+        moments = [self._moments[circuit["arrival"]] for circuit in circuits]
+        time, loop, share = map(np.array, zip(*moments, strict=True))
         # A twirl that was run twice is still one twirl, and so stays in one cluster.
         twirls_seen: dict[tuple[Any, ...], int] = {}
         names = map(twirl_name, circuits)
@@ -234,30 +246,9 @@ class Run:
             twirl=twirl,
             final_twirl=final_twirl,
             time=time,
-            job=job,
+            job=loop,
             cluster=(first_cluster + numbers * blocks.num_parts(setting)) % self.clusters,
             clusters=self.clusters,
             order=packed.order if len(packed.order) else None,
+            time_share=share if np.isfinite(share).all() else None,
         )
-
-
-def _order_of_execution(circuits: list[dict[str, Any]]) -> dict[int, tuple[int, int]]:
-    """Return the place in time of each circuit and of its job, by the circuit's arrival.
-
-    Circuits are submitted by their index. Those that repeat an index, or are of a run of another
-    size, were added afterwards.
-    """
-    repeats: Counter[tuple[str, int]] = Counter()
-    runs: dict[tuple[str, int], int] = {}
-    places = []
-    for circuit in sorted(circuits, key=lambda circuit: circuit["arrival"]):
-        design = circuit["metadata"]["design"]
-        index = circuit["metadata"]["index"]
-        run = runs.setdefault((design, repeats[design, index]), len(runs))
-        places.append((run, index, circuit["arrival"], circuit["job_id"]))
-        repeats[design, index] += 1
-    jobs: dict[Any, int] = {}
-    return {
-        arrival: (time, jobs.setdefault((run, job_id), len(jobs)))
-        for time, (run, _, arrival, job_id) in enumerate(sorted(places))
-    }

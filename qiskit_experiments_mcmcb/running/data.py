@@ -15,8 +15,12 @@ from qiskit.result import Result
 from qiskit_experiments.framework import ExperimentData
 
 from ..circuits import metadata
-from ..outcomes import Datum, Outcomes, PackedDatum
+from ..outcomes import CHUNK, Datum, Outcomes, PackedDatum
 from ..simulation.job import PackedResultData
+from . import devices, manifest
+from .manifest import Manifest
+from .timing import chunk_times
+from .waiting import is_pending
 
 LOG = logging.getLogger(__name__)
 
@@ -30,10 +34,12 @@ class Origin(NamedTuple):
     Attributes:
         sent: The metadata of its circuits, which some providers do not return.
         backend: The backend that was called, which may have handed it on, as a fake does to Aer.
+        manifest: Its place in its run.
     """
 
     sent: Sequence[dict[str, Any]] = ()
     backend: Backend | None = None
+    manifest: Manifest | None = None
 
 
 _origins: WeakKeyDictionary[Job, Origin] = WeakKeyDictionary()
@@ -72,35 +78,58 @@ class TolerantData(ExperimentData):
             self.backend = called
 
     def _add_job_data(self, job: Job) -> tuple[str, bool]:
-        for seconds in (*DOWNLOAD_WAITS, None):
+        """Wait for as long as a job lives. Only failures after its end count as tries."""
+        waits = list(DOWNLOAD_WAITS)
+        while True:
             try:
                 super()._add_job_data(job)  # which raises only if the job itself has not failed
                 break
             except Exception as error:  # noqa: BLE001, as each provider has errors of its own
-                if seconds is None:
-                    LOG.error(
-                        "No data from job %s: %r. analyze() tries again.", job.job_id(), error
-                    )
-                else:
-                    time.sleep(seconds)
+                failure = error
+            if is_pending(job):
+                continue
+            if not waits:
+                LOG.error("No data from job %s: %r. analyze() tries again.", job.job_id(), failure)
+                break
+            time.sleep(waits.pop(0))
         return job.job_id(), True
 
     def _add_result_data(self, result: Any, job_id: str | None = None) -> None:
         job = self._jobs.get(job_id, None)
-        sent = _origin(job).sent
-        if job is not None:
-            if hasattr(result, "results"):
-                self._keep(list(_of_backend(result, sent, job_id)))
-                return
-            if data := _of_sampler(result, sent, job_id):
+        origin, first = _origin(job), len(self._result_data)
+        if job is None:
+            super()._add_result_data(result, job_id)
+            return
+        if hasattr(result, "results"):
+            carried = [_metadata_in_header(entry) for entry in result.results]
+            self._keep(list(_of_backend(result, origin.sent, job_id)))
+        else:
+            carried = [pub.metadata.get("circuit_metadata") for pub in result]
+            if data := _of_sampler(result, origin.sent, job_id):
                 self._keep(data)
-                return
-        super()._add_result_data(result, job_id)
+            else:
+                super()._add_result_data(result, job_id)
+        with self._result_data.lock:
+            if devices.is_dry_run(backend_of_job(job)):
+                for datum in self._result_data[first:]:
+                    if datum["job_id"] == job_id:
+                        datum["metadata"] = {**datum["metadata"], metadata.DRY_RUN: True}
+            self._note_arrival(origin.manifest or _manifest_in(carried))
 
     def _keep(self, data: list[Datum]) -> None:
         with self._result_data.lock:
             for datum in data:
                 self._result_data.append(datum)
+
+    def _note_arrival(self, of_job: Manifest | None) -> None:
+        if of_job is not None and of_job.num_jobs > 1:
+            arrived = manifest.joined([*manifest.manifests_in(self.metadata), of_job])
+            self.metadata[manifest.IN_RUN] = [of_run.encode() for of_run in arrived]
+
+
+def _manifest_in(carried: list[Any]) -> Manifest | None:
+    found = (about.get(manifest.IN_JOB) for about in carried if isinstance(about, dict))
+    return next(map(Manifest.decode, filter(None, found)), None)
 
 
 def _matched(returned: list[Any], sent: Sequence[dict[str, Any]]) -> list[Any]:
@@ -131,7 +160,7 @@ def _of_backend(
             continue
         fields = {
             "job_id": job_id,
-            "metadata": circuit_metadata or {},
+            "metadata": {k: x for k, x in (circuit_metadata or {}).items() if k != manifest.IN_JOB},
             "shots": entry.shots,
             "meas_level": entry.meas_level,
         }
@@ -147,11 +176,15 @@ def _of_backend(
 def _of_sampler(result: Any, sent: Sequence[dict[str, Any]], job_id: str | None) -> list[Datum]:
     """Return a datum for each row of each PUB, in the order of the run; none if any is foreign."""
     returned = [pub.metadata.get("circuit_metadata") for pub in result]
+    templates = _matched(returned, sent)
+    if not all(metadata.is_ours(about) and metadata.TEMPLATE in about for about in templates):
+        return []
+    times = chunk_times(result, [len(template["order"]) for template in templates])
     timed = []
-    for pub, template in zip(result, _matched(returned, sent), strict=True):
-        if not metadata.is_ours(template) or metadata.TEMPLATE not in template:
-            return []
-        (bits,) = pub.data.values()
+    for number, (pub, template) in enumerate(zip(result, templates, strict=True)):
+        bits, *further_registers = pub.data.values()
+        if further_registers:
+            bits = pub.join_data()
         if not isinstance(bits, BitArray):
             raise ValueError("The Sampler returned IQ points, but the analysis needs bits.")
         fields = {
@@ -163,7 +196,9 @@ def _of_sampler(result: Any, sent: Sequence[dict[str, Any]], job_id: str | None)
         # A BitArray has clbit 0 in its last byte. Axes: row, shot, byte.
         rows = bits.array[..., ::-1].reshape(-1, *bits.array.shape[-2:])
         described = zip(template["order"], metadata.rows(template), rows, strict=True)
-        for place, row_metadata, packed in described:
+        for row, (place, row_metadata, packed) in enumerate(described):
             datum = PackedDatum(Outcomes(packed, bits.num_bits), metadata=row_metadata, **fields)
+            if times is not None:
+                datum[CHUNK] = times[number][row]
             timed.append((place, datum))
     return [datum for _, datum in sorted(timed, key=lambda pair: pair[0])]

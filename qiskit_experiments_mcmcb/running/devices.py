@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Collection
 from typing import Any
 
@@ -10,7 +11,11 @@ from qiskit.providers.basic_provider import BasicSimulator
 from qiskit.providers.fake_provider import GenericBackendV2
 from qiskit_aer import AerSimulator
 
+from ..circuits.usage import ShotLimits
 from ..simulation import MCMSimulator
+
+#: Quantinuum's registers hold 64 bits, and its backends do not say so. Half of that suits all.
+_NARROW_REGISTER = 32
 
 
 def is_ibm(backend: Backend | None) -> bool:
@@ -37,6 +42,24 @@ def runs_on_aer(backend: Backend | None) -> bool:
 def is_simulator(backend: Backend | None) -> bool:
     """Tell whether a backend is one of the simulators that we know."""
     return isinstance(backend, AerSimulator | BasicSimulator) or runs_on_aer(backend)
+
+
+def register_width(backend: Backend | None) -> float:
+    """Return the most clbits to put in one register."""
+    if math.isfinite(listed := ShotLimits.of(backend).register_width):
+        return listed
+    takes_any = backend is None or is_simulator(backend) or is_ibm(backend)
+    return math.inf if takes_any else _NARROW_REGISTER
+
+
+def takes_mcms_only_alone(backend: Backend | None) -> bool:
+    """Tell whether a circuit with MCMs has to be a job of its own, as IonQ's provider demands."""
+    return any(kind.__module__.startswith("qiskit_ionq") for kind in type(backend).__mro__)
+
+
+def is_dry_run(backend: Backend | None) -> bool:
+    """Tell whether a backend is one of the mocks to which IBM's service gives dry runs."""
+    return str(getattr(backend, "name", "")).startswith("mock_") and is_ibm(backend)
 
 
 def is_runtime_sampler(sampler: Any) -> bool:

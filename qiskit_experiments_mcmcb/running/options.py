@@ -18,6 +18,7 @@ from .devices import is_simulator, runs_on_aer
 
 #: The shots of each twirl.
 DEFAULT_SHOTS = 100
+_MOST_TAGS = 8
 #: Options that ask for what every run does anyway, once :func:`checked_options` has accepted them.
 IMPLIED = ("meas_level", "meas_return", "init_qubits")
 #: Options of IBM's service. A simulator takes them too, so that a run can be rehearsed.
@@ -45,6 +46,11 @@ def checked_options(options: Mapping[str, Any], backend: Backend | None) -> dict
     tags = checks.items(given.get("job_tags", ()), "job_tags")
     if wrong := [tag for tag in tags if not isinstance(tag, str)]:
         raise TypeError(f"Each of job_tags must be a string, not {wrong[0]!r}.")
+    if len(tags) >= _MOST_TAGS:
+        raise ValueError(
+            f"job_tags has {len(tags)} tags, {list(tags)}. A job takes {_MOST_TAGS}, and one of "
+            "those is the run's id."
+        )
     return given
 
 

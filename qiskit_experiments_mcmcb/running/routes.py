@@ -14,11 +14,12 @@ from typing import Any
 from qiskit.primitives import BackendSamplerV2
 from qiskit.providers import Backend, Job
 
-from ..circuits import jobs
+from ..circuits import jobs, metadata
 from ..circuits.circuit_set import LazyCircuits
 from ..progress import progress
 from ..simulation import MCMSimulator
 from . import devices, options
+from .manifest import IN_JOB, Manifest
 
 #: Where Qiskit Runtime's Sampler keeps each run option.
 _SAMPLER_OPTIONS = {
@@ -53,6 +54,11 @@ class Route(ABC):
         self.backend = backend
         self.options = run_options
 
+    @property
+    def is_dry_run(self) -> bool:
+        """Whether the jobs will return random bits."""
+        return "dry_run" in self.options or devices.is_dry_run(self.backend)
+
     def set_shots(self, shots: int) -> None:
         """Take the shots that a planner has chosen within the backend's range."""
         self.options["shots"] = shots
@@ -62,8 +68,13 @@ class Route(ABC):
         return LIMITS[self.form]
 
     @abstractmethod
-    def submit(self, circuits: LazyCircuits, job: slice, tag: str) -> Sent:
-        """Submit some of the circuits as one job, with the run's ``tag`` where jobs have tags."""
+    def submit(self, circuits: LazyCircuits, job: slice, manifest: Manifest) -> Sent:
+        """Submit some of the circuits as one job, tagged with the run's id where jobs have tags."""
+
+
+def _carrying(about: dict[str, Any], manifest: Manifest) -> dict[str, Any]:
+    """Return the metadata of a job's first circuit. A run's only job cannot miss another."""
+    return {**about, IN_JOB: manifest.encode()} if manifest.num_jobs > 1 else about
 
 
 def usual_form(backend: Backend | None) -> str:
@@ -97,12 +108,12 @@ class _BackendRoute(Route):
             self._arguments.setdefault("memory", True)  # the test for drift needs each shot
         self.form = "streamed" if isinstance(backend, MCMSimulator) else "by job"
 
-    def submit(self, circuits: LazyCircuits, job: slice, tag: str) -> Sent:
+    def submit(self, circuits: LazyCircuits, job: slice, manifest: Manifest) -> Sent:
         arguments = dict(self._arguments)
         if "shots" in arguments:
             arguments["shots"] = self.options["shots"]
         if "job_tags" in self._declared:
-            arguments["job_tags"] = [*arguments.get("job_tags", ()), tag]
+            arguments["job_tags"] = [*arguments.get("job_tags", ()), manifest.run]
         if self.form == "streamed":
             return self.backend.run(circuits.pubs(job), **arguments), None
         indices = range(len(circuits))[job]
@@ -111,7 +122,11 @@ class _BackendRoute(Route):
             # Aer's automatic method can return only zeros for circuits without MCMs when a job
             # starts with one that has them.
             batch.sort(key=lambda circuit: circuit.num_clbits)
-        return self.backend.run(batch, **arguments), [circuit.metadata for circuit in batch]
+        for circuit in batch if self.is_dry_run else ():
+            circuit.metadata[metadata.DRY_RUN] = True
+        batch[0].metadata = _carrying(batch[0].metadata, manifest)
+        sent = batch if len(batch) > 1 else batch[0]  # some providers refuse a list of one
+        return self.backend.run(sent, **arguments), [circuit.metadata for circuit in batch]
 
 
 class _SamplerRoute(Route):
@@ -148,18 +163,21 @@ class _SamplerRoute(Route):
             return limits._replace(circuits=math.ceil(circuits / _INTERLEAVED_JOBS))
         return limits
 
-    def submit(self, circuits: LazyCircuits, job: slice, tag: str) -> Sent:
-        pubs = []
-        for shared_circuit, angles, metadata in circuits.pubs(job):
-            circuit = shared_circuit.copy()
-            circuit.metadata = metadata
+    def submit(self, circuits: LazyCircuits, job: slice, manifest: Manifest) -> Sent:
+        pubs: list[tuple[Any, Any]] = []
+        for circuit, angles, about in circuits.pubs(job, in_turns=True):
+            if any(circuit is earlier for earlier, _ in pubs):
+                circuit = circuit.copy()
+            circuit.metadata = {**about, metadata.DRY_RUN: True} if self.is_dry_run else about
             pubs.append((circuit, angles))
         if devices.runs_on_aer(self.backend):  # as in the route without a Sampler
             pubs.sort(key=lambda pub: pub[0].num_clbits)
+        pubs[0][0].metadata = _carrying(pubs[0][0].metadata, manifest)
         arguments = {
             name: self.options[name] for name in ("shots", "dry_run") if name in self.options
         }
-        with self._applied({**self.options, "job_tags": [*self.options["job_tags"], tag]}):
+        tags = [*self.options["job_tags"], manifest.run]
+        with self._applied({**self.options, "job_tags": tags}):
             return self._sampler.run(pubs, **arguments), [circuit.metadata for circuit, _ in pubs]
 
     @contextmanager

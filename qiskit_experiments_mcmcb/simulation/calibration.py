@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import statistics
 from collections.abc import Sequence
 from functools import cache
 from typing import Any
@@ -51,9 +52,7 @@ def noise_from_backend(backend: BackendV2) -> DeviceNoise:
     ]
     return DeviceNoise(
         gate_errors=gate_errors,
-        one_qubit_error={
-            q: min(1.5 * (device.reported("error", pulse, [q]) or 0), 0.75) for q in qubits
-        },
+        one_qubit_error={q: min(1.5 * _error(device, pulse, [q]), 0.75) for q in qubits},
         final_misread_0={q: error_of_0 for q, (error_of_0, _) in readout.items()},
         final_misread_1={q: error_of_1 for q, (_, error_of_1) in readout.items()},
         by_instruction={name: _calibrated_mcm(device, name, readout) for name in other_mcms},
@@ -61,12 +60,22 @@ def noise_from_backend(backend: BackendV2) -> DeviceNoise:
     )
 
 
+def _error(device: Device, name: str, qubits: Sequence[int]) -> float:
+    """Return an instruction's error, or where that is missing its median over the device."""
+    if (reported := device.reported("error", name, qubits)) is not None:
+        return reported
+    assert device.target is not None
+    listed = device.target[name].values() if name in device.target else ()
+    errors = [entry.error for entry in listed if entry and entry.error is not None]
+    return statistics.median(errors or [0.0])
+
+
 def _readout_errors(properties: Any, device: Device, qubit: int) -> tuple[float, float]:
     """Return the chances that a prepared 0 reads 1, and that a prepared 1 reads 0."""
     reported = properties.qubit_property(qubit) if properties else {}
     if "prob_meas1_prep0" in reported and "prob_meas0_prep1" in reported:
         return reported["prob_meas1_prep0"][0], reported["prob_meas0_prep1"][0]
-    error = device.reported("error", "measure", [qubit]) or 0.0
+    error = _error(device, "measure", [qubit])
     return error, error
 
 
@@ -98,7 +107,9 @@ def _calibrated_mcm(
         relaxation[q] = -math.expm1(-seconds / 2 / (device.t1(q) or math.inf))
         misread_0[q] = error_of_0
         misread_1[q] = max(error_of_1 - relaxation[q], 0.0)
-        idle[q] = {letter: p for letter, p in _waiting(device, q, seconds).items() if letter != "I"}
+        idle[q] = {
+            letter: p for letter, p in idle_channel(device, q, seconds).items() if letter != "I"
+        }
     return {
         "relaxation_before": relaxation,
         "relaxation_after": relaxation,
@@ -108,7 +119,7 @@ def _calibrated_mcm(
     }
 
 
-def _waiting(device: Device, qubit: int, seconds: float) -> dict[str, float]:
+def idle_channel(device: Device, qubit: int, seconds: float) -> dict[str, float]:
     """Return the Pauli twirl of relaxation and dephasing.
 
     The twirl keeps the fidelities λ_Z = e^(−t/T1) and λ_X = λ_Y = e^(−t/T2). Since
@@ -136,9 +147,9 @@ def _gate_channel(device: Device, name: str, pair: tuple[int, int]) -> dict[str,
 
     Where waiting alone would give more than the reported error, its errors are scaled down to it.
     """
-    reported = min(1.25 * (device.reported("error", name, pair) or 0), 15 / 16)
+    reported = min(1.25 * _error(device, name, pair), 15 / 16)
     seconds = device.reported("duration", name, pair) or 0.0
-    on_first, on_second = (_waiting(device, q, seconds) for q in pair)
+    on_first, on_second = (idle_channel(device, q, seconds) for q in pair)
     labels = [paulis.to_label(p, 2) for p in paulis.all_on(2)]
     waiting_errors = dict.fromkeys(labels, 0.0)
     for label in labels:

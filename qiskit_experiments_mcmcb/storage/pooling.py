@@ -17,6 +17,7 @@ from ..fitted.cycle import FittedRun
 from ..fitted.markovianity import FittedTest
 from ..records import Datum, Run
 from ..running.data import TolerantData, backend_of_job
+from ..running.manifest import IN_RUN, joined, manifests_in
 from .records import ShotRecords
 from .shots import Benchmark, benchmarks_in, live_data
 
@@ -99,7 +100,13 @@ def _circuits(run: ExperimentData) -> list[Datum]:
     live = live_data(run)
     arrived = {datum.get("job_id") for datum in live}
     lacking = [job for job in run.jobs() if job is not None and job.job_id() not in arrived]
-    return live + live_data(_fetched(lacking)) if lacking else live
+    if not lacking:
+        return live
+    fetched = _fetched(lacking)
+    if arrived_now := manifests_in(fetched.metadata):
+        manifests = joined([*manifests_in(run.metadata), *arrived_now])
+        run.metadata[IN_RUN] = [manifest.encode() for manifest in manifests]
+    return live + live_data(fetched)
 
 
 def pooled(runs: Sequence[ExperimentData]) -> list[Pooled]:

@@ -74,7 +74,7 @@ class ShotRecords:
 
     @property
     def circuits(self) -> list[dict[str, Any]]:
-        """The ``metadata`` and ``job_id`` of each circuit."""
+        """The ``metadata`` and ``job_id`` of each circuit, and its ``chunk`` if it has one."""
         run = self._opened()
         return [circuit for packed in run.packed for circuit in packed.circuits] if run else []
 

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 from qiskit_experiments.framework import ExperimentData
 
+from ..circuits.metadata import DRY_RUN
 from ..design.design import Design
 from ..records import Datum, Place, Run, execution_name, split_components
 from .records import KEY, ShotRecords
@@ -83,6 +84,7 @@ def benchmarks_in(about: dict[str, Any], live: Sequence[Datum]) -> list[Benchmar
 
 def store_live_shots(about: dict[str, Any], live: Sequence[Datum]) -> None:
     """Add to a run's records the circuits that no analysis has put there yet."""
+    live = [datum for datum in live if DRY_RUN not in (datum.get("metadata") or {})]
     if not (live and any(record_places(about))):
         return
     for benchmark in benchmarks_in(about, live):

@@ -1,9 +1,13 @@
 """The command line on a real device, which is IBM's client with a stand-in for its service."""
 
 import io
+import os
 import re
 import shlex
+import signal
 import socket
+import subprocess
+import sys
 from types import SimpleNamespace
 
 import pytest
@@ -16,7 +20,8 @@ from qiskit_ibm_runtime.fake_provider import FakeTorino
 
 from qiskit_experiments_mcmcb import MCMSimulator, SQLiteExperimentService
 from qiskit_experiments_mcmcb.cli import main
-from test.helpers import CHANNEL, PULSE_ERROR, noise
+from qiskit_experiments_mcmcb.cli.backends import best_pair, best_qubit
+from test.helpers import CHANNEL, FROZEN, PULSE_ERROR, noise
 from test.truth import dense_fidelities
 
 pytest.importorskip("qiskit_ibm_runtime.executor_sampler.prepare")
@@ -41,7 +46,9 @@ def ibm(tmp_path, monkeypatch):
     def account(name):
         if name not in (None, "lab"):
             raise AccountNotFoundError(name)
-        return SimpleNamespace(backend=backend, backends=lambda: [service.backend], job=service.job)
+        return SimpleNamespace(
+            backend=backend, backends=lambda: [service.backend], job=service.job, jobs=service.jobs
+        )
 
     monkeypatch.setattr(qiskit_ibm_runtime, "QiskitRuntimeService", account)
     monkeypatch.setattr(socket.socket, "connect", lambda *_: pytest.fail("the network was used"))
@@ -96,3 +103,93 @@ def test_an_interrupted_run_is_fetched_by_the_command_that_it_printed(ibm, monke
     assert main(shlex.split(command)) == 0 and ibm.attempts == 1
     (row,) = SQLiteExperimentService("runs.db").query(name="readout_error").itertuples()
     assert row.backend == "ibm_torino" and abs(row.value - 0.006) < 4 * row.std_dev < 0.002
+
+
+def test_an_interrupted_submission_is_fetched_by_the_runs_id(ibm, capsys):
+    ibm.refusals = {12: KeyboardInterrupt()}
+    assert main(f"{TEST} --yes --shots 3000 --max-execution-time 4".split()) == 130
+    command = re.search(r"^  mcmcb (.*)", capsys.readouterr().err, flags=re.M)[1]
+    assert main(shlex.split(command)) == 0 and ibm.uploads[0]["cost"] == 4
+    assert re.search(r"Of the 15 jobs .* 12, 13, 14, 15 failed", capsys.readouterr().err)
+    (row,) = SQLiteExperimentService("results.db").query(name="readout_error").itertuples()
+    assert abs(row.value - 0.006) < 4 * row.std_dev < 0.002
+
+
+@pytest.mark.parametrize(
+    "command", [GATE, "survey --ibm ibm_torino --qubits 1 2 3 --num-samples 2"]
+)
+def test_a_command_whose_jobs_all_fail_says_so(ibm, command, capsys):
+    ibm._simulator = None
+    assert main(f"{command} --yes".split()) == 2
+    assert "No job has returned data: job-0" in capsys.readouterr().err
+
+
+def test_a_dry_run_costs_nothing_and_leaves_nothing(ibm, tmp_path):
+    assert main(f"{GATE} --dry-run".split()) == 0
+    assert ibm.dry_runs == [True] and not list(tmp_path.iterdir())
+    assert main(["--dry-run"]) == 2
+
+
+def test_the_mcm_instruction_can_be_named(ibm, capsys):
+    assert main(f"{TEST} --plan --mcm-instruction measure_2".split()) == 2
+    assert "no 'measure_2' on qubit 2" in capsys.readouterr().err
+
+
+WAITING = """
+import signal, sys
+signal.signal(signal.SIGINT, signal.default_int_handler)
+from qiskit_ibm_runtime.fake_provider import FakeTorino
+from qiskit_experiments_mcmcb.cli import backends, main
+from test.ibm_service import Service
+service = Service(FakeTorino())
+service.job_get = lambda *_, **__: {"state": {"status": "Queued"}}
+backends.ibm_backend = lambda *_: service.backend
+sys.exit(main(sys.argv[1:]))
+"""
+IMPORTING = """
+import signal, sys
+signal.signal(signal.SIGINT, signal.default_int_handler)
+from qiskit_experiments_mcmcb.cli import main
+def say_when(event, arguments):
+    if event == "import" and arguments[0] == "numpy":
+        print("--jobs", flush=True)
+sys.addaudithook(say_when)
+sys.exit(main(sys.argv[1:]))
+"""
+
+
+@pytest.mark.parametrize(
+    ("script", "flags"),
+    [(WAITING, f"{GATE} --yes"), (IMPORTING, "--plan")],
+    ids=["queue", "import"],
+)
+def test_one_ctrl_c_ends_the_command_without_a_traceback(script, flags, tmp_path):
+    with subprocess.Popen(
+        [sys.executable, "-c", script, *flags.split()],
+        stdout=subprocess.PIPE,
+        stderr=subprocess.STDOUT,
+        text=True,
+        cwd=tmp_path,
+        env={**os.environ, "PYTHONPATH": str(FROZEN.parents[1])},
+    ) as child:
+        try:
+            next(line for line in child.stdout if "--jobs" in line)
+            child.send_signal(signal.SIGINT)
+            assert child.wait(60) == 130
+        finally:
+            child.kill()
+        printed = child.stdout.read()
+    assert "Interrupted" in printed and "Traceback" not in printed
+
+
+def test_what_lacks_a_calibration_is_not_the_best():
+    fake = FakeTorino()
+    pair, qubit = best_pair(fake), best_qubit(fake)
+    assert 7 not in (*pair, qubit)
+    for name in ("cz", "measure"):
+        for qubits, properties in fake.target[name].items():
+            if 7 in qubits:
+                properties.error = None
+    assert (best_pair(fake), best_qubit(fake)) == (pair, qubit)
+    simulated = MCMSimulator.from_backend(fake).noise.gate_errors["cz", (7, 8)]
+    assert 0.002 < sum(simulated.values()) < 0.01  # the device's median

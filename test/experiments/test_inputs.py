@@ -6,7 +6,8 @@ from qiskit import QuantumCircuit
 from qiskit.circuit import Parameter
 from qiskit.circuit.library import CCXGate, CPhaseGate, CXGate, CZGate, RZZGate, TGate, UnitaryGate
 from qiskit.quantum_info import Clifford, Operator, Pauli, PauliList, random_clifford
-from qiskit_experiments.framework import ExperimentData
+from qiskit.transpiler import InstructionProperties
+from qiskit_experiments.framework import ExperimentData, ParallelExperiment
 
 from qiskit_experiments_mcmcb import (
     BinomialMarkovianityTest,
@@ -18,7 +19,7 @@ from qiskit_experiments_mcmcb import (
     analyze,
     learnable_paulis,
 )
-from test.helpers import TINY, collect, ladder
+from test.helpers import TINY, assert_recovered, collect, ladder, noise, rows, z_pair
 
 
 def circuit_of(num_qubits, *steps):
@@ -164,3 +165,23 @@ def test_labels_may_be_in_lower_case_or_a_pauli_list():
     for phased in ("iZ", Pauli("iZ")):
         with pytest.raises(ValueError, match="iZ"):
             CliffordMCMCycleBenchmark([0, 1], CXGate(), paulis=[phased])
+
+
+def test_a_dead_coupler_is_refused_unless_the_user_insists():
+    backend = MCMSimulator(two_qubit_gate="cx", seed=1)
+    backend.target.update_instruction_properties("cx", (0, 1), InstructionProperties(1e-7, 1.0))
+    experiment = z_pair(backend=backend)
+    for start in (experiment.plan, experiment.run, ParallelExperiment([experiment], backend).run):
+        with pytest.raises(ValueError, match=r"dead coupler: 'cx' on \[0, 1\] has the error 1"):
+            start()
+    experiment.set_experiment_options(allow_faulty=True)
+    assert_recovered(rows(experiment.run()), {"ZI": 1, "ZZ": 1}, 0.001)
+    experiment.set_experiment_options(depths=None, num_samples=None, precision=1e-3)
+    with pytest.raises(ValueError, match="expected errors are undefined"):
+        experiment.plan()
+
+
+def test_a_dead_readout_is_warned_of():
+    backend = MCMSimulator(noise(misread_0={1: 0.6}, misread_1={1: 0.5}))
+    with pytest.warns(UserWarning, match=r"dead readout: 'measure' on \[1\] has the error 0.55"):
+        z_pair().plan(backend)

@@ -1,6 +1,7 @@
 """IBM's own client, against a stand-in for its service."""
 
 import socket
+from collections import Counter
 
 import pytest
 from qiskit import QuantumCircuit
@@ -35,7 +36,7 @@ from test.stored_formats import circuits_in_job, read_json
 from test.truth import dense_fidelities
 
 pytest.importorskip("qiskit_ibm_runtime.executor_sampler.prepare")
-from test.ibm_service import Service
+from test.ibm_service import Service, chunks
 
 PAIR = (1, 2)
 TRUTH = dense_fidelities(CZGate(), {("cz", (0, 1)): CHANNEL}, PULSE_ERROR)
@@ -82,7 +83,10 @@ def test_templates_go_up_and_the_jobs_alone_are_enough(service):
     assert sorted(datum["metadata"]["index"] for datum in data.data()) == list(range(90))
     for number, upload in enumerate(service.uploads):
         # Each job has half of the twirls of every setting and depth.
-        assert service.twirls(number) == [5] * 9
+        sent = Counter(
+            (d["metadata"]["setting"], d["metadata"]["xval"]) for d in data.data(f"job-{number}")
+        )
+        assert list(sent.values()) == [5] * 9
         assert upload["tags"] == [data.experiment_id]
     expected = pytest.approx([value.n for value in rows(data).value])
     jobs = [service.job(job_id) for job_id in data.job_ids]
@@ -102,7 +106,7 @@ def test_a_survey_and_a_stock_composite(service):
     for table in (rows(data), rows(analyze(data.jobs(), plot=False))):
         assert_recovered(table[:2], TRUTH, 0.003)
         assert_recovered(table[2:], other, 0.003)
-    assert len(service.program(0).items) == 9 and len(survey_table(data)) == 2
+    assert sum(service.twirls(0)) == 90 and len(survey_table(data)) == 2
     composite = ParallelExperiment([cz(service)], backend=service.backend)
     assert_recovered(rows(composite.run(shots=200)), TRUTH, 0.003)
     assert len(service.program(1).items) == 90
@@ -127,7 +131,9 @@ def test_settings_in_blocks_go_up_as_one_template_with_the_planned_shots(service
     assert_recovered(table, TRUTH, 4e-3)
     assert table.note.str.contains("missed its goal of precision=0.002").any()
     in_blocks = plan.settings[plan.settings.blocks > 0]
-    assert len(in_blocks) == 3 and sum(in_blocks.twirls.sum()) in service.twirls(0)
+    sizes = [len(circuit.data) for circuit in service.program(0).circuits.to_python()]
+    of_blocks = [n for n, size in zip(service.twirls(0), sizes, strict=True) if size == max(sizes)]
+    assert len(in_blocks) == 3 and sum(in_blocks.twirls.sum()) == sum(of_blocks)
     assert service.program(0).shots == plan.shots != 100
 
 
@@ -154,7 +160,7 @@ def test_a_dry_run_is_one_and_is_not_analysed(service):
 def test_jobs_are_cut_to_the_time_that_they_may_take(fake):
     service = Service(fake)
     experiment = cz(service)
-    for options, limit in (({"max_execution_time": 4}, 4), ({"shots": 100_000}, 3602)):
+    for options, limit in (({"max_execution_time": 4}, 4), ({"shots": 200_000}, 3602)):
         experiment.set_run_options(**{"max_execution_time": None, "rep_delay": 5e-4, **options})
         service.uploads.clear()
         experiment.run(analysis=None).block_for_results()
@@ -171,7 +177,8 @@ def test_jobs_are_cut_to_the_time_that_they_may_take(fake):
         ({"meas_level": 1}, None, "meas_level=1"),
         ({"init_qubits": False}, None, "init_qubits=False"),
         ({"rep_delay": 250}, None, "rep_delay.*not 250"),
-        ({"shots": 10**6}, None, "shots=1000000 is outside"),
+        ({"shots": 10**8}, None, "shots=100000000 is outside"),
+        ({"job_tags": list("abcdefg")}, {"environment": {"job_tags": ["lab"]}}, "has 8 tags"),
         ({"max_execution_time": 2}, None, "max_execution_time=2"),
         ({"seed_simulator": 1}, None, "cannot apply the run option seed_simulator=1"),
         ({"rep_dealy": 1e-4}, {}, "cannot apply the run option rep_dealy"),
@@ -212,6 +219,17 @@ def test_the_plan_counts_usage_as_ibm_does(fake):
         experiment.set_run_options(rep_delay=delay)
         usage = 2 + 100 * sum(length + reset + sent for length in lengths)
         assert experiment.plan().qpu_seconds == pytest.approx(usage)
+
+
+def test_sub_jobs_count_in_the_cost_and_under_the_limit_on_time(fake):
+    experiment = CliffordMCMCycleBenchmark(PAIR, CZGate(), backend=fake, seed=1)
+    experiment.set_run_options(shots=1)
+    plan = experiment.plan()
+    assert (plan.num_jobs, plan.num_sub_jobs) == (1, 7) and 14 < plan.qpu_seconds < 15
+    service = Service(fake)
+    experiment.run(service.backend, analysis=None, max_execution_time=20)
+    for number in range(len(service.uploads)):
+        assert 2 * len(chunks(service.twirls(number), "s60")) < 20
 
 
 def test_a_simulator_made_from_a_device_has_its_delay():

@@ -139,3 +139,29 @@ def test_simulators_apply_their_options_and_refuse_others():
     for option in ({"dry_run": True}, {"method": "stabilizer"}):
         with pytest.raises(ValueError, match=f"cannot apply the run option {next(iter(option))}"):
             experiment.run(MCMSimulator(), **option)
+
+
+class IonQLike(Vendor):
+    __module__ = "qiskit_ionq.ionq_backend"
+
+    def run(self, circuits, **options):
+        assert not isinstance(circuits, list), "MCMs are taken only in a circuit that comes alone"
+        return super().run(circuits, **options)
+
+
+def test_circuits_go_alone_to_a_provider_that_needs_that():
+    backend, experiment = IonQLike(MCMSimulator(noise(), seed=1)), z_pair()
+    assert_recovered(rows(experiment.run(backend, shots=300)), CX_TRUTH, 0.003)
+    plan = experiment.plan(backend)
+    assert len(backend.jobs) == plan.num_jobs == plan.num_circuits
+
+
+@pytest.mark.parametrize(("listed", "width"), [(None, 32), (7, 7)])
+@pytest.mark.parametrize("with_sampler", [False, True])
+def test_clbits_are_shared_out_among_narrow_registers(listed, width, with_sampler):
+    backend = Vendor(MCMSimulator(noise(), seed=1), memory=True)
+    backend.max_classical_register_width = listed
+    experiment = z_pair(backend=backend)
+    assert max(register.size for c in experiment.circuits() for register in c.cregs) == width
+    sampler = BackendSamplerV2(backend=backend) if with_sampler else None
+    assert_recovered(rows(experiment.run(sampler=sampler, shots=300)), CX_TRUTH, 0.003)
