@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import warnings
 from collections import Counter
 from collections.abc import Sequence
@@ -11,6 +10,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 from qiskit import QuantumCircuit
+from qiskit.primitives import BaseEstimatorV2
 from qiskit.quantum_info import Pauli, SparsePauliOp
 from qiskit_experiments.framework import ExperimentData
 from scipy import linalg, sparse
@@ -18,16 +18,17 @@ from uncertainties import UFloat, ufloat
 
 from .. import checks
 from ..design.design import Design
-from ..design.parameters import MCM_LEAKS, combine
 from ..estimators.choice import ESTIMATORS
 from ..fitted.cycle import FittedRun
-from ..linear.quantities import correlated
 from ..running.options import DEFAULT_SHOTS
 from ..storage.fits import Fits
 from ..storage.pooling import Pooled, runs_of
+from .estimator import MitigatingEstimator
 from .matching import Benchmarked
-from .mitigation import device_of, measure_terms
-from .propagation import Factor, ReadCircuit, Term
+from .mitigation import Mitigation
+from .noise_factors import noise_factor
+from .propagation import ReadCircuit, Term
+from .twirled_run import device_of
 
 Observable: TypeAlias = str | Pauli | SparsePauliOp
 
@@ -131,28 +132,28 @@ class ConsistentNoiseModel:
         readout is twirled and follows one layer of one-qubit gates, as in the benchmarks.
 
         Args:
-            circuit: One-qubit Cliffords, benchmarked gates and MCMs, and Paulis under an
-                ``if_test`` of one clbit. It may end in ``measure_all()``, which the observable
-                replaces. Its qubits are the device's; or, if the model's gates are all on the
-                same ``physical_qubits`` and the circuit is as wide, those.
+            circuit: One-qubit Cliffords, benchmarked gates and MCMs, resets, delays, and Paulis
+                that are conditioned on a parity. It may end in ``measure_all()``, which the
+                observable replaces. Its qubits are the device's; or, if the model's gates are all
+                on the same ``physical_qubits`` and the circuit is as wide, those.
             pauli: The observable at the end, as a label, a ``Pauli`` or a ``SparsePauliOp``.
             parity: The clbits whose readings, as ±1, multiply the observable.
         """
         total = 0 * ufloat(0, 1)
-        for term in self._read(circuit).terms(pauli, parity):
-            total += term.coefficient * term.ideal * self._noise_factor(term)
+        for coefficient, term in self._terms(circuit, pauli, parity):
+            total += coefficient * term.ideal * noise_factor(term, self._fit_of)
         return total
 
     def mitigation_factor(
         self, circuit: QuantumCircuit, pauli: Observable, parity: Sequence[int] = ()
     ) -> UFloat:
         """Return what one Pauli's expectation has to be multiplied by; see :meth:`predict`."""
-        term, *others = self._read(circuit).terms(pauli, parity)
+        (_, term), *others = self._terms(circuit, pauli, parity)
         if others:
             raise ValueError(f"Each of these {1 + len(others)} Paulis has a factor of its own.")
         if not term.ideal:
             raise ValueError(f"{pauli!r} has expectation 0 with or without noise, so no factor.")
-        return 1 / self._noise_factor(term)
+        return 1 / noise_factor(term, self._fit_of)
 
     def mitigate(
         self,
@@ -167,73 +168,77 @@ class ConsistentNoiseModel:
     ) -> UFloat:
         """Run a circuit, twirled and dressed, and return the observable's corrected expectation.
 
-        Each Pauli's measured mean is divided by the factor that the model gives it. The error
-        holds both that of the means and that of the model.
+        After a Clifford circuit, each Pauli's mean is divided by the model's factor for it.
+        Any other gets probabilistic error cancellation, from the preparation to the last readout;
+        :meth:`sampling_overhead` gives its cost. The error holds that of the model too.
 
         Args:
-            circuit: As for :meth:`predict`.
+            circuit: As for :meth:`predict`, with any one-qubit gates and any conditions.
             observable: A label, a ``Pauli`` or a ``SparsePauliOp``.
             backend: The device that the model was learned on, or a Sampler on it.
             parity: The clbits whose readings, as ±1, multiply the observable.
-            num_samples: The twirls for each set of Paulis that can be read together.
+            num_samples: The twirls for each set of Paulis that can be read together. Cancellation
+                needs about (overhead − 1)/σ² of them, and few shots of each.
             shots: The shots of each twirl.
             seed: The seed of the twirls.
         """
         num_samples = checks.integer(num_samples, "num_samples", 2)
         shots = checks.integer(shots, "shots", 1)
         seed = None if seed is None else checks.integer(seed, "seed")
+        self._check_device(backend)
+        submit = self._mitigation(circuit, [observable], parity).sized(backend, num_samples, shots)
+        (value,) = submit(np.random.default_rng(seed))()
+        return value
+
+    def sampling_overhead(
+        self, circuit: QuantumCircuit, observable: Observable, parity: Sequence[int] = ()
+    ) -> float:
+        """Return the factor by which :meth:`mitigate` raises the variance; nothing is run.
+
+        It is that of the gauge that costs least. The number's attribute ``in_own_gauge`` has the
+        factor in the gauge of the runs' assumption, and it prints both.
+        """
+        (overhead,) = self._mitigation(circuit, [observable], parity).overheads
+        return overhead
+
+    def estimator(self, backend: Any, *, seed: int | None = None) -> BaseEstimatorV2:
+        """Return :meth:`mitigate` as an Estimator, on a backend or a Sampler.
+
+        Its ``run`` takes parameters and arrays of observables, and chooses the samples and shots
+        for a ``precision``, which is 0.02 by default. A result's ``stds`` hold the model's error
+        too, and its metadata have the ``sampling_overhead``.
+        """
+        self._check_device(backend)
+        seed = None if seed is None else checks.integer(seed, "seed")
+        return MitigatingEstimator(self._mitigation, backend, seed)
+
+    def _check_device(self, backend: Any) -> None:
         if self._device_name not in (None, name := device_of(backend)[0].name):
-            warnings.warn(f"The model is of {self._device_name!r}, not of {name!r}.", stacklevel=2)
-        read = self._read(circuit)
-        total = 0 * ufloat(0, 1)
-        terms, factors = [], []
-        for term in read.terms(observable, parity):
-            if term.pauli or term.readings:
-                terms.append(term)
-                factors.append(self._noise_factor(term))
-            else:
-                total += term.coefficient
-        if terms:
-            size: dict[str, Any] = {"num_samples": num_samples, "shots": shots, "seed": seed}
-            means = measure_terms(read.layers, terms, self._first, backend, **size)
-            for term, mean, factor in zip(terms, means, factors, strict=True):
-                total += term.coefficient * mean / factor
-        return total
+            warnings.warn(f"The model is of {self._device_name!r}, not of {name!r}.", stacklevel=3)
+
+    def _fit_of(self, benchmark: Benchmarked) -> FittedRun:
+        return self._fits.alone(self._experiments[benchmark])
 
     def _read(self, circuit: QuantumCircuit) -> ReadCircuit:
         return ReadCircuit(circuit, list(self._experiments), self._own_qubits)
 
-    def _noise_factor(self, term: Term) -> UFloat:
-        """Multiply up what each experiment says about a term, in the gauge that they share."""
-        found = [1 + 0 * ufloat(0, 1)]
-        for benchmark in dict.fromkeys(factor.benchmark for factor in term.factors):
-            fit = self._fits.alone(self._experiments[benchmark])
-            solution = fit.consistent
-            factors = [factor for factor in term.factors if factor.benchmark is benchmark]
-            excess = [solution.excess_terms(*f.after_mcm) for f in factors if f.after_mcm]
-            if any(lacking for _, lacking in excess):
-                warnings.warn(
-                    "A gate that follows an MCM has an excess error, which was not measured for "
-                    "this observable and is not corrected. Learn the model with a settling_time.",
-                    stacklevel=3,
-                )
-            terms = combine([*(f.terms for f in factors), *(known for known, _ in excess)])
-            if not terms:
-                continue
-            estimate = solution.anchored.evaluate([terms]).exp()
-            if not estimate.determined[0]:
-                raise _undetermined(fit, factors)
-            if estimate.rests_on_suspects[0]:
-                problem = solution.anchored.suspects(estimate.suspect_influence[0])[0].problem
-                warnings.warn(f"This prediction is in doubt: {problem}.", stacklevel=3)
-            found += correlated(estimate.values, estimate.influence, solution.units)
-        if term.unknown:
-            warnings.warn(
-                f"Qubit(s) {sorted(term.unknown)} hold the observable while they wait for an MCM, "
-                "and that noise is not corrected. Add an MCMCycleBenchmark that includes them.",
-                stacklevel=3,
+    def _mitigation(
+        self, circuit: QuantumCircuit, observables: Sequence[Observable], parity: Sequence[int] = ()
+    ) -> Mitigation:
+        read = self._read(circuit)
+        sums = [read.observed(observable, parity) for observable in observables]
+        return Mitigation(read, sums, self._fit_of, self._first)
+
+    def _terms(
+        self, circuit: QuantumCircuit, observable: Observable, parity: Sequence[int]
+    ) -> list[tuple[float, Term]]:
+        read = self._read(circuit)
+        if not read.is_clifford:
+            raise ValueError(
+                "The circuit is not Clifford, so its noise is not one factor on each Pauli. "
+                "mitigate() takes it, and MCMSimulator(to_device_noise(data)) predicts it."
             )
-        return math.prod(found)
+        return [(c, read.followed(one)) for c, one in read.observed(observable, parity)]
 
 
 def _benchmarked(experiment: Pooled) -> Benchmarked:
@@ -264,18 +269,3 @@ def _require_usable(design: Design, first: Design) -> None:
                 f"Experiments share a gauge through their MCMs, but these have {option}={other!r} "
                 f"and {value!r}. Choose one with qubits= or gate=."
             )
-
-
-def _undetermined(fit: FittedRun, factors: list[Factor]) -> ValueError:
-    where, unseen = "this circuit", []
-    known = fit.consistent.free.columns
-    for factor in factors:
-        # Leaks that were never seen are taken to be 0.
-        if missing := [p for p in factor.terms if p not in known and p.kind not in MCM_LEAKS]:
-            where, unseen = f"the circuit's {factor.where}", missing
-    names = list(map(fit.design.describe, unseen[:5]))
-    return ValueError(
-        f"The data do not determine the noise of {where} on this observable. Never measured: "
-        f"{names or 'this combination of parameters'}. A gate needs all its paulis, and an MCM "
-        "with a neighbour in X or Y needs the experiment option calibrate_all_bases=True."
-    )

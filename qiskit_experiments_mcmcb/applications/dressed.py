@@ -2,150 +2,262 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from functools import cache
+from typing import Any, NamedTuple
 
 import numpy as np
-from qiskit.circuit import QuantumCircuit, QuantumRegister
+from qiskit.circuit import Gate, QuantumCircuit, QuantumRegister, library
+from qiskit.providers import BackendV2
 from qiskit.transpiler import Target
 
 from ..circuits import metadata
-from ..circuits.circuit_set import LazyCircuits, Pub
-from ..circuits.device import Device
+from ..circuits.circuit_set import LazyCircuits, Pub, blank_circuit
+from ..circuits.conditions import Condition, ConditionalPauli
+from ..circuits.device import Device, seconds_of
 from ..circuits.jobs import Cost
 from ..circuits.native import NativeGate, basis_layer, compile_gate
 from ..circuits.template import Gaps, Operation, Skeleton, Template
-from ..circuits.twirl import ROTATED, through_gate
-from ..design import paulis
+from ..circuits.twirl import through_gate
+from ..design import local, paulis
 from ..design.design import Design, Waits
 from ..design.local import INVERSE, THEN
 from ..design.settings import Setting
-from .instructions import Local
+from ..running import devices
+from .cancellation.cone import ENTERS, LEAVES, START
+from .instructions import Local, Rotation, Wait
 from .matching import Gated, Layer, Measured
+from .pending import PendingGates
+
+#: The ways to write an X and a Z, the best first.
+_PAULIS = {
+    paulis.X: [
+        [library.XGate()],
+        [library.SXGate()] * 2,
+        [library.RXGate(np.pi)],
+        [library.RGate(np.pi, 0)],
+    ],
+    paulis.Z: [[library.RZGate(np.pi)], [library.PhaseGate(np.pi)], [library.ZGate()]],
+}
+
+
+def conditional_gates(target: Target) -> dict[int, list[Gate]]:
+    """Return the gates of a conditional X and Z, or raise if the device has no feed-forward."""
+    names = set(target.operation_names)
+    found = {
+        letter: next((gates for gates in ways if gates[0].name in names), [])
+        for letter, ways in _PAULIS.items()
+    }
+    if "if_else" not in names or not all(found.values()):
+        raise ValueError(
+            "A conditional Pauli, or a reset, comes before a gate that is no Clifford, and so "
+            "needs real feed-forward. The backend lacks 'if_else' or a Pauli: "
+            f"it has {sorted(names)}."
+        )
+    return found
+
+
+class _Steered(NamedTuple):
+    """A Pauli that the device applies before one of the operations, if the readings say so."""
+
+    position: int
+    place: int
+    letter: int
+    condition: Condition
 
 
 class DressedCircuits(LazyCircuits):
-    """Twirls of some layers, each read out in each of ``bases``, which are Paulis on the device.
+    """Twirls of some layers, each read out in one of ``bases``, which are Paulis on the device.
 
     Circuit ``i`` has the basis ``i % len(bases)``. Its clbits are the MCMs' readings in order, and
-    then the last readout of ``qubits``. ``mcms`` is a design whose MCMs all benchmarks share.
+    then the last readout of ``qubits``.
+
+    Args:
+        mcms: A design whose MCMs all benchmarks share.
+        errors: The letter that each circuit inserts, by the number of the layer that it follows and
+            the qubit. On a measured qubit it has the bits of ``cancellation/cone.py``.
+        real: The conditions, on the readings, of the layers that need real feed-forward. Other
+            conditional Paulis are left out.
     """
 
     def __init__(
         self,
         layers: Sequence[Layer],
-        qubits: set[int],
         bases: Sequence[int],
         mcms: Design,
-        target: Target,
-        num_samples: int,
-        seed: int | None,
+        backend: BackendV2,
+        *,
+        count: int,
+        rng: np.random.Generator,
+        errors: Mapping[tuple[int, int], np.ndarray],
+        real: Mapping[int, Condition],
     ):
-        super().__init__(QuantumRegister(target.num_qubits, "q"))
+        self._target = backend.target
+        super().__init__(QuantumRegister(self._target.num_qubits, "q"))
         self._mcms = replace(mcms, waits=Waits())
-        self._target = target
-        self.qubits = sorted(qubits.union(*map(_pulsed_qubits, layers)))
-        device = Device(target, tuple(self.qubits))
+        observed = {q for basis in bases for q in paulis.qubits_of(basis)}
+        self.qubits = sorted(observed.union(*map(_pulsed_qubits, layers)))
+        self._place = {qubit: place for place, qubit in enumerate(self.qubits)}
+        self._device = device = Device(self._target, tuple(self.qubits))
         for name in device.one_qubit_instructions:
             device.require(name, range(len(self.qubits)))
-        self._rng = np.random.default_rng(seed)
-        self._count = num_samples * len(bases)
-        self._natives: dict[Design, NativeGate] = {}
+        self._rng, self._count, self._errors = rng, count, errors
+        self._cycle, self._native = cache(self._cycle_of), cache(self._native_of)
         self._operations: list[Operation] = []
         self._costs: list[Cost] = []
-        self._cliffords: list[np.ndarray] = []
         self._flips: list[np.ndarray] = []
-        #: What each qubit's next layer has to do before its own twirl. Axes: circuit, qubit.
-        self._pending = np.zeros((self._count, len(self.qubits)), np.uint8)
-        for layer in layers:
+        self._steered: list[_Steered] = []
+        self._pending = PendingGates(count, len(self.qubits), device.sequence, mcms.angle)
+        self._pending.cliffords[:] = self._inserted(START, self.qubits)
+        for number, layer in enumerate(layers):
             if isinstance(layer, Gated):
-                self._add_gate(layer.benchmark.design)
+                self._add_gate(number, layer.benchmark.design)
             elif isinstance(layer, Measured):
-                self._add_mcm(layer)
-            elif isinstance(layer, Local) and layer.qubits[0] in self.qubits:
-                place = self.qubits.index(layer.qubits[0])
-                self._pending[:, place] = THEN[self._pending[:, place], layer.clifford]
+                self._add_mcm(number, layer)
+            elif layer.qubits[0] in self._place:
+                self._add_on_one_qubit(layer, real.get(number))
         self._add_readout(bases)
         #: The clbits that the twirls invert. Axes: circuit, clbit.
         self.flips = np.hstack(self._flips)
-        self._drawn = np.hstack(self._cliffords)
         self._cost = Cost(*(sum(field) for field in zip(*self._costs, strict=True)))
-        self._blank = QuantumCircuit(target.num_qubits, self._cost.clbits)
-        circuit_qubits = [self._blank.qubits[q] for q in self.qubits]
-        self._gaps = Gaps(circuit_qubits, device.sequence, mcms.angle, "t", self._cost.angles)
-        in_a_row = np.arange(len(self._operations))
-        self._skeleton = Skeleton(self._operations, in_a_row, self._gaps, self._blank.clbits)
+        width = devices.register_width(backend)
+        self._blank = blank_circuit(self._target.num_qubits, self._cost.clbits, width)
+        self._template = cache(self._template_of)
+        #: The readings whose twirls change a condition, and so the template.
+        self._deciding = sorted(
+            {k for one in self._steered if not one.condition.is_parity for k in one.condition.bits}
+        )
 
     def _random(self, high: int, *shape: int) -> np.ndarray:
         return self._rng.integers(high, size=(self._count, *shape), dtype=np.uint8)
 
-    def _append(
-        self,
-        setting: Setting,
-        qubits: Sequence[int],
-        native: NativeGate | None = None,
-        design: Design | None = None,
-    ) -> list[int]:
+    def _inserted(self, number: int, qubits: Sequence[int]) -> np.ndarray:
+        """Return the errors after a layer. Axes: circuit, qubit."""
+        letters = np.zeros((self._count, len(qubits)), np.uint8)
+        for k, qubit in enumerate(qubits):
+            if (number, qubit) in self._errors:
+                letters[:, k] = self._errors[number, qubit]
+        return letters
+
+    def _native_of(self, design: Design) -> NativeGate:
+        return compile_gate(design.model.gate, Device(self._target, design.qubits))
+
+    def _cycle_of(
+        self, setting: Setting, qubits: tuple[int, ...], design: Design
+    ) -> tuple[list[Operation], Cost]:
+        native = self._native(design) if setting.turns else None
+        template = Template(setting, native, Device(self._target, qubits), design)
+        places = [self._place[q] for q in qubits]
+        operations = [
+            operation._replace(qubits=tuple(places[q] for q in operation.qubits))
+            for operation in template.cycle or template.ending
+        ]
+        return operations, template.cycle_cost if template.cycle else template.ending_cost
+
+    def _append(self, setting: Setting, qubits: Sequence[int], design: Design) -> list[int]:
         """Add a cycle of a setting on some qubits, or else its ending; return their places."""
-        device = Device(self._target, tuple(qubits))
-        template = Template(setting, native, device, design or self._mcms)
-        places = [self.qubits.index(q) for q in qubits]
-        if template.cycle:
-            operations = template.cycle
-            self._costs.append(template.cycle_cost)
-        else:
-            operations = template.ending
-            self._costs.append(template.ending_cost)
-        for operation in operations:
-            on = tuple(places[q] for q in operation.qubits)
-            self._operations.append(operation._replace(qubits=on))
-        return places
+        operations, cost = self._cycle(setting, tuple(qubits), design)
+        self._operations += operations
+        self._costs.append(cost)
+        return [self._place[q] for q in qubits]
 
-    def _add_gate(self, design: Design) -> None:
-        if design not in self._natives:
-            device = Device(self._target, design.qubits)
-            self._natives[design] = compile_gate(design.model.gate, device)
-        native = self._natives[design]
-        n = design.num_qubits
-        no_turn = "0" * n
-        setting = Setting.in_z("standard", n, turns=((no_turn, no_turn),))
-        places = self._append(setting, design.qubits, native, design)
+    def _add_gate(self, number: int, design: Design) -> None:
+        native, n = self._native(design), design.num_qubits
+        setting = Setting.in_z("standard", n, turns=(("0" * n, "0" * n),))
+        places = self._append(setting, design.qubits, design)
         twirl = self._random(4, n)
-        self._cliffords.append(THEN[THEN[self._pending[:, places], native.entry], twirl])
+        self._pending.apply(places, THEN[native.entry, twirl])
         inner_layers, twirl_after_gate = through_gate(design, native, twirl, self._random)
-        self._cliffords += inner_layers
-        self._pending[:, places] = THEN[twirl_after_gate, native.exit]
+        for cliffords in inner_layers:
+            self._pending.apply_alone(cliffords)
+        after_gate = THEN[twirl_after_gate, native.exit]
+        self._pending.cliffords[:, places] = THEN[after_gate, self._inserted(number, design.qubits)]
 
-    def _add_mcm(self, layer: Measured) -> None:
+    def _add_mcm(self, number: int, layer: Measured) -> None:
         """Add an MCM, twirled as in :meth:`Twirler.draw`."""
-        qubits = _pulsed_qubits(layer)
-        measured = list(layer.mcm.measured)
-        places = self._append(Setting.in_z("mcm", len(qubits), (), measured), qubits)
+        qubits, measured = _pulsed_qubits(layer), list(layer.mcm.measured)
+        places = self._append(Setting.in_z("mcm", len(qubits), (), measured), qubits, self._mcms)
         twirl = self._random(4, len(qubits))
-        self._cliffords.append(THEN[self._pending[:, places], twirl])
-        if self._mcms.angle:
-            self._cliffords[-1][:, measured] += ROTATED
+        after = self._inserted(number, qubits)
+        before = np.zeros_like(after)
+        # An error that anticommutes with one of a measured qubit's bits is an X on that side.
+        before[:, measured] = after[:, measured] & LEAVES > 0
+        after[:, measured] = after[:, measured] & ENTERS > 0
+        self._pending.apply(places, twirl ^ before, rotated=measured)
         self._flips.append(twirl[:, measured] & paulis.X)  # an X or a Y inverts the reading
-        dephasing = self._random(4, len(measured)) & paulis.Z
-        twirl[:, measured] ^= dephasing
-        self._pending[:, places] = twirl
+        twirl[:, measured] ^= self._random(4, len(measured)) & paulis.Z
+        self._pending.cliffords[:, places] = twirl ^ after
+
+    def _add_on_one_qubit(
+        self, layer: Local | Rotation | Wait | ConditionalPauli, real: Condition | None
+    ) -> None:
+        place = self._place[layer.qubits[0]]
+        if isinstance(layer, Local):
+            self._pending.add_clifford(place, layer.clifford)
+        elif isinstance(layer, Rotation):
+            self._pending.add_rotation(place, layer.matrix)
+        elif isinstance(layer, Wait):
+            self._device.require("delay", [place])
+            self._operations.append(Operation(layer.delay, (place,)))
+            self._costs.append(Cost(1, 1, 0, seconds_of(layer.delay, self._target), 0))
+        elif real is not None:
+            self._add_feed_forward(place, layer.letter, real)
+
+    def _add_feed_forward(self, place: int, letter: int, condition: Condition) -> None:
+        """Apply a conditional Pauli now, as what it was before the gates that are pending.
+
+        The device sees readings that the twirls have inverted. That changes a parity by a bit which
+        is known beforehand, so the next layer makes up for it.
+        """
+        pending = self._pending
+        if pending.has_rotation(place):
+            self._append(Setting.in_z("layer", 1), [self.qubits[place]], self._mcms)
+            pending.apply([place], np.zeros((self._count, 1), np.uint8))
+            pending.cliffords[:, place] = 0
+        if condition.is_parity:
+            flips = np.hstack([np.zeros((self._count, 0), np.uint8), *self._flips])
+            inverted = condition.holds(flips.T)  # its constant is applied here too
+            pending.cliffords[inverted, place] = THEN[pending.cliffords[inverted, place], letter]
+            condition = ~condition if condition.constant else condition
+        if condition.bits:
+            undone = local.PERMUTATION_OF[INVERSE[pending.cliffords[0, place]]]
+            earlier = int(local.IMAGES[undone, letter])
+            self._steered.append(_Steered(len(self._operations), place, earlier, condition))
 
     def _add_readout(self, bases: Sequence[int]) -> None:
         n = len(self.qubits)
-        self._append(Setting.in_z("readout", n), self.qubits)
+        places = self._append(Setting.in_z("readout", n), self.qubits, self._mcms)
         from_z = np.array([basis_layer(paulis.restrict(basis, self.qubits), n) for basis in bases])
         to_z = np.tile(INVERSE[from_z], (self._count // len(bases), 1))  # axes: circuit, qubit
         flips = self._random(2, n)  # I or X
         self._flips.append(flips)
-        self._cliffords.append(THEN[THEN[self._pending, to_z], flips])
+        self._pending.apply(places, THEN[to_z, flips])
 
     def __len__(self) -> int:
         return self._count
 
-    def _assemble(self, cliffords: np.ndarray | None) -> QuantumCircuit:
+    def _inverted(self, index: int) -> frozenset[int]:
+        return frozenset(k for k in self._deciding if self.flips[index, k])
+
+    def _template_of(self, inverted: frozenset[int]) -> QuantumCircuit:
+        """Return the circuit with parameters, for the twirls that invert some readings."""
         circuit = self._blank.copy_empty_like("mcmcb_mitigation")
-        circuit._data.extend(self._skeleton.fill(cliffords))
+        qubits = [circuit.qubits[q] for q in self.qubits]
+        gaps = Gaps(qubits, self._device.sequence, self._mcms.angle, "t", self._cost.angles)
+        in_a_row = np.arange(len(self._operations))
+        instructions = Skeleton(self._operations, in_a_row, gaps, circuit.clbits).fill(None)
+        done = 0
+        for position, place, letter, condition in self._steered:
+            circuit._data.extend(instructions[done:position])
+            done = position
+            seen = condition if condition.is_parity else condition.with_inverted(inverted)
+            with circuit.if_test(seen.in_qiskit(circuit.clbits)):
+                for part, gates in conditional_gates(self._target).items():
+                    for gate in gates if letter & part else ():
+                        circuit.append(gate, [qubits[place]])
+        circuit._data.extend(instructions[done:])
         return circuit
 
     def _describe(self, indices: list[int]) -> dict[str, Any]:
@@ -153,17 +265,20 @@ class DressedCircuits(LazyCircuits):
 
     def build(self, index: int) -> QuantumCircuit:
         """Build one circuit."""
-        circuit = self._assemble(self._drawn[index])
+        (angles,) = self._pending.angles([index])
+        circuit = self._template(self._inverted(index)).assign_parameters(angles)
         circuit.name = f"mcmcb_{index}"
         circuit.metadata = metadata.row(self._describe([index]), 0)
         return circuit
 
     def pubs(self, job: slice, in_turns: bool = False) -> Iterator[Pub]:
-        """Yield the circuits of a job as one template."""
-        indices = list(range(len(self))[job])
-        angles = self._gaps.angles[self._drawn[job]].reshape(len(indices), -1)
-        template_metadata = metadata.of_template(self._describe(indices), indices)
-        yield Pub(self._assemble(None), angles, template_metadata)
+        """Yield the circuits of a job as one template, unless a condition is no parity."""
+        alike = defaultdict(list)
+        for index in range(len(self))[job]:
+            alike[self._inverted(index)].append(index)
+        for inverted, indices in alike.items():
+            about = metadata.of_template(self._describe(indices), indices)
+            yield Pub(self._template(inverted).copy(), self._pending.angles(indices), about)
 
     def cost(self, index: int) -> Cost:
         """Return one circuit's cost, as if no two layers ran at the same time."""

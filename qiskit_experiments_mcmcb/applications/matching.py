@@ -6,18 +6,21 @@ gates between them. Equal Cliffords are not enough: three CXs are a CX, with thr
 
 from __future__ import annotations
 
+import warnings
 from collections import defaultdict, deque
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import takewhile
 from typing import NamedTuple
 
 import stim
 
+from ..circuits.conditions import ConditionalPauli
+from ..circuits.native import dressing
 from ..design import local
 from ..design.design import Design
-from ..design.gate import CARRIERS, Step
-from .instructions import Correction, Fence, Item, Local, Measurement
+from ..design.gate import CARRIERS, ROTATIONS, Step
+from .instructions import Fence, Item, Local, Measurement, Rotation, Wait
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,7 +67,7 @@ class Measured(NamedTuple):
     unknown: tuple[int, ...]
 
 
-Layer = Local | Correction | Gated | Measured
+Layer = Local | Rotation | Wait | ConditionalPauli | Gated | Measured
 
 
 class _Match(NamedTuple):
@@ -76,6 +79,8 @@ class _Match(NamedTuple):
 
 def same_gate(a: Step, b: Step) -> bool:
     """Tell whether two steps do the same to the same qubits, in whichever order they list them."""
+    if (a.qubits, a.images) == (b.qubits, b.images):
+        return True
     if sorted(a.qubits) != sorted(b.qubits):
         return False
     turned = stim.Tableau(len(a.qubits))
@@ -117,17 +122,48 @@ def without_last_readout(
 
 
 def _qubits_in_use(items: list[Item]) -> set[int]:
-    """Return the qubits that have anything but barriers."""
+    """Return the qubits that have anything but barriers and delays."""
     qubits: set[int] = set()
     for item in items:
-        if not isinstance(item, Fence):
+        if not isinstance(item, Fence | Wait):
             qubits.update(item.qubits)
     return qubits
 
 
+def _clbits_of(item: Item) -> Collection[int]:
+    if isinstance(item, ConditionalPauli):
+        return item.condition.bits
+    return [item.clbit] if isinstance(item, Measurement) else []
+
+
 def layers_of(items: list[Item], benchmarks: Sequence[Benchmarked]) -> list[Layer]:
     """Group a circuit's items into what was benchmarked, or raise an error that names one."""
-    return _Matcher(items, benchmarks).layers
+    return _Matcher(list(_with_benchmarked_rotations(items, benchmarks)), benchmarks).layers
+
+
+def _with_benchmarked_rotations(
+    items: list[Item], benchmarks: Sequence[Benchmarked]
+) -> Iterator[Item]:
+    """Write each rzz(±π/2) or the like as a benchmarked gate between one-qubit Cliffords."""
+    on_pair = defaultdict(list)
+    for design in (benchmark.design for benchmark in benchmarks):
+        for step in design.model.gate.entangling_steps:
+            qubits = design.physical(step.qubits)
+            on_pair[frozenset(qubits)].append(Step(step.name, qubits, step.images))
+    for item in items:
+        if not isinstance(item, Step) or item.name not in ROTATIONS:
+            yield item
+            continue
+        known = on_pair[frozenset(item.qubits)]
+        ways = ((s, dressing(item.images, s.images, s.qubits != item.qubits)) for s in known)
+        step, cliffords = next(((s, found) for s, found in ways if found), (item, None))
+        if cliffords is None or any(same_gate(item, other) for other in known):
+            yield item
+            continue
+        before, after = (list(map(Local, zip(item.qubits), side)) for side in cliffords)
+        yield from before
+        yield step
+        yield from after
 
 
 class _Matcher:
@@ -153,7 +189,7 @@ class _Matcher:
                 self._add_mcms(k)
             else:
                 self._take([k])
-                if not isinstance(item, Fence):
+                if not isinstance(item, Fence) and item.qubits[0] in self._in_use:
                     self.layers.append(item)
 
     def _take(self, numbers: Iterable[int]) -> None:
@@ -205,6 +241,7 @@ class _Matcher:
         expected = dict.fromkeys(ahead, 0)
         # The Clifford before the gate, for each qubit that has had a two-qubit step.
         before: dict[int, int] = {}
+        leading: list[Layer] = []
         used: list[int] = []
         for step in steps:
             on = benchmark.design.physical(step.qubits)
@@ -218,7 +255,10 @@ class _Matcher:
                 written = 0  # the product of the circuit's one-qubit gates in the same stretch
                 for k in ahead[q]:
                     item = self._items[k]
-                    if not isinstance(item, passed_over):
+                    if q not in before and isinstance(item, Rotation | Wait):
+                        leading += [Local((q,), written), item]
+                        written = 0
+                    elif not isinstance(item, passed_over):
                         next_items.add(k)
                         break
                     if isinstance(item, Local):
@@ -242,7 +282,7 @@ class _Matcher:
             used.append(k)
         entering = [Local((q,), clifford) for q, clifford in before.items()]
         leaving = [Local((q,), local.INVERSE[clifford]) for q, clifford in expected.items()]
-        return _Match(used, [*entering, Gated(benchmark), *leaving])
+        return _Match(used, [*leading, *entering, Gated(benchmark), *leaving])
 
     def _as_a_whole(self, benchmark: Benchmarked, first: int) -> _Match | None:
         """Match by the Clifford alone, where one side is a single step with no written circuit."""
@@ -271,7 +311,13 @@ class _Matcher:
             if item.clbit in clbits.values():
                 return False
             instruction = self._benchmarks[0].design.mcm_instruction
-            if item.name not in ("measure", instruction):
+            if item.name != instruction and (item.name == "measure" or "reset" in item.name):
+                warnings.warn(
+                    f"The circuit's {item.name!r} is taken to be the model's MCM, {instruction!r}, "
+                    "and is run as that.",
+                    stacklevel=2,
+                )
+            elif item.name not in ("", instruction):
                 raise ValueError(
                     f"The circuit's {item.name!r} on qubit {item.qubits[0]} is outside the model, "
                     f"whose MCMs are {instruction!r}."
@@ -286,13 +332,15 @@ class _Matcher:
             for benchmark in self._benchmarks
             for measured in benchmark.mcms
         ]
+        self._take_partners(mcms, clbits, joins)
         while clbits:
             fitting = [mcm for mcm in mcms if set(mcm.measured_qubits) <= clbits.keys()]
             if not fitting:
                 raise ValueError(
                     f"The circuit's 'measure' of qubit(s) {sorted(clbits)} is outside the model, "
                     "which has no MCM of just those. A monitored benchmark measures all its qubits "
-                    "together; add an MCMCycleBenchmark of these and their neighbours."
+                    "together; set its option calibrate_all_bases=True, or add an "
+                    "MCMCycleBenchmark of these and their neighbours. A reset runs as an MCM too."
                 )
             chosen = max(fitting, key=self._merit)
             waiting = {}
@@ -309,6 +357,35 @@ class _Matcher:
                     unknown.append(q)
             into_clbits = tuple(clbits.pop(q) for q in chosen.measured_qubits)
             self.layers.append(Measured(chosen, into_clbits, waiting, tuple(unknown)))
+
+    def _take_partners(
+        self, mcms: list[Mcm], clbits: dict[int, int], joins: Callable[[int], bool]
+    ) -> None:
+        """Complete MCMs whose measurements a transpiler has put apart, with gates between them."""
+        served = {
+            q for m in mcms if set(m.measured_qubits) <= clbits.keys() for q in m.measured_qubits
+        }
+        for mcm in mcms:
+            if not (clbits.keys() - served).intersection(mcm.measured_qubits):
+                continue
+            fronts = [self._up_to_measurement(q) for q in mcm.measured_qubits if q not in clbits]
+            if all(fronts) and all(joins(front[-1]) for front in fronts):
+                leading = (self._items[k] for front in fronts for k in front)
+                self.layers += [item for item in leading if isinstance(item, Local | Rotation)]
+                self._take(k for front in fronts for k in front)
+                served.update(mcm.measured_qubits)
+
+    def _up_to_measurement(self, qubit: int) -> list[int]:
+        """Return a qubit's next items, if they are gates and a measurement into a free clbit."""
+        front = []
+        for k in self._queues[qubit]:
+            front.append(k)
+            if isinstance(item := self._items[k], Measurement):
+                earlier = (self._items[j] for j in range(k) if j not in self._taken)
+                return [] if any(item.clbit in _clbits_of(other) for other in earlier) else front
+            if not isinstance(item, Local | Rotation):
+                break
+        return []
 
     def _merit(self, mcm: Mcm) -> tuple[int, int, int, int]:
         """Rank by qubits measured, then by qubits in use, by bases, and by the fewest others."""

@@ -1,150 +1,177 @@
-"""Measuring the terms of an observable with twirled circuits."""
+"""The corrected values of some observables after one circuit."""
 
 from __future__ import annotations
 
+import math
+import operator
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
-from qiskit.providers import Backend
-from uncertainties import UFloat
+from uncertainties import UFloat, ufloat
 
-from ..circuits import jobs
-from ..circuits.memory import check_memory
-from ..circuits.usage import ShotLimits
-from ..design import paulis
+from ..circuits.conditions import ConditionalPauli
 from ..design.design import Design
-from ..linear.quantities import correlated
-from ..outcomes import Outcomes
-from ..records.reading import outcomes_of
-from ..running import devices, routes
-from ..running.data import TolerantData
-from ..running.sending import send
-from .dressed import DressedCircuits
-from .matching import Layer
-from .propagation import Term
+from ..running.options import DEFAULT_SHOTS
+from .cancellation import Cancellation
+from .dressed import conditional_gates
+from .feed_forward import FeedForward
+from .noise_factors import FitOf, noise_factor
+from .propagation import Observed, ReadCircuit
+from .twirled_run import TwirledRun, device_of
+
+#: A value is of no use if its error is expected to be over this share of its greatest size.
+_USELESS = 0.5
+#: The size for a precision has at least so many samples and shots, and at most so many samples.
+_LEAST_SAMPLES, _LEAST_SHOTS, _MOST_SAMPLES = 100, 8, 1_000_000
+#: Waits for the jobs, and returns each observable's value.
+Values = Callable[[], list[UFloat]]
 
 
-def device_of(backend: Any) -> tuple[Backend, Any]:
-    """Return the backend and no Sampler, or a Sampler's backend and the Sampler."""
-    device = backend if isinstance(backend, Backend) else devices.backend_of(backend)
-    if getattr(device, "target", None) is None:
-        raise TypeError(f"backend must be a BackendV2, or a Sampler on one, not {backend!r}.")
-    sampler = None if device is backend else backend
-    return device, sampler
+class Overhead(float):
+    """A factor on the variance. ``in_own_gauge`` is what it would be in the gauge of the runs."""
+
+    in_own_gauge: float
+
+    def __new__(cls, value: float, in_own_gauge: float = math.nan) -> Overhead:
+        """Join the two numbers."""
+        overhead = super().__new__(cls, value)
+        overhead.in_own_gauge = float(in_own_gauge)
+        return overhead
+
+    def __repr__(self) -> str:
+        return f"{float(self):.4g} ({self.in_own_gauge:.4g} in the runs' own gauge)"
 
 
-def measure_terms(
-    layers: Sequence[Layer],
-    terms: Sequence[Term],
-    mcms: Design,
-    backend: Any,
-    *,
-    num_samples: int,
-    shots: int,
-    seed: int | None,
-) -> list[UFloat]:
-    """Run the layers, and return each term's mean without its coefficient.
+class Mitigation:
+    """Sums of Paulis after one circuit: divided by factors if it is Clifford, and else by PEC.
 
-    Terms that agree on every qubit that they share are read from the same shots.
+    ``mcms`` is a design whose MCMs all benchmarks share.
     """
-    device, sampler = device_of(backend)
-    route = routes.choose(device, sampler, {"shots": shots})
-    bases, basis_of = _shared_bases([term.pauli for term in terms])
-    observed = {q for basis in bases for q in paulis.qubits_of(basis)}
-    circuits = DressedCircuits(layers, observed, bases, mcms, device.target, num_samples, seed)
-    has_mcms = circuits.flips.shape[1] > len(circuits.qubits)
-    if has_mcms:
-        devices.require_simulable(device, [mcms.mcm_instruction])
-    check_memory(circuits, shots, route.form)
-    pause = ShotLimits.of(device).delay(route.options.get("rep_delay"))
-    costs = map(circuits.cost, range(len(circuits)))
-    job_slices = jobs.split(costs, shots, pause, route.limits(len(circuits)))
-    data = TolerantData()
-    send(route, circuits, job_slices, data, None)
 
-    sums, counts = _parity_sums(data.block_for_results().data(), circuits, terms)
-    circuits_of_basis = [slice(basis, None, len(bases)) for basis in range(len(bases))]
-    if min(np.count_nonzero(counts[rows]) for rows in circuits_of_basis) < 2:
-        raise RuntimeError(f"The jobs {data.job_ids} returned too few circuits for a value.")
-    if lost := np.count_nonzero(counts == 0):
-        warnings.warn(f"{lost} of {len(circuits)} circuits are missing.", stacklevel=3)
-    mean_of_term: dict[int, UFloat] = {}
-    for basis, rows in enumerate(circuits_of_basis):
-        terms_in_basis = np.flatnonzero(np.equal(basis_of, basis))
-        means = _means(sums[rows, terms_in_basis], counts[rows])
-        mean_of_term.update(zip(terms_in_basis, means, strict=True))
-    return [mean_of_term[k] for k in range(len(terms))]
+    def __init__(
+        self,
+        read: ReadCircuit,
+        sums: Sequence[Sequence[tuple[float, Observed]]],
+        fit_of: FitOf,
+        mcms: Design,
+    ):
+        self._read, self._mcms = read, mcms
+        identity = Observed(0, frozenset())
+        distinct = dict.fromkeys([identity, *(one for terms in sums for _, one in terms)])
+        column = {one: k for k, one in enumerate(distinct)}
+        coefficients = np.zeros((len(sums), len(distinct)))  # axes: sum, Pauli
+        for row, terms in zip(coefficients, sums, strict=True):
+            for coefficient, one in terms:
+                row[column[one]] += coefficient
+        self._constants, self._coefficients = coefficients[:, 0], coefficients[:, 1:]
+        self._observed = list(distinct)[1:]
+        sizes = np.abs(self._coefficients)
+        #: The most that each sum can differ from its constant.
+        self._norms = sizes.sum(axis=1)
 
-
-def _parity_sums(
-    data: Sequence[Any], circuits: DressedCircuits, terms: Sequence[Term]
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return the sums of ±1 over the shots (axes: circuit, term), and each circuit's shots.
-
-    A shot gives −1 if a term's clbits have odd parity once the twirl's flips are undone. They are
-    its MCM readings, and the last readout of the qubits of its Pauli. A sum has a meaning only in
-    the circuits of the term's basis.
-    """
-    num_clbits = circuits.flips.shape[1]
-    first_readout = num_clbits - len(circuits.qubits)
-    in_parity = np.zeros((num_clbits, len(terms)), np.uint8)
-    for k, term in enumerate(terms):
-        readouts = [first_readout + circuits.qubits.index(q) for q in paulis.qubits_of(term.pauli)]
-        in_parity[[*term.readings, *readouts], k] = 1
-
-    sums = np.zeros((len(circuits), len(terms)))
-    counts = np.zeros(len(circuits))
-    for datum in data:
-        index = datum["metadata"]["index"]
-        outcomes = outcomes_of(datum, num_clbits)
-        repeats = np.ones(len(outcomes.packed)) if outcomes.counts is None else outcomes.counts
-        untwirled = Outcomes.joined([outcomes]) ^ circuits.flips[index]  # axes: outcome, clbit
-        is_odd = (untwirled @ in_parity) & 1
-        sums[index] = repeats @ (1.0 - 2 * is_odd)
-        counts[index] = repeats.sum()
-    return sums, counts
-
-
-def _shared_bases(observed: Sequence[int]) -> tuple[list[int], list[int]]:
-    """Return the Paulis to read out in, and which of them each observed one is a part of.
-
-    From the heaviest on, each Pauli joins the first basis that has its letters wherever neither
-    is I.
-    """
-    bases: list[int] = []
-    basis_of = {}
-    for pauli in sorted(set(observed), key=lambda p: (-paulis.support(p).bit_count(), p)):
-        for k, basis in enumerate(bases):
-            shared_qubits = paulis.support(basis) & paulis.support(pauli)
-            if paulis.masked(basis, shared_qubits) == paulis.masked(pauli, shared_qubits):
-                bases[k] |= pauli
-                basis_of[pauli] = k
-                break
+        self._cancellation = None
+        if read.is_clifford or not self._observed:
+            self._terms = list(map(read.followed, self._observed))
+            self._factors = [noise_factor(term, fit_of) for term in self._terms]
+            chosen = own = np.array([factor.n**-2 for factor in self._factors])
         else:
-            basis_of[pauli] = len(bases)
-            bases.append(pauli)
-    return bases, [basis_of[pauli] for pauli in observed]
+            self._cancellation = Cancellation(read, self._observed, sizes.sum(axis=0), fit_of)
+            chosen, own = self._cancellation.overheads, self._cancellation.in_own_gauge
+        shares = sizes / np.where(self._norms, self._norms, 1)[:, None]
+        of_sums = (np.where(self._norms, (shares @ np.sqrt(x)) ** 2, 1) for x in (chosen, own))
+        #: Each sum's factor on the variance: (Σ|c|√Γ / Σ|c|)², for Paulis with the overheads Γ.
+        self.overheads = list(map(Overhead, *of_sums))
 
+    def _variances(self, shots: int) -> np.ndarray:
+        """Return the most variance of one sample, in units of each sum's norm.
 
-def _means(sums: np.ndarray, shots: np.ndarray) -> list[UFloat]:
-    """Average ±1 values, given their sums (axes: twirl, term).
+        It is Γ/shots from the shots, and with PEC up to Γ − 1 from the weights.
+        """
+        overheads = np.array(self.overheads)
+        return overheads / shots + np.maximum(overheads - 1, 0) * (self._cancellation is not None)
 
-    The errors are from the scatter between the twirls, and at least the shot noise.
+    def size_for(self, precision: float) -> tuple[int, int]:
+        """Return the samples and the shots of each that bring every sum to a precision.
 
-    For R twirls with the sums S_r of n_r shots, N = Σ n_r, the mean is m = Σ S_r/N. Twirl r moves
-    it by (S_r − n_r m)/N, so σ² = R/(R − 1) · Σ (S_r − n_r m)²/N².
+        With PEC, shots are added only until they give a quarter of the weights' variance.
+        """
+        overhead, shots = max(self.overheads), DEFAULT_SHOTS
+        if self._cancellation is not None:
+            shots = int(np.clip(4 * overhead / max(overhead - 1, 1e-9), _LEAST_SHOTS, shots))
+        samples = (self._norms**2 * self._variances(shots)).max() / precision**2
+        if samples > _MOST_SAMPLES:
+            raise ValueError(
+                f"precision={precision:g} needs {samples:.2g} samples at a sampling overhead of "
+                f"{overhead:.3g}, and the limit is {_MOST_SAMPLES:,}."
+            )
+        useful = self._variances(shots).max() / _USELESS**2
+        return max(math.ceil(samples), math.ceil(useful), _LEAST_SAMPLES), shots
 
-    The shot noise of a ±1 value is (1 − m²)/N. Adding 2/N² keeps an error when all shots agree:
-    1,000 equal shots give σ = 0.0014. What the scatter lacks of that is added to each term as an
-    independent error.
-    """
-    total_shots = shots.sum()
-    num_twirls = np.count_nonzero(shots)
-    means = sums.sum(axis=0) / total_shots
-    residuals = (sums - np.outer(shots, means)).T  # axes: term, twirl
-    influence = residuals * np.sqrt(num_twirls / (num_twirls - 1)) / total_shots
-    shot_variance = (1 - means**2 + 2 / total_shots) / total_shots
-    lacking_variance = np.maximum(shot_variance - np.sum(influence**2, axis=1), 0)
-    return correlated(means, np.c_[influence, np.diag(np.sqrt(lacking_variance))])
+    def sized(
+        self, backend: Any, num_samples: int, shots: int
+    ) -> Callable[[np.random.Generator], Values]:
+        """Check a run of some size, and return the function that submits it."""
+        constants = [constant + 0 * ufloat(0, 1) for constant in self._constants]
+        if not self._observed:
+            return lambda _: lambda: constants
+        variance, overhead = self._variances(shots).max(), max(self.overheads)
+        if overhead > 2 and variance / num_samples > _USELESS**2:
+            raise ValueError(
+                f"The sampling overhead is {overhead:.3g}, so num_samples={num_samples} cannot "
+                f"give a useful value. An error of 0.1 takes {100 * variance:.2g} samples."
+            )
+        feed_forward = FeedForward({}, [], {})
+        if self._cancellation is not None:
+            feed_forward = FeedForward.of(self._read.layers)
+        layers = self._read.layers
+        real = (layers[number] for number in feed_forward.real)
+        if steered := {layer.qubits[0] for layer in real if isinstance(layer, ConditionalPauli)}:
+            conditional_gates(device_of(backend)[0].target)
+            warnings.warn(
+                f"Qubit(s) {sorted(steered)} need real feed-forward. The noise of its pulses and "
+                "of its latency is not corrected, as no benchmark measures it. Only a wait after "
+                "each MCM can be learned, as the option settling_time.",
+                stacklevel=3,
+            )
+        paulis = [one.pauli for one in self._observed]
+        size = {"num_samples": num_samples, "shots": shots}
+        run = TwirledRun(layers, feed_forward, paulis, self._mcms, backend, **size)
+
+        def submit(rng: np.random.Generator) -> Values:
+            wait = (
+                self._by_cancelling(run, rng, feed_forward)
+                if self._cancellation
+                else self._by_factors(run, rng)
+            )
+            return lambda: [value + c for value, c in zip(wait(), constants, strict=True)]
+
+        return submit
+
+    def _by_factors(self, run: TwirledRun, rng: np.random.Generator) -> Values:
+        run.submit(rng, {})
+
+        def values() -> list[UFloat]:
+            means = run.means([term.readings for term in self._terms])
+            by_term = zip(self._terms, means, self._factors, strict=True)
+            corrected = [term.sign * mean / factor for term, mean, factor in by_term]
+            return [sum(map(operator.mul, row, corrected)) for row in self._coefficients.tolist()]
+
+        return values
+
+    def _by_cancelling(
+        self, run: TwirledRun, rng: np.random.Generator, feed_forward: FeedForward
+    ) -> Values:
+        cancellation = self._cancellation
+        assert cancellation is not None
+        draws = cancellation.draw(run.num_circuits, rng)
+        run.submit(rng, draws.errors)
+
+        def values() -> list[UFloat]:
+            readings = [[feed_forward.reading_of[c] for c in one.clbits] for one in self._observed]
+            sums, counts = run.sums(readings)
+            means = sums / np.maximum(counts, 1)
+            return cancellation.values(draws, means, counts > 0, self._coefficients)
+
+        return values

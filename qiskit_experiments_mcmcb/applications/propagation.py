@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,10 +12,11 @@ from qiskit.exceptions import QiskitError
 from qiskit.quantum_info import Pauli, SparsePauliOp
 
 from .. import checks
+from ..circuits.conditions import ConditionalPauli
 from ..design import local, paulis
 from ..design.parameters import Kind, Parameter, Terms
 from ..design.settings import Passage
-from .instructions import Correction, Local, flatten
+from .instructions import Local, Rotation, Wait, flatten
 from .matching import Benchmarked, Gated, Layer, Measured, layers_of, without_last_readout
 
 #: Our number for each of stim's letters, which are I, X, Y and Z.
@@ -32,20 +33,27 @@ class Factor(NamedTuple):
     after_mcm: tuple[tuple[int, ...], int] | None = None
 
 
-class Term(NamedTuple):
-    """A Pauli of an observable. It is ``coefficient`` times some readings and a last readout."""
+class Observed(NamedTuple):
+    """A Pauli on the device's qubits at the end, times the readings in some clbits."""
 
-    coefficient: float
-    #: On the device's qubits.
     pauli: int
+    clbits: frozenset[int]
+
+
+class Term(NamedTuple):
+    """What is observed after a Clifford circuit: some readings, a last readout and a ``sign``."""
+
+    sign: int
     #: The MCMs' readings that are multiplied in, numbered in their order in the layers.
     readings: tuple[int, ...]
-    #: Its expectation without noise and the coefficient: +1, −1 or 0.
+    #: Its expectation without noise: +1, −1 or 0.
     ideal: int
     #: None if the expectation is 0.
     factors: list[Factor]
     #: The qubits on which it waits for an MCM, with noise that no benchmark has learned.
     unknown: set[int]
+    #: Those on which it waits in a delay.
+    delayed: set[int]
 
 
 class ReadCircuit:
@@ -78,11 +86,18 @@ class ReadCircuit:
             flatten(circuit, self._physical), benchmarks, named
         )
         self.layers: list[Layer] = layers_of(items, benchmarks)
-        self._just_measured = _just_measured(self.layers)
-        self._width = 1 + max(*self._physical, *(max(b.design.qubits) for b in benchmarks))
+        self.just_measured = _just_measured(self.layers)
+        self.width = 1 + max(*self._physical, *(max(b.design.qubits) for b in benchmarks))
 
-    def terms(self, observable: Any, parity: Iterable[int]) -> list[Term]:
-        """Follow each Pauli of an observable, times the readings of the clbits in ``parity``."""
+    @property
+    def is_clifford(self) -> bool:
+        """Whether a Pauli stays one throughout, which a condition other than a parity prevents."""
+        conditions = (x.condition for x in self.layers if isinstance(x, ConditionalPauli))
+        has_rotations = any(isinstance(layer, Rotation) for layer in self.layers)
+        return not has_rotations and all(condition.is_parity for condition in conditions)
+
+    def observed(self, observable: Any, parity: Iterable[int]) -> list[tuple[float, Observed]]:
+        """List an observable's Paulis with their coefficients, each times the clbits ``parity``."""
         clbits = set(checks.integers(parity, "parity"))
         written = {c for layer in self.layers if isinstance(layer, Measured) for c in layer.clbits}
         if stray := sorted(clbits - written - self._last.keys()):
@@ -94,7 +109,8 @@ class ReadCircuit:
             if clash := paulis.qubits_of(paulis.x_part(pauli) & read_last):
                 raise ValueError(f"{label!r} has X or Y on qubit {clash[0]}, which parity reads.")
             end = pauli ^ paulis.Z * read_last
-            found.append(self._followed(float(coefficient.real), end, clbits - self._last.keys()))
+            of_mcms = frozenset(clbits - self._last.keys())
+            found.append((float(coefficient.real), Observed(end, of_mcms)))
         return found
 
     def _operator(self, observable: Any) -> SparsePauliOp:
@@ -117,29 +133,33 @@ class ReadCircuit:
             raise ValueError(f"{observable!r} is not a Pauli label of {width} letter(s), or a sum.")
         return operator
 
-    def _followed(self, coefficient: float, end: int, pending: set[int]) -> Term:
-        """Go back through the layers; ``pending`` has the clbits whose readings are still due."""
-        observable = stim.PauliString(paulis.to_label(end, self._width)[::-1])
+    def followed(self, observed: Observed) -> Term:
+        """Go back through the layers of a Clifford circuit."""
+        end, pending = observed  # those are the clbits whose readings are still due
+        observable = stim.PauliString(paulis.to_label(end, self.width)[::-1])
         count = sum(len(layer.clbits) for layer in self.layers if isinstance(layer, Measured))
         factors: list[Factor] = []
         readings: list[int] = []
         unknown: set[int] = set()
-        vanishes = False
+        delayed: set[int] = set()
+        sign, vanishes = 1, False
         for number, layer in reversed(list(enumerate(self.layers))):
             if isinstance(layer, Local):
                 observable = observable.before(local.TABLEAUS[layer.clifford], layer.qubits)
-            elif isinstance(layer, Correction):
+            elif isinstance(layer, ConditionalPauli):
                 if paulis.anticommute(_on(observable, layer.qubits), layer.letter):
-                    pending = pending ^ {layer.clbit}
-                    coefficient *= 1 if layer.value else -1
+                    pending ^= layer.condition.bits
+                    sign *= -1 if layer.condition.constant else 1
+            elif isinstance(layer, Wait):
+                delayed.update(q for q in layer.qubits if observable[q])
             elif isinstance(layer, Gated):
                 design = layer.benchmark.design
                 where = f"{design.model.gate.name!r} on qubits {list(design.qubits)}"
-                beta, measured = _on(observable, design.qubits), self._just_measured[number]
+                beta, measured = _on(observable, design.qubits), self.just_measured[number]
                 after_mcm = (measured, beta) if measured else None
                 factors.append(Factor(layer.benchmark, design.model.terms(beta), where, after_mcm))
                 observable = observable.before(design.model.gate.tableau, design.qubits)
-            else:
+            elif isinstance(layer, Measured):
                 benchmark, measured = layer.mcm
                 qubits = benchmark.design.physical(measured)
                 count -= len(measured)
@@ -151,20 +171,20 @@ class ReadCircuit:
                     observable[qubits[k]] ^= 3
                 factors += _of_mcm(layer, observable, [measured[k] for k in used])
                 unknown.update(q for q in layer.unknown if observable[q])
-        start = _on(observable, range(self._width))
+        start = _on(observable, range(self.width))
         if vanishes or paulis.x_part(start):
             self._of_spam(0, end, factors)  # which checks that the qubits can be read
-            return Term(coefficient, end, tuple(readings), 0, [], set())
+            return Term(sign, tuple(readings), 0, [], set(), set())
         factors += self._of_spam(start, end, factors)
-        return Term(coefficient, end, tuple(readings), int(observable.sign.real), factors, unknown)
+        ideal = sign * int(observable.sign.real)
+        return Term(sign, tuple(readings), ideal, factors, unknown, delayed)
 
-    def _of_spam(self, start: int, end: int, factors: list[Factor]) -> list[Factor]:
-        """Take each qubit's preparation and last readout from one benchmark.
+    def homes(self, used: Sequence[Benchmarked]) -> Callable[[int], Benchmarked]:
+        """Return the benchmark from which each qubit's preparation and last readout are taken.
 
-        That is one that the circuit uses if possible, and one whose gate acts on the qubit, since
-        only those know its gauge.
+        That is one that is ``used`` if possible, and one whose gate acts on the qubit, since only
+        those know its gauge.
         """
-        used = [factor.benchmark for factor in reversed(factors)]
         ordered = list(dict.fromkeys([*used, *self._benchmarks]))
         home: dict[int, Benchmarked] = {}
         for benchmark in ordered:
@@ -172,9 +192,18 @@ class ReadCircuit:
                 home = dict.fromkeys(benchmark.design.physical(step.qubits), benchmark) | home
         for benchmark in ordered:
             home = dict.fromkeys(benchmark.design.qubits, benchmark) | home
+
+        def home_of(qubit: int) -> Benchmarked:
+            if qubit not in home:
+                raise ValueError(f"The observable is on qubit {qubit}, which no benchmark has.")
+            return home[qubit]
+
+        return home_of
+
+    def _of_spam(self, start: int, end: int, factors: list[Factor]) -> list[Factor]:
+        home_of = self.homes([factor.benchmark for factor in reversed(factors)])
         qubits = paulis.qubits_of(start | end)
-        if stray := [q for q in qubits if q not in home]:
-            raise ValueError(f"The observable is on qubit {stray[0]}, which no benchmark has.")
+        home = {qubit: home_of(qubit) for qubit in qubits}
         found = []
         for benchmark in dict.fromkeys(home[q] for q in qubits):
             design = benchmark.design

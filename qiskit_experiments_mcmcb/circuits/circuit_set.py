@@ -160,8 +160,9 @@ class _OfSets(LazyCircuits):
     def pubs(self, job: slice, in_turns: bool = False) -> Iterator[Pub]:
         """Yield the circuits of a job as templates."""
         by_template = self._indices_by_template(job)
-        tally = [(self.cost(indices[0]), len(indices)) for indices in by_template]
-        turns = jobs.num_turns(tally) if in_turns else 1
+        instructions = sum(self.cost(indices[0]).instructions for indices in by_template)
+        angles = sum(self.cost(indices[0]).angles * len(indices) for indices in by_template)
+        turns = jobs.num_turns(instructions, angles) if in_turns else 1
         pubs = self._pubs(by_template, turns)
         return iter(sorted(pubs, key=_middle_of)) if turns > 1 else pubs
 

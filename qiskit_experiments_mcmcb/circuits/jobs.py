@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import operator
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from typing import NamedTuple
 
 #: IBM's limits per job: circuits times shots, and weighted instructions on any one qubit.
@@ -13,12 +13,12 @@ MAX_QUBIT_WEIGHT = 26_800_000
 #: IBM cancels a job after three hours, with no results. Ours aim to stay under one.
 MAX_SECONDS = 3 * 3600
 _AIMED_SECONDS = 3600
-#: Our own limits, which keep a job's bound circuits or its templates' angles within about 600 MB.
+#: Our own limits, which keep a job's bound circuits or its templates' angles within about 1 GB.
 MAX_INSTRUCTIONS = 5_000_000
 MAX_ANGLES = 25_000_000
 #: A Sampler holds about 1 kB for each instruction of a job's templates. Groups of a survey share
 #: jobs up to so many.
-MAX_TEMPLATE_INSTRUCTIONS = 1_500_000
+MAX_TEMPLATE_INSTRUCTIONS = 500_000
 #: What IBM adds to the usage for each *sub-job*, which is as much of a job as it loads at once.
 JOB_SECONDS = 2.0
 #: IBM does not say how many circuits that is. The cost counts with the 300 that its devices' limit
@@ -74,12 +74,11 @@ def num_sub_jobs(jobs: Iterable[slice]) -> int:
     return sum(math.ceil((job.stop - job.start) / _SUB_JOB) for job in jobs)
 
 
-def num_turns(templates: Sequence[tuple[Cost, int]]) -> int:
-    """Return how often a job can afford to repeat its templates, given with their rows."""
-    angles = sum(rows * cost.angles for cost, rows in templates)
+def num_turns(instructions: int, angles: int) -> int:
+    """Return how often a job can afford to repeat its templates, given all their sizes."""
     least, most = _TURNS_INSTRUCTIONS
     affordable = min(max(angles // _ANGLES_PER_INSTRUCTION, least), most)
-    return min(max(affordable // sum(cost.instructions for cost, _ in templates), 1), _MOST_TURNS)
+    return min(max(affordable // instructions, 1), _MOST_TURNS)
 
 
 def split(

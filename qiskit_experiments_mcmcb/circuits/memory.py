@@ -9,12 +9,15 @@ from pathlib import Path
 import psutil
 
 from .circuit_set import LazyCircuits
-from .jobs import MAX_INSTRUCTIONS
+from .jobs import MAX_ANGLES, MAX_INSTRUCTIONS, num_turns
 
 #: Measured sizes. A template's instruction counts with its parameter, and with its copies.
 _BYTES_PER_INSTRUCTION = 120
 _BYTES_PER_TEMPLATE_INSTRUCTION = 900
 _BYTES_PER_ANGLE = 32
+#: The same while IBM's client encodes a job, which holds all its templates and angles at once.
+_BYTES_PER_SENT_INSTRUCTION = 1300
+_BYTES_PER_SENT_ANGLE = 48
 _BYTES_PER_OUTCOME = 120
 _BYTES_PER_SHOT = 24
 _BYTES_PER_CIRCUIT = 2000
@@ -22,6 +25,8 @@ _BYTES_PER_CIRCUIT = 2000
 _CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 #: A process can reuse so much of what it already holds, even at its limit.
 _REUSABLE = 1e8
+#: Of the limits, this one alone has what the process holds taken off already.
+_LEFT = "this process's limit leaves"
 
 
 def available_bytes() -> tuple[float, str]:
@@ -40,7 +45,7 @@ def available_bytes() -> tuple[float, str]:
         ):
             soft_limit = resource.getrlimit(kind)[0]
             if soft_limit != resource.RLIM_INFINITY:
-                limits.append((max(soft_limit - size, _REUSABLE), "this process's limit leaves"))
+                limits.append((max(soft_limit - size, _REUSABLE), _LEFT))
     return min(limits)
 
 
@@ -59,11 +64,14 @@ def check_memory(run: LazyCircuits, shots: int, form: str) -> None:
         # Each bit is held packed, and unpacked while its setting is fitted.
         size += sum(count * shots * cost.clbits for cost, count in tally) // 2
         if form == "streamed":
-            at_once = largest
+            size += largest * _BYTES_PER_TEMPLATE_INSTRUCTION
+            size += max(count * cost.angles for cost, count in tally) * _BYTES_PER_ANGLE
+            size += instructions // 2  # the simulator keeps a byte for each one-qubit gate
         else:
-            at_once = max(section.instructions for section in run.sections)
-        size += at_once * _BYTES_PER_TEMPLATE_INSTRUCTION + instructions // 2
-        size += max(count * cost.angles for cost, count in tally) * _BYTES_PER_ANGLE
+            templates = max(section.instructions for section in run.sections)
+            angles = sum(count * cost.angles for cost, count in tally) // len(run.sections)
+            size += templates * num_turns(templates, angles) * _BYTES_PER_SENT_INSTRUCTION
+            size += min(2 * angles, MAX_ANGLES) * _BYTES_PER_SENT_ANGLE  # sections are unequal
     else:
         largest_job = max(min(instructions, MAX_INSTRUCTIONS), largest)
         at_once = instructions if form == "kept" else largest_job
@@ -73,6 +81,8 @@ def check_memory(run: LazyCircuits, shots: int, form: str) -> None:
             distinct_outcomes = min(shots, 2 ** min(cost.clbits, 64))
             size += count * distinct_outcomes * (cost.clbits + _BYTES_PER_OUTCOME)
     available, whose = available_bytes()
+    if whose != _LEFT:
+        size += psutil.Process().memory_info().rss
     if size > available:
         gigabytes = -(-size // 10**9)  # rounded up
         raise MemoryError(

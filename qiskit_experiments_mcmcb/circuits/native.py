@@ -137,12 +137,12 @@ def _pair_steps(step: Step, device: Device) -> Iterator[Step]:
     name, pair = native
     carrier = standard_step(name)
     assert carrier is not None
-    dressing = _dressing(step.images, carrier.images, reverse=pair != step.qubits)
-    if dressing is None:
+    cliffords = dressing(step.images, carrier.images, reverse=pair != step.qubits)
+    if cliffords is None:
         for substep in _synthesised(step):
             yield from _native_steps(substep, device)
         return
-    before, after = dressing
+    before, after = cliffords
     yield from _local_steps(step.qubits, before)
     yield Step(name, pair, carrier.images)
     yield from _local_steps(step.qubits, after)
@@ -154,7 +154,7 @@ def _local_steps(qubits: tuple[int, ...], cliffords: tuple[int, ...]) -> Iterato
 
 
 @cache
-def _dressing(
+def dressing(
     goal: tuple[str, ...], carrier: tuple[str, ...], reverse: bool
 ) -> tuple[tuple[int, ...], tuple[int, ...]] | None:
     """Return the Cliffords before and after one ``carrier`` that make it ``goal``, if any do.

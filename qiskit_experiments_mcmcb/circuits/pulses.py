@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 import numpy as np
 from qiskit.circuit import Gate
 from qiskit.circuit import library as gates
-from qiskit.synthesis import OneQubitEulerDecomposer
 
 from ..design import local
 
@@ -104,12 +103,23 @@ SEQUENCES = (
 )
 
 
+def euler_angles(unitaries: np.ndarray) -> np.ndarray:
+    """Return α, β and γ of rz(γ) sx rz(β) sx rz(α) for some matrices. Axes: matrix, angle.
+
+    Up to a phase, U(θ, φ, λ) = rz(φ + π) sx rz(θ + π) sx rz(λ). With the determinant 1, its lower
+    row is sin(θ/2) exp(i(φ − λ)/2) and cos(θ/2) exp(i(φ + λ)/2).
+    """
+    sine, cosine = (unitaries[:, 1] / np.sqrt(np.linalg.det(unitaries))[:, None]).T
+    theta = 2 * np.arctan2(np.abs(sine), np.abs(cosine))
+    phi, lam = np.angle(cosine) + np.angle(sine), np.angle(cosine) - np.angle(sine)
+    return np.column_stack([lam, theta + np.pi, phi + np.pi])
+
+
 @cache
 def _euler_angles(rotation: float) -> np.ndarray:
     """Return the angles of rz sx rz sx rz for each Clifford, then for each one rotated.
 
-    Up to a phase, U(θ, φ, λ) = rz(φ + π) sx rz(θ + π) sx rz(λ). Axes: Clifford, angle in the order
-    of time.
+    Axes: Clifford, angle in the order of time.
     """
     angles = np.zeros((2 * local.NUM_CLIFFORDS, 3))
     sx = gates.SXGate().to_matrix()
@@ -117,8 +127,7 @@ def _euler_angles(rotation: float) -> np.ndarray:
     for quarter_turns in product((np.pi, -np.pi / 2, np.pi / 2, 0.0), repeat=3):
         first, middle, last = (gates.RZGate(angle).to_matrix() for angle in quarter_turns)
         angles[local.from_unitary(last @ sx @ middle @ sx @ first)] = quarter_turns
-    for index, unitary in enumerate(local.UNITARIES):
-        rotated = gates.RYGate(rotation).to_matrix() @ unitary
-        theta, phi, lam = OneQubitEulerDecomposer().angles(rotated)
-        angles[local.NUM_CLIFFORDS + index] = lam, theta + np.pi, phi + np.pi
+    angles[local.NUM_CLIFFORDS :] = euler_angles(
+        gates.RYGate(rotation).to_matrix() @ local.UNITARIES
+    )
     return angles

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 from . import paulis
 from .gate import CliffordGate, Step
-from .models import MAX_FULL_QUBITS, MAX_ORBIT, FullModel, LocalModel, SparseModel
+from .models import MAX_FULL_QUBITS, MAX_ORBIT, FullModel, LocalModel, SparseMcmModel, SparseModel
 from .parameters import Kind, Parameter, Terms, combine, each_alone, mcm_leaks
 from .protocols import MCM, Protocol, protocol_named
 from .settings import Orbit, Passage, PauliPath, Setting, orbits, paths
@@ -142,6 +142,8 @@ class Design:
     @cached_property
     def model(self) -> FullModel:
         """The noise model of the gate; without a gate, that of an identity."""
+        if self.gate is None and self.model_name == "sparse":
+            return SparseMcmModel(self.num_qubits, self.measured, self.chosen, self.edges)
         if self.gate is None:
             return FullModel(CliffordGate("mcm", self.num_qubits, ()), self._mcm_paulis())
         if self.model_name == "sparse":
@@ -156,7 +158,7 @@ class Design:
             raise ValueError(
                 f"An MCM of {len(self.measured)} among {self.num_qubits} qubits has {count - 1} "
                 f"fidelities; the limit is {4**MAX_FULL_QUBITS - 1}. Choose some with "
-                "paulis=[...], or run smaller experiments in a ParallelExperiment."
+                "paulis=[...], or use model='sparse'."
             )
         mask = paulis.pattern(self.measured)
         return tuple(p for p in paulis.all_on(self.num_qubits) if not p & mask)
@@ -198,7 +200,7 @@ class Design:
         starts = self._patterns
         if setting.kind == "layer":
             starts = [paulis.pattern([q]) for q in range(self.num_qubits)]
-        elif setting.kind != "standard":
+        elif setting.kind != "standard" and self.gate is not None:
             starts = [x for x in starts if self.block_of(x)]
         if self.protocol.monitors and setting.measured:  # a layer's idle qubits are not read
             starts = [x for x in starts if not x & ~paulis.pattern(setting.measured)]
@@ -245,9 +247,27 @@ class Design:
                 factors.append({Parameter(Kind.LAYER, qubit=q): 1 for q in on})
         return combine(factors)
 
+    def delta_terms(self, measured: tuple[int, ...], pauli: int) -> Terms:
+        """Return log δ_P: a term for each block, and one for each of the ``mcm_pairs`` in P."""
+        terms: Terms = {Parameter(Kind.MCM, measured, pauli=p): 1 for p in self._split(pauli)}
+        for pair in map(paulis.pattern, self.mcm_pairs):
+            if paulis.support(pauli) & pair == pair:
+                terms[Parameter(Kind.MCM_PAIR, measured, pauli=paulis.masked(pauli, pair))] = 1
+        return terms
+
+    @property
+    def mcm_pairs(self) -> tuple[tuple[int, int], ...]:
+        """The pairs of qubits from two blocks whose errors in an MCM can come together."""
+        return self.edges if self.gate is None else ()
+
+    def of_waiting(self, measured: tuple[int, ...]) -> Design:
+        """Return the benchmark of an MCM that a monitored run's ``"waiting"`` settings make up."""
+        of_mcms = {name: getattr(self, name) for name in ("angle", "mcm", "settling_time")}
+        model = "full" if self.num_qubits == 2 else "sparse"
+        return Design("mcm", self.qubits, measured=measured, model_name=model, **of_mcms)
+
     def _mcm_terms(self, measured: tuple[int, ...], passage: Passage) -> list[Terms]:
-        by_block = self._split(passage.at_mcm)
-        factors = each_alone(Parameter(Kind.MCM, measured, pauli=pauli) for pauli in by_block)
+        factors = [self.delta_terms(measured, passage.at_mcm)]
         fed_forward = paulis.qubits_of(passage.feed_forward)
         for q in fed_forward:
             # The reading ends a Z that δ has charged for both sides, or starts one that it has not.

@@ -58,6 +58,15 @@ def plan_layer(design: Design) -> list[Setting]:
     return settings
 
 
+def plan_mcm_layer(design: Design) -> list[Setting]:
+    """Return the settings of a sparse MCM: three, or nine if two waiting qubits are coupled."""
+    n, mask = design.num_qubits, paulis.pattern(design.measured)
+    edges = [edge for edge in design.edges if not paulis.pattern(edge) & mask]
+    bases = _covering_bases(n, edges) if edges else [paulis.everywhere(n, x) for x in _BASES]
+    with_z = (basis ^ paulis.masked(basis, mask) ^ paulis.Z * mask for basis in bases)
+    return [Setting("mcm", n, basis, (), design.measured) for basis in dict.fromkeys(with_z)]
+
+
 def _plan_block(design: Design, gate: CliffordGate) -> list[Setting]:
     """Return one block's plain cycle, followed by the settings that it needs besides."""
     n = gate.num_qubits

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -158,13 +158,7 @@ class SparseModel(FullModel):
                 f"qubit(s) {shared} are in more than one. Use model='local' for a ladder."
             )
         self.edges = sorted({(min(e), max(e)) for e in (*edges, *self.pairs)})
-        regions = [(q,) for q in range(gate.num_qubits)] + self.edges
-        self.generators = [
-            paulis.embed(p, region)
-            for region in regions
-            for p in paulis.all_on(len(region))
-            if len(paulis.qubits_of(p)) == len(region)
-        ]
+        self.generators = _filling([*((q,) for q in range(gate.num_qubits)), *self.edges])
         # The generators that anticommute with each letter on each qubit.
         self._clashes: dict[tuple[int, int], set[Parameter]] = {}
         for generator in self.generators:
@@ -193,6 +187,42 @@ class SparseModel(FullModel):
         """The layer's pairs, and each idle qubit."""
         used = {q for pair in self.pairs for q in pair}
         return self.pairs + [(q,) for q in range(self.num_qubits) if q not in used]
+
+
+class SparseMcmModel(FullModel):
+    """The Paulis that survive an MCM of ``measured``, on each qubit and on each of ``edges``."""
+
+    def __init__(
+        self,
+        num_qubits: int,
+        measured: tuple[int, ...],
+        chosen: tuple[int, ...] | None,
+        edges: tuple[tuple[int, int], ...],
+    ):
+        mask = paulis.pattern(measured)
+        regions = [*((q,) for q in range(num_qubits)), *edges]
+        self._observable = [pauli for pauli in _filling(regions) if not pauli & mask]
+        super().__init__(CliffordGate("mcm", num_qubits, ()), chosen or tuple(self._observable))
+
+    @cached_property
+    def probes(self) -> list[int]:
+        """All of them, whose fidelities give those of wider Paulis."""
+        return self._observable
+
+    @cached_property
+    def blocks(self) -> list[tuple[int, ...]]:
+        """Each qubit."""
+        return [(q,) for q in range(self.num_qubits)]
+
+
+def _filling(regions: Sequence[tuple[int, ...]]) -> list[int]:
+    """List the Paulis that have a letter on every qubit of one of some regions."""
+    return [
+        paulis.embed(p, region)
+        for region in regions
+        for p in paulis.all_on(len(region))
+        if len(paulis.qubits_of(p)) == len(region)
+    ]
 
 
 def _require_pairs(gate: CliffordGate, model: str) -> None:

@@ -29,6 +29,8 @@ class Kind(str, Enum):
 
     #: δ of a ``pauli``.
     MCM = "mcm"
+    #: In a sparse model, δ of a ``pauli`` on two coupled qubits, over the δ of its two letters.
+    MCM_PAIR = "mcm_pair"
     #: The contrast 1 − 2q of a ``qubit``.
     MISREAD = "misread"
     #: 1 − 2m, for the chance m that both readings of the pattern ``pauli`` are wrong.

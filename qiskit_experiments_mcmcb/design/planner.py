@@ -9,7 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
-from itertools import pairwise, permutations, product
+from itertools import pairwise, permutations, product, zip_longest
 
 import numpy as np
 import rustworkx as rx
@@ -93,6 +93,18 @@ def calibrations(design: Design, settings: Iterable[Setting], all_bases: bool) -
     if found and design.protocol.monitors:
         found.append(Setting.in_z("layer", n))
     return found
+
+
+def waiting_settings(design: Design) -> list[Setting]:
+    """Return an MCM of one qubit of each block in turn, with all other qubits in Z, X and Y."""
+    n, blocks = design.num_qubits, [block for block in design.model.blocks if len(block) > 1]
+    settings = []
+    for qubits in zip_longest(*blocks):
+        measured = tuple(sorted(q for q in qubits if q is not None))
+        for letter in (paulis.Z, paulis.X, paulis.Y):
+            basis = paulis.everywhere(n, letter) ^ (letter ^ paulis.Z) * paulis.pattern(measured)
+            settings.append(Setting("waiting", n, basis, (), measured))
+    return settings
 
 
 def plan_mcm(design: Design) -> list[Setting]:

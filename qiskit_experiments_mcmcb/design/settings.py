@@ -26,7 +26,8 @@ class Setting:
     one calibration serves every setting with the same measured qubits.
 
     ``kind`` is ``"standard"`` (gate only), ``"mcm"`` (MCM only), ``"interleaved"`` (both),
-    ``"layer"`` (one-qubit gates only), ``"direct"`` (the gate once) or ``"readout"`` (nothing).
+    ``"layer"`` (one-qubit gates only), ``"direct"`` (the gate once), ``"readout"`` (nothing) or
+    ``"waiting"`` (an MCM of some qubits of a monitored run, which is a benchmark of its own).
 
     A setting whose cycles have no MCM can run in ``blocks`` of cycles, whose lengths are listed in
     their order in a shot. A twirled MCM of all qubits, in ``basis``, then comes before each block

@@ -26,6 +26,8 @@ DEFAULT_ESTIMATOR = next(iter(ESTIMATORS))
 
 def bears_on_fidelities(design: Design, setting: Setting) -> bool:
     """Tell whether any estimator reads a setting. Beside decays, a bare readout is for SPAM."""
+    if setting.kind == "waiting":
+        return False
     return setting.kind != "readout" or not design.protocol.standard_cycles
 
 

@@ -35,7 +35,7 @@ def shallow_points(run: Run) -> list[ShallowPoints]:
     """
     design, found = run.design, []
     for setting in run.settings:
-        if setting.kind == "layer" or setting.blocks:  # a block holds neither of the two
+        if setting.kind in ("layer", "waiting") or setting.blocks:  # a block holds no SPAM
             continue
         if setting.measured and not design.has_twirled_mcms:
             continue

@@ -176,8 +176,13 @@ class RepeatedCycleExperiment(SubmittingExperiment):
 
     def _lazy_circuits(self, planned: Allocation | None, on_device: bool) -> CircuitSet:
         schedule = planned.schedules[0] if planned else self._schedule()
+        schedule = schedule + self._beside_the_plan(self._shots_of(planned))
         layout = None if on_device else self.physical_qubits
         return self._circuit_set(layout, schedule, planned.aim_of(0) if planned else None)
+
+    def _beside_the_plan(self, shots: int) -> list[Scheduled]:
+        """Return the settings that no fidelity rests on, whose size the planner does not choose."""
+        return []
 
     def _checked_design(self) -> Design:
         device = self._device()

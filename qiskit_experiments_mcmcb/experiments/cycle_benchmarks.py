@@ -16,8 +16,8 @@ from ..circuits.device import Device
 from ..design import paulis as pauli_tools
 from ..design.design import MODELS, Design
 from ..design.gate import GateLike
-from ..design.layers import gate_settings
-from ..design.planner import plan_mcm, with_pairs
+from ..design.layers import gate_settings, plan_mcm_layer
+from ..design.planner import plan_mcm, waiting_settings, with_pairs
 from ..design.protocols import PROTOCOLS, Scheme, protocol_named
 from ..design.settings import Setting
 from ..estimators.choice import DEFAULT_ESTIMATOR, ESTIMATORS
@@ -31,6 +31,10 @@ from ..solution.placement import Assumption
 from .analysis import named_options
 from .base import RepeatedCycleExperiment
 from .cycle_analysis import CliffordMCMCycleAnalysis, MCMCycleAnalysis
+
+#: Unless they are named: the depths of a monitored run's settings with waiting qubits, and the
+#: least twirls and shots at each.
+_WAITING_DEPTHS, _WAITING_TWIRLS, _WAITING_SHOTS = (2, 8, 24), 12, 1200
 
 
 def _positive(value: Any, name: str) -> float:
@@ -83,7 +87,9 @@ class CycleBenchmark(RepeatedCycleExperiment):
     def _design(self, device: Device) -> Design:
         labels = self.experiment_options.paulis
         chosen = None if labels is None else tuple(map(pauli_tools.from_label, labels))
-        return replace(super()._design(device), chosen=chosen)
+        design = replace(super()._design(device), chosen=chosen)
+        sparse = design.model_name == "sparse"
+        return replace(design, edges=device.noise_edges) if sparse else design
 
     @property
     def _estimator(self) -> str:
@@ -114,6 +120,8 @@ class MCMCycleBenchmark(CycleBenchmark):
         physical_qubits: The measured qubits and their unmeasured neighbours.
         measured_qubits: The physical qubits to measure; by default the first.
         paulis: Labels of the fidelities wanted, with I or Z on the measured qubits.
+        model: ``"full"``; or ``"sparse"``, with errors on each qubit and each coupled pair, which
+            serves a layer of any width.
         depths: The numbers of MCMs in a row.
         num_samples: The twirls of each setting and depth.
         seed: The seed of the twirls.
@@ -133,18 +141,21 @@ class MCMCycleBenchmark(CycleBenchmark):
         measured_qubits: Sequence[int] | None = None,
         *,
         paulis: Sequence[str] | None = None,
+        model: str = "full",
         depths: Sequence[int] | None = None,
         num_samples: int | None = None,
         seed: int | None = None,
         backend: Backend | None = None,
     ):
         qubits = checks.qubits(physical_qubits, "physical_qubits")
-        design = Design("mcm", qubits, measured=checks.measured_places(measured_qubits, qubits))
+        measured = checks.measured_places(measured_qubits, qubits)
+        model = checks.choice(model, "model", ("full", "sparse"))
+        design = Design("mcm", qubits, measured=measured, model_name=model)
         options = {"paulis": paulis, "depths": depths, "num_samples": num_samples, "seed": seed}
         super().__init__(design, MCMCycleAnalysis(), backend, options)
 
     def _settings(self, design: Design) -> list[Setting]:
-        return plan_mcm(design)
+        return plan_mcm_layer(design) if design.model_name == "sparse" else plan_mcm(design)
 
 
 class CliffordMCMCycleBenchmark(CycleBenchmark):
@@ -225,7 +236,8 @@ class CliffordMCMCycleBenchmark(CycleBenchmark):
         Experiment Options:
             calibrate_all_bases (bool): Whether the MCMs are also calibrated with their neighbours
                 in X and Y. The gate's fidelities do not need this; predictions of circuits that
-                hold a neighbour in X or Y during an MCM do.
+                hold a neighbour in X or Y during an MCM do. ``protocol="monitored"`` then also
+                measures each qubit alone, while the others wait.
             precision (float): The largest statistical error wanted on any fidelity. Settings,
                 depths and twirls are then chosen from the backend's calibration.
             qpu_seconds (float): The QPU time to spend instead, on the least such error.
@@ -244,8 +256,6 @@ class CliffordMCMCycleBenchmark(CycleBenchmark):
 
     def _design(self, device: Device) -> Design:
         design = super()._design(device)
-        if design.model_name == "sparse":
-            return replace(design, edges=device.noise_edges)
         if design.protocol.scheme is Scheme.POSTSELECTION:
             return replace(design, twirled=False, angle=self._regulator(device))
         return design
@@ -265,6 +275,16 @@ class CliffordMCMCycleBenchmark(CycleBenchmark):
         places = tuple(range(self.num_qubits))
         anywhere = replace(design, qubits=places, angle=0.0, mcm="", settling_time=0.0)
         return gate_settings(anywhere, self.experiment_options.calibrate_all_bases)
+
+    def _beside_the_plan(self, shots: int) -> list[Scheduled]:
+        options, design = self.experiment_options, self._initial_design
+        if not (options.calibrate_all_bases and design.protocol.monitors):
+            return []
+        twirls = max(_WAITING_TWIRLS, math.ceil(_WAITING_SHOTS / shots))
+        if options.depths:
+            twirls = options.num_samples
+        by_depth = dict.fromkeys(options.depths or _WAITING_DEPTHS, twirls)
+        return [Scheduled(s, by_depth) for s in waiting_settings(self._checked_design())]
 
     @property
     def _named_options(self) -> dict[str, Any]:

@@ -36,6 +36,8 @@ from .plan import QUICK_MCM, Plan
 
 #: What the runtime Sampler uses when a composite experiment sets no shots.
 _SAMPLER_SHOTS = 4096
+#: Two sums of a run's seconds that differ by less than this are the same.
+_ROUNDING = 1e-3
 
 
 class SubmittingExperiment(BaseExperiment):
@@ -147,18 +149,24 @@ class SubmittingExperiment(BaseExperiment):
                 allowed_shots = limits.shots
         else:
             groups = tuple(Group.of(group, self._pause) for group in members)
-        sub_jobs = 1
+        overhead = jobs.JOB_SECONDS
         while True:
-            with_jobs = goal._replace(overhead=sub_jobs * jobs.JOB_SECONDS)
-            planned = allocate(groups, with_jobs, allowed_shots)
+            planned = allocate(groups, goal._replace(overhead=overhead), allowed_shots)
             if not goal.qpu_seconds:
                 return planned
             circuits = self._lazy_circuits(planned, on_device=True)
-            needed = jobs.num_sub_jobs(self._split(circuits, planned.shots))
-            if needed <= sub_jobs:
+            needed = jobs.num_sub_jobs(self._split(circuits, planned.shots)) * jobs.JOB_SECONDS
+            beside = self._seconds(circuits, planned.shots) - sum(planned.seconds)
+            needed += beside if beside > _ROUNDING else 0  # which it is not without durations
+            if needed <= overhead:
                 return planned
-            # More time for sub-jobs leaves fewer circuits, so the answer lies between the two.
-            sub_jobs += max((needed - sub_jobs) // 2, 1)
+            # More time for the overhead leaves fewer circuits, so the answer lies between the two.
+            overhead = min(overhead + max((needed - overhead) / 2, jobs.JOB_SECONDS), needed)
+
+    def _seconds(self, circuits: LazyCircuits, shots: int) -> float:
+        """Return the time of all shots; NaN if the backend does not report some duration."""
+        pause = self._pause
+        return shots * sum(count * (cost.seconds + pause) for cost, count in circuits.tally())
 
     def plan(self, backend: Backend | None = None) -> Plan:
         """Return the settings, circuits, shots, jobs, QPU time and expected errors of a run.
@@ -175,10 +183,8 @@ class SubmittingExperiment(BaseExperiment):
         circuits = experiment._lazy_circuits(planned, on_device=True)
         shots = self._shots_of(planned)
         check_memory(circuits, shots, routes.usual_form(experiment.backend))
-        pause = experiment._pause
         outlook = experiment._outlook(circuits, planned)
-        seconds_per_shot = sum(count * (cost.seconds + pause) for cost, count in circuits.tally())
-        seconds = shots * seconds_per_shot
+        seconds = experiment._seconds(circuits, shots)
         if math.isnan(seconds) and outlook and outlook.planned:
             seconds = outlook.seconds
         job_slices = experiment._split(circuits, shots)

@@ -120,6 +120,10 @@ class DeviceSurvey(SubmittingExperiment, CompositeExperiment):
                 for index in group:
                     plain = self._experiments[index]._schedule(ladders)
                     schedules[index] = _with_alternating_paulis(plain) if noisy else plain
+        for index, experiment in enumerate(self._experiments):
+            schedules[index] = schedules[index] + experiment._beside_the_plan(
+                self._shots_of(planned)
+            )
         waits: dict[int, Waits] = {}
         for group in self.groups:
             members = [self._experiments[index] for index in group]

@@ -59,8 +59,7 @@ class McmResults:
         else:
             reported = mcm_paulis(system, self._measured)
             reported.sort(key=lambda pauli: paulis.to_label(pauli, design.num_qubits))
-        parameters = (Parameter(Kind.MCM, self._measured, pauli=pauli) for pauli in reported)
-        deltas = system.evaluate(each_alone(parameters)).exp()
+        deltas = system.evaluate([design.delta_terms(self._measured, p) for p in reported]).exp()
         where = [self._collector.local(pauli, design.block_of(pauli)) for pauli in reported]
         labels = [label for _, label in where]
         self._add("mcm_fidelity", deltas, [qubits for qubits, _ in where], pauli=labels)

@@ -32,10 +32,11 @@ from .schedule import Drift, DriftSchedule
 
 
 class MCMSimulator(AerSimulator):
-    """A fast backend for Clifford circuits with mid-circuit measurements, with known noise.
+    """A backend for circuits with mid-circuit measurements, with known noise.
 
-    It runs on stim. It derives from ``AerSimulator`` only because Qiskit Runtime's Sampler would
-    replace any other local backend by Aer; Aer's options have no effect.
+    Clifford circuits run fast on stim, and others on Aer with the same noise. It derives from
+    ``AerSimulator`` only because Qiskit Runtime's Sampler would replace any other local backend by
+    Aer; Aer's options have no effect.
 
     Args:
         noise: The noise; none by default.
@@ -141,7 +142,7 @@ class MCMSimulator(AerSimulator):
     def run(self, circuits: QuantumCircuit | Iterable[QuantumCircuit], **options: Any) -> JobV1:
         """Simulate circuits with ``shots``, ``memory``, ``seed_simulator`` and ``parameter_binds``.
 
-        The job is finished when it is returned, and a circuit that cannot be simulated exactly
+        The job is finished when it is returned, and a circuit that cannot be simulated
         raises ``ValueError`` here.
         """
 

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from functools import cache
 from typing import Any
 
-from qiskit.circuit import Delay, Instruction, Measure, Parameter, Reset
+from qiskit.circuit import Delay, IfElseOp, Instruction, Measure, Parameter, Reset
 from qiskit.providers import BackendV2, QubitProperties
 from qiskit.transpiler import InstructionProperties, Target
 
@@ -208,6 +208,7 @@ def target_for(
         target.add_instruction(standard_gate(name), on_every_qubit(_SECONDS["pulse"], pulse_errors))
     target.add_instruction(Delay(Parameter("t")), {(q,): None for q in range(num_qubits)})
     target.add_instruction(Reset(), on_every_qubit(_SECONDS["measure"]))
+    target.add_instruction(IfElseOp, name="if_else")
     for name in dict.fromkeys(["measure", *noise.by_instruction]):
         misreads = weighted_sums(noise.of_instruction(name), misread_0=0.5, misread_1=0.5)
         measure = Measure() if name == "measure" else Instruction(name, 1, 1, [])

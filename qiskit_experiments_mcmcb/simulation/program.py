@@ -19,7 +19,7 @@ from ..design import local
 from .event_noise import EventNoise, Side
 from .noise import DeviceNoise
 from .projection import Projection
-from .reader import NOT_CLIFFORD, Event, Rotations, Structure
+from .reader import NOT_CLIFFORD, Event, NotClifford, Rotations, Structure
 from .stim_text import (
     NAMES,
     exclusive_errors,
@@ -81,7 +81,7 @@ class Program:
         self._state = stim.TableauSimulator(seed=0)
         self._ideal: list[str] = []
         self._segments: list[tuple[int, int]] = [(0, 0)] * len(sample.cliffords)
-        self._steps: list[tuple[stim.Circuit, list[_Reading]]] = []
+        self._steps: list[tuple[stim.Circuit, list[_Reading], list[Event]]] = []
         #: Two clbits, and the chance that both are wrong.
         self._joint_misreads: list[tuple[int, int, float]] = []
 
@@ -93,12 +93,16 @@ class Program:
             events = structure.levels[level]
             reads = [e for e in events if e.kind in ("mcm", "readout")]
             pending += [self._text(e) for e in events if e.kind not in ("mcm", "readout")]
+            if conditionals := [event for event in events if event.kind == "conditional"]:
+                self._require_not_rotated([event.qubits[0] for event in conditionals])
+                self._steps.append((_parsed("".join(pending)), [], conditionals))
+                pending = []
             if reads:
                 self._awaiting_readout.difference_update(event.qubits[0] for event in reads)
                 before, after = zip(*map(self._noise_around, reads), strict=True)
                 projection = self._ideally(f"M {' '.join(self._targets(e) for e in reads)}\n")
                 circuit = _parsed("".join((*pending, *before, projection)))
-                self._steps.append((circuit, [self._reading(e) for e in reads]))
+                self._steps.append((circuit, [self._reading(e) for e in reads], []))
                 self._recorded += len(reads)
                 for first, second, chance in self._event_noise.joint_misreads(reads):
                     self._joint_misreads.append((first.number, second.number, chance))
@@ -147,6 +151,7 @@ class Program:
 
     def _leaks(self, gate: Event) -> str:
         """Return a gate's leaks. Each also flips a spare qubit, whose reading heralds it."""
+        gate = gate._replace(number=0)
         if gate not in self._gate_leaks:
             spare, self._gate_leaks[gate] = len(self._index), []
             for q, channel in self._event_noise.gate_leaks(gate):
@@ -219,8 +224,12 @@ class Program:
         )
         record = np.zeros((self._structure.num_clbits, size), dtype=np.uint8)
         leaked = [np.zeros(0, dtype=int) for _ in self._index]
-        for circuit, readings in self._steps:
+        for circuit, readings, conditionals in self._steps:
             frames.do(circuit)
+            for event in conditionals:  # which the references lack, and so are like errors
+                mask = np.zeros((len(self._index), size), dtype=bool)
+                mask[self._index[event.qubits[0]]] = event.condition.holds(record)
+                frames.broadcast_pauli_errors(pauli=event.name, mask=mask)
             for back, (clbit, projection, heralds) in enumerate(readings, start=-len(readings)):
                 packed = frames.get_measurement_flips(record_index=back, bit_packed=True)
                 reference, qubit = next(references), projection.qubit
@@ -252,8 +261,5 @@ def _heralded(frames: stim.FlipSimulator, heralds: list[int]) -> np.ndarray:
     return np.flatnonzero(np.unpackbits(packed, count=frames.batch_size, bitorder="little"))
 
 
-def _inexact(qubit: int, why: str) -> ValueError:
-    return ValueError(
-        f"MCMSimulator cannot simulate a non-Clifford rotation of qubit {qubit} exactly, because "
-        f"the qubit {why}. Use AerSimulator."
-    )
+def _inexact(qubit: int, why: str) -> NotClifford:
+    return NotClifford(f"Qubit {qubit} has a rotation that is no Clifford, and {why}.")

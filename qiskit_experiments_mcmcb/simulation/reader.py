@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
 from operator import attrgetter
@@ -14,9 +14,11 @@ from qiskit.circuit import CircuitInstruction, QuantumCircuit
 from qiskit.circuit.library import get_standard_gate_name_mapping
 from qiskit.transpiler import Target
 
+from ..circuits.conditions import ALWAYS, Condition, ConditionalPauli, conditional_paulis, merged
 from ..circuits.device import seconds_of
 from ..design import local, paulis
 from ..design.gate import ROTATIONS, TWO_QUBIT_GATES
+from .waiting import McmClock, Wait, by_mcm
 
 #: Stands for a *segment*, the consecutive one-qubit gates of a qubit, that is no Clifford.
 NOT_CLIFFORD = local.NUM_CLIFFORDS
@@ -73,12 +75,17 @@ def _fixed_rotation(name: str) -> np.ndarray | None:
     return None if gate is None or gate.params else _bloch(gate.to_matrix())
 
 
+class NotClifford(ValueError):
+    """stim cannot simulate a circuit exactly."""
+
+
 class Event(NamedTuple):
     """Something that happens to physical ``qubits``; events of one level share no qubit.
 
-    ``kind`` is ``"segment"`` (one-qubit gates, ``number`` counts the segments), ``"gate"``,
-    ``"mcm"`` or ``"readout"`` (``number`` is the clbit), ``"reset"``, ``"idle"`` (waiting for the
-    MCM ``name``) or ``"layer"`` (a barrier closes the gates ``pairs``).
+    ``kind`` is ``"segment"`` (one-qubit gates, ``number`` counts the segments), ``"gate"``
+    (``number`` is its instruction), ``"mcm"`` or ``"readout"`` (``number`` is the clbit),
+    ``"reset"``, ``"conditional"`` (the Pauli ``name`` if the ``condition`` holds), ``"idle"``
+    (waiting for the MCM ``name``) or ``"layer"`` (a barrier closes the gates ``pairs``).
 
     A gate's ``after_mcms`` has each qubit that has had no gate since an MCM: the qubit, that MCM's
     name, and the seconds of its delays since.
@@ -90,6 +97,7 @@ class Event(NamedTuple):
     number: int = 0
     pairs: tuple[tuple[int, ...], ...] = ()
     after_mcms: tuple[tuple[int, str, float], ...] = ()
+    condition: Condition = ALWAYS
 
 
 class Rotations(NamedTuple):
@@ -115,6 +123,8 @@ class Outline:
     all_clbits: tuple[object, ...]
     #: The length and the unit of each delay.
     delays: tuple[tuple[object, str], ...]
+    #: The Paulis of each ``if``.
+    conditionals: tuple[tuple[ConditionalPauli, ...], ...]
 
     def __hash__(self) -> int:
         return hash((self.names, self.qubits[:64]))
@@ -129,7 +139,19 @@ class Outline:
         if "delay" in names:  # which spares most circuits a slow pass
             waits = (entry.operation for entry in instructions if entry.name == "delay")
             delays = tuple((wait.duration, wait.unit) for wait in waits)
-        return cls(names, qubits, clbits, tuple(circuit.qubits), tuple(circuit.clbits), delays)
+        conditionals: list[tuple[ConditionalPauli, ...]] = []
+        if "if_else" in names:
+            numbers = {clbit: k for k, clbit in enumerate(circuit.clbits)}
+            for k, entry in enumerate(instructions):
+                if entry.name != "if_else":
+                    continue
+                on = [circuit.find_bit(qubit).index for qubit in entry.qubits]
+                found = conditional_paulis(entry.operation, on, numbers)
+                if names[k - 1 : k] == ("if_else",):  # together they may be a parity
+                    found, conditionals[-1] = merged([*conditionals[-1], *found]), ()
+                conditionals.append(tuple(found))
+        bits = tuple(circuit.qubits), tuple(circuit.clbits)
+        return cls(names, qubits, clbits, *bits, delays, tuple(conditionals))
 
     def compacted(self) -> Outline:
         """Return an equal outline that holds each distinct entry once, to keep as a key."""
@@ -162,8 +184,14 @@ class Structure:
         self.levels: dict[int, list[Event]] = defaultdict(list)
         #: The same in the order of the instructions.
         self.events: list[Event] = []
-        #: The first level at which each qubit is free.
+        #: The first level at which each qubit is free, and each clbit.
         self._clock = [0] * len(place)
+        self._clbit_clock = [0] * len(clbit)
+        self._mcm_clock = McmClock(len(place))
+        #: Where each qubit would wait, as a level and a place in ``events``; see :meth:`_wait`.
+        self._resting: dict[int, tuple[int, int]] = {}
+        self._waits_at: dict[int, list[Event]] = defaultdict(list)
+        conditionals = iter(outline.conditionals)
         #: The gates and MCMs that no barrier has closed yet, by their first qubit.
         self._since_barrier: dict[int, list[Event]] = defaultdict(list)
         #: The instructions that are two-qubit rotations.
@@ -172,13 +200,15 @@ class Structure:
         segments: list[list[int]] = []
         open_segments: dict[int, list[int]] = {}
         checked = set()
+        resets = {name for name in set(outline.names) if "reset" in name}
+        no_gates = {"barrier", "if_else", *resets}
         # For each qubit without a gate since an MCM: that MCM's name, and the seconds waited.
         since_mcm: dict[int, tuple[str, float]] = {}
         for k, (name, on) in enumerate(zip(outline.names, qubits, strict=True)):
             if (name, on) not in checked:
                 _check(instructions[k], on, target)
                 checked.add((name, on))
-            if len(on) == 1 and name not in ("barrier", "reset") and not outline.clbits[k]:
+            if len(on) == 1 and name not in no_gates and not outline.clbits[k]:
                 if on[0] not in open_segments:
                     self._add(Event("segment", on, number=len(segments)))
                     open_segments[on[0]] = []
@@ -192,46 +222,75 @@ class Structure:
                 open_segments.pop(q, None)
             if name == "barrier":
                 self._add_barrier([q for q in on if q in last_use])
+            elif name == "if_else":
+                self._add_conditionals(next(conditionals))
             elif outline.clbits[k]:
-                kind = "readout" if last_use[on[0]] == k else "mcm"
-                self._add(Event(kind, on, name, clbit[outline.clbits[k][0]]))
+                kind = "readout" if last_use[on[0]] == k and name not in resets else "mcm"
+                number = clbit[outline.clbits[k][0]]
+                self._add(Event(kind, on, name, number), [number])
                 since_mcm[on[0]] = name, 0.0
-            elif name == "reset":
-                self._add(Event("reset", on, name))
-            elif on:
+                if kind == "mcm":
+                    self._mcm_clock.measure(on[0], name, number)
+            elif on and name not in resets:
+                self._wait(self._mcm_clock.meet(on))
                 after_mcms = tuple((q, *since_mcm.pop(q)) for q in on if q in since_mcm)
-                self._add(Event("gate", on, name, after_mcms=after_mcms))
+                self._add(Event("gate", on, name, k, after_mcms=after_mcms))
+            if name in resets:
+                self._add(Event("reset", on, "reset"))
+        read_last = {event.qubits[0] for event in self.events if event.kind == "readout"}
+        self._wait(self._mcm_clock.end(read_last))
+        for position in sorted(self._waits_at, reverse=True):
+            self.events[position:position] = self._waits_at[position]
         self._index_segments(segments, outline.names)
 
-    def _add(self, event: Event) -> None:
+    def _add(self, event: Event, clbits: Collection[int] = ()) -> None:
         level = max(map(self._clock.__getitem__, event.qubits))
+        if clbits:
+            level = max(level, *map(self._clbit_clock.__getitem__, clbits))
+            for clbit in clbits:
+                self._clbit_clock[clbit] = level + 1
         self.levels[level].append(event)
         self.events.append(event)
         for q in event.qubits:
             self._clock[q] = level + 1
+            if event.kind not in ("segment", "readout"):
+                self._resting[q] = level + 1, len(self.events)
         if event.kind in ("gate", "mcm"):
             self._since_barrier[event.qubits[0]].append(event)
+
+    def _add_conditionals(self, conditionals: Sequence[ConditionalPauli]) -> None:
+        for qubits, letter, condition in conditionals:
+            self._wait(self._mcm_clock.read(qubits[0], condition.bits))
+            event = Event("conditional", qubits, paulis.LETTERS[letter], condition=condition)
+            self._add(event, condition.bits)
+
+    def _wait(self, waits: list[Wait]) -> None:
+        """Add waits where a schedule that is as late as possible has them, as IBM's is.
+
+        That is before a qubit's latest one-qubit gates. A qubit that has had nothing else starts
+        late, and does not wait.
+        """
+        for qubit, name in waits:
+            if qubit in self._resting:
+                level, position = self._resting[qubit]
+                event = Event("idle", (qubit,), name)
+                self.levels[level].insert(0, event)
+                self._waits_at[position].append(event)
 
     def _add_barrier(self, qubits: list[int]) -> None:
         """Align some qubits, and add the noise of waiting and of a layer for what this closes."""
         closed = [event for q in qubits for event in self._since_barrier.pop(q, ())]
         level = max(map(self._clock.__getitem__, qubits), default=0)
         events = []
-        next_level = level
-        if closed:
-            next_level += 1
-            mcm_of_qubit = {event.qubits[0]: event.name for event in closed if event.kind == "mcm"}
-            if mcm_of_qubit:
-                waiting = tuple(q for q in qubits if q not in mcm_of_qubit)
-                first_mcm = next(iter(mcm_of_qubit.values()))
-                events.append(Event("idle", waiting, first_mcm))
-            pairs = tuple(event.qubits for event in closed if event.kind == "gate")
-            if pairs:
-                events.append(Event("layer", tuple(qubits), pairs=pairs))
+        if waits := self._mcm_clock.meet(qubits):
+            events += [Event("idle", waiting, name) for waiting, name in by_mcm(waits)]
+        if closed and (pairs := tuple(event.qubits for event in closed if event.kind == "gate")):
+            events.append(Event("layer", tuple(qubits), pairs=pairs))
         self.levels[level] += events
         self.events += events
+        resting = level + bool(closed or events), len(self.events)
         for q in qubits:
-            self._clock[q] = next_level
+            self._clock[q], self._resting[q] = resting[0], resting
 
     def _index_segments(self, segments: list[list[int]], names: tuple[str, ...]) -> None:
         """Lay the one-qubit gates out so that all segments can be multiplied up together.
@@ -270,6 +329,11 @@ class Structure:
         self._cliffords = _clifford_of(self._matrices)[self._kinds]
         self._cliffords[self._others] = NOT_CLIFFORD
 
+    def gates_of(self, segment: Event) -> list[int]:
+        """Return the instructions of a segment."""
+        start, *later = self._starts[segment.number : segment.number + 2].tolist()
+        return self._gates[start : later[0] if later else None].tolist()
+
     @property
     def num_rz(self) -> int:
         """The number of rz gates."""
@@ -294,9 +358,9 @@ class Structure:
         """
         for k in self._rotations:
             if abs(float(instructions[k].params[0]) - np.pi / 2) > 1e-9:
-                raise ValueError(
-                    f"MCMSimulator has {instructions[k].name!r} only at the angle π/2, not "
-                    f"{instructions[k].params[0]}; use AerSimulator."
+                raise NotClifford(
+                    f"stim has {instructions[k].name!r} only at the angle π/2, not "
+                    f"{instructions[k].params[0]}."
                 )
         gates = np.tile(self._cliffords, (len(angles), 1))  # axes: circuit, position
         for of_circuit, circuit_angles in zip(gates, angles, strict=True):  # to bound the memory
@@ -345,14 +409,16 @@ class Structure:
 def _check(instruction: CircuitInstruction, qubits: tuple[int, ...], target: Target | None) -> None:
     """Raise unless an instruction can be simulated exactly, and is in the target, if any."""
     name = instruction.name
-    if name in ("barrier", "global_phase"):
+    if name in ("barrier", "global_phase", "if_else"):
         return
     if target is not None and max(qubits, default=0) >= target.num_qubits:
         raise ValueError(f"The simulator has no qubit {max(qubits)}; it has {target.num_qubits}.")
-    is_measurement = name.startswith("measure") and "reset" not in name
+    if len(qubits) == 1 and name.startswith(("reset", "measure_reset")):
+        return
+    is_measurement = name.startswith("measure")
     is_two_qubit_clifford = len(qubits) == 2 and name in TWO_QUBIT_GATES
     if len(qubits) == 1 and not instruction.clbits:
-        if name in ("reset", "delay", "rz") or instruction.is_parameterized():
+        if name in ("delay", "rz") or instruction.is_parameterized():
             return
         if instruction.matrix is not None:
             return
@@ -363,5 +429,6 @@ def _check(instruction: CircuitInstruction, qubits: tuple[int, ...], target: Tar
     simulator = "stim" if target is None else "MCMSimulator"
     raise ValueError(
         f"{simulator} cannot simulate {name!r} on qubit(s) {list(qubits)} exactly. It takes "
-        "Clifford gates on one or two qubits, measurements and resets; use AerSimulator for more."
+        "one-qubit gates, the usual two-qubit ones, measurements, resets and Paulis under if_test. "
+        "Transpile the circuit to those."
     )

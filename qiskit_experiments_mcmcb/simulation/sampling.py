@@ -17,8 +17,9 @@ from qiskit.transpiler import Target
 from ..garbage import collecting_by_hand
 from ..outcomes import Outcomes
 from ..progress import progress
+from .on_aer import AerProgram
 from .program import Program
-from .reader import Outline, Rotations, Structure
+from .reader import NOT_CLIFFORD, NotClifford, Outline, Rotations, Structure
 from .schedule import DriftSchedule
 
 T = TypeVar("T")
@@ -31,6 +32,9 @@ class TwirlKey(NamedTuple):
     permutations: bytes
     axes: bytes
 
+
+#: The rows of a circuit that has to run on Aer, by their numbers, and their parameters' values.
+_ForAer = tuple["_ParsedCircuit", range, np.ndarray]
 
 #: The shots that are simulated at once, and their clbits; both bound the memory in use.
 _BATCH_SHOTS = 2**17
@@ -99,7 +103,7 @@ class ShotSource:
         rows: list[_BoundCircuit] = []
         outcomes: dict[int, Outcomes] = {}
         with self._lock, collecting_by_hand() as collect:
-            for groups in self._read(circuits, rows):
+            for groups, for_aer in self._read(circuits, rows):
                 # With drift there is one set of groups, so that every row's time is known by now.
                 # Sorting twice gives each row's rank in the order of execution.
                 ranks = np.argsort(np.argsort([row.time for row in rows], kind="stable"))
@@ -111,6 +115,11 @@ class ShotSource:
                     packed = self._sample(key, rotations, noises, seed, repeats)
                     for number, row_shots in zip(numbers, packed, strict=True):
                         outcomes[number] = Outcomes(row_shots, key.structure.num_clbits)
+                for parsed, of_circuit, values in for_aer:
+                    noises = noise_of_shot[ranks[of_circuit]]
+                    packed = self._on_aer(parsed, values, noises, seed, repeats)
+                    for number, row_shots in zip(of_circuit, packed, strict=True):
+                        outcomes[number] = Outcomes(row_shots, parsed.structure.num_clbits)
                 collect()
         in_time = sorted(outcomes, key=lambda number: (rows[number].time, number))
         return [Sampled(rows[number].header, outcomes[number]) for number in in_time]
@@ -149,32 +158,75 @@ class ShotSource:
                     packed[circuit, places] = sampled[j * shots : (j + 1) * shots]
         return packed
 
+    def _on_aer(
+        self,
+        parsed: _ParsedCircuit,
+        values: np.ndarray,
+        noises: np.ndarray,
+        seed: int,
+        repeats: Counter[bytes],
+    ) -> np.ndarray:
+        """Return what :meth:`_sample` does, for the rows of a circuit that is not Clifford."""
+        numbers = (p for entry in parsed.instructions for p in entry.params if isinstance(p, float))
+        angles = np.fromiter(numbers, float).tobytes() + values.tobytes()
+        digest = hashlib.blake2b(angles, digest_size=16).digest()
+        repeats[digest] += 1
+        rng = np.random.default_rng([seed, int.from_bytes(digest, "big"), repeats[digest]])
+        packed = np.zeros((*noises.shape, (parsed.structure.num_clbits + 7) // 8), dtype=np.uint8)
+        for k in np.unique(noises).tolist():
+            program = AerProgram(parsed.structure, parsed.instructions, self.schedule.noises[k])
+            packed[noises == k] = program.sample(values, noises.shape[1], rng)[noises == k]
+        return packed
+
+    def _rotations_for_stim(
+        self, parsed: _ParsedCircuit, values: np.ndarray
+    ) -> list[Rotations] | None:
+        """Return the segments of each row, or ``None`` if stim cannot simulate one exactly."""
+        structure, found = parsed.structure, []
+        try:
+            for some in (values[:1], values[1:]):  # the first row mostly decides
+                for rotations in parsed.rotations(some):
+                    found.append(rotations)
+                    if rotations.cliffords.max(initial=0) == NOT_CLIFFORD:
+                        key = TwirlKey(structure, *rotations.up_to_paulis()), 0
+                        noise = self.schedule.noises[0]
+                        self._cached(key, structure.size, Program, structure, rotations, noise)
+        except NotClifford:
+            return None
+        return found
+
     def _read(
         self, circuits: Iterable[Bindings], rows: list[_BoundCircuit]
-    ) -> Iterator[dict[TwirlKey, list[tuple[int, Rotations]]]]:
+    ) -> Iterator[tuple[dict[TwirlKey, list[tuple[int, Rotations]]], list[_ForAer]]]:
         """Add to ``rows``, and yield their numbers in groups that differ only by Paulis.
+
+        Those that stim cannot simulate come second.
 
         A template's groups are yielded as soon as they are whole, so that its memory is freed.
         """
         groups: dict[TwirlKey, list[tuple[int, Rotations]]] = defaultdict(list)
         structures: dict[Outline, Structure] = {}
+        for_aer: list[_ForAer] = []
         parsed = None
         steady = len(self.schedule.noises) == 1
         for circuit, values, metadata, order, one_to_one in progress(circuits, "Simulating"):
             if parsed is None or circuit is not parsed.circuit or not circuit.num_parameters:
                 if order and steady and groups:
-                    yield groups
+                    yield groups, []
                     groups = defaultdict(list)
                     structures = {}
                 parsed = _ParsedCircuit(circuit, partial(self._structure, structures), one_to_one)
             times = order or range(len(rows), len(rows) + len(values))
-            for rotations, row_metadata, time in zip(
-                parsed.rotations(values), metadata, times, strict=True
-            ):
-                key = TwirlKey(parsed.structure, *rotations.up_to_paulis())
-                groups[key].append((len(rows), rotations))
+            numbers = range(len(rows), len(rows) + len(values))
+            for row_metadata, time in zip(metadata, times, strict=True):
                 rows.append(_BoundCircuit({**parsed.header, "metadata": row_metadata}, time))
-        yield groups
+            if (of_rows := self._rotations_for_stim(parsed, values)) is None:
+                for_aer.append((parsed, numbers, values))
+                continue
+            for number, rotations in zip(numbers, of_rows, strict=True):
+                key = TwirlKey(parsed.structure, *rotations.up_to_paulis())
+                groups[key].append((number, rotations))
+        yield groups, for_aer
 
     def _structure(
         self, known: dict[Outline, Structure], circuit: QuantumCircuit, instructions: list[Any]
@@ -196,8 +248,8 @@ class _ParsedCircuit:
         self, circuit: QuantumCircuit, structure_of: Callable[..., Structure], one_to_one: bool
     ):
         self.circuit = circuit
-        self._instructions = list(circuit.data)
-        self.structure = structure_of(circuit, self._instructions)
+        self.instructions = list(circuit.data)
+        self.structure = structure_of(circuit, self.instructions)
         self.header = {
             "name": circuit.name,
             "memory_slots": circuit.num_clbits,
@@ -205,23 +257,23 @@ class _ParsedCircuit:
         }
         #: The parameter of each rz, if every rz has a parameter and nothing else does.
         self._columns: list[int] | slice | None = None
-        if not (circuit.num_parameters and self.structure.binds_only_rz(self._instructions)):
+        if not (circuit.num_parameters and self.structure.binds_only_rz(self.instructions)):
             return
         if one_to_one and circuit.num_parameters == self.structure.num_rz:
             self._columns = slice(None)
         else:
             column = {parameter: k for k, parameter in enumerate(circuit.parameters)}
             with suppress(KeyError):
-                self._columns = [column[p] for p in self.structure.rz_angles(self._instructions)]
+                self._columns = [column[p] for p in self.structure.rz_angles(self.instructions)]
 
     def rotations(self, values: np.ndarray) -> list[Rotations]:
         """Return the segments of each row."""
         structure = self.structure
         if self._columns is not None:
-            return structure.rotations(self._instructions, values[:, self._columns])
+            return structure.rotations(self.instructions, values[:, self._columns])
         rotations = []
         for row in values:
-            instructions = self._instructions
+            instructions = self.instructions
             if len(row):
                 instructions = list(self.circuit.assign_parameters(row).data)
             angles = np.array([structure.rz_angles(instructions)], dtype=float)

@@ -46,7 +46,8 @@ def to_stim_circuit(
     depolarises its qubit; how long it lasts is left out.
 
     Args:
-        circuit: One-qubit Cliffords, two-qubit gates, measurements, resets and barriers.
+        circuit: One-qubit Cliffords, two-qubit gates, measurements, resets, barriers, and Paulis
+            that are conditioned on a clbit or a parity.
         noise: The device's noise, such as :func:`to_device_noise` gives.
         twirled: Whether to take the mean rates throughout, as for a circuit that is run twirled or
             on unknown data.
@@ -79,6 +80,12 @@ def to_stim_circuit(
             "gate is written without any. Transpile the circuit to the gates that were learned.",
             stacklevel=2,
         )
+    mcms = {event.name for event in structure.events if event.kind == "mcm"}
+    if unknown := sorted(mcms - {"measure", *noise.by_instruction}):
+        warnings.warn(
+            f"The noise has no entry for {unknown[0]!r}, which gets that of 'measure'.",
+            stacklevel=2,
+        )
     writer = _Writer(structure, segments.cliffords, noise, circuit.num_qubits)
     return stim.Circuit("".join(writer.lines(checks.flag(twirled, "twirled"))))
 
@@ -102,6 +109,18 @@ def _independent(channel: PauliChannel, width: int) -> dict[str, float] | None:
     return {paulis.to_label(p, width): chance for p, chance in enumerate(chances, 1)}
 
 
+def _controlled(event: Event, controls: Sequence[str]) -> str:
+    """Write a Pauli that is conditioned on a parity, as one for each of its ``controls``."""
+    (qubit,), condition = event.qubits, event.condition
+    if not condition.is_parity:
+        raise ValueError(
+            f"The {event.name} on qubit {qubit} depends on a product of the clbits "
+            f"{sorted(condition.bits)}, and stim has only parities. MCMSimulator can run it."
+        )
+    lines = [f"C{event.name} {control} {qubit}\n" for control in controls]
+    return "".join(lines) + f"{event.name} {qubit}\n" * condition.constant
+
+
 def _mean(rates: ByState, chance_of_1: float) -> float:
     return (1 - chance_of_1) * rates[0] + chance_of_1 * rates[1]
 
@@ -119,6 +138,9 @@ class _Writer:
         self._writer_of = {event.number: k for k, event in enumerate(self._reads)}
         self._next_clbit = 0
         self._postponed: dict[int, str] = {}
+        #: For each clbit whose reading is not in the record, the extra qubit that has it.
+        self._copy_of: dict[int, int] = {}
+        self._written: set[int] = set()
 
     def _ideal(self, event: Event) -> str:
         if event.kind == "segment":
@@ -127,6 +149,25 @@ class _Writer:
             return gate_text(event.name, *event.qubits)
         name = {"reset": "R", "mcm": "M", "readout": "M"}.get(event.kind)
         return f"{name} {event.qubits[0]}\n" if name else ""
+
+    def _without_noise(self) -> Iterator[str]:
+        """Yield the ideal circuit, with its measurements in their own order."""
+        place_in_record: dict[int, int] = {}
+        count = 0
+        for event in self._structure.events:
+            yield self._ideal(event)
+            if event.kind in ("mcm", "readout"):
+                place_in_record[event.number], count = count, count + 1
+            elif event.kind == "conditional":
+                known = event.condition.bits & place_in_record.keys()
+                yield _controlled(event, [f"rec[{place_in_record[c] - count}]" for c in known])
+
+    def _conditional(self, event: Event) -> str:
+        controls = [
+            str(self._copy_of[c]) if c in self._copy_of else f"rec[{c - self._next_clbit}]"
+            for c in sorted(event.condition.bits & self._written)
+        ]
+        return _controlled(event, controls)
 
     def _channel(self, qubits: tuple[int, ...], channel: PauliChannel) -> str:
         if (key := (qubits, *channel.items())) not in self._texts:
@@ -143,7 +184,7 @@ class _Writer:
 
     def lines(self, twirled: bool) -> Iterator[str]:
         """Yield the whole circuit."""
-        ideal = stim.Circuit("".join(map(self._ideal, self._structure.events)))
+        ideal = stim.Circuit("".join(self._without_noise()))
         shots = ideal.compile_sampler(seed=0).sample(_IDEAL_SHOTS)
         in_1 = np.where((shots != shots[0]).any(axis=0) | twirled, 0.5, shots[0]).tolist()
         for qubit in self._structure.active:
@@ -170,7 +211,9 @@ class _Writer:
         """Yield an event other than a measurement."""
         before, after = self._event_noise.around(event)
         yield self._side(before, event) + self._ideal(event) + self._side(after, event)
-        if event.kind == "segment":
+        if event.kind == "conditional":
+            yield self._conditional(event)
+        elif event.kind == "segment":
             (qubit,) = event.qubits
             error = self._event_noise.of_qubit(qubit).one_qubit_error
             yield pulse_errors(error, self._structure.pulses[event.number], qubit)
@@ -207,13 +250,16 @@ class _Writer:
         for k, q, misread, after in projections:
             clbit, measure = self._reads[k].number, f"M({misread})" if misread else "M"
             yield from self._due()
+            self._written.add(clbit)
+            self._copy_of.pop(clbit, None)
             if clbit == self._next_clbit and self._writer_of[clbit] == k:
                 self._next_clbit += 1
                 yield f"{measure} {q}\n{after}"
                 continue
             if self._writer_of[clbit] == k:
-                self._postponed[clbit] = f"{measure} {self._spare}\n"
-            yield f"CX {q} {self._spare}\n{after}"
+                self._postponed[clbit] = f"M {self._spare}\n"
+            self._copy_of[clbit] = self._spare
+            yield f"CX {q} {self._spare}\n{flip_error(misread, self._spare)}{after}"
             self._spare += 1
         yield undo + self._channels(afterwards)
 

@@ -23,6 +23,7 @@ class Fits:
 
     def __init__(self, data: Any, **options: Any):
         self.experiments = pooled(runs_of(data))
+        self.experiments += [mcm for found in self.experiments for mcm in found.of_waiting()]
         self._options = options
         self._alone: dict[Pooled, FittedRun] = {}
 

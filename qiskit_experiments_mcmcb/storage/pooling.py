@@ -5,7 +5,7 @@ from __future__ import annotations
 import warnings
 from collections import Counter, defaultdict
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -15,9 +15,11 @@ from ..design.design import Design
 from ..design.settings import Setting
 from ..fitted.cycle import FittedRun
 from ..fitted.markovianity import FittedTest
+from ..outcomes import with_fields
 from ..records import Datum, Run
 from ..running.data import TolerantData, backend_of_job
 from ..running.manifest import IN_RUN, joined, manifests_in
+from ..solution.assumptions import default_assumption, wanted_assumption
 from .records import ShotRecords
 from .shots import Benchmark, benchmarks_in, live_data
 
@@ -53,6 +55,25 @@ class Pooled:
         """Its settings, which takes no pass over the shots."""
         circuits = records.circuits if (records := self._records) else self.circuits
         return list(map(Setting.decode, sorted({c["metadata"]["setting"] for c in circuits})))
+
+    def of_waiting(self) -> list[Pooled]:
+        """Return the benchmarks of MCMs that its ``"waiting"`` settings make up."""
+        found = []
+        for measured in sorted({s.measured for s in self.settings if s.kind == "waiting"}):
+            design = self.design.of_waiting(measured)
+            text, circuits = design.encode(), []
+            for datum in self.circuits:
+                setting = Setting.decode(datum["metadata"]["setting"])
+                if (setting.kind, setting.measured) == ("waiting", measured):
+                    renamed = {"design": text, "setting": replace(setting, kind="mcm").encode()}
+                    circuits.append(with_fields(datum, metadata=datum["metadata"] | renamed))
+            # The MCMs of a run share its gauge; the symmetry reaches them by calibration.
+            assumption = wanted_assumption(self.design, self.options)
+            if assumption.calibrates_mcms:
+                assumption = default_assumption(design)
+            benchmark = Benchmark((), design, circuits, None)
+            found.append(Pooled(design, [benchmark], {"assumption": assumption.name}))
+        return found
 
     @property
     def kept_fits(self) -> Sequence[FittedRun | FittedTest]:

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from itertools import chain
 from typing import Any
 
+import numpy as np
 from qiskit.quantum_info import PauliLindbladMap
 from qiskit_experiments.framework import ExperimentData
 
@@ -67,12 +68,36 @@ def to_device_noise(data: ExperimentData | Sequence[ExperimentData]) -> DeviceNo
         spam.add(fit, of_gates, doubts)
     _add_tests(fits, cycles, by_instruction, doubts)
     variants = {name: estimates.fields() for name, estimates in by_instruction.items()}
-    plain = variants.pop("measure", None) or next(iter(variants.values()), {})
+    plain = variants.pop("measure", None)
+    if plain is None and variants:
+        name, plain = next(iter(variants.items()))
+        doubts.append(f"'measure' was not benchmarked, and has the noise of {name!r}")
+    doubts[:0] = _on_waiting(cycles, by_instruction)  # first, as it is a code's largest error
     _warn(doubts)
-    fields: dict[str, Any] = {**of_gates.fields(), **spam.fields(), **plain}
+    fields: dict[str, Any] = {**of_gates.fields(), **spam.fields(), **(plain or {})}
     return DeviceNoise(
         gate_errors=gates, layer_errors=list(layers.items()), by_instruction=variants, **fields
     )
+
+
+def _on_waiting(cycles: Sequence[FittedRun], by_instruction: dict[str, McmEstimates]) -> list[str]:
+    """Name the qubits of gates whose noise beside another qubit's MCM was not learned."""
+    in_gates = {qubit for fit in cycles if fit.design.gate for qubit in fit.design.qubits}
+    found = []
+    for estimates in by_instruction.values():
+        learned = {
+            qubit
+            for qubit, waits in estimates.waiting.items()
+            if any(np.isfinite(wait.rates).all() for wait in waits)
+        }
+        if lacking := sorted(in_gates.union(estimates.waiting) - learned):
+            what = "dephasing" if estimates.waiting.keys() >= set(lacking) else "noise"
+            which = str(lacking) if len(lacking) < 9 else f"{len(lacking)} in all"
+            found.append(
+                f"the {what} of waiting qubits is left out ({which}), which "
+                "calibrate_all_bases=True or an MCMCycleBenchmark learns"
+            )
+    return found
 
 
 def _with_a_gauge(fit: FittedRun) -> FittedRun:

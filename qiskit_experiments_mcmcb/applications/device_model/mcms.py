@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections import defaultdict
-from itertools import compress
+from itertools import compress, product
 from typing import NamedTuple
 
 import numpy as np
@@ -42,8 +42,9 @@ def add_mcms(fit: FittedRun, of_gates: QubitEstimates, found: McmEstimates, doub
         for pauli in mcm_paulis(fit.solution.main, measured):
             by_block[fit.design.block_of(pauli)].append(pauli)
         flips: dict[int, _Flips] = {}
+        shared = _add_coupled_pairs(fit, measured, found)
         for observed in by_block.values():
-            flips |= _add_block(fit, measured, observed, of_gates, found, doubts)
+            flips |= _add_block(fit, measured, observed, of_gates, found, shared)
         read_together = add_joint_misreads(fit, measured, found)
         for place in measured:
             found.qubits.add(
@@ -55,15 +56,57 @@ def add_mcms(fit: FittedRun, of_gates: QubitEstimates, found: McmEstimates, doub
     add_excess(fit, found, doubts)
 
 
+def _add_coupled_pairs(
+    fit: FittedRun, measured: tuple[int, ...], found: McmEstimates
+) -> dict[int, float]:
+    """Add a sparse model's significant errors on two qubits; return their part of each log δ_P.
+
+    An error E F of the rate r takes 2r from the log δ of each letter that clashes with its own.
+    It commutes with a Pauli that has both such letters, and so adds 4r to that pair's term.
+    """
+    shared: dict[int, float] = defaultdict(float)
+    for pair in fit.design.mcm_pairs:
+        letters = [(paulis.Z,) if q in measured else LETTERS for q in pair]
+        flipping = [(paulis.X,) if q in measured else LETTERS for q in pair]
+        observed, errors = (list(product(*alphabets)) for alphabets in (letters, flipping))
+        on_pair = (paulis.embed(a + 4 * b, pair) for a, b in observed)
+        parameters = (Parameter(Kind.MCM_PAIR, measured, pauli=pauli) for pauli in on_pair)
+        logs, sigmas = logs_of(fit.solution.main, parameters)
+        if np.isnan(logs).any() or not (logs > WORTH_MODELLING * sigmas).any():
+            continue
+        first, second = (
+            clashes_of([p[side] for p in observed], [e[side] for e in errors]) for side in (0, 1)
+        )
+        rates = np.zeros(16)
+        rates[[a + 4 * b for a, b in errors]] = fitted_rates(first * second, -logs / 2, sigmas)
+        owner = next((q for q in pair if q in measured), _nearest(measured, pair))
+        found.joint_before[fit.design.qubits[owner], fit.design.physical(pair)].append(rates)
+        for side, q in enumerate(pair):
+            singles = [paulis.single(letter, side) for letter in LETTERS]
+            for letter, loss in zip(
+                LETTERS, 2 * clashes_of(singles, range(16)) @ rates, strict=True
+            ):
+                shared[paulis.single(letter, q)] -= loss
+    return shared
+
+
+def _nearest(measured: tuple[int, ...], pair: tuple[int, ...]) -> int:
+    """Choose the MCM that is to bring the errors of two waiting qubits."""
+    return min(measured, key=lambda q: abs(q - pair[0]))
+
+
 def _add_block(
     fit: FittedRun,
     measured: tuple[int, ...],
     observed: list[int],
     of_gates: QubitEstimates,
     found: McmEstimates,
-    doubts: Doubts,
+    shared: dict[int, float],
 ) -> dict[int, _Flips]:
-    """Add the errors that explain the δ_P of one block, and return each measured qubit's flips."""
+    """Add the errors that explain the δ_P of one block, and return each measured qubit's flips.
+
+    ``shared`` has the part of each log δ_P that is from errors together with another block.
+    """
     design = fit.design
     logs, errors = logs_of(
         fit.solution.main, (Parameter(Kind.MCM, measured, pauli=p) for p in observed)
@@ -75,7 +118,9 @@ def _add_block(
     logs, errors = logs[known], errors[known]
     for k, pauli in enumerate(observed):
         qubits = design.physical(paulis.qubits_of(pauli))
-        logs[k] -= sum(math.log(of_gates.layer_fidelity(qubit)) for qubit in qubits)
+        logs[k] -= shared.get(pauli, 0) + sum(
+            math.log(of_gates.layer_fidelity(qubit)) for qubit in qubits
+        )
     places = sorted({q for pauli in observed for q in paulis.qubits_of(pauli)})
     rate_of = _error_rates(measured, places, observed, logs, errors)
     together_after = _add_joint_errors(fit, measured, places, rate_of, found)
@@ -85,9 +130,6 @@ def _add_block(
     for q in (q for q in places if q not in measured):
         rates = np.array([0, *(rate_of[paulis.single(letter, q)] for letter in LETTERS)])
         if not any(paulis.letter(paulis.x_part(pauli), q) for pauli in observed):
-            doubts.append(
-                "the dephasing of waiting qubits is left out; calibrate_all_bases=True learns it"
-            )
             rates[paulis.Z] = np.nan
         found.waiting[design.qubits[q]].append(Waiting(rates, float(np.median(errors)), neighbour))
     return {
