@@ -14,6 +14,7 @@ from qiskit.primitives import BitArray
 from qiskit.quantum_info import PauliLindbladMap, QubitSparsePauli
 from qiskit_ibm_runtime.fake_provider import FakePittsburgh
 from qiskit_ibm_runtime.fake_provider.executor.broadcast_sample import broadcast_sample
+from qiskit_ibm_runtime.results import QuantumProgramItemResult, QuantumProgramResult
 from qiskit_noise_learning import analysis as stages
 from qiskit_noise_learning import experiment_builder as building
 from qiskit_noise_learning.circuit_generator import ExecutorCircuitGenerator
@@ -21,7 +22,6 @@ from qiskit_noise_learning.gate_sets import QiskitGateSet
 from qiskit_noise_learning.models import PauliLindbladModel, split_pauli_lindblad_model
 from qiskit_noise_learning.protocols import prepare_vanilla_program, process_vanilla_result
 from samplomatic import InjectNoise, Twirl
-from samplomatic.quantum_program import QuantumProgramItemResult, QuantumProgramResult
 
 from qiskit_experiments_mcmcb import CliffordMCMCycleBenchmark, DeviceNoise, MCMSimulator, analyze
 from test.transmons import LABELS
@@ -69,19 +69,30 @@ def boxed(backend, pairs):
     return circuit[0]
 
 
-def execute(program, simulator, seed):
-    """Do what IBM's executor does with a program, on the simulator."""
+def on_simulator(simulator):
+    """Return a function that samples a Clifford template. Axes: row of angles, shot, clbit."""
+
+    def sample(circuit, angles, shots):
+        bound = map(circuit.assign_parameters, np.rint(angles / (np.pi / 2)) * np.pi / 2)
+        counts = simulator.run(bound, shots=shots).result().get_counts()
+        return BitArray.from_counts(counts).to_bool_array(order="little")
+
+    return sample
+
+
+def execute(program, sample, seed):
+    """Do what IBM's executor does with a program."""
     rng, results = np.random.default_rng(seed), []
     for item in program.items:
         outputs = broadcast_sample(item.samplex, item.samplex_arguments, item.shape, rng)
-        angles = np.rint(outputs.pop("parameter_values").astype(float) / (np.pi / 2)) * np.pi / 2
-        bound = map(item.circuit.assign_parameters, angles.reshape(-1, angles.shape[-1]))
-        counts = simulator.run(bound, shots=program.shots).result().get_counts()
-        bits = BitArray.from_counts(counts).to_bool_array(order="little")
+        angles = outputs.pop("parameter_values").astype(float)
+        bits = sample(item.circuit, angles.reshape(-1, angles.shape[-1]), program.shots)
         (register,) = item.circuit.cregs
         outputs[register.name] = bits.reshape(*item.shape, program.shots, -1)
         results.append(QuantumProgramItemResult(outputs))
-    return QuantumProgramResult(results, passthrough_data=program.passthrough_data)
+    result = QuantumProgramResult(results, metadata=None, passthrough_data=program.passthrough_data)
+    result._semantic_role = getattr(program, "_semantic_role", None)  # which picks its decoder
+    return result
 
 
 def size(program):
@@ -115,7 +126,7 @@ def perfect_preparation(simulator, num_circuits, shots, seed):
         experiment = building.Experiment(fidelity_model=model, shots=shots, randomizations=twirls)
         return ExecutorCircuitGenerator(gates).generate(builder.run(experiment))
 
-    result = execute(program(-(-num_circuits // size(program(1)))), simulator, seed)
+    result = execute(program(-(-num_circuits // size(program(1)))), on_simulator(simulator), seed)
     pipeline = stages.AnalysisPipeline(
         stages.ComputeObservables(), stages.CurveFitObservables(), stages.LeastSquaresSolve()
     )
@@ -135,7 +146,7 @@ def worst_errors(case, seed):
     program = prepare_vanilla_program(
         simulator, [boxed(simulator, [(0, 1)])], shots_per_randomization=shots
     )
-    (symmetric,), _, _ = process_vanilla_result(execute(program, simulator, seed))
+    (symmetric,), _, _ = process_vanilla_result(execute(program, on_simulator(simulator), seed))
     learned = [
         {label: lindblad.pauli_fidelity(QubitSparsePauli(label)) for label in truth}
         for lindblad in (symmetric, perfect_preparation(simulator, size(program), shots, seed))
@@ -160,7 +171,7 @@ def classical_times(width):
     simulator = MCMSimulator.from_backend(backend, seed=1, layer_errors=[(pairs, lindblad)])
     box = boxed(backend, pairs)
     preparing, program = timed(prepare_vanilla_program, backend, [box])
-    analysing, _ = timed(process_vanilla_result, execute(program, simulator, 1))
+    analysing, _ = timed(process_vanilla_result, execute(program, on_simulator(simulator), 1))
     rows = [["qiskit-noise-learning", len(box.qubits), size(program), preparing, analysing]]
 
     def prepare():

@@ -33,11 +33,15 @@ class Trajectories:
     def __post_init__(self):
         self._rng, self.sent = np.random.default_rng(self.seed), []
 
+    def sample(self, circuit, angles, shots):
+        """Return the clbits. Axes: row of the angles, shot, clbit."""
+        return _Shots(self, circuit, angles, shots).bits.reshape(len(angles), shots, -1)
+
     def run(self, pubs, shots):
         results = []
         for circuit, angles in pubs:
             self.sent.append(circuit)
-            bits = _Shots(self, circuit, angles, shots).bits.reshape(len(angles), shots, -1)
+            bits = self.sample(circuit, angles, shots)
             data = DataBin(c=BitArray.from_bool_array(bits, order="little"), shape=(len(angles),))
             results.append(SamplerPubResult(data, {"circuit_metadata": circuit.metadata}))
         return _Job(PrimitiveResult(results))

@@ -47,7 +47,7 @@ models = {
 
 # %% [markdown]
 # The code keeps a 1 in three qubits. Its ancillas are not reset, so a detector compares readings
-# two rounds apart. The barrier makes the data qubits wait for the MCMs.
+# two rounds apart. The data qubits wait while the ancillas are read.
 
 # %%
 code = QuantumCircuit(5, 2 * rounds + 3)

@@ -33,8 +33,8 @@ from .base import RepeatedCycleExperiment
 from .cycle_analysis import CliffordMCMCycleAnalysis, MCMCycleAnalysis
 
 #: Unless they are named: the depths of a monitored run's settings with waiting qubits, and the
-#: least twirls and shots at each.
-_WAITING_DEPTHS, _WAITING_TWIRLS, _WAITING_SHOTS = (2, 8, 24), 12, 1200
+#: shots at each, as far as the least and the most twirls allow.
+_WAITING_DEPTHS, _WAITING_SHOTS, _WAITING_TWIRLS = (2, 8, 24), 1200, (12, 30)
 
 
 def _positive(value: Any, name: str) -> float:
@@ -280,7 +280,8 @@ class CliffordMCMCycleBenchmark(CycleBenchmark):
         options, design = self.experiment_options, self._initial_design
         if not (options.calibrate_all_bases and design.protocol.monitors):
             return []
-        twirls = max(_WAITING_TWIRLS, math.ceil(_WAITING_SHOTS / shots))
+        least, most = _WAITING_TWIRLS
+        twirls = min(max(math.ceil(_WAITING_SHOTS / shots), least), most)
         if options.depths:
             twirls = options.num_samples
         by_depth = dict.fromkeys(options.depths or _WAITING_DEPTHS, twirls)

@@ -70,7 +70,8 @@ def settings_table(circuit_set: CircuitSet) -> pd.DataFrame:
     """Describe each setting of one experiment. With blocks, its depths are their lengths."""
     design, rows = circuit_set.design, []
     for setting, twirls in circuit_set.schedule:
-        passages = [passage for path in design.paths(setting) for passage in path.passages]
+        reader = design.of_waiting(setting.measured) if setting.kind == "waiting" else design
+        passages = [passage for path in reader.paths(setting) for passage in path.passages]
         served = {passage.beta if setting.turns else passage.at_mcm for passage in passages} - {0}
         ordered = sorted(served, key=lambda p: paulis.to_label(p, design.num_qubits))
         rows.append(
