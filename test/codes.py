@@ -1,4 +1,4 @@
-"""Memory experiments of two codes, and their detection rates under noise that is written by hand."""
+"""Memory experiments of two codes, and their detection rates with the noise written out."""
 
 import numpy as np
 import stim
@@ -16,7 +16,7 @@ def surface_code(distance=3, rounds=4):
 
 
 def repetition_code(distance=7, rounds=4):
-    """It keeps a phase, so that it sees the data's dephasing: stim's code with X and Z exchanged."""
+    """Return stim's code with X and Z exchanged, so that it sees the data's dephasing."""
     code = stim.Circuit.generated("repetition_code:memory", distance=distance, rounds=rounds)
     names = {"R": "RX", "MR": "MRX", "M": "MX", "CX": "XCZ"}
     return Code(
