@@ -5,7 +5,6 @@ import multiprocessing
 import os
 import resource
 import subprocess
-import sys
 import tarfile
 import tempfile
 import time
@@ -19,7 +18,7 @@ from qiskit.circuit.library import CXGate
 
 from qiskit_experiments_mcmcb import CliffordMCMCycleBenchmark, DeviceNoise, MCMSimulator, analyze
 
-PROJECT, FIRST_RELEASE = Path(__file__).parents[1], "a1b97f8"
+PROJECT = Path(__file__).parents[1]
 #: The Pauli errors of the test gate. Its pairs of unlearnable fidelities are unequal.
 CHANNEL = {"IX": 0.002, "XI": 0.0007, "XX": 0.0005, "IZ": 0.001, "ZZ": 0.0004, "YZ": 0.0008}
 CX_PAIRS = [("ZI", "ZZ"), ("YI", "YZ"), ("IX", "XX"), ("IY", "XY")]
@@ -111,13 +110,6 @@ def checkout(commit):
     ):
         files.extractall(folder, filter="data")
         yield folder
-
-
-def printed_numbers(folder, script, *arguments):
-    """Run a script in a new process, on the package in a folder."""
-    environment = {**os.environ, "PYTHONPATH": str(folder), "OMP_NUM_THREADS": "1"}
-    command = [sys.executable, "-c", script, *arguments]
-    return np.array(subprocess.check_output(command, cwd=folder, env=environment).split(), float)
 
 
 def print_table(title, header, rows):

@@ -1,6 +1,6 @@
 """A survey of every coupler of FakePittsburgh on the simulator: its accuracy, time and memory.
 
-python -m benchmarks.survey [cost] [mcm] [monitored]
+python -m benchmarks.survey [mcm] [monitored]
 """
 
 import sys
@@ -12,36 +12,7 @@ from qiskit_ibm_runtime.fake_provider import FakePittsburgh
 
 from qiskit_experiments_mcmcb import MCMSimulator, device_survey, survey_table
 
-from .common import (
-    FIRST_RELEASE,
-    PROJECT,
-    checkout,
-    coverage,
-    peak_gigabytes,
-    print_table,
-    printed_numbers,
-    pulls,
-)
-
-#: Run in a new process. Prints the seconds from the survey to its results, and the peak GB.
-TIMER = """
-import resource, time
-from qiskit_ibm_runtime.fake_provider import FakePittsburgh
-from qiskit_experiments_mcmcb import MCMSimulator, device_survey
-simulator, start = MCMSimulator.from_backend(FakePittsburgh(), seed=1), time.perf_counter()
-assert not device_survey(simulator, seed=1).run().block_for_results().errors()
-print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9)
-"""
-
-
-def cost():
-    with checkout(FIRST_RELEASE) as folder:
-        now, then = (printed_numbers(own, TIMER) for own in (PROJECT, folder))
-    rows = [
-        [name, *(f"{x:.2f}" for x in own)]
-        for name, own in (("now", now), ("then", then), ("ratio", now / then))
-    ]
-    print_table("End to end, against the first release", ["", "seconds", "GB"], rows)
+from .common import coverage, peak_gigabytes, print_table, pulls
 
 
 def accuracy(protocol):
@@ -89,5 +60,5 @@ def accuracy(protocol):
 
 
 if __name__ == "__main__":
-    for part in sys.argv[1:] or ["cost", "mcm", "monitored"]:
-        cost() if part == "cost" else accuracy(part)
+    for part in sys.argv[1:] or ["mcm", "monitored"]:
+        accuracy(part)

@@ -1,9 +1,11 @@
 """The public names, which the package imports when the first of them is used."""
 
+from .applications.comparison import compare
 from .applications.consistent_model import ConsistentNoiseModel
 from .applications.device_model import to_device_noise
 from .applications.exports import to_pauli_lindblad_map, to_quantum_error
 from .applications.layer_noise import to_layer_noise_model
+from .applications.target import to_target
 from .design.learnability import (
     learnable_paulis,
     num_gauge_parameters,
@@ -35,6 +37,7 @@ __all__ = [
     "MCMSimulator",
     "SQLiteExperimentService",
     "analyze",
+    "compare",
     "device_survey",
     "draw_pattern_transfer_graph",
     "flip_statistics",
@@ -48,6 +51,7 @@ __all__ = [
     "to_pauli_lindblad_map",
     "to_quantum_error",
     "to_stim_circuit",
+    "to_target",
     "weight_mismatch",
     "write_report",
 ]

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import re
 import warnings
 from argparse import REMAINDER, ArgumentParser, Namespace, RawDescriptionHelpFormatter
+from collections.abc import Iterator
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -22,10 +24,11 @@ Without a command, learn all 15 Pauli fidelities of a two-qubit gate. The device
 simulation of an IBM calibration, whose true values are shown too, unless --ibm names a real one."""
 _COMMANDS = {
     "survey": (measuring.run_survey, "learn the native gate of every coupler"),
-    "markov": (measuring.run_markov, "test some qubits' readouts for memory"),
+    "markov": (measuring.run_markov, "test some qubits' readouts for memory, or those in a file"),
     "list": (stored.list_runs, "list the runs in a database"),
     "show": (stored.show_run, "print a stored run's options and results"),
     "analyze": (stored.analyze_runs, "analyse stored runs or IBM's jobs, and save a new run"),
+    "compare": (stored.compare_runs, "list what changed significantly between two stored runs"),
     "export": (stored.export_runs, "write stored results as CSV or JSON"),
     "report": (stored.report_runs, "write a database's HTML report"),
 }
@@ -33,12 +36,12 @@ _COMMANDS = {
 
 def parse(arguments: list[str]) -> Namespace:
     """Read the arguments. Flags before a command count as that command's."""
-    parser = _main_parser()
+    arguments, parser = list(_spelt_plainly(arguments)), _main_parser()
     options = parser.parse_args(arguments)
     if not options.command:
         return options
     name, *after = options.command
-    if name not in _COMMANDS:
+    if (name := name.lower()) not in _COMMANDS:
         parser.error(f"there is no command {name!r}; choose from {', '.join(_COMMANDS)}")
     parser, before = _command_parser(name), arguments[: -len(options.command)]
     if name not in ("list", "report"):
@@ -49,6 +52,24 @@ def parse(arguments: list[str]) -> Namespace:
     if unused:
         warnings.warn(f"{name} has no use for {' '.join(unused)}.", stacklevel=2)
     return options
+
+
+def _spelt_plainly(arguments: list[str]) -> Iterator[str]:
+    """Put flags in lower case, and write qubits like ``1,2`` or ``[Q1, Q2]`` as ``1 2``."""
+    flag = ""
+    for argument in arguments:
+        if re.fullmatch(r"--[A-Za-z-]+(=.*)?", argument, re.DOTALL):
+            flag, equals, argument = argument.partition("=")
+            flag = flag.lower()
+            if not (equals and flag == "--qubits"):
+                yield flag + equals + argument
+                continue
+            yield flag
+        if flag == "--qubits" and re.fullmatch(r"[\[(]?[ ,]*([qQ]?\d+[ ,]*)*[\])]?", argument):
+            yield from re.findall(r"\d+", argument)
+        else:
+            flag = ""
+            yield argument
 
 
 def _main_parser() -> ArgumentParser:
@@ -84,6 +105,8 @@ def _command_parser(name: str) -> ArgumentParser:
         _add_goal(parser)
         _add_run(parser)
     elif name == "markov":
+        add("record", nargs="?", type=Path, help="your own readouts, as CSV, NPY or NPZ")
+        add("--array", metavar="NAME", help="which of an NPZ file's arrays")
         add("--qubits", help="to measure together (default: the best read one)", **qubits)
         add("--gate", type=str.lower, choices=_GATES, help="before each MCM, on two --qubits")
         add("--depth", type=int, help="MCMs in a row (default: 75)")
@@ -106,6 +129,9 @@ def _command_parser(name: str) -> ArgumentParser:
         _add_significance(parser)
         add("--figures", type=Path, metavar="DIR", help="write the new figures there")
         _add_labels(parser)
+    elif name == "compare":
+        add("before", nargs="?", help="a run's id, or its start (default: the like one before)")
+        add("after", nargs="?", help="the same (default: the last saved)")
     elif name == "export":
         add("runs", nargs="*", help="the ids of runs, or their starts (default: all)")
         add("--output", type=Path, metavar="FILE", help="(default: results.csv or results.json)")
@@ -121,7 +147,7 @@ def _command_parser(name: str) -> ArgumentParser:
 
 def _add_goal(parser: ArgumentParser) -> None:
     add = parser.add_argument
-    add("--protocol", choices=PROTOCOLS, default="monitored", help=_DEFAULT)
+    add("--protocol", type=str.lower, choices=PROTOCOLS, default="monitored", help=_DEFAULT)
     add("--precision", type=float, help="the largest statistical error wanted")
     add("--qpu-seconds", type=float, help="the QPU time to spend instead")
     add("--num-samples", type=int, help="twirls per setting and depth instead")
@@ -130,8 +156,15 @@ def _add_goal(parser: ArgumentParser) -> None:
 
 def _add_analysis(parser: ArgumentParser) -> None:
     add = parser.add_argument
-    add("--assumption", choices=ASSUMPTIONS, help="(default: the run's, or else its protocol's)")
-    add("--estimator", choices=ESTIMATORS, help="(default: the run's, or else auto)")
+    add(
+        "--assumption",
+        type=str.lower,
+        choices=ASSUMPTIONS,
+        help="(default: the run's, or else its protocol's)",
+    )
+    add(
+        "--estimator", type=str.lower, choices=ESTIMATORS, help="(default: the run's, or else auto)"
+    )
 
 
 def _add_significance(parser: ArgumentParser) -> None:
@@ -141,13 +174,23 @@ def _add_significance(parser: ArgumentParser) -> None:
 def _add_run(parser: ArgumentParser) -> None:
     where, add = parser.add_mutually_exclusive_group().add_argument, parser.add_argument
     where("--backend", help=f"a fake IBM backend to simulate (default: {measuring.DEFAULT_FAKE})")
-    where("--ibm", metavar="NAME", help="a real device; shows the cost, and asks before it runs")
+    where(
+        "--ibm",
+        type=str.lower,
+        metavar="NAME",
+        help="a real device; shows the cost, and asks before it runs",
+    )
     add("--account", metavar="NAME", help="the saved IBM account (default: the default one)")
     add("--yes", action="store_true", help="spend the QPU time without asking")
     add("--plan", action="store_true", help="show the settings, cost and errors, and stop")
     add("--dry-run", action="store_true", help="let IBM check the jobs, without running them")
     add("--max-execution-time", type=int, metavar="SECONDS", help="the usage that cancels a job")
-    add("--mcm-instruction", metavar="NAME", help="such as measure_2 (default: measure)")
+    add(
+        "--mcm-instruction",
+        type=str.lower,
+        metavar="NAME",
+        help="such as measure_2 (default: measure)",
+    )
     add("--allow-faulty", action="store_true", help="run a coupler that is reported to be dead")
     add("--shots", type=int, help=f"shots per twirl (default: {DEFAULT_SHOTS}, or as planned)")
     add("--seed", type=int, help="makes the twirls and a simulation repeatable")

@@ -20,9 +20,9 @@ from ..experiments.plan import Plan
 from ..experiments.submission import SubmittingExperiment
 from ..experiments.survey import device_survey
 from ..simulation import MCMSimulator
-from ..storage import SQLiteExperimentService
 from ..storage.shots import live_data
-from . import backends, output
+from ..storage.stored_results import results_in
+from . import backends, output, own_record
 from .interruption import on_interruption
 
 DEFAULT_FAKE = "FakePittsburgh"
@@ -60,6 +60,7 @@ def run_gate(options: Namespace) -> None:
 
     def show(data: ExperimentData) -> None:
         truth = None if options.ibm else backend.true_fidelities(gate, qubits)
+        output.print_summary(results_in(data))
         output.print_fidelities(data, truth)
 
     title = f"{gate.name} on qubits {qubits} of {device.name}"
@@ -95,7 +96,12 @@ def run_survey(options: Namespace) -> None:
 
 
 def run_markov(options: Namespace) -> None:
-    """Test some qubits' readouts for memory."""
+    """Test some qubits' readouts for memory, or those in a file."""
+    if options.record:
+        own_record.run_on_record(options)
+        return
+    if options.array:
+        raise ValueError(f"--array {options.array} needs an NPZ file to take it from.")
     device, backend = _device(options)
     gate = standard_gate(options.gate) if options.gate else None
     best = backends.best_pair(device) if gate else [backends.best_qubit(device)]
@@ -160,7 +166,7 @@ def _run(
     output.require_figure_folder(options.figures)
     if options.ibm and not options.yes:
         _ask(plan, options.ibm)
-    service = SQLiteExperimentService(database) if database else None
+    service = output.service_for_saving(database) if database else None
     options.figures.mkdir(parents=True, exist_ok=True)
 
     size = f"{plan.num_circuits} circuits of {plan.shots} shots"

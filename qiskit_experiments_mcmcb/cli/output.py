@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import textwrap
 import warnings
 from argparse import Namespace
 from collections.abc import Iterator, Sequence
@@ -12,12 +13,14 @@ from typing import Any
 import pandas as pd
 from matplotlib.figure import Figure
 from qiskit_experiments.framework import BaseExperiment, ExperimentData
-from uncertainties import UFloat
+from uncertainties import UFloat, ufloat
 
 from .. import checks
 from ..estimators.choice import DEFAULT_ESTIMATOR
 from ..experiments.analysis import named_options
 from ..experiments.survey_analysis import survey_table
+from ..results.rows import Results
+from ..results.summary import summary
 from ..storage import SQLiteExperimentService
 from ..storage.configuration import component_experiments
 from ..storage.stored_results import family_of, results_in, table_cells
@@ -40,6 +43,13 @@ def warn_of_unused(options: Namespace, data: ExperimentData) -> None:
         if name != "significance" and wanted not in {DEFAULT_ESTIMATOR, *used}:
             instead = f"; they have {', '.join(sorted(used))}" if used else ""
             warnings.warn(f"--{name} {wanted} applies to no result{instead}.", stacklevel=2)
+
+
+def service_for_saving(path: Path, create: bool = True) -> SQLiteExperimentService:
+    """Open a database, and raise now if a run could not be saved in it later."""
+    service = SQLiteExperimentService(path, create=create)
+    service._database.require_writable()
+    return service
 
 
 def save(data: ExperimentData, service: SQLiteExperimentService, options: Namespace) -> None:
@@ -113,8 +123,37 @@ def _options(experiment: BaseExperiment) -> Iterator[str]:
             yield f"{name}={value!r}"
 
 
+def print_summary(experiments: Sequence[Results]) -> None:
+    """Print the answer in a few lines."""
+    print()
+    for topic, text in summary(experiments):
+        print(textwrap.fill(text, 100, initial_indent=f"{topic:<16}", subsequent_indent=" " * 16))
+
+
+def print_changes(table: pd.DataFrame) -> None:
+    """Print the significant rows of a comparison."""
+    changed, bad = table[table.significant], table.reason.notna().sum()
+    unjudged = f"; {bad} are bad in either run, and were not judged" if bad else ""
+    print(f"{len(changed)} of {len(table)} shared results changed significantly{unjudged}.")
+    lines = [
+        {
+            "name": row.name,
+            "qubits": qubit_text(row.qubits),
+            "pauli": row.pauli,
+            "before": _value_text(row.before, digits=5),
+            "after": _value_text(row.after, digits=5),
+            "change": _value_text(ufloat(row.change, row.change_error)),
+        }
+        for row in changed.itertuples()
+    ]
+    if lines:
+        _print_table(lines, [])
+
+
 def print_results(data: ExperimentData, qubits: Sequence[int] | None = None) -> None:
     """Print a survey's pairs, or else the results; with ``qubits``, those that are on no other."""
+    if not qubits:
+        print_summary(results_in(data))
     pairs = survey_table(data)
     if not qubits and (len(pairs) > 1 or data.experiment_type == "DeviceSurvey"):
         _print_pairs(pairs)
@@ -147,7 +186,8 @@ def _print_pairs(pairs: pd.DataFrame) -> None:
         {
             "qubits": qubit_text(pair.qubits),
             "gate": pair.gate,
-            "infidelity": measured(pair.process_infidelity, pair.process_infidelity_error),
+            "gate error": measured(pair.gate_error, pair.gate_error_error),
+            "dressed infidelity": measured(pair.process_infidelity, pair.process_infidelity_error),
             "clearest split": pair.pair,
             "asymmetry": measured(pair.pair_asymmetry, pair.pair_asymmetry_error),
             "systematic": _value_text(pair.systematic_error),
@@ -171,7 +211,7 @@ def print_fidelities(data: ExperimentData, truth: dict[str, float] | None) -> No
         line["systematic"] = f"{systematic:.5f}" if pd.notna(systematic) else "unknown"
         line["standard CB"] = "learns it" if row.learnable else "product only"
         lines.append({**line, "quality": row.quality})
-    cross_checks = (found.named("gate_asymmetry", "excess_after_mcm") for found in results_in(data))
+    cross_checks = (found.named("excess_after_mcm") for found in results_in(data))
     findings = [row.extra.get("note") for rows in cross_checks for row in rows]
     _print_table(lines, [*table.reason, *table.note, *findings])
 

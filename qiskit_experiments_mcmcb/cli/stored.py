@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from argparse import Namespace
+from collections import defaultdict
 from dataclasses import fields
 from pathlib import Path
 from typing import Any
@@ -10,6 +11,7 @@ from typing import Any
 import pandas as pd
 from qiskit_experiments.framework import ExperimentData
 
+from ..applications.comparison import compare
 from ..experiments.reanalysis import analyze
 from ..storage import SQLiteExperimentService, tables, write_report
 from ..storage.filters import Filters
@@ -91,6 +93,8 @@ def analyze_runs(options: Namespace) -> None:
         raise ValueError("--account is for fetching jobs; name them with --jobs.")
     if options.figures:
         output.require_figure_folder(options.figures)
+    if options.file.exists():
+        output.service_for_saving(options.file, create=bool(to_fetch))
     sources = backends.ibm_jobs(to_fetch, options.account) if to_fetch else []
     service = SQLiteExperimentService(options.file, create=not starts and bool(sources))
     if not starts and not sources:
@@ -106,6 +110,28 @@ def analyze_runs(options: Namespace) -> None:
     output.warn_of_unused(options, data)
     if options.figures:
         output.write_figures(data, options.figures)
+
+
+def compare_runs(options: Namespace) -> None:
+    """Print what changed between two runs."""
+    service = _open(options)
+    after = _run_id(service, options.after)
+    before = _run_id(service, options.before) if options.before else _run_before(service, after)
+    runs = [ExperimentData.load(run_id, service) for run_id in (before, after)]
+    print(f"From {before} to {after}:")
+    output.print_changes(compare(*runs))
+
+
+def _run_before(service: SQLiteExperimentService, run_id: str) -> str:
+    """Return the last run before another that is of its kind, backend and qubits."""
+    runs = service.runs().sort_values("started", kind="stable")
+    alike: dict[tuple[Any, ...], list[str]] = defaultdict(list)
+    for run in runs.itertuples():
+        earlier = alike[run.experiment_type, str(run.backend), tuple(run.qubits)]
+        if run.experiment_id == run_id and earlier:
+            return earlier[-1]
+        earlier.append(run.experiment_id)
+    raise ValueError(f"No run before {run_id} has its kind, backend and qubits; name two runs.")
 
 
 def export_runs(options: Namespace) -> None:

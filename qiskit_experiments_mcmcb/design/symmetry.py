@@ -56,7 +56,7 @@ def splits(design: Design) -> list[Split]:
     pairs = [step.qubits for step in gate.entangling_steps]
     for qubits in pairs if gate.is_layer else design.model.blocks:
         by_patterns = defaultdict(list)
-        for beta in _measured_paulis(design, qubits):
+        for beta in measured_paulis(design, qubits):
             by_patterns[paulis.support(gate.backward(beta)), paulis.support(beta)].append(beta)
         joined = Span()
         for heavy, light in sorted(by_patterns, key=lambda ends: (ends[0] ^ ends[1]).bit_count()):
@@ -71,7 +71,7 @@ def splits(design: Design) -> list[Split]:
     return found
 
 
-def _measured_paulis(design: Design, qubits: tuple[int, ...]) -> list[int]:
+def measured_paulis(design: Design, qubits: tuple[int, ...]) -> list[int]:
     """List the Paulis on some qubits whose fidelities a run gives, if conjugate pairs are whole."""
     gate, inside = design.model.gate, paulis.pattern(qubits)
     everything = design.chosen is None or design.model_name == "sparse"

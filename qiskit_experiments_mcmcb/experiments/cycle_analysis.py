@@ -18,6 +18,7 @@ from ..estimators.gathering import FitOptions, gather
 from ..estimators.steering import STEERING_OPTIONS, Steering
 from ..fitted.cycle import FittedRun
 from ..plotting.decays import decay_figure
+from ..plotting.error_rates import error_rate_figure
 from ..plotting.fidelities import fidelity_figure
 from ..records import Run
 from ..solution.assumptions import ASSUMPTIONS, wanted_assumption
@@ -30,8 +31,9 @@ def _where(design: Design) -> str:
 
 
 def fidelity_figures(fit: FittedRun) -> dict[str, Figure]:
-    """Draw the figure that depends on the gauge, and give it its name."""
-    return {f"fidelities_{_where(fit.design)}": fidelity_figure(fit)}
+    """Draw the figures that depend on the gauge, and give them their names."""
+    figures = {"fidelities": fidelity_figure(fit), "error_rates": error_rate_figure(fit)}
+    return {f"{name}_{_where(fit.design)}": figure for name, figure in figures.items() if figure}
 
 
 class CycleAnalysis(RecordAnalysis, BaseCurveAnalysis):

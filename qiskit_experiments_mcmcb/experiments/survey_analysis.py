@@ -22,7 +22,7 @@ from ..results.rows import ResultRow, Results
 from ..solution.carry_over import Shared, share
 from ..storage import records
 from ..storage.shots import benchmarks_in, live_data
-from ..storage.stored_results import results_in
+from ..storage.stored_results import finished, results_of_runs
 from .analysis import AnalysisOutput, RecordAnalysis, publish, table_rows
 from .cycle_analysis import fidelity_figures
 
@@ -144,14 +144,16 @@ def as_component(index: int, data: Sequence[dict[str, Any]]) -> list[dict[str, A
     ]
 
 
-def survey_table(data: ExperimentData) -> pd.DataFrame:
-    """Summarise the two-qubit gates of a survey, or of any composite run, in a row for each.
+def survey_table(data: ExperimentData | Sequence[ExperimentData]) -> pd.DataFrame:
+    """Summarise the two-qubit gates of a survey, or of any runs, in a row for each.
 
     ``pair_asymmetry`` is the most significant difference within a pair of unlearnable fidelities,
     and ``pair`` names it. ``statistical_error`` and ``systematic_error`` are the largest among the
-    row's fidelities. ``readout_error_0`` and ``leakage_rate_0`` are those of the row's first qubit.
-    ``benchmark`` is the label that its results have. Couplers that a survey skipped
-    have the quality ``"skipped"``.
+    row's fidelities. ``process_infidelity`` is the dressed gate's, and ``gate_error`` the bare
+    gate's as a calibration gives it. ``gate_leakage_rate_0`` is the first qubit's in the gate, and
+    ``leakage_rate_0``, ``mcm_relaxation_0`` and ``readout_error_0`` are its MCM's. ``benchmark`` is
+    the label that a row's results have. Couplers that a survey skipped have the quality
+    ``"skipped"``.
 
     >>> from qiskit_experiments_mcmcb import MCMSimulator, device_survey
     >>> simulator = MCMSimulator(num_qubits=3, two_qubit_gate="cz", coupling_map=[(0, 1), (1, 2)])
@@ -160,4 +162,5 @@ def survey_table(data: ExperimentData) -> pd.DataFrame:
     >>> table.qubits.tolist(), table.quality.tolist()
     ([(0, 1), (1, 2)], ['good', 'good'])
     """
-    return pair_table(results_in(data.block_for_results()), data.metadata.get("skipped", ()))
+    skipped = [pair for run in finished(data) for pair in run.metadata.get("skipped", ())]
+    return pair_table(results_of_runs(data), skipped)

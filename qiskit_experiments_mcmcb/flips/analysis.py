@@ -13,7 +13,7 @@ from uncertainties import ufloat
 
 from ..markov.drift import UNORDERED
 from ..records import LoneRecord
-from ..significance import FALSE_ALARM
+from ..significance import FALSE_ALARM, SIGNIFICANT
 from . import doubts
 from .counting import count_distribution, run_distribution
 from .estimates import leak_rate, measure, without_leaks
@@ -36,6 +36,13 @@ _TESTS = ("binomial_p_value", "markov_p_value", "drift_p_value", "markovian")
 _LEAKAGE = ("tail_amplitude", "tail_decay", "leakage_rate", "leakage_lifetime")
 _RESULT_NAMES = (*_RATES, *_TESTS, *_LEAKAGE, "odd_flip_bias", "accuracy_floor")
 _FITTED = (*_RATES, "odd_flip_bias")
+_POSSIBLE = {
+    "flip_fidelity": (-1.0, 1.0),
+    "readout_error": (0.0, 0.5),
+    "leakage_rate": (0.0, 1.0),
+    "leakage_lifetime": (1.0, np.inf),
+    "accuracy_floor": (0.0, 1.0),
+}
 Arrays = dict[str, dict[str, Any]]
 
 
@@ -54,9 +61,9 @@ def flip_statistics(
 
     Args:
         record: Shots by rounds with round 0 first, or a single trace. It holds the levels 0, 1 and
-            perhaps 2; or +1 for level 0 and -1 for level 1; or IQ points, as complex numbers or
-            along a last axis of I and Q. NaN, ``None`` and masked entries are missing. In bit
-            strings, counts and a ``BitArray``, the rightmost bit is round 0.
+            perhaps 2; or +1 for level 0 and -1 for level 1; or voltages; or IQ points, as complex
+            numbers or along a last axis of I and Q. NaN, ``None`` and masked entries are missing.
+            In bit strings, counts and a ``BitArray``, the rightmost bit is round 0.
         circuit: For each shot, the index of its circuit, which increases with time. Without it,
             rows are taken to be in time order, and counts to have no order.
         twirl: Circuits by rounds, 1 where the qubit was inverted for its readout. Levels 0 and 1 in
@@ -101,6 +108,8 @@ def statistics_of(readouts: Readouts, significance: float) -> FlipStatistics:
         reason = "No readout flipped, so there is nothing to test or fit."
         supported = _without_flips(record, significance, reason)
     estimates = {name: supported.get(name) or _missing(name, reason) for name in _RESULT_NAMES}
+    for name, limits in _POSSIBLE.items():
+        estimates[name] = _within(estimates[name], *limits)
     if not readouts.timed:
         for name in ("markov_p_value", "drift_p_value", "markovian", "accuracy_floor"):
             estimates[name].extra["note"] = UNORDERED
@@ -111,6 +120,16 @@ def statistics_of(readouts: Readouts, significance: float) -> FlipStatistics:
         for name in ("binomial_p_value", "tail_amplitude", "tail_decay", "odd_flip_bias"):
             estimates[name].extra["rounds_per_piece"] = record.depth
     return FlipStatistics(estimates, arrays, change_points)
+
+
+def _within(estimate: Estimate, low: float, high: float) -> Estimate:
+    """Make an estimate bad if its value is impossible, or its error spans all that is possible."""
+    value, error = estimate.value.n, estimate.value.s
+    slack = min(SIGNIFICANT * error, 0.05)
+    if estimate.reason or (low - slack <= value <= high + slack and error <= high - low):
+        return estimate
+    reason = f"{value:.2g} ± {error:.2g} does not fit its possible range, from {low:g} to {high:g}."
+    return replace(estimate, reason=reason)
 
 
 def _missing(name: str, reason: str | None) -> Estimate:

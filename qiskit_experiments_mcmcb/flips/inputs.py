@@ -12,6 +12,8 @@ from qiskit.primitives import BitArray
 
 #: The level of a missing reading.
 MISSING = 3
+#: A record with more distinct values than this has not been discriminated.
+_MOST_LEVELS = 8
 
 
 def read_record(record: Any) -> np.ndarray:
@@ -25,11 +27,16 @@ def read_record(record: Any) -> np.ndarray:
     array = _numbers(record, "record")
     shape = array.shape
     if array.dtype.kind != "c" and shape[-1] == 2 and (array.ndim == 3 or _is_iq_trace(array)):
+        if array.size and _are_levels(array):
+            raise ValueError(
+                f"record has the shape {shape} and holds levels, not IQ points. If its last axis "
+                "is of two qubits, pass each alone, as record[..., 0] and record[..., 1]."
+            )
         array = array[..., 0] + 1j * array[..., 1]
     if array.ndim > 2 or array.size == 0:
         raise ValueError(
             "record must be a non-empty shots x rounds array, which may have a last axis of I and "
-            f"Q, not {shape}."
+            f"Q, not {shape}. Pass each qubit alone, as record[..., k]."
         )
     array = np.atleast_2d(array)
     if array.dtype.kind in "fc":
@@ -37,12 +44,25 @@ def read_record(record: Any) -> np.ndarray:
             raise ValueError("Every reading in record is missing.")
         if np.isinf(array).any():
             raise ValueError(f"record holds {array[np.isinf(array)][0]}; use NaN if it is missing.")
-    return array if array.dtype.kind == "c" else _levels(array)
+    if array.dtype.kind == "c" or _is_analogue(array):
+        return array.astype(np.result_type(array, np.complex64), copy=False)
+    return _levels(array)
+
+
+def _are_levels(array: np.ndarray) -> bool:
+    sample = array.ravel()[:100_000]
+    return bool((np.isin(sample, (-1, 0, 1, 2)) | np.isnan(sample)).all())
+
+
+def _is_analogue(array: np.ndarray) -> bool:
+    """Tell voltages, which are read as IQ points with Q = 0, from levels with a slip among them."""
+    sample = array.ravel()[:: 1 + array.size // 100_000]
+    return len(np.unique(sample)) > _MOST_LEVELS
 
 
 def _is_iq_trace(array: np.ndarray) -> bool:
     """Tell a single trace of I and Q from shots of two rounds."""
-    return array.ndim == 2 and len(np.unique(array)) > 8
+    return array.ndim == 2 and _is_analogue(array)
 
 
 def _levels(array: np.ndarray) -> np.ndarray:

@@ -120,7 +120,10 @@ class System:
             if gap[i] <= threshold(tests, freedom_of(gap_influence[i])) * gap_error[i]:
                 continue
             source = self.sources[i]
-            problem = f"{source.label} contradicts the other settings under this noise model"
+            problem = (
+                f"{source.label} contradicts the other settings under this noise model, as when "
+                "a qubit leaks, the noise drifts, or a readout disturbs a neighbour"
+            )
             self.sources[i] = source._replace(problem=source.problem or problem)
 
     def null_vectors(self, count: int) -> np.ndarray:

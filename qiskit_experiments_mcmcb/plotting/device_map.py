@@ -23,24 +23,26 @@ _GREY = "#B0B0B0"
 
 
 def device_map(table: pd.DataFrame, couplers: Sequence[Sequence[int]]) -> Figure:
-    """Draw a survey's table: asymmetry, infidelity, readout error, quality and both errors."""
+    """Draw a survey's table, in a panel for each kind of result."""
     surveyed = {q for pair in table.qubits for q in pair}
     nearby = [edge for edge in couplers if surveyed.intersection(edge)]
     edges = {(min(edge), max(edge)) for edge in (*nearby, *table.qubits)}
     lattice = _Lattice(sorted(edges))
     width, height = lattice.inches_per_coupler * lattice.extent
-    size = 2 * max(width + 0.4, 4.0), 3 * (max(height, 0.9) + 1.25)
+    size = 2 * max(width + 0.4, 4.0), 4 * (max(height, 0.9) + 1.25)
     figure = Figure(figsize=size, layout="constrained")
     titles = (
         "Pair asymmetry",
-        "Process infidelity",
+        "Process infidelity, dressed",
         "MCM readout error",
         "Quality",
         "Largest statistical error",
         "Largest systematic error",
+        "Gate leakage",
+        "MCM relaxation",
     )
-    panels = figure.subplots(3, 2).ravel()
-    asymmetry, infidelity, readout, quality, statistical, systematic = panels
+    panels = figure.subplots(4, 2).ravel()
+    asymmetry, infidelity, readout, quality, statistical, systematic, leakage, relaxation = panels
     for axes, title in zip(panels, titles, strict=True):
         lattice.draw(axes, title)
 
@@ -58,10 +60,14 @@ def device_map(table: pd.DataFrame, couplers: Sequence[Sequence[int]]) -> Figure
     for axes, column in zip((statistical, systematic), both, strict=True):
         lattice.colour_couplers(axes, good, column, scale_of=both)
 
-    by_qubit = pd.concat(
-        table[f"readout_error_{k}"].set_axis([pair[k] for pair in table.qubits]) for k in (0, 1)
-    )
-    lattice.colour_qubits(readout, by_qubit.dropna().groupby(level=0).median().abs())
+    # A gate that leaks may well have bad fidelities, so these are of all pairs.
+    leaks = table[["gate_leakage_rate_0", "gate_leakage_rate_1"]].astype(float).clip(lower=0)
+    lattice.colour_couplers(leakage, table.assign(leaks=leaks.sum(axis=1, min_count=1)), "leaks")
+    for axes, name in ((readout, "readout_error"), (relaxation, "mcm_relaxation")):
+        by_qubit = pd.concat(
+            table[f"{name}_{k}"].set_axis([pair[k] for pair in table.qubits]) for k in (0, 1)
+        )
+        lattice.colour_qubits(axes, by_qubit.dropna().groupby(level=0).median().abs())
     for name, colour in _QUALITIES.items():
         pairs = table.qubits[table.quality == name]
         lattice.lines(quality, pairs, color=colour, label=f"{name} ({len(pairs)})")

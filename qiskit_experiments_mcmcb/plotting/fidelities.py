@@ -38,7 +38,7 @@ def fidelity_figure(fit: FittedRun) -> Figure:
             axes.hlines(mean, x - 0.4, x + len(members) - 0.6, "black", "dashed", lw=1, label=label)
         for row in members:
             _draw(axes, x, row)
-            ticks[x] = _name(design, row.pauli, row.qubits)
+            ticks[x] = pauli_name(design, row.pauli, row.qubits)
             x += 1
         x += 0.6
     axes.set_xticks(list(ticks), list(ticks.values()), rotation=90 * (design.num_qubits > 3))
@@ -57,7 +57,8 @@ def _has_whole_labels(design: Design) -> bool:
     return design.model_name != "sparse" and design.num_qubits <= 8
 
 
-def _name(design: Design, label: str, qubits: tuple[int, ...]) -> str:
+def pauli_name(design: Design, label: str, qubits: tuple[int, ...]) -> str:
+    """Return a Pauli's label, or in a wide layer its letters with their qubits."""
     if _has_whole_labels(design):
         return label
     letters = sorted(zip(qubits, reversed(label), strict=True))
@@ -68,10 +69,10 @@ def _by_product(
     design: Design, rows: list[ResultRow], products: Sequence[ResultRow]
 ) -> tuple[list[tuple[list[ResultRow], ResultRow | None]], bool]:
     """Group the rows by product, keeping the clearest splits and the lowest rows if many."""
-    left = {_name(design, row.pauli, row.qubits): row for row in rows}
+    left = {pauli_name(design, row.pauli, row.qubits): row for row in rows}
     groups: list[tuple[list[ResultRow], ResultRow | None]] = []
     for product in products:
-        names = [_name(design, label, product.qubits) for label in product.factors]
+        names = [pauli_name(design, label, product.qubits) for label in product.factors]
         if all(name in left for name in names):
             groups.append(([left.pop(name) for name in names], product))
     groups += [([row], None) for row in left.values()]

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 from ..solution.solution import Solution
+from .bare import add_bare_gate
 from .collector import RowCollector
 from .cross_checks import add_asymmetry, add_excess
 from .gate import GateResults
@@ -25,6 +26,7 @@ def results_of(solution: Solution) -> tuple[ResultRow, ...]:
     add_gate_leakage(collector)
     add_excess(collector)
     add_asymmetry(collector)
+    add_bare_gate(collector)
     return (*collector.finish(), *_kept_fractions(solution))
 
 

@@ -10,9 +10,11 @@ import pandas as pd
 from uncertainties import UFloat, ufloat
 
 from .rows import ResultRow, Results
+from .summary import relaxation
 
-#: Too few leaks for a lifetime, or a vague excess, say nothing against a pair's other results.
-_INCIDENTAL = ("leakage_lifetime", "excess_after_mcm")
+#: Too few leaks for a lifetime, or a vague excess, say nothing against a pair's other results. What
+#: is wrong with the one-qubit layer shows in the fidelities that rest on it.
+_INCIDENTAL = ("leakage_lifetime", "excess_after_mcm", "gate_error", "one_qubit_layer_fidelity")
 
 
 def pair_table(experiments: Sequence[Results], skipped: Sequence[Sequence[Any]]) -> pd.DataFrame:
@@ -39,6 +41,8 @@ def _summary(qubits: tuple[int, ...], results: Results) -> dict[str, Any]:
     of_pair = np.array([systematic[label] for label in pair] or [None], dtype=float)
     infidelity = 1 - value("process_fidelity", qubits)
     reasons = [row.reason for row in results.rows if row.reason and row.name not in _INCIDENTAL]
+    bare = next((row.value for row in results.named("gate_error") if not row.reason), None)
+    relaxes = {row.qubits: row.value.n for row in relaxation(results.rows)}
     return {
         "qubits": qubits,
         "gate": next((row.extra["gate"] for row in results.rows if "gate" in row.extra), None),
@@ -58,6 +62,13 @@ def _summary(qubits: tuple[int, ...], results: Results) -> dict[str, Any]:
         "systematic_error": pd.Series(list(systematic.values()), dtype=float).max(),
         **{f"leakage_rate_{k}": value("leakage_rate", (q,)).n for k, q in enumerate(qubits)},
         "benchmark": results.benchmark,
+        "gate_error": np.nan if bare is None else bare.n,
+        "gate_error_error": np.nan if bare is None else bare.s,
+        **{
+            f"gate_leakage_rate_{k}": value("gate_leakage_rate", (q,)).n
+            for k, q in enumerate(qubits)
+        },
+        **{f"mcm_relaxation_{k}": relaxes.get((q,), np.nan) for k, q in enumerate(qubits)},
     }
 
 

@@ -24,6 +24,7 @@ class Equations:
     def __init__(self, run: Run, evidence: Evidence):
         self.design, self.evidence = run.design, evidence
         self.clusters, self.omissions, self.aim = run.clusters, run.omissions, run.aim
+        self.reported = run.reported
 
     def system(self, extra: Sequence[Observations], assumed: Sequence[Parameter]) -> System:
         """Solve the standard rows and some others, with some more parameters taken to be 0."""

@@ -50,6 +50,13 @@ class Database:
             yield db
             db.execute("COMMIT")
 
+    def require_writable(self) -> None:
+        """Raise if saving would fail, by trying a write and taking it back."""
+        with self._connect() as db:
+            db.execute("BEGIN IMMEDIATE")
+            db.execute(f"PRAGMA user_version = {SCHEMA_VERSION}")
+            db.execute("ROLLBACK")
+
     @contextmanager
     def _connect(self, create: bool = False) -> Iterator[sqlite3.Connection]:
         if not create and not self.path.exists():

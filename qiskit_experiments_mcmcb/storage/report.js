@@ -222,11 +222,13 @@ const drawPairs = sortableTable("pair-table", [
   { label: "Qubits", key: (pair) => qubitText(pair.qubits) },
   { label: "Gate", key: (pair) => pair.gate },
   qualityColumn,
+  { ...measuredColumn("Gate error", "gate_error"), optional: true },
   measuredColumn("Infidelity", "process_infidelity"),
   { label: "Clearest split", key: (pair) => pair.pair, optional: true },
   measuredColumn("Asymmetry", "pair_asymmetry"),
   numberColumn("Statistical error", "statistical_error"), numberColumn("Systematic error", "systematic_error"),
   numberColumn("Misreads, 1st", "readout_error_0"), numberColumn("Misreads, 2nd", "readout_error_1"),
+  numberColumn("Gate leaks, 1st", "gate_leakage_rate_0"), numberColumn("Gate leaks, 2nd", "gate_leakage_rate_1"),
   numberColumn("Leaks, 1st", "leakage_rate_0"), numberColumn("Leaks, 2nd", "leakage_rate_1"),
   reasonColumn,
 ], {}, (pair) => {
@@ -234,6 +236,26 @@ const drawPairs = sortableTable("pair-table", [
   filterResults();
   byId("results").scrollIntoView();
 });
+
+const drawChanges = sortableTable("change-table", [
+  { label: "Name", key: (row) => row.name },
+  { label: "Qubits", key: (row) => qubitText(row.qubits) },
+  { label: "Pauli", key: (row) => row.pauli, optional: true },
+  ...["Before", "After"].map((label) => ({ label, className: "number",
+    key: (row) => row[label.toLowerCase()], show: (row) => row[label.toLowerCase()].toPrecision(5) })),
+  measuredColumn("Change", "change"),
+]);
+
+function showChanges({ since }) {
+  byId("changes").hidden = !since;
+  if (!since) return;
+  const before = runs.find((run) => run.experiment_id === since.run);
+  byId("change-count").replaceChildren(
+    `${since.changes.length} of ${since.shared} shared results changed significantly since `,
+    runLink(before, `the run of ${timeText(before.time)}`), ".");
+  byId("change-table").hidden = !since.changes.length;
+  drawChanges(since.changes);
+}
 
 function filterResults() {
   const matches = searcher("result-search");
@@ -292,6 +314,8 @@ function selectRun(run) {
   byId("run-facts").replaceChildren(
     run.complete ? "" : element("p", { className: "warning" }, `This run is incomplete. Not saved: ${run.missing}.`),
     element("dl", {}, facts.flatMap(([name, value]) => [element("dt", {}, name), element("dd", {}, value)])));
+  byId("answer").replaceChildren(...run.answer.flatMap(([topic, text]) => [element("dt", {}, topic), element("dd", {}, text)]));
+  showChanges(run);
   offer("result-name", run.rows.map((row) => row.name));
   for (const name of ["gate", "assumption", "quality"]) offer(`result-${name}`, run.rows.map((row) => row[name]));
   byId("pairs").hidden = !run.pairs.length;

@@ -17,7 +17,10 @@ from typing import Any
 from uncertainties import ufloat
 
 from .. import checks
+from ..results.changes import Subject, changes, readings
 from ..results.pairs import pair_table
+from ..results.rows import Results
+from ..results.summary import summary
 from . import encoding, queries
 from .filters import Filters
 from .result_files import NOT_PLAIN_TEXT
@@ -94,7 +97,9 @@ def _collect(service: SQLiteExperimentService, filters: Filters) -> list[dict[st
                 if member["parent_id"] and (member["notes"] or {*member["tags"]} - {*run["tags"]})
             ]
             run["rows"] = queries.find_results(db, family)
-            run["pairs"] = _pair_rows(db, run)
+            results = _results(db, run)
+            run["pairs"] = _pair_rows(results) if _has_pairs(run) else []
+            run["answer"], run["readings"] = summary(results), readings(results)
             run["figures"] = [
                 {"name": name, "zlib": base64.b64encode(content).decode()}
                 for member in members
@@ -103,19 +108,41 @@ def _collect(service: SQLiteExperimentService, filters: Filters) -> list[dict[st
                     [member["experiment_id"]],
                 )
             ]
+    _add_changes(runs)
     for run in runs:
         run["rows"] = [_shown(result) for result in run["rows"]]
     return runs
 
 
-def _pair_rows(db: sqlite3.Connection, run: dict[str, Any]) -> list[dict[str, Any]]:
-    """Return the rows of ``survey_table`` for a survey, or a run with several two-qubit gates."""
+def _add_changes(runs: list[dict[str, Any]]) -> None:
+    """Give each run its significant changes since the last one on its backend with like results."""
+    ordered = sorted(runs, key=lambda run: run["started"])
+    found = [run.pop("readings") for run in ordered]
+    latest: dict[tuple[str | None, Subject], int] = {}
+    for number, (run, now) in enumerate(zip(ordered, found, strict=True)):
+        keys = [(run["backend"], subject) for subject in now]
+        if (before := max((latest.get(key, -1) for key in keys), default=-1)) >= 0:
+            rows = changes(found[before], now)
+            run["since"] = {
+                "run": ordered[before]["experiment_id"],
+                "shared": len(rows),
+                "changes": [row for row in rows if row["significant"]],
+            }
+        latest.update(dict.fromkeys(keys, number))
+
+
+def _has_pairs(run: dict[str, Any]) -> bool:
+    """Tell a survey, or a run with several gates."""
+    fidelities = (row for row in run["rows"] if row["name"] == "pauli_fidelity")
+    several = len({(row["qubits"], row.get("benchmark")) for row in fidelities}) > 1
+    return several or run["experiment_type"] == "DeviceSurvey"
+
+
+def _results(db: sqlite3.Connection, run: dict[str, Any]) -> list[Results]:
+    """Read this package's rows of a run."""
     cells = ({key: x for key, x in row.items() if x is not None} for row in run["rows"])
     ours = [row for row in cells if is_own_result(row)]
-    fidelities = [row for row in ours if row["name"] == "pauli_fidelity"]
-    several = len({(row["qubits"], row.get("benchmark")) for row in fidelities}) > 1
-    if not (several or run["experiment_type"] == "DeviceSurvey"):
-        return []
+    fidelities = [row for row in ours if row["name"] == "pauli_fidelity"] if _has_pairs(run) else []
     # The difference within a pair needs its fidelities with their correlations.
     stored = [
         db.execute("SELECT * FROM results WHERE id = ?", [row["result_id"]]).fetchone()
@@ -126,13 +153,18 @@ def _pair_rows(db: sqlite3.Connection, run: dict[str, Any]) -> list[dict[str, An
     results = []
     for row in ours:
         value = values.get(row["result_id"], row.get("value", math.nan))
-        if isinstance(value, float):
+        if isinstance(value, float) and not (math.isnan(row["std_dev"]) and math.isfinite(value)):
             value = ufloat(value, row["std_dev"] or math.ulp(0))
         read = {**row, "value": value, "experiment": row.get("experiment_type")}
         results.append(row_of_cells(read, row["qubits"]))
+    return by_benchmark(results)
+
+
+def _pair_rows(results: list[Results]) -> list[dict[str, Any]]:
+    """Return the rows of ``survey_table``."""
     return [
         {key: x if key == "qubits" else _plain(x) for key, x in row.items() if not _is_empty(x)}
-        for row in pair_table(by_benchmark(results), ()).to_dict("records")
+        for row in pair_table(results, ()).to_dict("records")
     ]
 
 

@@ -34,6 +34,19 @@ def results_in(data: ExperimentData) -> list[Results]:
     return by_benchmark(rows) + [results for child in children for results in results_in(child)]
 
 
+def finished(data: ExperimentData | Sequence[ExperimentData]) -> list[ExperimentData]:
+    """Wait for a run or a list of runs, and list them."""
+    runs: list[Any] = list(data) if isinstance(data, list | tuple) else [data]
+    if wrong := [run for run in runs if not isinstance(run, ExperimentData)]:
+        raise TypeError(f"Expected ExperimentData or a list of them, not {wrong[0]!r}.")
+    return [run.block_for_results() for run in runs]
+
+
+def results_of_runs(data: ExperimentData | Sequence[ExperimentData]) -> list[Results]:
+    """Return the results of all the experiments in a run or a list of runs."""
+    return [results for run in finished(data) for results in results_in(run)]
+
+
 def family_of(run: ExperimentData) -> Iterator[ExperimentData]:
     """Yield a run and its descendants."""
     yield run

@@ -33,6 +33,7 @@ def test_learn_save_list_and_report(tmp_path, capsys):
     assert all((float(error) == 0) == (kind == "learns it") for error, kind in systematic)
     assert sorted(path.name for path in tmp_path.glob("*.png")) == [
         "decays_Q2_Q1_cz.png",
+        "error_rates_Q2_Q1_cz.png",
         "fidelities_Q2_Q1_cz.png",
     ]
     assert main(["list", database]) == 0

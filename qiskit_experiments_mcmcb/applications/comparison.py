@@ -1,0 +1,41 @@
+"""Comparing runs of different days."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import pandas as pd
+from qiskit_experiments.framework import ExperimentData
+
+from ..results.changes import COLUMNS, changes, readings
+from ..storage.stored_results import results_of_runs
+
+
+def compare(
+    before: ExperimentData | Sequence[ExperimentData],
+    after: ExperimentData | Sequence[ExperimentData],
+) -> pd.DataFrame:
+    """Set two analysed runs side by side, in a row for each measured result that both have.
+
+    ``name``, ``qubits``, ``gate``, ``gate_index``, ``pauli`` and ``measured_qubits`` say what a row
+    is of. Its ``change`` is ``after`` less ``before``, with the standard error ``change_error``.
+
+    Chance makes any row of the table ``significant`` once in 100,000 comparisons. Between runs with
+    different assumptions a change has to exceed their systematic errors too. A result that is bad
+    in either run is never significant, and ``reason`` says why it is bad.
+
+    Args:
+        before: A run, a survey or a list of them, live or loaded.
+        after: The same, of a later time.
+
+    Raises:
+        ValueError: If the two share no result.
+    """
+    sides = [readings(results_of_runs(runs)) for runs in (before, after)]
+    if rows := changes(*sides):
+        return pd.DataFrame(rows, columns=list(COLUMNS))
+    first, second = (sorted({subject.qubits for subject in side})[:6] for side in sides)
+    raise ValueError(
+        f"The runs share no result. The first has results on the qubits {first}, and the second "
+        f"on {second}; a run without any has not been analysed."
+    )
