@@ -105,7 +105,7 @@ def summary(errors, sigmas):
     ]
 
 
-def values(seeds=10):
+def values(seeds=8):
     names, rows = [*(f"Ising, {angle}" for angle in ANGLES), "teleportation"], []
     for tool, function in (("this package", ours), ("IBM's Estimator", theirs)):
         runs = np.array(in_workers(function, range(seeds))).transpose(1, 2, 0)
@@ -166,20 +166,20 @@ def speed(width=50, steps=10, samples=1000):
 
 
 def detection_errors(make, seed):
-    """Return the QPU seconds and the worst relative error, for each way to learn the waiting."""
+    """Return the worst relative error, for each way to learn the waiting."""
     code, found = make(), []
     width = code.circuit.num_qubits
     device = MCMSimulator(
         DeviceNoise(**code.noise), num_qubits=width, coupling_map=sorted(code.pairs), seed=seed
     )
-    survey = device_survey(device, protocol="monitored", seed=seed)
+    size = {"depths": [2, 8, 24], "seed": seed}
+    survey, plain = (device_survey(device, protocol="monitored", **size) for _ in range(2))
     survey.set_experiment_options(calibrate_all_bases=True)
-    plain = device_survey(device, protocol="monitored", seed=seed)
-    layer = MCMCycleBenchmark(
-        range(width), code.ancillas, model="sparse", seed=seed, backend=device
-    )
+    layer = MCMCycleBenchmark(range(width), code.ancillas, model="sparse", backend=device, **size)
+    for experiment in (survey, plain, layer):
+        experiment.analysis.set_options(estimator="decay", plot=False)
     for experiments in ([survey], [plain, layer]):
-        noise = to_device_noise([e.run(analysis=None, shots=500) for e in experiments])
+        noise = to_device_noise([e.run(shots=1000) for e in experiments])
         rates = code.detection_rates(to_stim_circuit(code.circuit, noise, twirled=True))
         found.append(np.abs(rates / code.detection_rates(code.truth) - 1).max())
     return found

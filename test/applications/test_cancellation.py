@@ -16,6 +16,7 @@ from qiskit_ibm_runtime.circuit import MeasureReset, MidCircuitReset
 from qiskit_experiments_mcmcb import (
     CliffordMCMCycleBenchmark,
     ConsistentNoiseModel,
+    DeviceNoise,
     MCMCycleBenchmark,
     MCMSimulator,
 )
@@ -214,13 +215,21 @@ def test_the_cheapest_gauge_and_the_light_cone(six):
     for overhead in overheads:
         assert overhead <= overhead.in_own_gauge
         assert f"{overhead.in_own_gauge:.4g} in the runs' own gauge" in str(overhead)
-    assert overheads[0] < 0.995 * overheads[0].in_own_gauge
     farther = kicked_ising(6, 2, 0.3)
     farther.cz([4] * 50, [5] * 50)
     assert model.sampling_overhead(farther, "IIIIIZ") == pytest.approx(overheads[0])
     clifford = kicked_ising(6, 2, np.pi)
     factor = model.mitigation_factor(clifford, "IIIIIZ").n
     assert model.sampling_overhead(clifford, "IIIIIZ") == pytest.approx(factor**2)
+
+
+def test_a_wrong_assumption_costs_nothing_in_the_cheapest_gauge():
+    """Here the default assumption leaves the flips after the projection in the wrong places."""
+    noise = DeviceNoise(gate_errors={("cz", (0, 1)): {"ZZ": 0.001}}, flip_after=0.01)
+    model = learned(MCMSimulator(noise, num_qubits=2, coupling_map=[(0, 1)], seed=1), seed=1)
+    overhead = model.sampling_overhead(kicked_ising(2, 10, 0.3), "ZZ")
+    assert overhead == pytest.approx(np.exp(4 * 10 * 0.001), abs=0.08)
+    assert overhead.in_own_gauge > 1.5 * overhead
 
 
 def test_a_delay_is_run_and_its_noise_is_named(three):

@@ -1,18 +1,22 @@
 """Learned noise in the forms that Qiskit and Aer take."""
 
+from pathlib import Path
+
 import pytest
 from qiskit import QuantumCircuit
-from qiskit.circuit.library import CXGate
+from qiskit.circuit.library import CXGate, CZGate
 from qiskit.quantum_info import Pauli, QubitSparsePauli, SuperOp
 from qiskit_aer import AerSimulator
 from qiskit_aer.noise import NoiseModel, PauliLindbladError
 from qiskit_experiments.framework import ParallelExperiment
+from qiskit_ibm_runtime import Estimator
 
 from qiskit_experiments_mcmcb import (
     CliffordMCMCycleBenchmark,
     DeviceNoise,
     MCMSimulator,
     analyze,
+    to_layer_noise_model,
     to_pauli_lindblad_map,
     to_quantum_error,
 )
@@ -22,7 +26,9 @@ from test.truth import dense_fidelities
 
 @pytest.fixture(scope="module")
 def cx_results():
-    return analyze(collect_cx(noise(), 5000, num_samples=60, depths=[2, 30, 60]), plot=False)
+    return analyze(
+        collect_cx(noise(), 5000, num_samples=60, depths=[2, 30, 60]), estimator="decay", plot=False
+    )
 
 
 def test_a_gates_map_means_the_same_to_qiskit_and_to_aer(cx_results):
@@ -70,3 +76,23 @@ def test_exports_refuse_what_is_incomplete_or_ambiguous():
     with pytest.raises(ValueError, match=r"matches 2 .*\[3, 2\]"):
         to_quantum_error(data)
     assert to_quantum_error(data, [3, 2]).ideal() and not to_quantum_error(data, [0, 1]).ideal()
+
+
+def test_the_recipe_for_ibms_estimator_runs_as_printed():
+    manual = (Path(__file__).parents[2] / "docs" / "mitigation.md").read_text(encoding="utf-8")
+    recipe = manual.partition("## IBM's Estimator")[2].split("```")[1].removeprefix("python")
+    device = DeviceNoise(gate_errors={("cz", (0, 1)): {"XX": 0.04}})
+    backend, circuit = MCMSimulator(device, num_qubits=2, seed=1), QuantumCircuit(2)
+    circuit.cz([0] * 4, [1] * 4)
+    experiment = CliffordMCMCycleBenchmark([0, 1], CZGate(), depths=[2, 4, 12], seed=1)
+
+    def seeded(backend, options):
+        twirling = {"num_randomizations": 400, "shots_per_randomization": 4}
+        more = {"twirling": twirling, "simulator": {"seed_simulator": 1}}
+        return Estimator(backend, options={**options, **more})
+
+    names = {"Estimator": seeded, "to_layer_noise_model": to_layer_noise_model, "backend": backend}
+    names |= {"data": collect(experiment, backend), "pubs": [(circuit, "IZ")]}
+    exec(recipe, names)
+    found = names["result"][0].data
+    assert abs(found.evs - 1) < 4 * found.stds < (1 - 0.92**4) / 1.5

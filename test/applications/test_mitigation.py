@@ -369,11 +369,9 @@ def conditioned(circuit):
 @pytest.mark.parametrize(
     ("add", "message"),
     [
-        (lambda c: c.t(1), r"applies t to its qubit\(s\) \[1\]"),
+        (lambda c: c.rzz(0.3, 0, 1), r"rzz.*\[0, 1\]"),
         (lambda c: c.cz(0, 1), r"'cz' on qubits \[0, 1\]"),
         (lambda c: c.cx(1, 0), r"'cx' on qubits \[1, 0\]"),
-        (lambda c: c.reset(1), r"'reset' on qubit\(s\) \[1\]"),
-        (lambda c: c.delay(100, 0), r"'delay' on qubit\(s\) \[0\]"),
         (lambda c: c.rz(Parameter("angle"), 0), "unbound parameter angle"),
         (conditioned, r"'if_else' on qubit\(s\) \[1\]"),
     ],

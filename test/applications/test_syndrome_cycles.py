@@ -41,9 +41,10 @@ def test_a_monitored_survey_gives_a_codes_detection_rates():
     device = MCMSimulator(
         DeviceNoise(**code.noise), num_qubits=5, coupling_map=sorted(code.pairs), seed=1
     )
-    survey = device_survey(device, protocol="monitored", seed=1)
+    survey = device_survey(device, protocol="monitored", depths=[2, 8, 24], seed=1)
+    survey.analysis.set_options(estimator="decay", plot=False)
     survey.set_experiment_options(calibrate_all_bases=True)
-    learned = to_device_noise(survey.run(shots=300, analysis=None))
+    learned = to_device_noise(survey.run(shots=1000))
     rates = code.detection_rates(to_stim_circuit(code.circuit, learned, twirled=True))
     assert rates == pytest.approx(code.detection_rates(code.truth), rel=0.05)
 

@@ -12,6 +12,7 @@ from qiskit_experiments_mcmcb import (
     DeviceNoise,
     MCMSimulator,
     device_survey,
+    to_stim_circuit,
 )
 from test.helpers import CHANNEL, PULSE_ERROR, SMALL, TINY, assert_recovered, noise, rows
 from test.truth import dense_fidelities
@@ -82,4 +83,4 @@ def test_a_native_rzz_is_benchmarked_as_itself(angle):
     circuit = QuantumCircuit(5)
     circuit.rzz(0.3, *pair)
     with pytest.raises(ValueError, match="only at the angle π/2"):
-        simulator.run(circuit)
+        to_stim_circuit(circuit, simulator.noise)

@@ -19,7 +19,7 @@ from test.sample_runs import make_run, saved
 def test_learn_save_list_and_report(tmp_path, capsys):
     database, report = str(tmp_path / "runs.db"), tmp_path / "report.html"
     arguments = (
-        "--backend manila --qubits 2 1 --gate CZ --shots 400 --num-samples 6 --seed 1 --tag first"
+        "--backend manila --qubits 2 1 --gate CZ --shots 50 --num-samples 6 --seed 1 --tag first"
     )
     assert main([*arguments.split(), "--figures", str(tmp_path), "--database", database]) == 0
     printed = capsys.readouterr().out
@@ -124,14 +124,17 @@ def test_flags_before_a_command_are_used_named_or_refused(mcmcb, two_runs):
 
 def test_survey_and_show(mcmcb, tmp_path):
     printed = mcmcb("survey --backend manila --qubits 0 1 2 --seed 1 --database runs.db").out
-    pairs = re.findall(r"^(\d),(\d) +cx +([\d.]+) ± ([\d.]+)", printed, flags=re.M)
+    pairs = re.findall(r"^(\d),(\d) +cx +[\d.]+ ± [\d.]+ +([\d.]+) ± ([\d.]+)", printed, flags=re.M)
     simulator = MCMSimulator.from_backend(FakeManilaV2())
     assert len(pairs) == 2 and (tmp_path / "mcmcb-output/device_map.png").exists()
     for a, b, value, error in pairs:
         truth = 1 - (1 + sum(simulator.true_fidelities(CXGate(), [int(a), int(b)]).values())) / 16
         assert abs(float(value) - truth) < 4 * float(error) < 0.002
     shown = mcmcb("show runs.db --figures stored").out
-    assert re.findall(r"^(\d),(\d) +cx +([\d.]+) ± ([\d.]+)", shown, flags=re.M) == pairs
+    assert (
+        re.findall(r"^(\d),(\d) +cx +[\d.]+ ± [\d.]+ +([\d.]+) ± ([\d.]+)", shown, flags=re.M)
+        == pairs
+    )
     assert "protocol='monitored'" in shown and "seed=1" in shown
     assert b"<svg" in (tmp_path / "stored/device_map.svg").read_bytes()
     assert mcmcb("show runs.db --qubits 1 2").out.count("pauli_fidelity ") == 15

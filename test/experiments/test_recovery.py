@@ -188,7 +188,7 @@ def test_a_noiseless_device_gives_one(estimator):
     ids=["decayed", "stuck", "dead"],
 )
 def test_data_without_signal_give_bad_quality(broken):
-    data = analyze(collect_cx(noise(**broken)))
+    data = analyze(collect_cx(noise(**broken), options={"allow_faulty": True}))
     table = rows(data).loc[["IZ", "ZZ", "XX", "IY"]]
     assert set(table.quality) == {"bad"} and table.reason.str.contains("signal").all()
     assert all(np.isnan(value.n) for value in table.value)

@@ -37,7 +37,7 @@ def test_a_planned_precision_is_reached(protocol, device, precision, seconds):
     """The second has noisy pulses: if no 0 ever flips, its chains' errors hang on a few shots."""
     experiment = cz(protocol, device, precision=precision)
     plan = experiment.plan()
-    assert plan.qpu_seconds < seconds and not plan.notes
+    assert plan.qpu_seconds - 2 * (plan.num_sub_jobs - plan.num_jobs) < seconds and not plan.notes
     assert 0.6 * precision < plan.expected_errors.max() <= precision
     table = rows(analysed(on_transmons(experiment).run([device], plan.shots, 1)))
     ratios = [table.value[label].s / error for label, error in plan.expected_errors.items()]
