@@ -1,8 +1,15 @@
 """Fixtures that the tests of several folders share."""
 
+import gc
+
 import pytest
 
 from qiskit_experiments_mcmcb import SQLiteExperimentService
+
+
+def pytest_collection_finish():
+    """Spare the collector from going through all the imported modules again and again."""
+    gc.freeze()
 
 
 @pytest.fixture

@@ -61,6 +61,7 @@ def test_what_transpile_gives_and_a_sum_in_several_bases(six):
     assert_close(value, ideal(circuit, observable), 0.02)
 
 
+@pytest.mark.thorough
 def test_random_gates_with_honest_errors_and_the_stated_overhead(three):
     (backend, model), pulls, variances = three, [], []
     for seed in range(30):
@@ -172,6 +173,7 @@ def ghz_by_measurement():
     return circuit
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("model_of", ["monitored", "a sparse MCM"])
 def test_a_parity_and_resets_with_waiting_qubits(model_of):
     backend = line(5, seed=1)
@@ -192,6 +194,7 @@ def test_a_parity_and_resets_with_waiting_qubits(model_of):
     assert_close(model.mitigate(circuit, "XIXIX", truth(backend, 1), **SIZE), np.cos(0.5), 0.02)
 
 
+@pytest.mark.thorough
 def test_layers_with_the_sparse_model():
     backend, runs = line(4, seed=1), []
     for firsts in ([0, 2], [1]):

@@ -89,6 +89,7 @@ def test_a_pairs_model_has_the_injected_noise():
     assert_predicts(learned, device, [unseen(seed, [(0, 1)]) for seed in range(3)])
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("assumption", ["clean_ground_state", "clean_projection", "none"])
 def test_a_wrong_assumption_still_predicts_whole_circuits(assumption):
     errors = {("cx", (0, 1)): {"IX": 0.02, "XI": 0.005, "XX": 0.012, "YZ": 0.004}}
@@ -112,6 +113,7 @@ def test_a_preparation_better_than_the_assumption_allows_moves_the_gauge():
 
 
 # The simulator's gate leaks wait for the next measurement, which so many shots can tell.
+@pytest.mark.thorough
 @pytest.mark.filterwarnings("ignore:In this model|The learned fidelities")
 def test_a_monitored_survey_with_pulses_and_leaks():
     leaks = {"leakage_from_1": {1: 0.004}, "leakage_per_gate": {2: 0.002}, "leakage_stay": 0.85}
@@ -174,6 +176,7 @@ def test_the_standard_protocol_gives_gates_and_a_warning():
     assert 1 - wrong == pytest.approx(0.96 * 0.96, abs=0.005)
 
 
+@pytest.mark.thorough
 def test_a_ladders_noise_is_shared_out_to_its_gates():
     backend = MCMSimulator(noise(gate_errors=LINE, one_qubit_error=0), seed=1)
     experiment = CliffordMCMCycleBenchmark(range(3), ladder(), model="local", seed=1, **SMALL)
@@ -256,6 +259,7 @@ def test_pec_in_both_orders_of_a_pair(pair):
     pec(circuit, ["IZ", "ZI"], collect(experiment, backend, 2000), lambda _: generators)
 
 
+@pytest.mark.thorough
 @needs_estimator
 def test_pec_on_four_qubits_from_a_survey():
     errors = {(1, 0): ("IX", 0.06), (1, 2): ("XI", 0.05), (3, 2): ("IY", 0.07)}

@@ -121,6 +121,7 @@ def test_errors_are_honest_on_random_circuits(pair):
     assert abs(np.mean(pulls)) < 0.6 and 0.65 < np.std(pulls) < 1.4
 
 
+@pytest.mark.thorough
 def test_few_shots_do_not_flatter_preparation_and_readout():
     errors = {("cx", (0, 1)): {"IX": 0.001}}
     device = DeviceNoise(gate_errors=errors, final_misread_0=0.002, final_misread_1=0.004)
@@ -205,6 +206,7 @@ def line():
     return backend, ConsistentNoiseModel(collect(survey, backend, 2500))
 
 
+@pytest.mark.thorough
 def test_a_survey_mitigates_a_ghz_state_of_four_qubits(line):
     backend, model = line
     circuit = QuantumCircuit(4)
@@ -265,6 +267,7 @@ def test_feed_forward_is_done_in_post_processing(line, preparation, label):
     assert_close(value, 1, 0.006)
 
 
+@pytest.mark.thorough
 def test_monitored_runs_with_an_mcm_benchmark():
     device = noise(gate_errors=LINE, idle_errors={2: {"Z": 0.03}}, **UNTRUSTED)
     backend = MCMSimulator(device, seed=1)

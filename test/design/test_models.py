@@ -34,6 +34,7 @@ from test.helpers import (
 from test.truth import dense_fidelities, eigenvalue, labels
 
 
+@pytest.mark.thorough
 def test_the_ladder_in_the_x_basis():
     chosen = [label for label in labels(3)[1:] if set(label) <= set("IX")]
     experiment = CliffordMCMCycleBenchmark(
@@ -76,6 +77,7 @@ def test_the_local_model_learns_disjoint_gates_whole():
         assert_recovered(part, {label: eigenvalue(channel, label) for label in part.index}, 0.002)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("fake", "width"), [(FakePittsburgh, 16), (FakePittsburgh, 156), (FakeMiami, 120)]
 )
@@ -156,6 +158,7 @@ def test_the_sparse_model_recovers_a_layer_with_cross_talk(layer_run):
     assert_close(rows(data, "process_fidelity").value.item(), process, 0.0005)
 
 
+@pytest.mark.thorough
 def test_the_sparse_model_takes_the_assumption(layer_run):
     def worst(assumption):
         table = rows(analyze(layer_run, assumption=assumption, plot=False))

@@ -66,6 +66,7 @@ def test_lmfit_gives_the_rates_and_starts_from_p0(run, monkeypatch):
     assert_close(row.value, RATE, 5e-4)
 
 
+@pytest.mark.thorough
 def test_amplitudes_and_rates_have_honest_errors():
     misses = []
     for seed in range(40):

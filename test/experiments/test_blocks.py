@@ -79,6 +79,7 @@ def test_a_local_model():
     assert_recovered(table, dense_fidelities(ladder(), LINE, PULSE_ERROR), 3e-3)
 
 
+@pytest.mark.thorough
 def test_a_layer_with_an_idle_qubit():
     layer = QuantumCircuit(5)
     layer.cx([0, 3], [1, 4])

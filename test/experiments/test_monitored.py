@@ -117,6 +117,7 @@ def test_it_gives_the_results_and_columns_of_the_papers_protocol(cx_data):
     assert set(ours) == set(theirs)
 
 
+@pytest.mark.thorough
 def test_an_assumption_that_is_named_is_kept(cx_data):
     analysis = CliffordMCMCycleAnalysis()
     assert set(rows(analysis.run(cx_data, plot=False)).assumption) == {"steady_rates"}
@@ -163,6 +164,7 @@ def test_windows_against_a_plain_loop():
                 assert mean == pytest.approx(np.mean(windows, axis=0))
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("composite", [ParallelExperiment, BatchExperiment])
 def test_planned_experiments_in_a_composite(composite):
     errors = {("cx", (0, 1)): CHANNEL, ("cx", (3, 2)): {"IX": 0.03}}
@@ -189,6 +191,7 @@ def test_with_measure_2():
     assert_close(misread, simulator.true_readout_error(1, "measure_2"), 3e-4)
 
 
+@pytest.mark.thorough
 def test_the_consistent_model_needs_no_assumption():
     rates = {"preparation": 0.002, "before": 0.003, "after": 0.005, "misread": 0.01, "last": 0.01}
     untrusted = DeviceNoise(
@@ -269,6 +272,7 @@ def test_mcms_that_are_not_twirled():
     assert_recovered(rows(data), REFERENCE.fidelities, 1.5e-4)
 
 
+@pytest.mark.thorough
 def test_monitored_error_bars_match_the_scatter():
     seeds, fidelities, splits = range(16), [], []
     for seed in seeds:

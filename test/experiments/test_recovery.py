@@ -108,6 +108,7 @@ def test_chosen_paulis_of_a_wide_gate():
     assert_recovered(table, simulator.true_fidelities(gate, range(6), chosen), 0.002)
 
 
+@pytest.mark.thorough
 def test_on_aer_with_coherent_and_damping_noise():
     rotation = Operator(RZZGate(0.08)) @ Operator(RXGate(0.15)).expand(Operator(np.eye(2)))
     damping = amplitude_damping_error(0.004).tensor(amplitude_damping_error(0.02))
@@ -157,6 +158,7 @@ def test_mcm_benchmark(qubits, measured, estimator):
     assert_close(rows(data, "process_fidelity").value.item(), process, 0.001)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("estimator", ["decay", "auto"])
 def test_error_bars_match_the_scatter(estimator):
     pulls = []

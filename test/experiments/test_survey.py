@@ -75,6 +75,7 @@ def test_the_table_and_the_map(surveyed):
     assert [text.get_text() for text in legend.texts] == ["good (3)", "bad (1)", "skipped (1)"]
 
 
+@pytest.mark.thorough
 def test_the_frameworks_own_analysis_reads_the_same_circuits(surveyed):
     survey, data = surveyed
     stock = CompositeAnalysis(

@@ -184,6 +184,7 @@ def test_steady_rates_remove_the_bias_of_a_warm_device(one_pair):
     assert steady.systematic_error.tolist() == pytest.approx([0.0008] * 2, abs=1e-4)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("estimator", ["auto", "decay"])
 @pytest.mark.parametrize(
     ("device", "shots", "twirls"),

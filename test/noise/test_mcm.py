@@ -66,6 +66,7 @@ def test_only_a_leak_with_a_flip_changes_what_the_gate_leaves_alone(
     assert leaked == pytest.approx(0.015, abs=4 * np.sqrt(0.015 / SHOTS))  # it reads at random
 
 
+@pytest.mark.thorough
 def test_a_cz_that_leaks_from_11_is_exported_as_a_leak_with_a_flip():
     """A twirled pair is in 11 a quarter of the time, and every such leak flips qubit 1."""
     device = Transmons(gate_leak=0.008, readout_stay=0.9)

@@ -123,6 +123,7 @@ def test_none_lifts_a_contradiction_and_a_goal_survives_its_config():
     assert again.plan(calibrated()).num_circuits == cz(precision=2e-4).plan().num_circuits
 
 
+@pytest.mark.thorough
 def test_a_planned_survey_with_one_noisy_coupler():
     errors = {
         ("cz", pair): dict.fromkeys(labels(2)[1:], total / 15)

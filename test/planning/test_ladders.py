@@ -32,6 +32,7 @@ def test_default_depths_follow_the_errors_and_the_estimator():
     assert deepest(flipping, "auto") < deepest(noise(), "auto")
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("protocol", ["mcm", "monitored"])
 def test_the_noisiest_couplers_of_a_device_get_shallow_depths(protocol):
     simulator = MCMSimulator.from_backend(FakePittsburgh(), seed=1)
@@ -81,6 +82,7 @@ def test_a_layer_is_exported_though_a_pair_is_30_times_noisier_than_reported(rep
     assert_exported(data, truth)
 
 
+@pytest.mark.thorough
 def test_an_export_that_cannot_be_made_says_what_to_run():
     too_deep, truth = layer_with_a_hot_spot(0.012, depths=[2, 12, 20], num_samples=10)
     advice = r"on the qubits \[.*2, 3.*again with depths=\[1, 2, 4\] and shots=2000"

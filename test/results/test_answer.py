@@ -36,7 +36,7 @@ def device(errors, seed=1, **more):
 
 def learned(backend, seed):
     experiment = CliffordMCMCycleBenchmark(
-        [0, 1], CZGate(), protocol="monitored", precision=2e-4, seed=seed
+        [0, 1], CZGate(), protocol="monitored", precision=3e-4, seed=seed
     )
     experiment.analysis.set_options(plot=False)
     return experiment.run(backend).block_for_results()

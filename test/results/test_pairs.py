@@ -21,6 +21,7 @@ from test.helpers import CHANNEL, SMALL, TINY, noise
 from test.stored_runs import run, stored
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("flatten", [True, False])
 def test_other_experiments_results_are_kept_and_do_not_disturb_ours(flatten):
     simulator = MCMSimulator(noise(), seed=1)
@@ -38,6 +39,7 @@ def test_other_experiments_results_are_kept_and_do_not_disturb_ours(flatten):
         assert to_pauli_lindblad_map(source).num_qubits == 2
 
 
+@pytest.mark.thorough
 def test_two_gates_on_one_pair_are_told_apart(service):
     errors = {("cx", (0, 1)): CHANNEL, ("cz", (0, 1)): {"IX": 0.04}}
     parts = [CliffordMCMCycleBenchmark([0, 1], g, seed=1, **SMALL) for g in (CXGate(), CZGate())]

@@ -73,7 +73,8 @@ def test_a_qubit_waits_for_as_many_mcms_as_it_is_behind(run):
     """Qubit 0 is three MCMs behind 1, and qubit 2 one. Qubit 3 meets none of them."""
     circuit = QuantumCircuit(4, 4)
     circuit.h([0, 3])
-    circuit.barrier()  # or the pulses would run as late as they can
+    circuit.barrier(0)  # or the pulses would run as late as they can
+    circuit.barrier(3)
     circuit.measure([1, 1, 1, 2, 2], [1] * 5)
     circuit.h(2)
     circuit.cz([0, 2], [1, 1])

@@ -43,6 +43,7 @@ def test_relaxation_is_corrected_by_default_and_biases_a_clean_projection(relaxi
     assert "complete positivity" in clean.reason["ZZ"] or "physical" in clean.reason["ZZ"]
 
 
+@pytest.mark.thorough
 def test_strongly_asymmetric_misreads_do_not_bias_the_decays():
     """Left uncorrected, their correlation with the relaxation would lower q by 0.0056."""
     device = noise(misread_1=0.16, relaxation_before=0.08, relaxation_after=0.04)

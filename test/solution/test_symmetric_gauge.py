@@ -123,6 +123,7 @@ def test_an_asymmetric_gate_is_shown_up(cz_circuits):
     assert table.value["XI"].n - device.fidelities["XI"] < -4 * table.value["XI"].s
 
 
+@pytest.mark.thorough
 def test_a_cz_calibrates_the_mcms_for_a_composite_gate(cz_circuits):
     size = {**SIZE, "depths": [2, 16, 48], "paulis": ["XI", "IX", "ZI", "IZ", "XZ", "ZX"]}
     experiment = CliffordMCMCycleBenchmark([0, 1], composite(), **size)
@@ -220,6 +221,7 @@ def test_a_sparse_layer():
         assert_close(row.value, backend.noise.at("excitation_after", qubits_of(row)[0]), 4e-4)
 
 
+@pytest.mark.thorough
 def test_a_survey_finds_the_coupler_that_disagrees_on_a_qubit():
     """Flips after the gate pose as fewer after the projection, which the range alone allows."""
     star = {("cz", (1, 0)): EVEN, ("cz", (1, 2)): EVEN, ("cz", (1, 3)): {**EVEN, "IX": 0.006}}
