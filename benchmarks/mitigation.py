@@ -179,7 +179,7 @@ def detection_errors(make, seed):
     for experiment in (survey, plain, layer):
         experiment.analysis.set_options(estimator="decay", plot=False)
     for experiments in ([survey], [plain, layer]):
-        noise = to_device_noise([e.run(shots=1000) for e in experiments])
+        noise = to_device_noise([e.run(shots=4000) for e in experiments])
         rates = code.detection_rates(to_stim_circuit(code.circuit, noise, twirled=True))
         found.append(np.abs(rates / code.detection_rates(code.truth) - 1).max())
     return found

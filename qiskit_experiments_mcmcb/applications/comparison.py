@@ -30,6 +30,15 @@ def compare(
 
     Raises:
         ValueError: If the two share no result.
+
+    >>> from qiskit.circuit.library import CZGate
+    >>> from qiskit_experiments_mcmcb import CliffordMCMCycleBenchmark, DeviceNoise, MCMSimulator
+    >>> def run(error):
+    ...     device = MCMSimulator(DeviceNoise(gate_errors={("cz", (0, 1)): {"IX": error}}), seed=1)
+    ...     options = {"paulis": ["IZ", "ZI"], "protocol": "standard", "seed": 1}
+    ...     return CliffordMCMCycleBenchmark([0, 1], CZGate(), **options).run(device)
+    >>> compare(run(0.002), run(0.006)).query("significant").pauli.tolist()
+    ['IZ']
     """
     sides = [readings(results_of_runs(runs)) for runs in (before, after)]
     if rows := changes(*sides):

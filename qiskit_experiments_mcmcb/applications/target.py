@@ -34,6 +34,12 @@ def to_target(data: ExperimentData | Sequence[ExperimentData], backend: BackendV
 
     Raises:
         ValueError: If the runs have learned nothing that the target has.
+
+    >>> from qiskit_experiments_mcmcb import DeviceNoise, MCMCycleBenchmark, MCMSimulator
+    >>> today = MCMSimulator(DeviceNoise(misread_0=0.02, misread_1=0.04), seed=1)
+    >>> data = MCMCycleBenchmark([0], depths=[2, 4, 8], seed=1).run(today)
+    >>> round(to_target(data, MCMSimulator())["measure"][0,].error, 2)
+    0.03
     """
     if not isinstance(getattr(backend, "target", None), Target):
         raise TypeError(f"backend must be a BackendV2, not {backend!r}.")

@@ -26,6 +26,7 @@ from ..planning.goals import Allocation
 from ..planning.ladders import Ladders
 from ..planning.outlook import settings_table
 from ..running import devices
+from ..simulation import MCMSimulator
 from ..storage import records
 from .analysis import named_options
 from .submission import SubmittingExperiment
@@ -191,7 +192,8 @@ class RepeatedCycleExperiment(SubmittingExperiment):
         return self._design(device)
 
     def _cautions(self) -> list[str]:
-        couplers, readouts = faults(self._checked_design(), self._device())
+        noise = self.backend.noise if isinstance(self.backend, MCMSimulator) else None
+        couplers, readouts = faults(self._checked_design(), self._device(), noise)
         if self.experiment_options.allow_faulty:
             return []
         if couplers:

@@ -181,7 +181,29 @@ def _rates(ticks: dict[str, Any], stretches: dict[str, Any]) -> Figure:
     return figure
 
 
+def _draw_voltages(data: dict[str, Any]) -> Figure:
+    figure = Figure(figsize=(6.5, 4), layout="constrained")
+    axes = figure.add_subplot(xlabel="Reading", ylabel="Density", yscale="log")
+    values, step = data["cells"][:, 0], data["step"]
+    sigmas = np.sqrt(data["covariances"][:, 0, 0])
+    low, high = (data["means"][:, 0] - 6 * sigmas).min(), (data["means"][:, 0] + 6 * sigmas).max()
+    width = step * np.ceil((high - low) / step / 80)  # whole cells, as for the clouds
+    edges = np.arange(low + (values[0] + step / 2 - low) % step, high + width, width)
+    counts, total = np.histogram(values, edges, weights=data["counts"])[0], data["counts"].sum()
+    axes.stairs(counts / total / width, edges, fill=True, color="#D9D9D9", label="Measured")
+    levels = zip(data["means"][:, 0], sigmas, data["weights"], strict=True)
+    for level, (mean, sigma, weight) in enumerate(levels):
+        curve = weight * np.exp(-(((edges - mean) / sigma) ** 2) / 2) / (sigma * np.sqrt(2 * np.pi))
+        label = f"Level {level}: {100 * weight:.3g}%"
+        axes.plot(edges, curve, color=(_BLUE, _ORANGE, _GREEN)[level], label=label)
+    axes.set_ylim(0.3 / total / width, 2 * counts.max() / total / width)
+    axes.legend()
+    return figure
+
+
 def _draw_clouds(data: dict[str, Any]) -> Figure:
+    if not np.ptp(data["cells"][:, 1]):
+        return _draw_voltages(data)
     figure = Figure(figsize=(6.5, 5), layout="constrained")
     axes = figure.add_subplot(xlabel="I", ylabel="Q", aspect="equal")
     reach = 6 * np.sqrt(np.diagonal(data["covariances"], axis1=1, axis2=2))

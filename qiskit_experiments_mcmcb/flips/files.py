@@ -11,6 +11,8 @@ from pathlib import Path
 import numpy as np
 
 _MISSING = {"", "nan", "na", "n/a", "#n/a", "none", "null", "-"}
+#: A spreadsheet's error, such as #DIV/0!, is no comment.
+_COMMENT = re.compile(r"%|#(?![A-Z/0]+[!?]|N/A)")
 _TRUTHS = {"true": "1", "false": "0"}
 
 
@@ -46,7 +48,7 @@ def _decoded(content: bytes) -> str:
 def _from_text(text: str, path: Path) -> np.ndarray:
     """Read a row for each shot. Skip titles, headers, comments and a column of row numbers."""
     numbered = [(k, line.strip(" \x1a")) for k, line in enumerate(text.splitlines(), 1)]
-    lines = {k: line for k, line in numbered if line.strip(',;| \t"') and line[0] not in "#%"}
+    lines = {k: line for k, line in numbered if line.strip(',;| \t"') and not _COMMENT.match(line)}
     if not lines:
         raise ValueError(f"'{path}' holds no readings.")
     sample = list(lines.values())[len(lines) // 2 :][:20]
@@ -76,6 +78,8 @@ def _tidied(cell: str) -> str:
 
 
 def _value(cell: str) -> complex | None:
+    if cell.startswith("(") and not cell.endswith(("j)", "i)")):
+        return None  # in a spreadsheet that is a negative number, and in Python a positive one
     try:
         return complex(re.sub(r"i(\)?)$", r"j\1", cell)) if cell else complex(np.nan)
     except ValueError:
@@ -86,7 +90,7 @@ def _is_heading(row: list[str]) -> bool:
     """Tell a title or a header, also one that only numbers the rounds, as that of pandas does."""
     values = [_value(cell) for cell in row if cell]
     counts_up = len(values) > 3 and None not in values and (np.diff(np.array(values)) == 1).all()
-    return bool(counts_up) or 2 * values.count(None) > len(values)
+    return bool(counts_up) or not values or 2 * values.count(None) > len(values)
 
 
 def _without_margins(rows: dict[int, list[str]], path: Path) -> dict[int, list[str]]:

@@ -124,14 +124,27 @@ def reported_for(design: Design, device: Device, simulated: bool) -> Reported | 
     return Reported(sums, simulated, float(f"{waiting:.2g}"))
 
 
-def faults(design: Design, device: Device) -> tuple[list[str], list[str]]:
-    """Describe the couplers, and then the readouts, that are reported to be dead."""
+def faults(
+    design: Design, device: Device, simulated: DeviceNoise | None
+) -> tuple[list[str], list[str]]:
+    """Describe the couplers, and then the readouts, that are reported to be dead.
+
+    A coupler is alive all the same if a simulator has been given other noise for it.
+    """
+
+    def revived(step: Step) -> bool:
+        gate = step.name, device.physical(step.qubits)
+        if simulated is None or not simulated.names_gate(*gate):
+            return False
+        _, channel = simulated.of_gate(*gate)
+        return sum(chance for label, chance in channel.items() if label != "II") < FAULTY
 
     def dead(name: str, qubits: Sequence[int]) -> str | None:
         error, on = device.reported("error", name, qubits), list(device.physical(qubits))
         return f"{name!r} on {on} has the error {error:.2g}" if (error or 0) >= FAULTY else None
 
-    couplers = dict.fromkeys(dead(step.name, step.qubits) for step in _gates(design, device))
+    steps = (step for step in _gates(design, device) if not revived(step))
+    couplers = dict.fromkeys(dead(step.name, step.qubits) for step in steps)
     readouts = (dead("measure", [q]) for q in range(design.num_qubits))
     return list(filter(None, couplers)), list(filter(None, readouts))
 

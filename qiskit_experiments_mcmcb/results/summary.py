@@ -106,7 +106,9 @@ def _pauli_errors(rows: Sequence[ResultRow]) -> str:
     def words(row: ResultRow) -> str:
         letters = zip(reversed(row.pauli), row.qubits, strict=True)
         parts = [f"{_ERRORS[letter]} of qubit {q}" for letter, q in letters if letter != "I"]
-        return f"{' with '.join(parts)} ({row.pauli}), {_number(row.value)}"
+        systematic = row.extra.get("systematic_error") or 0
+        doubt = f" (systematic {systematic:.1g})" if systematic > row.value.s else ""
+        return f"{' with '.join(parts)} ({row.pauli}), {_number(row.value)}{doubt}"
 
     errors = [row for row in rows if row.pauli.strip("I") and _stands_out(row)]
     return "; ".join(map(words, sorted(errors, key=lambda row: -row.value.n)[:_MOST]))

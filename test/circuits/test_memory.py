@@ -35,3 +35,10 @@ def test_the_memory_guard_respects_the_limits_of_the_process(monkeypatch, tmp_pa
     with pytest.raises(MemoryError, match=r"this process's limit leaves 0\.\d GB"):
         experiment.plan(MCMSimulator())
     assert z_pair().plan(MCMSimulator()).num_circuits == 144
+
+
+def test_what_the_process_already_holds_counts(monkeypatch):
+    held = psutil.Process().memory_info().rss
+    monkeypatch.setattr(memory, "available_bytes", lambda: (0.9 * held, "this machine has"))
+    with pytest.raises(MemoryError, match="144 circuits"):
+        z_pair().plan(MCMSimulator())

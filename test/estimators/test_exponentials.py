@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from scipy.optimize import least_squares
 
+from qiskit_experiments_mcmcb.estimators.decays import _chi_squared
 from qiskit_experiments_mcmcb.estimators.exponentials import first_guess, fit_together
 from qiskit_experiments_mcmcb.estimators.points import Points
 
@@ -29,3 +30,14 @@ def test_the_joint_fit_minimises_each_decays_chi_squared(seed):
         assert np.linalg.norm(curves.response[k, 0] * curves.sigmas[k]) == pytest.approx(
             error, rel=1e-4
         )
+
+
+def test_a_point_that_had_few_errors_by_chance_is_judged_by_the_curves_noise():
+    """Of 3,000 shots, 43 fail where 78 are expected. That is 4.0σ, and its own error says 5.3."""
+    depths, shots = np.array([1, 2, 9, 20, 41]), np.array([1e9, 3000, 1e9, 1e9, 1e9])
+    means = (1 - 2 * 78 / 3000) * 0.99 ** (depths[None] - 2.0)
+    means[0, 1] = 1 - 2 * 43 / 3000
+    points = Points(depths, shots, np.full(5, 30.0), means, np.ones((1, 5)), np.zeros((1, 5, 1)))
+    guess = first_guess(depths, means, points.errors, points.signal, np.zeros((1, 5), bool))
+    chi_squared = _chi_squared(points, fit_together(points, guess))
+    assert chi_squared == pytest.approx([35**2 / (78 * (1 - 78 / 3000))], rel=0.02)

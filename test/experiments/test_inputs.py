@@ -19,7 +19,7 @@ from qiskit_experiments_mcmcb import (
     analyze,
     learnable_paulis,
 )
-from test.helpers import TINY, assert_recovered, collect, ladder, noise, rows, z_pair
+from test.helpers import CX_TRUTH, TINY, assert_recovered, collect, ladder, noise, rows, z_pair
 
 
 def circuit_of(num_qubits, *steps):
@@ -179,6 +179,13 @@ def test_a_dead_coupler_is_refused_unless_the_user_insists():
     experiment.set_experiment_options(depths=None, num_samples=None, precision=1e-3)
     with pytest.raises(ValueError, match="expected errors are undefined"):
         experiment.plan()
+
+
+def test_a_dead_coupler_that_a_simulator_has_other_noise_for_is_run():
+    target = MCMSimulator(two_qubit_gate="cx").target
+    target.update_instruction_properties("cx", (0, 1), InstructionProperties(1e-7, 1.0))
+    backend = MCMSimulator(noise(), target=target, seed=1)
+    assert_recovered(rows(z_pair().run(backend, shots=300)), CX_TRUTH, 0.003)
 
 
 def test_a_dead_readout_is_warned_of():

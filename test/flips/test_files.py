@@ -24,6 +24,7 @@ def test_voltages(record):
     assert found.markovian and found.estimates["flip_fidelity"].quality == "good"
     assert_close(found.flip_fidelity, 0.98, 0.002)
     assert found.readout_error.n == pytest.approx(0.02275, abs=0.003)
+    assert len(found.figures()["clouds"].axes[0].lines) == 2
 
 
 @pytest.mark.parametrize("kind", [bool, np.uint8, float])
@@ -80,6 +81,8 @@ def test_other_forms(text, expected, tmp_path):
     [
         ("0,1,0\n0,1,0\n0,1\n", "Line 3 .* 2 readings"),
         ("0,1,0\n0,x,0\n", "Line 2 .* 'x'"),
+        ("0,1,0\n#DIV/0!,1,0\n", "Line 2 .* '#div/0!'"),
+        ("1,2,5\n1,(2),5\n", r"Line 2 .* '\(2\)'"),
         ("", "no readings"),
     ],
 )
