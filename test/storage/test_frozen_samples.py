@@ -11,7 +11,7 @@ from qiskit.qpy import QPY_VERSION
 from qiskit_experiments.framework import ExperimentData, ExperimentDecoder
 from uncertainties import covariance_matrix
 
-from qiskit_experiments_mcmcb import SQLiteExperimentService, analyze
+from qiskit_experiments_mcmcb import SQLiteExperimentService, analyze, to_device_noise
 from qiskit_experiments_mcmcb.design.design import Design
 from qiskit_experiments_mcmcb.storage.records import ShotRecords
 from test.frozen_checks import assert_pinned, assert_read_exactly
@@ -116,6 +116,12 @@ def test_the_frozen_metadata_of_a_settled_run():
     design = Design.decode(circuits[0]["metadata"]["design"])
     assert (design.settling_time, design.mcm_instruction) == (4e-7, "measure")
     assert_close(rows(analysed(circuits), "mcm_fidelity").value.item(), 1 - 2 * 0.01, 0.003)
+
+
+def test_the_frozen_metadata_of_waiting_qubits():
+    noise = to_device_noise(analysed(read_json(FROZEN / "circuit_metadata_v1_waiting.json.gz")))
+    dephasing = [noise.idle_errors[qubit]["Z"] for qubit in (0, 1)]
+    assert dephasing == pytest.approx([0.02, 0.004], abs=0.004)
 
 
 def test_the_frozen_options_of_a_monitored_run(tmp_path):
