@@ -126,7 +126,7 @@ def _within(estimate: Estimate, low: float, high: float) -> Estimate:
     """Make an estimate bad if its value is impossible, or its error spans all that is possible."""
     value, error = estimate.value.n, estimate.value.s
     slack = min(SIGNIFICANT * error, 0.05)
-    if estimate.reason or (low - slack <= value <= high + slack and error <= high - low):
+    if estimate.reason or not (value < low - slack or value > high + slack or error > high - low):
         return estimate
     reason = f"{value:.2g} ± {error:.2g} does not fit its possible range, from {low:g} to {high:g}."
     return replace(estimate, reason=reason)

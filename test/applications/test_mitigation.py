@@ -216,6 +216,7 @@ def test_a_survey_mitigates_a_ghz_state_of_four_qubits(line):
         assert_close(model.mitigate(circuit, Pauli(label), backend, shots=2000, seed=1), 1, 0.005)
 
 
+@pytest.mark.thorough
 def test_a_survey_mitigates_random_circuits(line):
     backend, model = line
     for seed in range(6):

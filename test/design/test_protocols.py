@@ -44,6 +44,7 @@ def test_direct_is_right_with_perfect_preparation_and_biased_without():
     assert_close(biased.value["ZI"], CX_TRUTH["ZI"] * 0.96, 0.005)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("angle", [None, 0.21])
 def test_untwirled_mcms_keep_the_qubit_in_zero_and_stay_right(angle):
     options = {"twirl_measurements": False, "rotation_angle": angle}

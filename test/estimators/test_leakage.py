@@ -57,6 +57,7 @@ def assert_leak_rates(data):
         assert_close(row.value, LEAKS["leakage_from_1"][qubits_of(row)[0]] / 2, 2e-4)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("gate", "errors", "model"),
     [

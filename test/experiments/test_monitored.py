@@ -87,6 +87,7 @@ def test_gates_that_are_too_wide_for_a_chain(circuit, model):
     assert_recovered(table, dense_fidelities(circuit, LINE, PULSE_ERROR), 4e-3)
 
 
+@pytest.mark.thorough
 def test_a_layer_with_an_idle_qubit():
     layer = QuantumCircuit(5)
     layer.cx([0, 3], [1, 2])
@@ -113,8 +114,14 @@ def test_it_gives_the_results_and_columns_of_the_papers_protocol(cx_data):
     ours, theirs = (
         analyze(d, plot=False).analysis_results(dataframe=True) for d in (cx_data, paper)
     )
-    assert set(ours.name) == {*theirs.name, "gate_asymmetry", "joint_misread"}
-    assert set(ours) == set(theirs)
+    assert set(ours.name) == {
+        *theirs.name,
+        "gate_asymmetry",
+        "joint_misread",
+        "gate_error",
+        "one_qubit_layer_fidelity",
+    }
+    assert set(ours) - {"calibration"} == set(theirs)
 
 
 @pytest.mark.thorough
@@ -267,6 +274,7 @@ def test_the_layers_flips_are_taken_out_of_the_range(both_pairs):
         assert row.upper - row.lower < 0.0008 + 3 * 2 * excitation.s
 
 
+@pytest.mark.thorough
 def test_mcms_that_are_not_twirled():
     data = analysed(cz(twirl_measurements=False).run([REFERENCE], 300, 1))
     assert_recovered(rows(data), REFERENCE.fidelities, 1.5e-4)

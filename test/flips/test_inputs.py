@@ -255,6 +255,7 @@ def test_bad_input_is_named(record, options, message):
         flip_statistics(record, **options)
 
 
+@pytest.mark.thorough
 def test_any_small_record_gives_a_result_that_prints():
     rng = np.random.default_rng(20)
     for _ in range(60):

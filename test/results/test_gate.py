@@ -56,6 +56,10 @@ def test_artifacts_and_figures(cx_run):
     curves, summary = (cx_run.artifacts(name).data for name in ("curve_data", "fit_summary"))
     assert isinstance(curves, ScatterTable) and isinstance(summary, CurveFitResult)
     assert summary.success and summary.covar.shape == (len(summary.var_names),) * 2
-    assert [name.split("_")[0] for name in cx_run.figure_names] == ["decays", "fidelities"]
+    assert [name.split("_Q")[0] for name in cx_run.figure_names] == [
+        "decays",
+        "fidelities",
+        "error_rates",
+    ]
     legend = {text.get_text() for text in cx_run.figure(1).figure.legends[0].texts}
     assert {"geometric mean, from standard CB", "allowed by complete positivity"} < legend

@@ -30,6 +30,7 @@ def relaxing():
     return collect_cx(noise(misread_1=0.008), shots=3000, num_samples=120)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("estimator", ["decay", "likelihood"])
 def test_relaxation_is_corrected_by_default_and_biases_a_clean_projection(relaxing, estimator):
     default = rows(analyze(relaxing, estimator=estimator, plot=False))
@@ -53,6 +54,7 @@ def test_strongly_asymmetric_misreads_do_not_bias_the_decays():
     assert_close(rows(data, "post_measurement_decay").value.item(), 0.04, 0.002)
 
 
+@pytest.mark.thorough
 def test_no_assumption_gives_the_symmetric_split_as_a_convention(relaxing):
     data = analyze(relaxing, assumption="none", plot=False)
     table = rows(data)

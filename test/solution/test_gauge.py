@@ -52,7 +52,7 @@ def gauge_of(before, after, layer=1.0, without=()):
         [Source("", 1, role=role) for _, role in measured.values()],
     )
     design = Design("clifford", BOTH, CliffordGate.parse(CZGate()), protocol=PROTOCOLS["monitored"])
-    run = SimpleNamespace(design=design, clusters=8, omissions=None, aim=None)
+    run = SimpleNamespace(design=design, clusters=8, omissions=None, aim=None, reported=None)
     gauge = Gauge(Equations(run, Evidence(extra=(rows,))), [Parameter(Kind.POST, BOTH, 0)])
     # A fidelity feels the ratio of a parity with the qubit to the same without it.
     return gauge, np.log(post[3, 3] / post[2, 2])

@@ -105,6 +105,7 @@ def test_a_rate_that_the_default_makes_negative_is_good_within_its_systematic_er
         assert abs(row.value.n - channel[label]) < row.systematic_error + 4 * row.value.s
 
 
+@pytest.mark.thorough
 def test_an_asymmetric_gate_is_shown_up(cz_circuits):
     device = split_by(0.002)
     circuits = cz_circuits.run([device], 600, 1)
@@ -243,6 +244,7 @@ def test_a_survey_finds_the_coupler_that_disagrees_on_a_qubit():
     assert disagrees.tolist() == [False] * 4 + [True] * 2
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("assumption", ["steady_rates", "symmetric_gate"])
 def test_a_layer_that_decays_too_fast_is_not_taken_to_be_perfect(assumption):
     backend = MCMSimulator.from_backend(FakeBerlin(), seed=2, one_qubit_error={0: 2e-4, 1: 0.04})

@@ -40,6 +40,7 @@ def test_a_loaded_run_can_be_analysed_again_and_again(tmp_path):
     assert len(SQLiteExperimentService(path).runs()) == 4
 
 
+@pytest.mark.thorough
 @pytest.mark.filterwarnings("ignore:ExperimentData object data is empty")
 @pytest.mark.parametrize("flatten", [True, False])
 def test_a_loaded_composite_can_be_analysed_again(tmp_path, flatten):
