@@ -25,7 +25,7 @@ from ..significance import FALSE_ALARM
 from .error_bars import one_error, too_few_twirls, widened
 from .estimator import DecayInformation, Estimator
 from .exponentials import Exponentials, first_guess, fit_together
-from .labels import path_label
+from .labels import noisy_part, path_label
 from .points import Points
 from .steering import Steering
 from .windows import window_lengths
@@ -93,17 +93,22 @@ class DecayEstimator(Estimator):
         """Name each decay, with the worst that is wrong with it."""
         converged, few_twirls = curves.converged(points.values), too_few_twirls(records)
         role = Role.LAYER if self.setting.kind == "layer" else Role.FIDELITY
-        sources = []
+        culprit, sources = noisy_part(self.setting), []
         for k, path in enumerate(self.paths):
             label, problem = path_label(self.design, self.setting, path), few_twirls
             if not guess.free[k, 0]:
-                problem = f"the decay of {label} {TOO_FAST}"
+                problem = f"the decay of {label} {TOO_FAST}, as when {culprit} is very noisy"
             elif curves.on_bound[k].any():
                 problem = f"the fit of {label} ended on one of its bounds"
+            elif misfits[k] and (curves.free[k] != guess.free[k]).any():
+                problem = (
+                    f"the decay of {label} does not have the fixed_parameters (χ² = {chisq[k]:.0f})"
+                )
             elif misfits[k]:
-                fixed = (curves.free[k] != guess.free[k]).any()
-                fault = "does not have the fixed_parameters" if fixed else "is not exponential"
-                problem = f"the decay of {label} {fault} (χ² = {chisq[k]:.0f})"
+                problem = (
+                    f"the decay of {label} is not exponential (χ² = {chisq[k]:.0f}), as when "
+                    f"{culprit} leaks or the noise drifts"
+                )
             elif not converged[k]:
                 problem = f"the fit of {label} did not converge"
             sources.append(Source(label, path.pattern, problem, role))

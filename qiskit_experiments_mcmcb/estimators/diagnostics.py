@@ -53,7 +53,9 @@ def memory_left(
             f"the flip rate of {name} differs from shot to shot, as from long-lived leakage or "
             "from drift that could not be followed"
         )
-    return f"the flip rate of {name} changes along the rounds" if seen else None
+    if seen:
+        return f"the flip rate of {name} changes along the rounds, as when readouts heat the qubit"
+    return None
 
 
 def memory_beyond_chain(fits: Sequence[ChainFit]) -> str | None:
@@ -109,5 +111,8 @@ def disagreement_with_decays(
     apart = determined & (np.abs(sums @ chain.values - decays.values) > allowance + margin)
     for source, differs in zip(decays.sources, apart, strict=True):
         if source.problem or differs:
-            return source.problem or f"the likelihood and the decay of {source.label} disagree"
+            return source.problem or (
+                f"the likelihood and the decay of {source.label} disagree, as when a readout's "
+                "error depends on earlier rounds or on another qubit"
+            )
     return None

@@ -22,6 +22,15 @@ def path_label(design: Design, setting: Setting, path: PauliPath) -> str:
     return f"{names} (gate, {where})" if setting.turns else f"{names} ({where})"
 
 
+def noisy_part(setting: Setting) -> str:
+    """Name what in a setting's cycle can be at fault."""
+    if setting.kind == "layer":
+        return "a one-qubit gate"
+    if not setting.measured:
+        return "the gate"
+    return "the gate or a readout" if setting.turns else "a readout"
+
+
 def shown_mcms(design: Design, setting: Setting, path: PauliPath) -> str:
     """List the measured qubits; in a wide experiment, only those that a path touches."""
     shown = path.pattern if design.num_qubits > 4 else paulis.pattern(setting.measured)

@@ -114,7 +114,10 @@ def _of_chain(
     mean, refits = drift.averaged(whole, estimator.setting)
     fits = refits or [whole]
     if not (all(chain.fit.converged for chain in fits) and np.isfinite(mean.values).all()):
-        failure = f"the likelihood of qubits {qubits} has no clear maximum"
+        failure = (
+            f"the likelihood of qubits {qubits} has no clear maximum, as with a readout that "
+            "hardly tells 0 from 1, or with too few shots"
+        )
         return _Findings(problems=[Remark(region.pattern, failure)])
     rows = mean.without(Role.DESCRIPTION)
     evidence = Evidence(

@@ -217,4 +217,5 @@ def test_a_decay_that_is_not_exponential_gives_bad_quality():
     mixed.add_data(
         [b if b["metadata"]["xval"] == 16 else a for a, b in zip(run(0), run(0.004), strict=True)]
     )
-    assert "not exponential" in rows(analyze(mixed, plot=False)).reason.item()
+    reason = rows(analyze(mixed, plot=False)).reason.item()
+    assert "not exponential" in reason and "the gate leaks or the noise drifts" in reason
