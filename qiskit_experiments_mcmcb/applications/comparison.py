@@ -18,7 +18,8 @@ def compare(
     """Set two analysed runs side by side, in a row for each measured result that both have.
 
     ``name``, ``qubits``, ``gate``, ``gate_index``, ``pauli`` and ``measured_qubits`` say what a row
-    is of. Its ``change`` is ``after`` less ``before``, with the standard error ``change_error``.
+    is of; a CZ's qubits and labels are in rising order, however each run had them. The ``change``
+    is ``after`` less ``before``, with the standard error ``change_error``.
 
     Chance makes any row of the table ``significant`` once in 100,000 comparisons. Between runs with
     different assumptions a change has to exceed their systematic errors too. A result that is bad

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from collections import Counter
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -27,6 +28,14 @@ class Subject(NamedTuple):
     measured_qubits: tuple[int, ...] | None
     repeat: int = 0
 
+    def in_rising_order(self) -> Subject:
+        """Name a CZ's or an MCM's result the same, whichever way round its pair was given."""
+        falling = len(self.qubits) == 2 and self.qubits[0] > self.qubits[1]
+        if not falling or self.gate not in (None, "cz"):
+            return self
+        pauli = self.pauli and re.sub("[IXYZ]+", lambda label: label[0][::-1], self.pauli)
+        return self._replace(qubits=self.qubits[::-1], pauli=pauli)
+
 
 class Reading(NamedTuple):
     """A result, and the assumptions that its experiment's results rest on."""
@@ -48,9 +57,8 @@ def readings(experiments: Sequence[Results]) -> dict[Subject, Reading]:
         assumptions = frozenset(filter(None, (row.extra.get("assumption") for row in results.rows)))
         for row in (row for row in results.rows if isinstance(row.value, UFloat)):
             gate, index, pauli, measured = map(row.extra.get, Subject._fields[2:-1])
-            subject = Subject(
-                row.name, row.qubits, gate, index, pauli, tuple(measured or ()) or None
-            )
+            measured = tuple(sorted(measured or ())) or None
+            subject = Subject(row.name, row.qubits, gate, index, pauli, measured).in_rising_order()
             found[subject._replace(repeat=seen[subject])] = Reading(row, assumptions)
             seen[subject] += 1
     return found

@@ -34,9 +34,9 @@ def device(errors, seed=1, **more):
     return MCMSimulator(noise, num_qubits=3, coupling_map=PAIRS, seed=seed)
 
 
-def learned(backend, seed):
+def learned(backend, seed, pair=(0, 1)):
     experiment = CliffordMCMCycleBenchmark(
-        [0, 1], CZGate(), protocol="monitored", precision=3e-4, seed=seed
+        pair, CZGate(), protocol="monitored", precision=3e-4, seed=seed
     )
     experiment.analysis.set_options(plot=False)
     return experiment.run(backend).block_for_results()
@@ -102,6 +102,15 @@ def test_only_what_changed_is_significant(days):
     other = analyze(first, assumption="clean_projection", plot=False)
     moved = compare(first, other).query("name == 'pauli_fidelity'")
     assert moved.change.abs().max() > 0.003 and not moved.significant.any()
+
+
+def test_a_cz_is_the_same_gate_in_either_order_of_its_qubits(days):
+    first, second, _ = days[0]
+    table = compare(first, learned(device({**ERRORS, "IY": 0.004}), seed=3, pair=(1, 0)))
+    assert len(table) == len(compare(first, second))
+    changed = table[table.significant & (table.name == "pauli_error_rate")]
+    assert changed.pauli.tolist() == ["II", "IY"] and set(changed.qubits) == {(0, 1)}
+    assert changed.change.tolist() == pytest.approx([-0.004, 0.004], abs=5e-4)
 
 
 def test_runs_that_share_nothing_are_refused(days):
