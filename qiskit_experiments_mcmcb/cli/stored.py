@@ -127,7 +127,7 @@ def _run_before(service: SQLiteExperimentService, run_id: str) -> str:
     runs = service.runs().sort_values("started", kind="stable")
     alike: dict[tuple[Any, ...], list[str]] = defaultdict(list)
     for run in runs.itertuples():
-        earlier = alike[run.experiment_type, str(run.backend), tuple(run.qubits)]
+        earlier = alike[run.experiment_type, str(run.backend), tuple(sorted(run.qubits))]
         if run.experiment_id == run_id and earlier:
             return earlier[-1]
         earlier.append(run.experiment_id)

@@ -24,7 +24,7 @@ def missed_goal(aim: Aim | None, errors: np.ndarray) -> list[str | None]:
     worst = errors[missed].max()
     more = aim.seconds * ((_MARGIN * worst / aim.precision) ** 2 - 1) + JOB_SECONDS
     note = (
-        f"the run missed its goal of precision={aim.precision:g}, with errors up to {worst:.2g}: "
+        f"the run missed its goal of precision={aim.precision:g}, with errors up to {worst:.3g}: "
         f"pool it with about {math.ceil(more):,} s more, as in analyze([this, other]) after a run "
         f"with qpu_seconds={math.ceil(more)} and another seed"
     )
