@@ -114,10 +114,12 @@ def check_plan(twirl_sets=10, repeats=4):
                 f"{np.mean(sigmas.max(axis=0) <= precision):.0%}",
                 *coverage(z),
                 f"{each.min():.0%} to {each.max():.0%}",
+                f"{max(errors.mean(axis=1), key=abs):+.5f}",
             ]
         )
     header = ["QPU seconds", "σ / planned", "runs that meet it", "1σ", "2σ", "1σ, one by one"]
-    print_table(f"The physical device, {twirl_sets * repeats} seeds", ["goal", *header], table)
+    title = f"The physical device, {twirl_sets * repeats} seeds"
+    print_table(title, ["goal", *header, "worst bias"], table)
 
 
 PARTS = {
