@@ -6,7 +6,7 @@
 
 # %%
 import numpy as np
-from qiskit import QuantumCircuit
+from qiskit import QuantumCircuit, transpile
 from qiskit.quantum_info import SparsePauliOp, Statevector
 
 import qiskit_experiments_mcmcb as mcmcb
@@ -43,7 +43,8 @@ print(f"corrected {model.mitigate(ising, 'IZI', backend, num_samples=2000, shots
 # The overhead is the factor on the variance, and is known before anything runs. For comparison:
 
 # %%
-counts = backend.run(ising.measure_all(inplace=False), shots=40_000).result().get_counts()
+native = transpile(ising.measure_all(inplace=False), backend, initial_layout=[0, 1, 2])
+counts = backend.run(native, shots=40_000).result().get_counts()
 print(f"ideal     {Statevector(ising).expectation_value(SparsePauliOp('IZI')).real:.3f}")
 print(f"measured  {sum((-1) ** int(bits[1]) * n for bits, n in counts.items()) / 40_000:.3f}")
 

@@ -425,7 +425,10 @@ def _check(instruction: CircuitInstruction, qubits: tuple[int, ...], target: Tar
     elif is_measurement or is_two_qubit_clifford:
         if target is None or target.instruction_supported(name, qubits):
             return
-        raise ValueError(f"The simulator's target has no {name!r} on qubit(s) {list(qubits)}.")
+        raise ValueError(
+            f"The simulator's target has no {name!r} on qubit(s) {list(qubits)}. Transpile the "
+            "circuit for it."
+        )
     simulator = "stim" if target is None else "MCMSimulator"
     raise ValueError(
         f"{simulator} cannot simulate {name!r} on qubit(s) {list(qubits)} exactly. It takes "
