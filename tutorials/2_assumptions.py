@@ -24,7 +24,7 @@ def compare(**of_the_mcm):
         mcmcb.analyze(data, assumption=name, plot=False).analysis_results(dataframe=True).iloc[0]
         for name in ("clean_ground_state", "steady_rates", "clean_projection", "none")
     ]
-    columns = ["value", "systematic_error", "quality", "lower", "upper", "cptp_lower", "cptp_upper"]
+    columns = ["value", "systematic_error", "quality", "lower", "upper"]
     return pd.DataFrame(rows).set_index("assumption")[columns]
 
 

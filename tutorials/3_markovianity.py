@@ -5,6 +5,7 @@
 # any memory, so there are two tests. First, a simulated qubit with misreads only.
 
 # %%
+# %matplotlib inline
 import numpy as np
 
 import qiskit_experiments_mcmcb as mcmcb

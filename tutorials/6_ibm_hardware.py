@@ -32,17 +32,19 @@ with Batch(backend) as batch:
     data = experiment.run(sampler=SamplerV2(batch))
     print(len(data.job_ids), "jobs")
     data.block_for_results()
-columns = ["name", "pauli", "value", "quality", "estimator", "note"]
+columns = ["name", "pauli", "value", "quality", "estimator"]
 data.analysis_results(dataframe=True)[columns]
 
 # %% [markdown]
 # The jobs alone are enough for an analysis, in any later process:
-# `jobs = [service.job(job_id) for job_id in job_ids]`. If one of them has failed, the rest still
-# count.
+# `jobs = service.jobs(job_tags=[experiment_id], limit=None)`. If one of them has failed, the rest
+# still count.
 
 # %%
 jobs = data.jobs()[:-1]
-mcmcb.analyze(jobs).analysis_results("pauli_fidelity", dataframe=True)[columns]
+partial = mcmcb.analyze(jobs).analysis_results("pauli_fidelity", dataframe=True)
+print(*partial.note.iloc[0].split("; "), sep="\n")
+partial[columns]
 
 # %% [markdown]
 # If the errors are too large, pay only for the difference: run some more twirls, and pool the runs.

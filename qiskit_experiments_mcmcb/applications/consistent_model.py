@@ -94,7 +94,7 @@ class ConsistentNoiseModel:
 
     @property
     def parameters(self) -> list[str]:
-        """The names of the design matrix's columns: log fidelities, or the rates of generators."""
+        """The names of the design matrix's columns, which are log fidelities or rates."""
         names = []
         for fit in self._every_fit:
             prefix = self._prefix(fit)

@@ -21,7 +21,7 @@ QUICK_MCM, _LEAST_SAVING = "measure_2", 0.05
 class Plan:
     """The size of a run. Print it for a summary."""
 
-    #: A row for each setting: its kind, measured qubits, the Paulis that it serves, and depths.
+    #: A row for each setting, with its kind, measured qubits, Paulis and depths.
     settings: pd.DataFrame
     num_circuits: int
     #: The shots of each circuit.

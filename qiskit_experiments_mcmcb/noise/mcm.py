@@ -15,7 +15,7 @@ T = TypeVar("T")
 
 @dataclass(frozen=True, kw_only=True)
 class Probabilities(Generic[T]):
-    """The names, with their meanings and their defaults."""
+    """The fields of one qubit, which :class:`.DeviceNoise` inherits."""
 
     #: An X, Y or Z error, all equally likely, after each pulse; rz is free of noise.
     one_qubit_error: T | float = 0.0

@@ -20,6 +20,8 @@ from ..significance import SIGNIFICANT
 
 _QUALITIES = {"good": "#009E73", "bad": "#D55E00", "skipped": "#555555"}
 _GREY = "#B0B0B0"
+#: The scale of leakage reaches at least this, so that the scatter of gates without any stays dark.
+_NOTABLE_LEAKAGE = 1e-3
 
 
 def device_map(table: pd.DataFrame, couplers: Sequence[Sequence[int]]) -> Figure:
@@ -62,7 +64,8 @@ def device_map(table: pd.DataFrame, couplers: Sequence[Sequence[int]]) -> Figure
 
     # A gate that leaks may well have bad fidelities, so these are of all pairs.
     leaks = table[["gate_leakage_rate_0", "gate_leakage_rate_1"]].astype(float).clip(lower=0)
-    lattice.colour_couplers(leakage, table.assign(leaks=leaks.sum(axis=1, min_count=1)), "leaks")
+    with_leaks = table.assign(leaks=leaks.sum(axis=1, min_count=1), notable=_NOTABLE_LEAKAGE)
+    lattice.colour_couplers(leakage, with_leaks, "leaks", scale_of=["leaks", "notable"])
     for axes, name in ((readout, "readout_error"), (relaxation, "mcm_relaxation")):
         by_qubit = pd.concat(
             table[f"{name}_{k}"].set_axis([pair[k] for pair in table.qubits]) for k in (0, 1)

@@ -41,7 +41,7 @@ class DeviceNoise(Probabilities[Mapping[int, float]]):
     #: Pairs of a layer's gates, as qubit pairs, and a map on the device's qubits. The map acts at
     #: each barrier that closes exactly those gates. It may be from :func:`to_layer_noise_model`.
     layer_errors: Sequence[tuple[Sequence[Sequence[int]], PauliLindbladMap]] = ()
-    #: ``{qubit: channel}`` on a qubit that waits at a barrier for the MCM of another.
+    #: ``{qubit: channel}`` on a qubit that waits for the MCM of another.
     idle_errors: Mapping[int, PauliChannel] = field(default_factory=dict)
     #: ``{measured qubit: {qubits: channel}}``, acting just before each of its MCMs.
     mcm_errors: Mapping[int, Mapping[tuple[int, ...], PauliChannel]] = field(default_factory=dict)
@@ -56,7 +56,7 @@ class DeviceNoise(Probabilities[Mapping[int, float]]):
     excess_after_mcm: Mapping[int, PauliChannel] = field(default_factory=dict)
     #: The seconds of delay in which that excess falls to 1/e; by default it does not fall.
     ring_down_time: float = math.inf
-    #: Fields that differ for another MCM instruction: ``{"measure_2": {"misread_1": 0.02}}``.
+    #: Fields that differ for another MCM instruction, as in ``{"measure_2": {"misread_1": 0.02}}``.
     by_instruction: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
