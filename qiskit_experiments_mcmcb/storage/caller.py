@@ -109,8 +109,15 @@ def _unsupported(difference: str) -> RuntimeError:
     )
 
 
+def _wait_for_children(data: ExperimentData) -> None:
+    """A child may have queued a save of its own, which nobody who waits for the run waits for."""
+    for child in data.child_data():
+        _wait_for_children(child.block_for_results())
+
+
 def _finish_saving(data: ExperimentData, **save_options: bool) -> None:
     _awaiting_save.discard(data)
+    _wait_for_children(data)
     _thread.finishing = data
     try:
         # Turning auto_save on saves no children, but the analysis may have added some.

@@ -12,6 +12,7 @@ features:
     ``mcmcb markov FILE`` tests a record in a CSV, NPY or NPZ file, and ``flip_statistics`` takes
     voltages.
 fixes:
+  - With ``auto_save``, ``block_for_results`` of a composite run waits until its children are saved.
   - |
     The bits of two qubits along a last axis are refused, and no longer read as IQ points. A result of
     ``flip_statistics`` outside its possible range is bad.

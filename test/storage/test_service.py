@@ -4,6 +4,7 @@ import base64
 import logging
 import sqlite3
 import threading
+import time
 from contextlib import closing
 from datetime import datetime
 
@@ -349,6 +350,24 @@ def test_stock_parallel_t1(service, flatten):
     found = service.query(experiment_type="T1", name="T1")
     assert found.qubits.tolist() == [(0,), (1,)]
     assert found.value.tolist() == pytest.approx([20e-6, 30e-6], rel=0.3)
+
+
+def test_a_run_that_saves_itself_waits_for_a_child_that_is_still_at_work(service):
+    parent, child, released = ExperimentData(), ExperimentData(), threading.Event()
+
+    def slowly(data):
+        released.wait()
+        time.sleep(0.5)
+        data.add_analysis_results(name="late", value=1.5)
+
+    parent.add_child_data(child)
+    child.add_analysis_callback(slowly)
+    parent.add_analysis_callback(lambda _: released.wait())
+    parent.service = service
+    parent.auto_save = True
+    released.set()
+    loaded = reload(parent.block_for_results())
+    assert loaded.child_data(0).analysis_results(dataframe=True).value.tolist() == [1.5]
 
 
 def test_stock_batch_with_objects_as_values(service, tmp_path):
