@@ -49,7 +49,10 @@ def fidelity_figure(fit: FittedRun) -> Figure:
     axes.grid(axis="y", alpha=0.3)
     entries = dict(zip(*axes.get_legend_handles_labels()[::-1], strict=True))
     if entries:
-        figure.legend(entries.values(), entries, loc="outside lower center", ncols=3, fontsize=8)
+        columns = 3 if len(entries) > 4 else 2  # the three longest do not fit side by side
+        figure.legend(
+            entries.values(), entries, loc="outside lower center", ncols=columns, fontsize=8
+        )
     return figure
 
 
