@@ -120,8 +120,10 @@ def efficiency(seeds=150):
         rows.append([f"{q:.1%}", *sigmas, f"{whole / bound:.2f}", f"{(decay / whole) ** 2:.1f}"])
 
         deepest = [8, 14, 24, 40, 64, 100, 160, 250, 400]
-        ladders = [[2, d - 2, d] for d in deepest for _ in range(4)]
-        runs = np.array(in_workers(zz_estimates, [q] * len(ladders), ladders, range(len(ladders))))
+        depth_lists = [[2, d - 2, d] for d in deepest for _ in range(4)]
+        runs = np.array(
+            in_workers(zz_estimates, [q] * len(depth_lists), depth_lists, range(len(depth_lists)))
+        )
         errors = np.nan_to_num(runs[:, :, 1], nan=1.0).reshape(-1, 4, 2).mean(axis=1)
         decay, whole = errors.min(axis=0)
         at = [deepest[k] for k in errors.argmin(axis=0)]

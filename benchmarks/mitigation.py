@@ -129,7 +129,7 @@ def speed(width=50, steps=10, samples=1000):
 
     def build():
         recorder = Recorder(backend)
-        model._mitigation(circuit, [observable]).sized(recorder, samples, SHOTS)(rng)
+        model._mitigation(circuit, [observable]).prepare(recorder, samples, SHOTS, rng).submit()
         pubs = [pub for job, _ in recorder.jobs for pub in job]
         assert sum(len(angles) for _, angles in pubs) == samples
         return len(pubs)

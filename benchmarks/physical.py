@@ -13,8 +13,8 @@ from qiskit.circuit.library import CZGate
 from qiskit_experiments.framework import ExperimentData
 
 from qiskit_experiments_mcmcb import CliffordMCMCycleBenchmark, analyze
+from qiskit_experiments_mcmcb.pooling import Fits
 from qiskit_experiments_mcmcb.solution.assumptions import ASSUMPTIONS
-from qiskit_experiments_mcmcb.storage.fits import Fits
 from test.helpers import calibrated, on_transmons, rows
 from test.physical import (
     DISTURBED_CASES,

@@ -95,6 +95,11 @@ def plan_devices():
     plans = {name: experiment.plan() for name, experiment in experiments.items()}
     table = [[name, f"{without_jobs(plan):.0f}", plan.num_jobs] for name, plan in plans.items()]
     print_table("Plans", ["run", "QPU seconds", "jobs"], table)
+    table = []
+    for protocol in ("auto", "mcm"):
+        experiment = CliffordMCMCycleBenchmark([0, 1], CZGate(), protocol=protocol, precision=GOAL)
+        table.append([protocol, f"{experiment.plan(calibrated(PHYSICAL)).qpu_seconds:.0f}"])
+    print_table(f"The physical device to {GOAL}, with jobs", ["protocol", "QPU seconds"], table)
 
 
 def check_plan(twirl_sets=10, repeats=4):

@@ -1,11 +1,5 @@
 """The public names, which the package imports when the first of them is used."""
 
-from .applications.comparison import compare
-from .applications.consistent_model import ConsistentNoiseModel
-from .applications.device_model import to_device_noise
-from .applications.exports import to_pauli_lindblad_map, to_quantum_error
-from .applications.layer_noise import to_layer_noise_model
-from .applications.target import to_target
 from .design.learnability import (
     learnable_paulis,
     num_gauge_parameters,
@@ -19,10 +13,16 @@ from .experiments.markovianity import BinomialMarkovianityAnalysis, BinomialMark
 from .experiments.reanalysis import analyze
 from .experiments.survey import device_survey
 from .experiments.survey_analysis import survey_table
+from .exports.channels import to_pauli_lindblad_map, to_quantum_error
+from .exports.comparison import compare
+from .exports.device_noise import to_device_noise
+from .exports.layer_noise import to_layer_noise_model
+from .exports.stim_circuit import to_stim_circuit
+from .exports.target import to_target
 from .flips import flip_statistics
+from .mitigation.model import ConsistentNoiseModel
 from .plotting.transfer_graph import draw_pattern_transfer_graph
 from .simulation import DeviceNoise, MCMSimulator
-from .simulation.stim_export import to_stim_circuit
 from .storage import SQLiteExperimentService, write_report
 
 __all__ = [

@@ -1,14 +1,24 @@
-"""Checks of user input that raise errors naming the offending value."""
+"""Checks of user input that raise errors naming the offending value, and the package's warnings."""
 
 from __future__ import annotations
 
 import math
+import sys
+import warnings
 from collections.abc import Collection, Iterable, Sequence
 from numbers import Integral, Real
 from pathlib import Path
 from typing import Any
 
 from qiskit.quantum_info import PauliList
+
+
+def warn(message: str) -> None:
+    """Issue a ``UserWarning`` at the line of the user's own code that led to it."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith("qiskit_experiments"):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, stacklevel=level)
 
 
 def integer(value: Any, name: str, minimum: int = 0) -> int:
@@ -18,6 +28,29 @@ def integer(value: Any, name: str, minimum: int = 0) -> int:
     if int(value) < minimum:
         raise ValueError(f"{name} must be at least {minimum}, not {value}.")
     return int(value)
+
+
+def number(value: Any, name: str, low: float, high: float) -> float:
+    """Return ``value`` as a ``float`` from ``low`` to ``high``."""
+    if isinstance(value, bool) or not isinstance(value, Real):
+        raise TypeError(f"{name} must be a number, not {value!r}.")
+    if math.isnan(value) or not low <= float(value) <= high:
+        raise ValueError(f"{name} must be from {low:g} to {high:g}, not {value}.")
+    return float(value)
+
+
+def flag(value: Any, name: str) -> bool:
+    """Return ``value`` as a ``bool``, refusing strings and the like."""
+    if value not in (True, False):
+        raise TypeError(f"{name} must be True or False, not {value!r}.")
+    return bool(value)
+
+
+def choice(value: Any, name: str, allowed: Collection[str]) -> str:
+    """Return ``value`` if it is one of ``allowed``."""
+    if not isinstance(value, str) or value not in allowed:
+        raise ValueError(f"{name} must be one of {list(allowed)}, not {value!r}.")
+    return str(value)
 
 
 def items(values: Any, name: str) -> list[Any]:
@@ -43,16 +76,18 @@ def qubits(values: Any, name: str) -> tuple[int, ...]:
     return result
 
 
-def measured_places(measured: Any, physical: tuple[int, ...]) -> tuple[int, ...]:
-    """Return where ``measured_qubits`` stand in ``physical_qubits``; by default the first."""
+def measured_indices(measured: Any, physical: tuple[int, ...]) -> tuple[int, ...]:
+    """Return the indices of ``measured_qubits`` in ``physical_qubits``; by default (0,)."""
     chosen = physical[:1] if measured is None else qubits(measured, "measured_qubits")
     if stray := [q for q in chosen if q not in physical]:
         raise ValueError(f"measured_qubits {stray} are not in physical_qubits {list(physical)}.")
     return tuple(sorted(physical.index(q) for q in chosen))
 
 
-def one_of(experiments: Sequence[tuple[tuple[int, ...], Sequence[str]]], on: Any, gate: Any) -> int:
-    """Return which of some experiments, each given by its qubits and its names, is meant."""
+def select_benchmark(
+    experiments: Sequence[tuple[tuple[int, ...], Sequence[str]]], on: Any, gate: Any
+) -> int:
+    """Return the index of the only (qubits, names) pair that matches ``on`` and ``gate``."""
     wanted = None if on is None else qubits(on, "qubits")
     matches = [
         k
@@ -62,9 +97,7 @@ def one_of(experiments: Sequence[tuple[tuple[int, ...], Sequence[str]]], on: Any
     if len(matches) == 1:
         return matches[0]
     asked = f"qubits={on}" if gate is None else f"qubits={on}, gate={gate!r}"
-    present = ", ".join(
-        f"{list(experiment_qubits)} ({names[-1]!r})" for experiment_qubits, names in experiments[:8]
-    )
+    present = ", ".join(f"{list(where)} ({names[-1]!r})" for where, names in experiments[:8])
     if len(experiments) > 8:
         present += " and more"
     raise ValueError(
@@ -74,32 +107,12 @@ def one_of(experiments: Sequence[tuple[tuple[int, ...], Sequence[str]]], on: Any
 
 
 def replaceable(path: Path, kind: str, marks: Sequence[bytes]) -> None:
-    """Raise if a file exists whose beginning lacks the ``marks`` of the kind to be written."""
+    """Refuse to overwrite a file that is not of this ``kind``, as told by its first kilobyte.
+
+    That must start with the first of the ``marks``, and contain all the others.
+    """
     if path.is_file() and path.stat().st_size:
         with path.open("rb") as file:
             head = file.read(1024)
         if not (head.startswith(marks[0]) and all(mark in head for mark in marks)):
             raise ValueError(f"'{path}' exists and is not {kind}, so it is not replaced.")
-
-
-def number(value: Any, name: str, low: float, high: float) -> float:
-    """Return ``value`` as a ``float`` from ``low`` to ``high``."""
-    if isinstance(value, bool) or not isinstance(value, Real):
-        raise TypeError(f"{name} must be a number, not {value!r}.")
-    if math.isnan(value) or not low <= float(value) <= high:
-        raise ValueError(f"{name} must be from {low:g} to {high:g}, not {value}.")
-    return float(value)
-
-
-def flag(value: Any, name: str) -> bool:
-    """Return ``value`` as a ``bool``, refusing strings and the like."""
-    if value not in (True, False):
-        raise TypeError(f"{name} must be True or False, not {value!r}.")
-    return bool(value)
-
-
-def choice(value: Any, name: str, allowed: Collection[str]) -> str:
-    """Return ``value`` if it is one of ``allowed``."""
-    if not isinstance(value, str) or value not in allowed:
-        raise ValueError(f"{name} must be one of {list(allowed)}, not {value!r}.")
-    return str(value)

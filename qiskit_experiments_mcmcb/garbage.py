@@ -1,4 +1,4 @@
-"""Keeping Python's garbage collector from walking a large run's objects again and again."""
+"""Manual garbage collection, which spares Python repeated scans of a large run's objects."""
 
 from __future__ import annotations
 
@@ -8,8 +8,8 @@ from contextlib import contextmanager
 
 
 @contextmanager
-def collecting_by_hand() -> Iterator[Callable[[], object]]:
-    """Pause the collector, and give a function that frees the cycles made since its last call."""
+def manual_garbage_collection() -> Iterator[Callable[[], object]]:
+    """Pause the collector, and yield a function that frees the newest reference cycles."""
     if not gc.isenabled():
         yield lambda: None
         return

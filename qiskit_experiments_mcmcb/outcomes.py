@@ -1,7 +1,7 @@
 """A circuit's outcomes as an array of bits, and the dictionaries in which Qiskit keeps them.
 
-Strings of bits take tens of times the memory of the bits, and longer to read than to simulate. So
-they are written only for whoever asks for them.
+Bit strings take tens of times the memory of packed bits, and longer to parse than to simulate. So
+the strings are made only on demand.
 """
 
 from __future__ import annotations
@@ -16,8 +16,8 @@ import numpy as np
 
 #: One circuit's entry in ``ExperimentData.data()``.
 Datum = dict[str, Any]
-#: A datum's key for the start and the stop of the chunk that it ran in, in seconds since 1970. The
-#: list is empty if a service that runs jobs in chunks has not given them.
+#: A datum's key for the start and stop of its *chunk*, the circuits that IBM's service runs in one
+#: loop over the shots. They are in seconds since 1970, or an empty list if the service gave none.
 CHUNK = "chunk"
 
 
@@ -27,7 +27,7 @@ def execution_of(datum: Datum) -> dict[str, Any]:
 
 
 class Outcomes(NamedTuple):
-    """The clbits from ``first`` on, ``width`` of them, of the rows of ``packed``."""
+    """A circuit's outcomes: ``width`` clbits of each row of ``packed``, starting at ``first``."""
 
     #: Eight clbits to a byte, the lowest first. Axes: outcome, byte.
     packed: np.ndarray
@@ -43,7 +43,7 @@ class Outcomes(NamedTuple):
 
     @staticmethod
     def joined(circuits: Sequence[Outcomes]) -> np.ndarray:
-        """Return the clbits of some circuits of one width, in turn. Axes: outcome, clbit."""
+        """Unpack and stack the outcomes of circuits of one width. Axes: outcome, clbit."""
         unpacked = []
         for (first, width), alike in groupby(circuits, key=attrgetter("first", "width")):
             bytes_used = slice(first // 8, -(-(first + width) // 8))
@@ -74,7 +74,7 @@ class Outcomes(NamedTuple):
 
 
 class PackedDatum(dict[str, Any]):
-    """A datum whose ``counts`` and ``memory`` are written when they are first used.
+    """A circuit's data, whose ``counts`` and ``memory`` are unpacked when they are first used.
 
     From then on it is a plain dictionary, which a user may change, and ``outcomes`` is ``None``.
     """
@@ -133,6 +133,8 @@ class PackedDatum(dict[str, Any]):
 
 
 def _writing_first(name: str) -> Any:
+    """Wrap a method of ``dict`` so that it unpacks the outcomes first."""
+
     def method(self: PackedDatum, *args: Any, **kwargs: Any) -> Any:
         self._write()
         return getattr(dict, name)(self, *args, **kwargs)
@@ -145,7 +147,7 @@ for _name in ("items", "values", "pop", "popitem", "setdefault", "update", "clea
 
 
 def with_fields(datum: Datum, **fields: Any) -> Datum:
-    """Return a datum with other ``metadata`` or the like, without writing its outcomes out."""
+    """Copy a datum with some fields replaced, such as ``metadata``, without unpacking it."""
     if not isinstance(datum, PackedDatum) or datum.outcomes is None:
         return {**datum, **fields}
     kept = {key: datum[key] for key in datum if key not in ("counts", "memory")}

@@ -1,7 +1,7 @@
 """The false-alarm rate of a cycle benchmark's tests.
 
 Every test that makes a result bad, or reports an effect as seen, fails by chance with the
-probability ``FALSE_ALARM``. A test that is put to each of many rows shares it out among them. The
+probability ``FALSE_ALARM``. A test of many values divides it among them (Bonferroni's rule). The
 Markovianity test has its own rate, which is the user's ``significance``.
 """
 
@@ -16,31 +16,30 @@ FALSE_ALARM = 1e-5
 
 
 def threshold(tests: int = 1, freedom: float = math.inf) -> float:
-    """Return the standard errors that chance exceeds with ``FALSE_ALARM`` / ``tests``, on one side.
+    """Return the one-sided critical value, in standard errors, at ``FALSE_ALARM`` / ``tests``.
 
-    An error that is itself estimated, with so many degrees of ``freedom``, follows Student's t.
+    An error that is itself estimated, with ``freedom`` degrees of freedom, calls for Student's t.
 
     >>> [round(z, 1) for z in (threshold(), threshold(200), threshold(200, freedom=60))]
     [4.3, 5.3, 6.1]
     """
     chance = FALSE_ALARM / max(tests, 1)
-    return float(
-        -special.ndtri(chance) if math.isinf(freedom) else -special.stdtrit(freedom, chance)
-    )
+    quantile = special.ndtri(chance) if math.isinf(freedom) else special.stdtrit(freedom, chance)
+    return float(-quantile)
 
 
-def freedom_of(influence: np.ndarray) -> float:
-    """Return the degrees of freedom of an error with the terms u, one a twirl: 3(Σu²)²/Σu⁴.
+def degrees_of_freedom(influence: np.ndarray) -> float:
+    """Return the degrees of freedom of an error whose influence function is u: 3(Σu²)²/Σu⁴.
 
     This is Satterthwaite's ν = 2 E[V]²/Var V for the variance V = Σu². A normal u of variance σ²
-    has Var u² = 2σ⁴ and E u⁴ = 3σ⁴, so Var V is about 2Σu⁴/3. Many like twirls thus give their
-    number, and one that outweighs all others gives 3.
+    has Var u² = 2σ⁴ and E u⁴ = 3σ⁴, so Var V is about 2Σu⁴/3. Each u is one twirl's contribution to
+    the estimate. N similar twirls thus give about N, and one that outweighs all others gives 3.
     """
     squares = influence**2 + 1e-100
     return float(3 * squares.sum() ** 2 / (squares @ squares))
 
 
 SIGNIFICANT = threshold()
-#: A term joins a model if it stands out by this many standard errors. That is no verdict: a term
-#: too many costs only time or a little noise, so the bar is lower.
+#: A term joins a model if it is this many standard errors from 0. That is below ``SIGNIFICANT``,
+#: because a needless term costs only time or a little noise.
 WORTH_MODELLING = 3.0

@@ -139,7 +139,8 @@ def assert_read_exactly(records, circuits):
 
 
 def _assert_design(design, fields):
-    for name in ("experiment", "model_name", "twirled", "angle"):
+    assert design.model_kind.value == fields["model_name"]
+    for name in ("experiment", "twirled", "angle"):
         assert getattr(design, name) == fields[name], name
     for name in ("qubits", "measured", "edges"):
         assert np.array_equal(getattr(design, name), fields[name]), name

@@ -1,5 +1,6 @@
 """Noise and shortcuts that the tests of the experiments share."""
 
+from collections.abc import Mapping
 from pathlib import Path
 
 import numpy as np
@@ -134,7 +135,7 @@ def random_circuit(num_qubits, num_gates, seed):
     return circuit
 
 
-def calibrated(device=REFERENCE):
+def calibrated(device=REFERENCE, gate_seconds=88e-9):
     """Return a backend that reports what a calibration of these transmons would find."""
     target = Target(num_qubits=2, dt=4e-9)
     target.qubit_properties = [QubitProperties(t1=2.6e-6 / 2 / r) for r in device.relaxation]
@@ -147,5 +148,13 @@ def calibrated(device=REFERENCE):
         own = {(q,): InstructionProperties(seconds, errors[q]) for q in (0, 1)}
         target.add_instruction(instruction, own)
     target.add_instruction(Delay(Parameter("time")), {(0,): None, (1,): None})
-    target.add_instruction(CZGate(), {(0, 1): InstructionProperties(88e-9, 0.8 * infidelity)})
+    target.add_instruction(
+        CZGate(), {(0, 1): InstructionProperties(gate_seconds, 0.8 * infidelity)}
+    )
     return MCMSimulator(target=target)
+
+
+def without_signs(circuits):
+    """Leave out the circuits, or the data, that are for the signs of the fidelities."""
+    about = [c["metadata"] if isinstance(c, Mapping) else c.metadata for c in circuits]
+    return [c for c, own in zip(circuits, about, strict=True) if "sign" not in own["setting"]]

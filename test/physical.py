@@ -64,3 +64,47 @@ def composite_fidelities(device):
         middle = Pauli(label).evolve(Clifford(CZGate())).evolve(Clifford(between))
         found[label] = device.fidelities[label] * device.fidelities[middle.to_label()[-2:]]
     return found
+
+
+#: Everything, with the CZ's own T1 and T_φ in idle time too, and with three wrong phases.
+MISCALIBRATED = replace(
+    EVERYTHING,
+    idle_coherence=PHYSICAL.coherence,
+    gate_rotation={"IZ": 0.02, "ZI": -0.016, "ZZ": 0.024},
+)
+ANGLE_CASES = {
+    "everything": MISCALIBRATED,
+    "pulses that over-rotate": replace(MISCALIBRATED, over_rotation=0.005),
+    "a detuning in pulses and gate": replace(MISCALIBRATED, detuning=(1e5, -2e5)),
+}
+
+
+def gate_error(device):
+    return sum(1 - fidelity for fidelity in device.bare.fidelities.values()) / 20
+
+
+def budget(device):
+    """Return what the bare gate's error falls by without each cause, and what none explains."""
+    without = {
+        "coherent": {"gate_rotation": {}, "detuning": (0, 0)},
+        "decoherence": {"coherence": ()},
+        "leakage": {"gate_leak": 0.0},
+    }
+    total = gate_error(device)
+    parts = {cause: total - gate_error(replace(device, **x)) for cause, x in without.items()}
+    return {**parts, "other": total - sum(parts.values())}
+
+
+def corrected(device, angles):
+    """Return the transmons once a calibration has taken some angles off their CZ."""
+    rotation = {a: device.gate_rotation[a] - angles.get(a, 0) for a in device.gate_rotation}
+    return replace(device, gate_rotation=rotation)
+
+
+def with_phase(angle, device=EVERYTHING):
+    """Follow the CZ by diag(1, 1, 1, exp(i·angle))."""
+    return replace(device, gate_rotation={"IZ": angle / 2, "ZI": angle / 2, "ZZ": -angle / 2})
+
+
+def with_gate_errors_times(factor, device=PHYSICAL):
+    return replace(device, gate_errors={a: factor * p for a, p in device.gate_errors.items()})

@@ -1,10 +1,16 @@
 """Runs in the shape of this package's, for the tests of the database and the report."""
 
+import base64
 from datetime import datetime, timezone
 
 import numpy as np
 from qiskit_experiments.database_service import Qubit
-from qiskit_experiments.framework import ArtifactData, ExperimentData
+from qiskit_experiments.framework import (
+    AnalysisResultData,
+    ArtifactData,
+    BaseAnalysis,
+    ExperimentData,
+)
 from uncertainties import ufloat
 
 
@@ -75,3 +81,29 @@ def contents(data):
         "artifacts": sorted((item.name, item.artifact_id, item.dtype) for item in data.artifacts()),
         "children": [contents(child) for child in data.child_data()],
     }
+
+
+def shot_record(seed, size=300_000):
+    return base64.b64encode(np.random.default_rng(seed).bytes(size)).decode()
+
+
+class Relabel(BaseAnalysis):
+    """Gives a result, an artifact and a figure under the sample runs' names, once it may go."""
+
+    def __init__(self, value, go=None):
+        super().__init__()
+        self.value, self.go = value, go
+        self.set_options(figure_names=["decays.svg"])
+
+    def _run_analysis(self, experiment_data):
+        assert self.go is None or self.go.wait(30)
+        results = [
+            AnalysisResultData("pauli_fidelity", ufloat(self.value, 0.01), quality="good"),
+            ArtifactData("decays", self.value),
+        ]
+        return results, [svg(self.value)]
+
+
+def analysable(data):
+    data.add_data({"counts": {"0": 1}})
+    return data

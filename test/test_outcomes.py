@@ -40,4 +40,4 @@ def test_counts_that_a_user_changes_are_those_analysed():
     data = run(**TINY).data()
     key = next(iter(data[0]["counts"]))
     data[0]["counts"][key] += 1000
-    assert sum(part.counts.sum() for part in Run(data).packed) == 36 * 200 + 1000
+    assert sum(part.counts.sum() for part in Run(data).packed) == 44 * 200 + 1000

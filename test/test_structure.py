@@ -1,12 +1,15 @@
 """The shape of the package: data flow one way, and each concept is defined in one place."""
 
 import ast
+import re
+from collections import defaultdict
 from graphlib import TopologicalSorter
 from pathlib import Path
 
 import pytest
 
 import qiskit_experiments_mcmcb
+from qiskit_experiments_mcmcb.design.kinds import ExperimentKind, ModelKind, SettingKind
 from qiskit_experiments_mcmcb.design.protocols import PROTOCOLS
 from qiskit_experiments_mcmcb.solution.assumptions import ASSUMPTIONS
 
@@ -14,13 +17,22 @@ SOURCE, TESTS = Path(qiskit_experiments_mcmcb.__file__).parent, Path(__file__).p
 #: A module may import from its own folder, and from those before it.
 LAYERS = [
     *("checks", "garbage", "outcomes", "progress", "significance"),
-    *("design", "noise", "circuits", "simulation", "running"),
+    *("clifford", "program", "design", "noise", "circuits", "simulation", "running"),
     *("records", "markov", "flips", "linear", "estimators", "solution", "results", "fitted"),
-    *("planning", "plotting", "storage", "applications", "experiments", "cli"),
+    *("planning", "plotting", "storage", "pooling", "mitigation", "exports", "experiments", "cli"),
     *("_public", "__main__", "__init__"),
 ]
 #: These alone may use Qiskit Experiments.
-ADAPTERS = {"running", "plotting", "storage", "applications", "experiments", "cli"}
+ADAPTERS = {
+    "running",
+    "plotting",
+    "storage",
+    "pooling",
+    "mitigation",
+    "exports",
+    "experiments",
+    "cli",
+}
 
 
 def parsed(folder):
@@ -92,6 +104,31 @@ def test_nothing_compares_the_name_of(word, names):
         for node in (node for node in ast.walk(tree) if isinstance(node, ast.Compare)):
             texts = {inner.value for inner in ast.walk(node) if isinstance(inner, ast.Constant)}
             if word in ast.unparse(node) and texts & set(names):
+                found.append((module, ast.unparse(node)))
+    assert found == []
+
+
+def test_each_name_of_a_type_has_one_meaning():
+    defined = defaultdict(list)
+    for module, tree in MODULES.items():
+        for node in tree.body:
+            target = (
+                node.targets[0] if isinstance(node, ast.Assign) else getattr(node, "target", None)
+            )
+            name = node.name if isinstance(node, ast.ClassDef) else getattr(target, "id", "")
+            if re.fullmatch(r"_?[A-Z]\w*[a-z]\w*", name):
+                defined[name.lstrip("_")].append(module)
+    assert len(defined) > 100
+    assert {name: modules for name, modules in defined.items() if len(modules) > 1} == {}
+
+
+def test_no_kind_is_compared_as_a_string():
+    values = {kind.value for enum in (ExperimentKind, ModelKind, SettingKind) for kind in enum}
+    found = []
+    for module, tree in MODULES.items():
+        for node in (node for node in ast.walk(tree) if isinstance(node, ast.Compare)):
+            texts = {inner.value for inner in ast.walk(node) if isinstance(inner, ast.Constant)}
+            if re.search("kind|experiment", ast.unparse(node)) and texts & values:
                 found.append((module, ast.unparse(node)))
     assert found == []
 

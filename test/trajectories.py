@@ -4,10 +4,10 @@ from dataclasses import dataclass, field
 from functools import reduce
 from itertools import count
 from operator import and_, xor
-from types import SimpleNamespace
 
 import numpy as np
 from qiskit.circuit.classical import expr
+from qiskit.converters import circuit_to_dag
 from qiskit.primitives import BitArray, DataBin, PrimitiveResult, SamplerPubResult
 from qiskit.quantum_info import Pauli
 
@@ -54,51 +54,79 @@ class _Job:
 
 
 class _Shots:
+    """Time is counted in MCMs, and a qubit has its ``idle_errors`` for each that it is behind."""
+
     def __init__(self, device, circuit, angles, shots):
-        self.device, self.rng, self.circuit = device, device._rng, circuit
-        steps = [
-            SimpleNamespace(entry=entry, on=[circuit.find_bit(q).index for q in entry.qubits])
-            for entry in circuit.data
-        ]
-        last = {q: step for step in steps for q in step.on if step.entry.name != "barrier"}
-        self.axis = {q: k for k, q in enumerate(sorted(last))}
+        self.device, self.rng, self.circuit, self.shots = device, device._rng, circuit, shots
+        dag = circuit_to_dag(circuit, copy_operations=False)
+        nodes = dag.op_nodes()
+        acting = [node for node in nodes if node.name not in ("barrier", "delay")]
+        in_use = sorted({circuit.find_bit(q).index for node in acting for q in node.qargs})
+        self.axis = {q: k for k, q in enumerate(in_use)}
         self.size = len(angles) * shots
-        self.state = np.zeros((*[2] * len(last), self.size), np.complex64)
-        self.state[(0,) * len(last)] = 1
+        self.state = np.zeros((*[2] * len(in_use), self.size), np.complex64)
+        self.state[(0,) * len(in_use)] = 1
         self.bits = np.zeros((self.size, circuit.num_clbits), bool)
-        for q in last:
+        for q in in_use:
             self.channel({"X": device.preparation_error}, [q])
-        columns = dict(zip(circuit.parameters, angles.T, strict=True))
-        pulses, measured = {}, set()  # one-qubit gates are multiplied up before they act
-        for step in steps:
-            entry, on = step.entry, [q for q in step.on if q in last]
-            if entry.name in ("rz", "sx", "x"):
-                matrix = entry.matrix
-                if matrix is None:
-                    phases = np.exp(0.5j * np.outer(columns[entry.params[0]], [-1, 1]))
-                    matrix = phases[:, :, None] * np.eye(2)
-                pulses[on[0]] = matrix @ pulses.get(on[0], np.eye(2))
-                continue
-            for q in pulses.keys() & set(on):
-                each = np.broadcast_to(pulses.pop(q), (len(angles), 2, 2)).astype(np.complex64)
-                self.rotate(np.repeat(each, shots, axis=0).transpose(1, 2, 0), q)
-            if entry.name == "cz":
-                np.moveaxis(self.state, [self.axis[q] for q in on], [0, 1])[1, 1] *= -1
-                self.channel(device.gate_errors["cz", tuple(on)], on)
-            elif entry.name == "measure":
-                is_last = last[on[0]] is step
-                self.measure(on[0], circuit.find_bit(entry.clbits[0]).index, is_last)
-                measured.update(on * (not is_last))
-            elif entry.name == "barrier" and measured.intersection(on):
-                for q in set(on) - measured:
-                    self.channel(device.idle_errors.get(q, {}), [q])
-                measured.clear()
-            elif entry.name == "if_else":
-                for gate in entry.operation.blocks[0].data:
-                    letter = {"x": "X", "rz": "Z"}[gate.name]
-                    self.pauli(letter, on[0], self.value(entry.operation.condition))
-            else:
-                assert entry.name in ("barrier", "delay"), entry.name
+        self.columns = dict(zip(circuit.parameters, angles.T, strict=True))
+        self.pulses = {}  # single-qubit gates are multiplied up, and act as late as they can
+        self.time, self.known_at = dict.fromkeys(in_use, 0), {}
+        closing, acting = [], set(acting)
+        for node in nodes:
+            on = [q for q in (circuit.find_bit(q).index for q in node.qargs) if q in self.axis]
+            if node.name == "measure" and acting.isdisjoint(dag.descendants(node)):
+                closing.append((on[0], circuit.find_bit(node.cargs[0]).index))
+            elif on:
+                self.do(node, on)
+        for q, clbit in closing:
+            self.meet([q], max(self.time.values()))
+            self.measure(q, clbit, is_last=True)
+
+    def do(self, node, on):
+        if node.name == "cz":
+            self.meet(on)
+            np.moveaxis(self.state, [self.axis[q] for q in on], [0, 1])[1, 1] *= -1
+            self.channel(self.device.gate_errors["cz", tuple(on)], on)
+        elif node.name == "measure":
+            self.meet(on)
+            self.measure(on[0], self.circuit.find_bit(node.cargs[0]).index, is_last=False)
+            self.time[on[0]] += 1
+            self.known_at[node.cargs[0]] = self.time[on[0]]
+        elif node.name == "reset":
+            self.meet(on)
+            self.pauli("X", on[0], self.project(on[0]))
+            self.channel({"X": self.device.preparation_error}, on)
+            self.time[on[0]] += 1
+        elif node.name == "barrier":
+            self.flush(on)
+            self.meet(on)
+        elif node.name == "if_else":
+            self.meet(on, max(self.known_at.get(clbit, 0) for clbit in node.cargs))
+            for gate in node.op.blocks[0].data:
+                letter = {"rz": "Z"}.get(gate.name, gate.name.upper())
+                self.pauli(letter, on[0], self.value(node.op.condition))
+        elif node.name == "delay":
+            self.flush(on)
+        else:
+            (q,), matrix = on, node.matrix
+            if matrix is None:
+                phases = np.exp(0.5j * np.outer(self.columns[node.params[0]], [-1, 1]))
+                matrix = phases[:, :, None] * np.eye(2)
+            self.pulses[q] = matrix @ self.pulses.get(q, np.eye(2))
+
+    def meet(self, on, not_before=0):
+        latest = max(not_before, *(self.time[q] for q in on))
+        for q in on:
+            for _ in range(latest - self.time[q]):
+                self.channel(self.device.idle_errors.get(q, {}), [q])
+            self.time[q] = latest
+        self.flush(on)
+
+    def flush(self, on):
+        for q in self.pulses.keys() & set(on):
+            each = np.broadcast_to(self.pulses.pop(q), (self.size // self.shots, 2, 2))
+            self.rotate(np.repeat(each.astype(np.complex64), self.shots, 0).transpose(1, 2, 0), q)
 
     def rotate(self, matrix, q):
         view = np.moveaxis(self.state, self.axis[q], 0)
@@ -115,14 +143,18 @@ class _Shots:
             for letter, q in zip(label[::-1], on, strict=True):
                 self.pauli(letter, q, which == k)
 
-    def measure(self, q, clbit, is_last):
-        device = self.device
-        self.channel({"X": device.flip_before * (not is_last)}, [q])
+    def project(self, q):
         view = np.moveaxis(self.state, self.axis[q], 0)
         weights = (np.abs(view) ** 2).reshape(2, -1, self.size).sum(axis=1)
         is_1 = self.rng.random(self.size) * weights.sum(axis=0) < weights[1]
         view[0] *= ~is_1
         view[1] *= is_1
+        return is_1
+
+    def measure(self, q, clbit, is_last):
+        device = self.device
+        self.channel({"X": device.flip_before * (not is_last)}, [q])
+        is_1 = self.project(q)
         misread = [getattr(device, f"{'final_' * is_last}misread_{bit}") for bit in (0, 1)]
         self.bits[:, clbit] = is_1 ^ (self.rng.random(self.size) < np.take(misread, 1 * is_1))
         self.channel({"X": device.flip_after * (not is_last)}, [q])

@@ -113,12 +113,38 @@ class Transmons:
     gate_leak: float = 0.0  # from 11 to qubit 0 in level 2 and qubit 1 in level 0
     gate_stay: float = 0.998
     pulse_errors: tuple = (0, 0)  # an X, Y or Z after each sx
+    idle_coherence: tuple = ()  # each qubit's T1 and T_φ in pulses, and in delays but for settling
+    over_rotation: float = 0.0  # of each sx, as a share of its angle
+    detuning: tuple = (0, 0)  # in rad/s, during the pulses and the CZ
+
+    @cached_property
+    def pulse_rotations(self):
+        """What follows each transmon's ideal sx, on its five components."""
+        drive = (1 + self.over_rotation) * np.pi / 2 * PAULIS["X"]
+        real = (expm(-0.5j * (drive + delta * PULSE * PAULIS["Z"])) for delta in self.detuning)
+        errors = (on_qutrit(u @ expm(0.25j * np.pi * PAULIS["X"])) for u in real)
+        flat = [[np.trace(a @ u @ b @ u.conj().T).real for b in ONE] for u in errors for a in ONE]
+        return np.reshape(flat, (2, 5, 5))
+
+    @property
+    def angles(self):
+        """The bare CZ's angles by Pauli, with what the detuning adds."""
+        added = dict(zip(("IZ", "ZI"), np.multiply(self.detuning, GATE_SECONDS), strict=True))
+        labels = {*self.gate_rotation, *added, "ZZ"}
+        return {a: self.gate_rotation.get(a, 0) + added.get(a, 0) for a in sorted(labels)}
 
     @cached_property
     def pulse_noise(self):
         """Each transmon's channel after a pulse, on its five components."""
         each = ({"I" + a: error / 3 for a in "XYZ"} for error in self.pulse_errors)
         return np.array([pauli_errors(errors)[:5, :5] for errors in each])
+
+    def idling(self, qubit, seconds):
+        """Return what ``idle_coherence`` does to a transmon; level 2 relaxes twice as fast."""
+        t1, t_phi = self.idle_coherence[qubit]
+        generator = np.diag([0, 0, 0, *[-0.5 / t1 - 1 / t_phi] * 2])
+        generator[:3, :3] = np.array([[0, 1, 0], [0, -1, 2], [0, 0, -2]]) / t1
+        return expm(generator * seconds)
 
     def photons(self, start, end):
         """Return what photons do to a transmon between two times, counted from the MCM's end."""
@@ -139,14 +165,18 @@ class Transmons:
         return in_turn(
             gate,
             *(jumps(q, (2, 1, 1 - self.gate_stay)) for q in (0, 1)),
-            rotation(self.gate_rotation),
+            rotation(self.angles),
             pauli_errors(self.gate_errors),
             channel([leak, np.diag(1 - np.diag(leak.T @ leak)) ** 0.5]),
         )
 
     @cached_property
     def fidelities(self):
-        """λ_P = Tr[P Λ(P)]/4. Level 2 is empty at the start, and only I counts it at the end."""
+        """λ_P = Tr[P Λ(P)]/4. Level 2 is empty at the start, and only I counts it at the end.
+
+        With ``idle_coherence`` the layer is a Pauli whose last angle is a multiple of π, so that
+        the Z axis between its pulses is the Y axis at the CZ. There is no delay.
+        """
 
         def components(label, counts_leaked):
             factors = (on_qutrit(PAULIS[a], counts_leaked and a == "I") for a in label)
@@ -154,12 +184,17 @@ class Transmons:
 
         pulses = np.kron(*self.pulse_noise[::-1])
         noise = self.noisy_cz @ pulses @ pulses @ channel([CZ])
+        if self.idle_coherence:
+            turns = [channel([at(0, on_qutrit(u))])[:5, :5] for u in (SX, SX.conj())]
+            idle = [self.idling(q, PULSE) for q in (1, 0)]
+            layer = np.kron(*(sum(own @ u @ own @ u.T for u in turns) / 2 for own in idle))
+            noise = self.noisy_cz @ layer @ pulses @ pulses @ channel([CZ])
         return {a: components(a, True) @ noise @ components(a, False) / 4 for a in LABELS}
 
     @property
     def bare(self):
         """The same transmons with perfect pulses."""
-        return replace(self, pulse_errors=(0, 0))
+        return replace(self, pulse_errors=(0, 0), idle_coherence=(), over_rotation=0.0)
 
     @property
     def flips_after_projection(self):
@@ -202,7 +237,7 @@ class Transmons:
 
 
 class Circuits:
-    """Circuits of rz, sx, cz, measurements and delays after MCMs, read once for many devices."""
+    """Circuits of rz, sx, cz, measurements and delays, read once for many devices."""
 
     def __init__(self, circuits):
         self.metadata = [circuit.metadata for circuit in circuits]
@@ -228,12 +263,12 @@ class Circuits:
         """Return data for ``add_data``; ``which[circuit, shot]`` says which device runs a shot."""
         rng, data = np.random.default_rng(seed), [None] * len(self.metadata)
         which = np.zeros((len(data), shots), int) if which is None else which
-        for indices, moments, pulses, settling in self._groups:
+        for indices, moments, *timed in self._groups:
             width = sum(len(what) for what in moments if what != "cz")
             bits = np.zeros((len(indices), shots, width), np.uint8)
             for number, device in enumerate(devices):
                 chosen = which[indices] == number
-                bits[chosen] = _run(device, moments, pulses, settling, chosen.sum(axis=1), rng)
+                bits[chosen] = _run(device, moments, *timed, chosen.sum(axis=1), rng)
             for index, rows in zip(indices, bits, strict=True):
                 text = (rows[:, ::-1] + 48).tobytes().decode()
                 memory = [text[k : k + width] for k in range(0, len(text), width)]
@@ -243,12 +278,17 @@ class Circuits:
 
 
 def _read(circuit, angles):
-    """Return the moments, the layer before each, and the seconds of waiting after an MCM.
+    """Return the moments, the layer before each, the seconds of settling, and the other delays.
 
-    A moment is "cz", "" or the qubits measured. A layer is two channels, one for each sx. Axes:
-    pulse, circuit, moment, qubit, and two of components.
+    A moment is "cz", "" or the qubits measured. A layer is three channels, which end at each sx
+    and at the last rz. Axes: pulse, circuit, moment, qubit, and two of components.
+
+    A qubit's first delay after an MCM is the settling. Any other belongs to a layer, so that one
+    after a CZ opens the next layer. Axes: moment, qubit, and the number of sx before the delay. A
+    qubit with less delay than the other waits for the difference before its layer.
     """
     moments, pulses, num_rz, settling = [], [([], [])], 0, 0.0
+    delays, settled = Counter(), set()
     for instruction in circuit.data:
         qubit = circuit.find_bit(instruction.qubits[0]).index
         if instruction.name in ("rz", "sx"):
@@ -260,12 +300,23 @@ def _read(circuit, angles):
         elif instruction.name == "measure" and pulses[-1] == ([], []):
             moments[-1] += (qubit,)
         elif instruction.name == "delay":
-            settling = instruction.params[0] * DT
+            seconds = instruction.params[0] * {"dt": DT, "s": 1}[instruction.operation.unit]
+            own, where = pulses[-1][qubit], (len(moments), qubit)
+            if moments and isinstance(moments[-1], tuple) and not own and where not in settled:
+                settling = seconds
+                settled.add(where)
+            else:
+                delays[len(moments), qubit, own.count(None)] += seconds
         elif instruction.name != "barrier":
             moments.append({"cz": "cz", "measure": (qubit,)}[instruction.name])
             pulses.append(([], []))
     steps = np.array(pulses[:-1], dtype=object).transpose(2, 0, 1)
-    return moments, np.array([_pulse(steps[:2], angles), _pulse(steps[2:], angles)]), settling
+    waits = np.zeros((len(pulses), 2, 3))
+    for where, seconds in delays.items():
+        waits[where] = seconds
+    waits[..., 0] += waits.sum(axis=2).max(axis=1, keepdims=True) - waits.sum(axis=2)
+    layers = np.array([_pulse(own, angles) for own in (steps[:2], steps[2:4], steps[4:])])
+    return moments, layers, settling, waits
 
 
 def _pulse(steps, angles):
@@ -285,29 +336,42 @@ def _pulse(steps, angles):
     return channels[which].reshape(*unitaries.shape[:-2], 5, 5)
 
 
-def _noisy_layers(device, moments, pulses, settling):
+def _noisy_layers(device, moments, pulses, settling, waits):
     """Return each layer with its noise. Axes: circuit, moment, qubit, and two of components.
 
     A pulse acts at its middle. Photons act on a qubit that was read, from one pulse to the next.
     """
     noise = np.tile(device.pulse_noise, (2, len(moments), 1, 1, 1))
     read, now, photons = (), 0.0, cache(device.photons)
+    leading, between, total = (
+        x.tolist() for x in (waits[..., 0], waits[..., 1], waits[:, 0].sum(1))
+    )
     for k, what in enumerate(moments):
-        following = now + 2 * PULSE + GATE_SECONDS * (what == "cz")
+        following = now + total[k] + 2 * PULSE + GATE_SECONDS * (what == "cz")
         for q in read:
-            noise[0, k, q] = photons(now + PULSE / 2, now + 3 * PULSE / 2) @ noise[0, k, q]
-            noise[1, k, q] = photons(now + 3 * PULSE / 2, following + PULSE / 2) @ noise[1, k, q]
+            first = now + leading[k][q] + PULSE / 2
+            second = now + leading[k][q] + between[k][q] + 3 * PULSE / 2
+            third = following + leading[k + 1][q] + PULSE / 2
+            noise[0, k, q] = photons(first, second) @ noise[0, k, q]
+            noise[1, k, q] = photons(second, third) @ noise[1, k, q]
         read, now = (what, settling) if isinstance(what, tuple) else (read, following)
-    return noise[1] @ pulses[1] @ noise[0] @ pulses[0]
+    errors = device.pulse_rotations
+    pulses = errors @ pulses[0], pulses[2] @ errors @ pulses[1]
+    if not device.idle_coherence:
+        return noise[1] @ pulses[1] @ noise[0] @ pulses[0]
+    lengths, which = np.unique(waits[:-1] + np.array([0.5, 1, 0.5]) * PULSE, return_inverse=True)
+    table = np.array([[device.idling(q, seconds) for q in (0, 1)] for seconds in lengths])
+    before, amid, after = table[which.reshape(-1, 2, 3).transpose(2, 0, 1), [0, 1]]
+    return after @ noise[1] @ pulses[1] @ (amid @ noise[0]) @ pulses[0] @ before
 
 
-def _run(device, moments, pulses, settling, shots, rng):
+def _run(device, moments, pulses, settling, waits, shots, rng):
     """Return the clbits of each circuit's shots."""
     prepared = in_turn(*(jumps(q, (0, 1, device.preparation)) for q in (0, 1)))
     gate, total, maps = device.noisy_cz, prepared[:, :1], []
     reads = [what for what in moments if isinstance(what, tuple)]
     before, after = device.around_projection(reads[0], settling)
-    layers = _noisy_layers(device, moments, pulses, settling)
+    layers = _noisy_layers(device, moments, pulses, settling, waits)
     components = np.arange(25).reshape(5, 5)
     left = {(0,): components.T[:3], (1,): components[:3], (0, 1): components[:3, :3].reshape(9, 1)}
     live = np.unique(left[reads[0]])  # the components that an MCM can leave

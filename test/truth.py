@@ -71,7 +71,7 @@ def dense_expectation(
 
 
 def unseen_circuit(rng, length):
-    """Return a random circuit of CXs, MCMs and one-qubit gates, and an observable that is ±1."""
+    """Return a random circuit of CXs, MCMs and single-qubit gates, and an observable that is ±1."""
     while True:
         circuit = QuantumCircuit(2, length)
         for k in range(length):

@@ -48,7 +48,7 @@ compare(**relaxation, excitation_before=0.0005, excitation_after=0.0005, misread
 # ## The gate's symmetry
 #
 # That CX was lopsided. A real gate's noise acts during it, as in a simulator made from a
-# calibration, and leaves each pair equal but for the one-qubit gates. Here the MCMs excite only
+# calibration, and leaves each pair equal but for the single-qubit gates. Here the MCMs excite only
 # after the projection, which `"steady_rates"` gets wrong. `"symmetric_gate"` assumes nothing there.
 
 # %%

@@ -32,8 +32,8 @@ data.figure(0)
 # %%
 folder = tempfile.TemporaryDirectory()
 service = mcmcb.SQLiteExperimentService(Path(folder.name, "results.db"))
-data.service, data.tags = service, ["tutorial"]
-data.save(suppress_errors=False)
+data.tags = ["tutorial"]
+service.save(data)
 service.query(name="pauli_fidelity", pauli="XZ")[["qubits", "value", "std_dev", "quality"]]
 
 # %% [markdown]

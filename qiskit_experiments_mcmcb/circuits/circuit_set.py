@@ -17,13 +17,20 @@ import numpy as np
 from qiskit.circuit import ClassicalRegister, Clbit, QuantumCircuit, QuantumRegister
 
 from ..design.design import Design
+from ..design.kinds import ExperimentKind
 from ..design.settings import Setting
+from ..design.signs import sign_settings
 from . import jobs, metadata
+from .angle_twirl import AngleTwirler
 from .device import Device
 from .jobs import Cost
 from .native import compile_gate
-from .template import Gaps, Skeleton, Template
+from .template import ParameterSlots, Skeleton, Template
 from .twirl import Twirler
+
+#: The fewest twirls of a sign setting, and the fewest rows of its template. IBM cuts a job into no
+#: more chunks than its smallest PUB has rows.
+_TWIRLS_FOR_SIGN, _ROWS_FOR_SIGNS = 2, 4
 
 
 class Scheduled(NamedTuple):
@@ -34,7 +41,7 @@ class Scheduled(NamedTuple):
 
 
 class Pub(NamedTuple):
-    """Circuits with the same instructions: one with parameters, and a row of angles for each.
+    """A Sampler's PUB: one parametrised circuit, and a row of angles for each of its twirls.
 
     Angle k is that of the circuit's k-th gate with a parameter, and of its k-th parameter. The rows
     are in the order of the run. Several PUBs may share the ``circuit``, so its ``metadata`` is kept
@@ -47,14 +54,17 @@ class Pub(NamedTuple):
 
 
 class Section(NamedTuple):
-    """Some successive circuits, and the instructions of all their templates."""
+    """Consecutive circuits, and the total number of instructions in their templates."""
 
     indices: range
     instructions: int
 
 
 class LazyCircuits(Sequence[QuantumCircuit]):
-    """A list of circuits that holds none of them: a large run's would fill the memory."""
+    """A list that builds each circuit on demand, since a large run's would not fit in memory."""
+
+    #: Whether any circuit has an MCM.
+    has_mcms: bool
 
     def __init__(self, register: QuantumRegister):
         self.register = register
@@ -72,8 +82,9 @@ class LazyCircuits(Sequence[QuantumCircuit]):
     def pubs(self, job: slice, in_turns: bool = False) -> Iterator[Pub]:
         """Yield the circuits of a job as templates.
 
-        ``in_turns`` repeats the templates, each time with the next of their rows. The settings then
-        stay interleaved if a service runs one PUB after another.
+        A service may run one PUB after another, and a drift would then affect the settings
+        unequally. So ``in_turns`` sends each template several times, with a share of its rows each
+        time.
         """
 
     @abstractmethod
@@ -98,8 +109,8 @@ class LazyCircuits(Sequence[QuantumCircuit]):
         return map(self.build, range(len(self)))
 
 
-class _OfSets(LazyCircuits):
-    """Circuits that each hold a circuit of one or more sets."""
+class _AssembledCircuits(LazyCircuits):
+    """Circuits that are assembled from one :class:`CircuitSet`, or from several side by side."""
 
     def __init__(self, register: QuantumRegister, register_width: float):
         super().__init__(register)
@@ -112,10 +123,10 @@ class _OfSets(LazyCircuits):
 
     @abstractmethod
     def _describe(self, index: int, metadata_of_sets: list[dict[str, Any]]) -> dict[str, Any]:
-        """Return the metadata of twirls of a circuit, given that of each set in it."""
+        """Combine the metadata of the sets that share a circuit."""
 
     def _assemble(self, index: int, cliffords: Sequence[np.ndarray | None]) -> QuantumCircuit:
-        """Build a circuit from each set's Cliffords, or with parameters in their place."""
+        """Build a circuit from each set's Cliffords, or with parameters where they are ``None``."""
         sets, index_in_set = self._locate(index)
         num_clbits = self.cost(index).clbits
         if num_clbits not in self._blanks:
@@ -126,7 +137,7 @@ class _OfSets(LazyCircuits):
         clbits = circuit.cregs[0] if len(sets) == len(circuit.cregs) == 1 else list(circuit.clbits)
         first_clbit = 0
         for circuit_set, set_cliffords in zip(sets, cliffords, strict=True):
-            # Each bound twirl needs the skeleton again, but one template serves them all.
+            # Bound circuits reuse the skeleton for every twirl, whereas a template needs it once.
             keep = set_cliffords is not None
             skeleton = circuit_set.skeleton(index_in_set, clbits, first_clbit, keep)
             instructions = skeleton.fill(set_cliffords)
@@ -137,7 +148,6 @@ class _OfSets(LazyCircuits):
         return circuit
 
     def build(self, index: int) -> QuantumCircuit:
-        """Build one circuit."""
         sets, index_in_set = self._locate(index)
         cliffords = []
         metadata_of_sets = []
@@ -154,41 +164,41 @@ class _OfSets(LazyCircuits):
         groups: dict[tuple[Any, ...], list[int]] = defaultdict(list)
         for index in range(len(self))[job]:
             (first_set, *_), index_in_set = self._locate(index)
-            groups[first_set.places, first_set.shape(index_in_set)].append(index)
+            groups[first_set.circuit_qubits, first_set.shape(index_in_set)].append(index)
         return [groups[key] for key in sorted(groups)]
 
     def pubs(self, job: slice, in_turns: bool = False) -> Iterator[Pub]:
-        """Yield the circuits of a job as templates."""
         by_template = self._indices_by_template(job)
         instructions = sum(self.cost(indices[0]).instructions for indices in by_template)
         angles = sum(self.cost(indices[0]).angles * len(indices) for indices in by_template)
-        turns = jobs.num_turns(instructions, angles) if in_turns else 1
-        pubs = self._pubs(by_template, turns)
-        return iter(sorted(pubs, key=_middle_of)) if turns > 1 else pubs
+        repeats = jobs.num_repeats(instructions, angles) if in_turns else 1
+        pubs = self._pubs(by_template, repeats)
+        return iter(sorted(pubs, key=_mean_position)) if repeats > 1 else pubs
 
-    def _pubs(self, by_template: list[list[int]], turns: int) -> Iterator[Pub]:
+    def _pubs(self, by_template: list[list[int]], repeats: int) -> Iterator[Pub]:
         last_sets: Sequence[CircuitSet] = ()
         for indices in by_template:
-            sets, _ = self._locate(indices[0])
+            sets, index_in_set = self._locate(indices[0])
             if last_sets and last_sets[0] is not sets[0]:
                 _forget_parameters(last_sets)
             last_sets = sets
             circuit = self._assemble(indices[0], [None] * len(sets))
-            for of_turn in np.array_split(indices, min(turns, len(indices))):
-                yield self._pub(circuit, of_turn.tolist())
+            turns = 1 if sets[0].setting(index_in_set).for_sign else repeats
+            for share in np.array_split(indices, min(turns, len(indices))):
+                yield self._pub(circuit, share.tolist())
         _forget_parameters(last_sets)
 
     def _pub(self, circuit: QuantumCircuit, indices: list[int]) -> Pub:
         sets, _ = self._locate(indices[0])
         indices_in_set = [self._locate(index)[1] for index in indices]
-        angles = np.empty((len(indices), self.cost(indices[0]).angles))  # axes: circuit, gap
+        angles = np.empty((len(indices), self.cost(indices[0]).angles))  # axes: circuit, slot
         metadata_of_sets = []
-        first_gap = 0
+        first_slot = 0
         for circuit_set in sets:
             cliffords, set_metadata = circuit_set.draw(indices_in_set)
-            of_set = circuit_set.gaps.angles[cliffords].reshape(len(indices), -1)
-            angles[:, first_gap : first_gap + of_set.shape[1]] = of_set
-            first_gap += of_set.shape[1]
+            set_angles = circuit_set.slots.angles[cliffords].reshape(len(indices), -1)
+            angles[:, first_slot : first_slot + set_angles.shape[1]] = set_angles
+            first_slot += set_angles.shape[1]
             metadata_of_sets.append(set_metadata)
         twirls = self._describe(indices[0], metadata_of_sets)
         return Pub(circuit, angles, metadata.of_template(twirls, indices))
@@ -196,11 +206,11 @@ class _OfSets(LazyCircuits):
 
 def _forget_parameters(sets: Sequence[CircuitSet]) -> None:
     for circuit_set in sets:
-        circuit_set.gaps.forget_parameters()
+        circuit_set.slots.forget_parameters()
 
 
-def _middle_of(pub: Pub) -> float:
-    """Return the mean place of a PUB's rows in the run."""
+def _mean_position(pub: Pub) -> float:
+    """Return the mean position of a PUB's rows in the order of the run."""
     return float(np.mean(pub.metadata["order"]))
 
 
@@ -221,17 +231,34 @@ def _order(sample: int, size: int) -> list[int]:
 
 
 def _kind(setting: Setting) -> tuple[Any, ...]:
-    """Return all that a setting's instructions depend on, apart from their angles."""
-    return setting.kind, bool(setting.turns), setting.measured, setting.blocks
+    """Return all that a setting's instructions depend on, apart from their angles.
+
+    Templates are sent in the order of this key, and so those for signs come last.
+    """
+    instructions = setting.kind, setting.has_gate, setting.measured, setting.blocks, setting.wait
+    return setting.for_sign, *instructions
 
 
-class CircuitSet(_OfSets):
+def _for_signs(design: Design, schedule: Sequence[Scheduled]) -> list[Scheduled]:
+    """Return the circuits that show the signs of the fidelities which a schedule measures."""
+    if design.experiment is ExperimentKind.MARKOV:
+        return []
+    return [
+        Scheduled(setting, {1: max(math.ceil(_ROWS_FOR_SIGNS / len(alike)), _TWIRLS_FOR_SIGN)})
+        for alike in sign_settings(design, [setting for setting, _ in schedule])
+        for setting in alike
+    ]
+
+
+class CircuitSet(_AssembledCircuits):
     """The circuits of one experiment.
 
     A *point* is a setting at a depth. The run makes passes over the points, and each point's twirls
-    are spread evenly over them, so that a drift of the device cannot pose as a decay. Qubit ``i``
-    of the circuits is the physical qubit ``layout[i]``, or the device's own qubit ``i`` if that is
-    ``None``. Sets that share circuits have each its own ``number``.
+    are spread evenly over them, so that a drift of the device is not mistaken for a decay. Qubit
+    ``i`` of the circuits is the physical qubit ``layout[i]``, or the device's own qubit ``i`` if
+    that is ``None``. Sets that share circuits each need a different ``number``.
+
+    A few circuits for the signs of the fidelities follow those of the ``schedule``.
     """
 
     def __init__(
@@ -247,43 +274,50 @@ class CircuitSet(_OfSets):
     ):
         native = None if design.gate is None else compile_gate(design.gate, device)
         self.schedule = schedule
-        #: Each point's setting, as a place in ``schedule``, and its depth.
+        with_signs = [*schedule, *_for_signs(design, schedule)]
+        self._settings = settings = [setting for setting, _ in with_signs]
+        #: Each point's setting, as an index into ``_settings``, and its depth.
         self.points: list[tuple[int, int]] = []
         #: Each point's number of twirls.
         self.twirls: list[int] = []
-        for setting_index, (_, twirls_by_depth) in enumerate(schedule):
+        for setting_index, (_, twirls_by_depth) in enumerate(with_signs):
             for depth, num_twirls in twirls_by_depth.items():
                 self.points.append((setting_index, depth))
                 self.twirls.append(num_twirls)
         self.design = replace(design, num_circuits=sum(self.twirls))
 
-        settings = [setting for setting, _ in schedule]
+        self.has_mcms = any(setting.read for setting in settings)
         setting_of_kind = {_kind(setting): setting for setting in settings}
         template_of_kind = {
             kind: Template(setting, native, device, design)
             for kind, setting in setting_of_kind.items()
         }
         self._templates = [template_of_kind[_kind(setting)] for setting in settings]
-        self._twirlers = [Twirler(design, setting, native) for setting in settings]
+        self._twirlers = [
+            (AngleTwirler if setting.pairs else Twirler)(design, setting, native)
+            for setting in settings
+        ]
         self._costs = [
             self._templates[setting_index].cost(depth) for setting_index, depth in self.points
         ]
         self._design_text = self.design.encode()
         self._setting_texts = [setting.encode() for setting in settings]
-        # The design is part of the seed, so that experiments that share a seed twirl apart.
+        # The design is part of the seed, so that experiments with one seed get different twirls.
         self._seed = [
             secrets.randbits(128) if seed is None else seed,
-            zlib.crc32(repr(design).encode()),
+            zlib.crc32(design.twirl_key.encode()),
         ]
         if layout is None:
             layout = range(getattr(device.target, "num_qubits", None) or max(design.qubits) + 1)
-        self.places = tuple(map(layout.index, design.qubits))
+        self.circuit_qubits = tuple(map(layout.index, design.qubits))
         super().__init__(QuantumRegister(len(layout), "q"), register_width)
         # A circuit lists its parameters by name, which must be in the order of its sets.
         parameter_name = f"t{number:04d}"
         most_angles = max(cost.angles for cost in self._costs)
-        qubits = [self.register[q] for q in self.places]
-        self.gaps = Gaps(qubits, device.sequence, design.angle, parameter_name, most_angles)
+        qubits = [self.register[q] for q in self.circuit_qubits]
+        self.slots = ParameterSlots(
+            qubits, device.sequence, design.angle, parameter_name, most_angles
+        )
         self._skeletons: dict[tuple[Any, ...], Skeleton] = {}
 
     def __len__(self) -> int:
@@ -291,28 +325,38 @@ class CircuitSet(_OfSets):
 
     @cached_property
     def passes(self) -> list[list[int]]:
-        """The points of each pass, as places in ``points``.
+        """The points of each pass, as indices into ``points``.
 
         After k of K passes, a point with T twirls has had kT/K of them, rounded half up. So with
-        K = 4, a point with two twirls is in the first pass and the third.
+        K = 4, a point with two twirls is in the first pass and the third. The last pass ends with
+        all the circuits for signs.
         """
-        num_passes = max(self.twirls)
+        twirls = [number for _, by_depth in self.schedule for number in by_depth.values()]
+        num_passes = max(twirls)
         # Axes: pass, point. In integers, kT/K rounded half up is (2kT + K) // 2K.
-        k_times_twirls = np.outer(range(num_passes + 1), self.twirls)
+        k_times_twirls = np.outer(range(num_passes + 1), twirls)
         twirls_done = (2 * k_times_twirls + num_passes) // (2 * num_passes)
         is_due = np.diff(twirls_done, axis=0).tolist()
-        return [
-            [point for point in _order(k, len(self.points)) if is_due[k][point]]
+        passes = [
+            [point for point in _order(k, len(twirls)) if is_due[k][point]]
             for k in range(num_passes)
         ]
+        for point in range(len(twirls), len(self.points)):
+            passes[-1] += [point] * self.twirls[point]
+        return passes
 
     @cached_property
     def _sequence(self) -> list[int]:
         return [point for points in self.passes for point in points]
 
     def point(self, index: int) -> int:
-        """Return which setting and depth a circuit has, as a place in ``points``."""
+        """Return which setting and depth a circuit has, as an index into ``points``."""
         return self._sequence[index]
+
+    def setting(self, index: int) -> Setting:
+        """Return a circuit's setting."""
+        setting_index, _ = self.points[self.point(index)]
+        return self._settings[setting_index]
 
     def cost(self, index: int) -> Cost:
         """Return one circuit's cost without building it."""
@@ -326,7 +370,7 @@ class CircuitSet(_OfSets):
         """Return the instructions of all the templates, given each point's cost."""
         by_shape = {}
         for (setting_index, depth), cost in zip(self.points, costs, strict=True):
-            by_shape[_kind(self.schedule[setting_index].setting), depth] = cost.instructions
+            by_shape[_kind(self._settings[setting_index]), depth] = cost.instructions
         return sum(by_shape.values())
 
     @property
@@ -337,7 +381,7 @@ class CircuitSet(_OfSets):
     def shape(self, index: int) -> tuple[Any, ...]:
         """Return all that a circuit's instructions depend on, apart from their angles."""
         setting_index, depth = self.points[self.point(index)]
-        return *_kind(self.schedule[setting_index].setting), depth
+        return *_kind(self._settings[setting_index]), depth
 
     def skeleton(self, index: int, clbits: Sequence[Clbit], first: int, keep: bool) -> Skeleton:
         """Return a circuit's instructions on ``clbits`` from ``first`` on; ``keep`` saves them."""
@@ -347,23 +391,23 @@ class CircuitSet(_OfSets):
             setting_index, depth = self.points[self.point(index)]
             set_clbits = clbits[first : first + self.cost(index).clbits]
             template = self._templates[setting_index]
-            skeleton = Skeleton(template.operations, template.order(depth), self.gaps, set_clbits)
+            skeleton = Skeleton(template.operations, template.order(depth), self.slots, set_clbits)
             if keep:
                 self._skeletons[key] = skeleton
         return skeleton
 
     def draw(self, indices: list[int]) -> tuple[np.ndarray, dict[str, Any]]:
         """Return the Cliffords of some circuits of one shape, and their metadata."""
-        of_rows = [self.points[self.point(index)][0] for index in indices]
+        row_settings = [self.points[self.point(index)][0] for index in indices]
         _, depth = self.points[self.point(indices[0])]
         by_setting = []
-        for setting_index in sorted(set(of_rows)):
-            chosen = compress(indices, np.equal(of_rows, setting_index))
+        for setting_index in sorted(set(row_settings)):
+            chosen = compress(indices, np.equal(row_settings, setting_index))
             rngs = [np.random.default_rng([*self._seed, index]) for index in chosen]
             by_setting.append(self._twirlers[setting_index].draw(depth, rngs))
-        in_order = np.argsort(np.argsort(of_rows, kind="stable"))
+        in_order = np.argsort(np.argsort(row_settings, kind="stable"))
         cliffords, flips = (np.vstack(drawn)[in_order] for drawn in zip(*by_setting, strict=True))
-        texts = [self._setting_texts[setting_index] for setting_index in of_rows]
+        texts = [self._setting_texts[setting_index] for setting_index in row_settings]
         return cliffords, metadata.write(self._design_text, texts, depth, indices, flips)
 
     def _locate(self, index: int) -> tuple[Sequence[CircuitSet], int]:
@@ -384,8 +428,8 @@ def _joint_cost(costs: Sequence[Cost]) -> Cost:
     )
 
 
-class ParallelSets(_OfSets):
-    """Groups of sets: those in a group share circuits, and the groups take turns.
+class ParallelSets(_AssembledCircuits):
+    """Groups of sets: those in a group share circuits, and the groups are interleaved in time.
 
     Groups whose templates are too large for one job together run one after the other instead.
 
@@ -396,8 +440,9 @@ class ParallelSets(_OfSets):
     def __init__(self, sets: list[CircuitSet], groups: list[list[int]], experiment_type: str):
         super().__init__(sets[0].register, sets[0].register_width)
         self.sets = sets
+        self.has_mcms = any(circuit_set.has_mcms for circuit_set in sets)
         self._type = experiment_type
-        #: The members of each group, as places in ``sets``.
+        #: The members of each group, as indices into ``sets``.
         self._groups = [sorted(group) for group in groups]
         for group in groups:
             if any(sets[member].twirls != sets[group[0]].twirls for member in group):
@@ -412,7 +457,7 @@ class ParallelSets(_OfSets):
             self._costs.append([_joint_cost(costs) for costs in costs_by_point])
 
     def _first_set(self, group: int) -> CircuitSet:
-        """Return the set that speaks for a group, whose sets all have the same passes."""
+        """Return a group's first set. It represents the group, whose sets have the same passes."""
         return self.sets[self._groups[group][0]]
 
     def __len__(self) -> int:
@@ -427,8 +472,8 @@ class ParallelSets(_OfSets):
         return sizes
 
     @cached_property
-    def _taking_turns(self) -> list[list[int]]:
-        """The groups of each section."""
+    def _groups_by_section(self) -> list[list[int]]:
+        """The groups of each section: as many in a row as have templates that fit in one job."""
         sections: list[list[int]] = [[]]
         section_size = 0
         for group, size in enumerate(self._template_sizes):
@@ -444,7 +489,7 @@ class ParallelSets(_OfSets):
         """The parts of the run that share no job."""
         sections = []
         start = 0
-        for groups in self._taking_turns:
+        for groups in self._groups_by_section:
             stop = start + sum(len(self._first_set(group)) for group in groups)
             size = sum(self._template_sizes[group] for group in groups)
             sections.append(Section(range(start, stop), size))
@@ -459,7 +504,7 @@ class ParallelSets(_OfSets):
         spread over the whole section however many passes it has.
         """
         timed = []
-        for section, groups in enumerate(self._taking_turns):
+        for section, groups in enumerate(self._groups_by_section):
             for group in groups:
                 passes = self._first_set(group).passes
                 times = [(k + 0.5) / len(passes) for k, points in enumerate(passes) for _ in points]
@@ -492,6 +537,6 @@ class ParallelSets(_OfSets):
             "experiment_type": self._type,
             "composite_index": list(self._groups[group]),
             "composite_metadata": metadata_of_sets,
-            "composite_qubits": [list(circuit_set.places) for circuit_set in sets],
+            "composite_qubits": [list(circuit_set.circuit_qubits) for circuit_set in sets],
             "composite_clbits": [list(range(start, stop)) for start, stop in pairwise(edges)],
         }

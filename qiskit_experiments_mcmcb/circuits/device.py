@@ -8,26 +8,16 @@ from dataclasses import dataclass
 from functools import cached_property
 from itertools import combinations, pairwise
 
-from qiskit.circuit import Delay, Instruction, Measure
+from qiskit.circuit import Delay, Instruction, Measure, Reset
 from qiskit.transpiler import Target
-from qiskit.utils import apply_prefix
 
-from ..design.gate import NATIVE_GATES, ROTATIONS, TWO_QUBIT_GATES
+from ..clifford.gate import NATIVE_GATES, ROTATIONS, TWO_QUBIT_GATES
 from .pulses import SEQUENCES, PulseSequence
-
-
-def seconds_of(delay: Delay, target: Target | None) -> float:
-    """Return a delay's length; 0 if that is no number, or is in dt and the target has no dt."""
-    if not isinstance(delay.duration, int | float):
-        return 0.0
-    if delay.unit == "dt":
-        return delay.duration * (getattr(target, "dt", None) or 0.0)
-    return float(apply_prefix(delay.duration, delay.unit))
 
 
 @dataclass(frozen=True, eq=False)
 class Device:
-    """A target seen from ``qubits``, which are addressed by their place in that list.
+    """A target restricted to ``qubits``. Methods take a qubit as its index in that tuple.
 
     Without a target, every pair of qubits has every native gate.
     """
@@ -36,8 +26,13 @@ class Device:
     qubits: tuple[int, ...]
 
     def physical(self, qubits: Sequence[int]) -> tuple[int, ...]:
-        """Translate places to the backend's indices."""
+        """Translate indices into ``qubits`` to physical qubits."""
         return tuple(self.qubits[q] for q in qubits)
+
+    @property
+    def dt(self) -> float:
+        """The seconds of one tick of the backend's clock, or 0 if it reports none."""
+        return getattr(self.target, "dt", None) or 0.0
 
     def has(self, name: str, qubits: Sequence[int]) -> bool:
         """Tell whether an instruction can run on these qubits, in this order."""
@@ -48,7 +43,7 @@ class Device:
 
     @cached_property
     def sequence(self) -> PulseSequence:
-        """The gates that make a layer of one-qubit gates; ``require`` checks them on each qubit."""
+        """The gates that make a single-qubit Clifford. ``require`` checks them on each qubit."""
         if self.target is None:
             return SEQUENCES[0]
         names = set(self.target.operation_names)
@@ -72,7 +67,7 @@ class Device:
         return list(dict.fromkeys([*(gate.name for gate in self.sequence.gates), "measure"]))
 
     def require(self, name: str, qubits: Sequence[int]) -> None:
-        """Raise unless each of ``qubits`` has a one-qubit instruction."""
+        """Raise unless each of ``qubits`` has a single-qubit instruction."""
         size = None if self.target is None else self.target.num_qubits
         for q in qubits:
             if size is not None and self.qubits[q] >= size:
@@ -83,7 +78,7 @@ class Device:
     def native_gate(
         self, a: int, b: int, names: Sequence[str] = TWO_QUBIT_GATES
     ) -> tuple[str, tuple[int, int]] | None:
-        """Return one of some gates between two qubits, from ``a`` to ``b`` if there is one."""
+        """Return an available gate among ``names`` with its qubits, preferably ``a`` then ``b``."""
         # One of the usual gates the other way round is preferred to an unusual one.
         usual = [name for name in names if name in NATIVE_GATES]
         for candidates in (usual, names):
@@ -99,13 +94,15 @@ class Device:
         coupling = None if self.target is None else self.target.build_coupling_map()
         if coupling is None:
             return tuple(combinations(range(len(self.qubits)), 2))
-        place = {q: i for i, q in enumerate(self.qubits)}
-        inside = [(place[a], place[b]) for a, b in coupling if a in place and b in place]
+        index_of = {q: i for i, q in enumerate(self.qubits)}
+        inside = [
+            (index_of[a], index_of[b]) for a, b in coupling if a in index_of and b in index_of
+        ]
         return tuple(sorted({(min(a, b), max(a, b)) for a, b in inside if self.native_gate(a, b)}))
 
     @property
     def noise_edges(self) -> tuple[tuple[int, int], ...]:
-        """The pairs that share noise: the coupled ones, or a line if over 4 are all coupled."""
+        """The pairs with correlated noise: those coupled, or a line if 5 or more are all-to-all."""
         n = len(self.qubits)
         if n > 4 and len(self.edges) == math.comb(n, 2):
             return tuple(pairwise(range(n)))
@@ -117,17 +114,25 @@ class Device:
             return None
         return getattr(self.target[name].get(self.physical(qubits)), field, None)
 
+    def _property(self, name: str, qubit: int) -> float | None:
+        properties = None if self.target is None else self.target.qubit_properties
+        return getattr(properties[self.qubits[qubit]], name, None) if properties else None
+
     def t1(self, qubit: int) -> float | None:
         """Return a qubit's relaxation time, if it is reported."""
-        properties = None if self.target is None else self.target.qubit_properties
-        return getattr(properties[self.qubits[qubit]], "t1", None) if properties else None
+        return self._property("t1", qubit)
 
-    def measurement(self, name: str) -> Instruction:
-        """Return the instruction that measures under this name."""
-        if name == "measure":
-            return Measure()
+    def t2(self, qubit: int) -> float | None:
+        """Return its coherence time likewise, cut to the 2 T1 that no channel can exceed."""
+        t1, t2 = self.t1(qubit), self._property("t2", qubit)
+        return min(t2, 2 * t1) if t1 and t2 else t2
+
+    def non_unitary(self, name: str) -> Instruction:
+        """Return the measurement or the reset of this name."""
+        if name in ("measure", "reset"):
+            return Measure() if name == "measure" else Reset()
         if self.target is None:
-            return Instruction(name, 1, 1, [])
+            return Instruction(name, 1, int(name.startswith("measure")), [])
         return self.target.operation_from_name(name)
 
     def delay(self, seconds: float) -> Delay:

@@ -16,18 +16,20 @@ _AIMED_SECONDS = 3600
 #: Our own limits, which keep a job's bound circuits or its templates' angles within about 1 GB.
 MAX_INSTRUCTIONS = 5_000_000
 MAX_ANGLES = 25_000_000
-#: A Sampler holds about 1 kB for each instruction of a job's templates. Groups of a survey share
-#: jobs up to so many.
+#: A Sampler holds about 1 kB for each instruction of a job's templates. So groups of a survey share
+#: a job only while their templates have at most this many instructions.
 MAX_TEMPLATE_INSTRUCTIONS = 500_000
 #: What IBM adds to the usage for each *sub-job*, which is as much of a job as it loads at once.
 JOB_SECONDS = 2.0
-#: IBM does not say how many circuits that is. The cost counts with the 300 that its devices' limit
-#: used to be, and the margin under a limit on time with a fifth of those.
+#: IBM does not publish the size of a sub-job. Cost estimates assume 300 circuits, its devices'
+#: former limit per job. Where a job must stay under a time limit, a cautious 60 is assumed.
 _SUB_JOB, _SMALL_SUB_JOB = 300, 60
-#: The templates of a job are repeated up to so many times, within some instructions: enough for
-#: the default CZ's to be repeated, or as many as add half to the upload, up to a limit for memory.
-_MOST_TURNS = 8
-_TURNS_INSTRUCTIONS = (140_000, 500_000)
+#: A job repeats its templates to keep the settings interleaved, at most this many times.
+_MAX_REPEATS = 8
+#: The budget of instructions for the repeats is one per ``_ANGLES_PER_INSTRUCTION`` angles, which
+#: adds half to the upload. It is kept in this range: the lower end lets the default CZ benchmark
+#: repeat its templates, and the upper end limits the memory.
+_REPEAT_BUDGET = (140_000, 500_000)
 _ANGLES_PER_INSTRUCTION = 18
 
 _START_WEIGHT = 50
@@ -35,7 +37,7 @@ _WEIGHTS = {"barrier": 0, "rz": 1, "delay": 1, "sx": 2, "x": 2}
 
 
 class Cost(NamedTuple):
-    """One circuit's weight on its busiest qubit, its size, and its seconds per shot."""
+    """One circuit's size and seconds per shot. ``weight`` is IBM's count on its busiest qubit."""
 
     weight: int
     instructions: int
@@ -55,7 +57,7 @@ class JobLimits(NamedTuple):
 
 
 class _Load(NamedTuple):
-    """What some circuits ask of a job, or the most that they may ask."""
+    """How much of each of a job's resources some circuits use, or may use."""
 
     circuits: float
     weight: float
@@ -74,11 +76,11 @@ def num_sub_jobs(jobs: Iterable[slice]) -> int:
     return sum(math.ceil((job.stop - job.start) / _SUB_JOB) for job in jobs)
 
 
-def num_turns(instructions: int, angles: int) -> int:
-    """Return how often a job can afford to repeat its templates, given all their sizes."""
-    least, most = _TURNS_INSTRUCTIONS
+def num_repeats(instructions: int, angles: int) -> int:
+    """Return how often a job may repeat its templates, given their total size and angles."""
+    least, most = _REPEAT_BUDGET
     affordable = min(max(angles // _ANGLES_PER_INSTRUCTION, least), most)
-    return min(max(affordable // instructions, 1), _MOST_TURNS)
+    return min(max(affordable // instructions, 1), _MAX_REPEATS)
 
 
 def split(

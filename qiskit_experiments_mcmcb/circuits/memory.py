@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import sys
 from contextlib import suppress
+from enum import Enum, auto
 from pathlib import Path
 
 import psutil
 
 from .circuit_set import LazyCircuits
-from .jobs import MAX_ANGLES, MAX_INSTRUCTIONS, num_turns
+from .jobs import MAX_ANGLES, MAX_INSTRUCTIONS, num_repeats
 
 #: Measured sizes. A template's instruction counts with its parameter, and with its copies.
 _BYTES_PER_INSTRUCTION = 120
@@ -23,10 +24,23 @@ _BYTES_PER_SHOT = 24
 _BYTES_PER_CIRCUIT = 2000
 #: Where Linux shows the limit of a container, in cgroup versions 2 and 1.
 _CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
-#: A process can reuse so much of what it already holds, even at its limit.
+#: Even at its limit, a process can reuse about this many bytes of what it already holds.
 _REUSABLE = 1e8
-#: Of the limits, this one alone has what the process holds taken off already.
-_LEFT = "this process's limit leaves"
+#: Names the only limit from which the memory in use has already been subtracted.
+_PROCESS_LIMIT = "this process's limit leaves"
+
+
+class CircuitForm(Enum):
+    """The form in which a run's circuits are held, which decides the memory that they take."""
+
+    #: Circuits with parameters and a row of angles for each twirl, as a Sampler takes them.
+    TEMPLATES = auto()
+    #: The same, one template at a time, as our simulator takes them.
+    STREAMED = auto()
+    #: Bound circuits, built for one job at a time.
+    BY_JOB = auto()
+    #: Bound circuits, all at once.
+    KEPT = auto()
 
 
 def available_bytes() -> tuple[float, str]:
@@ -45,43 +59,39 @@ def available_bytes() -> tuple[float, str]:
         ):
             soft_limit = resource.getrlimit(kind)[0]
             if soft_limit != resource.RLIM_INFINITY:
-                limits.append((max(soft_limit - size, _REUSABLE), _LEFT))
+                limits.append((max(soft_limit - size, _REUSABLE), _PROCESS_LIMIT))
     return min(limits)
 
 
-def check_memory(run: LazyCircuits, shots: int, form: str) -> None:
-    """Raise if a run cannot fit.
-
-    The circuits' ``form`` is ``"templates"`` for a Sampler, or ``"streamed"`` templates, one at a
-    time. Otherwise they are bound, and either ``"kept"`` all at once or built ``"by job"``.
-    """
+def check_memory(run: LazyCircuits, shots: int, form: CircuitForm) -> None:
+    """Raise if a run cannot fit in the memory."""
     tally = run.tally()
     circuits = sum(count for _, count in tally)
     instructions = sum(count * cost.instructions for cost, count in tally)
     largest = max(cost.instructions for cost, _ in tally)
     size = circuits * (_BYTES_PER_CIRCUIT + shots * _BYTES_PER_SHOT)
-    if form in ("templates", "streamed"):
+    if form in (CircuitForm.TEMPLATES, CircuitForm.STREAMED):
         # Each bit is held packed, and unpacked while its setting is fitted.
         size += sum(count * shots * cost.clbits for cost, count in tally) // 2
-        if form == "streamed":
+        if form is CircuitForm.STREAMED:
             size += largest * _BYTES_PER_TEMPLATE_INSTRUCTION
             size += max(count * cost.angles for cost, count in tally) * _BYTES_PER_ANGLE
-            size += instructions // 2  # the simulator keeps a byte for each one-qubit gate
+            size += instructions // 2  # the simulator keeps a byte for each single-qubit gate
         else:
             templates = max(section.instructions for section in run.sections)
             angles = sum(count * cost.angles for cost, count in tally) // len(run.sections)
-            size += templates * num_turns(templates, angles) * _BYTES_PER_SENT_INSTRUCTION
+            size += templates * num_repeats(templates, angles) * _BYTES_PER_SENT_INSTRUCTION
             size += min(2 * angles, MAX_ANGLES) * _BYTES_PER_SENT_ANGLE  # sections are unequal
     else:
         largest_job = max(min(instructions, MAX_INSTRUCTIONS), largest)
-        at_once = instructions if form == "kept" else largest_job
+        at_once = instructions if form is CircuitForm.KEPT else largest_job
         size += at_once * _BYTES_PER_INSTRUCTION
         for cost, count in tally:
             # Counts hold each distinct outcome as text, with a byte for each clbit.
             distinct_outcomes = min(shots, 2 ** min(cost.clbits, 64))
             size += count * distinct_outcomes * (cost.clbits + _BYTES_PER_OUTCOME)
     available, whose = available_bytes()
-    if whose != _LEFT:
+    if whose != _PROCESS_LIMIT:
         size += psutil.Process().memory_info().rss
     if size > available:
         gigabytes = -(-size // 10**9)  # rounded up

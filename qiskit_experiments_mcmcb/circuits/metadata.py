@@ -9,9 +9,9 @@ import numpy as np
 
 from ..design.settings import Setting
 
-#: The version of the format, stored under the key ``"mcmcb"``. Version 2 adds settings in blocks,
-#: and only their circuits are marked with it, so that earlier releases read all others.
-VERSION = 2
+#: The version of the format, stored under the key ``"mcmcb"``. Version 2 has settings in blocks.
+#: Version 3 has settings for waits, resets, angles and signs, and the backend's durations.
+VERSION = 3
 #: The same for a template's metadata, which describes a circuit for each row of its angles.
 TEMPLATE = "mcmcb_template"
 TEMPLATE_VERSION = 2
@@ -26,13 +26,13 @@ def write(
 ) -> dict[str, Any]:
     """Describe some twirls of one circuit, with lists that :func:`row` takes one entry from.
 
-    A circuit's ``index`` is its place in the order of execution. With ``m`` measured qubits, clbit
-    ``m * i + j`` is round ``i`` of the ``j``-th of them, and the last readout of every qubit
-    follows. ``flips`` marks the clbits that a twirl inverted. ``settings`` has each twirl's.
+    A circuit's ``index`` is its position in the order of execution. With ``m`` measured qubits,
+    clbit ``m * i + j`` is round ``i`` of the ``j``-th of them, and the last readout of every qubit
+    follows. ``flips`` marks the clbits that a twirl inverted. ``settings`` has an entry per twirl.
     """
     in_blocks = bool(Setting.decode(settings[0]).blocks)
     return {
-        "mcmcb": VERSION if in_blocks else 1,
+        "mcmcb": VERSION,
         "design": design,
         "setting": settings if in_blocks or len(set(settings)) > 1 else settings[0],
         "xval": depth,
@@ -47,7 +47,7 @@ def of_twirls(indices: list[int], flips: np.ndarray) -> dict[str, Any]:
 
 
 def row(twirls: dict[str, Any], number: int) -> dict[str, Any]:
-    """Return the metadata of one of some ``twirls``, of one experiment or of several at once."""
+    """Return the metadata of twirl ``number``, for a single or a composite experiment."""
     if "composite_metadata" in twirls:
         components = [row(component, number) for component in twirls["composite_metadata"]]
         return {**twirls, "composite_metadata": components}
@@ -56,7 +56,7 @@ def row(twirls: dict[str, Any], number: int) -> dict[str, Any]:
 
 
 def of_template(twirls: dict[str, Any], order: list[int]) -> dict[str, Any]:
-    """Return a template's metadata; ``order`` has each row's place among the run's circuits.
+    """Return a template's metadata; ``order`` has each row's position in the run.
 
     ``average_params`` lets a plain ``ExperimentData`` take the result, with its rows in one memory.
     """
@@ -100,8 +100,7 @@ def check_version(metadata: dict[str, Any]) -> None:
 
 def num_clbits(metadata: dict[str, Any]) -> int:
     """Return the width of a circuit's outcomes."""
-    setting = Setting.decode(metadata["setting"])
-    return len(setting.read) * setting.rounds(int(metadata["xval"])) + setting.num_qubits
+    return Setting.decode(metadata["setting"]).num_clbits(int(metadata["xval"]))
 
 
 def read_flips(metadata: list[dict[str, Any]]) -> np.ndarray:

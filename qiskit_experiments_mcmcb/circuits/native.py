@@ -1,4 +1,4 @@
-"""A gate in a backend's two-qubit gates, with one-qubit Cliffords between them."""
+"""Compiling a gate to a backend's two-qubit gates, with single-qubit Cliffords between them."""
 
 from __future__ import annotations
 
@@ -15,8 +15,8 @@ from qiskit.circuit.library import get_standard_gate_name_mapping
 from qiskit.quantum_info import Clifford
 from qiskit.synthesis import synth_clifford_full
 
-from ..design import local, paulis
-from ..design.gate import CARRIERS, ROTATIONS, CliffordGate, Step
+from ..clifford import local, paulis
+from ..clifford.gate import CARRIERS, ROTATIONS, CliffordGate, Step
 from .device import Device
 
 _STANDARD = get_standard_gate_name_mapping()
@@ -24,7 +24,7 @@ _STANDARD = get_standard_gate_name_mapping()
 
 @dataclass
 class Moment:
-    """One-qubit Cliffords on some qubits, then two-qubit gates that run at the same time."""
+    """Single-qubit Cliffords on some qubits, then two-qubit gates that run at the same time."""
 
     layer: dict[int, int] = field(default_factory=dict)
     gates: list[Step] = field(default_factory=list)
@@ -32,7 +32,7 @@ class Moment:
 
 @dataclass(frozen=True, eq=False)
 class NativeGate:
-    """The Cliffords ``entry``, the ``moments``, and the Cliffords ``exit``.
+    """A compiled gate: the local Clifford ``entry``, the ``moments``, and then ``exit``.
 
     Entry and exit merge into the layers around the gate. A qubit has a layer inside the gate only
     between two of its own two-qubit gates, so each two-qubit gate is dressed exactly once.
@@ -49,11 +49,16 @@ def standard_gate(name: str) -> Gate:
 
 
 @cache
+def standard_clifford(name: str) -> CliffordGate:
+    """Return the :func:`standard_gate` of this name as a Clifford."""
+    return CliffordGate.parse(standard_gate(name))
+
+
 def standard_step(name: str) -> Step | None:
     """Return Qiskit's gate of this name as a step, if it is one without a free angle."""
     if name not in _STANDARD or (_STANDARD[name].params and name not in ROTATIONS):
         return None
-    return CliffordGate.parse(standard_gate(name)).steps[0]
+    return standard_clifford(name).steps[0]
 
 
 @cache
@@ -73,12 +78,12 @@ def compile_gate(gate: CliffordGate, device: Device) -> NativeGate:
     """
     n = gate.num_qubits
     entry = np.zeros(n, dtype=np.uint8)
-    # The product of each qubit's one-qubit steps since its last two-qubit gate.
+    # The product of each qubit's single-qubit steps since its last two-qubit gate.
     pending = np.zeros(n, dtype=np.uint8)
     moments: list[Moment] = []
     # The moment after each qubit's last two-qubit gate, and 0 until it has had one.
     free_from = [0] * n
-    # The first moment that a barrier, or the order of the gates, leaves open.
+    # The earliest moment that the barriers and the order of the gates allow.
     earliest = 0
     steps = chain.from_iterable(_native_steps(written, device) for written in gate.steps)
     for step in steps:
@@ -107,7 +112,7 @@ def compile_gate(gate: CliffordGate, device: Device) -> NativeGate:
 
 
 def _native_steps(step: Step, device: Device) -> Iterator[Step]:
-    """Yield the one-qubit steps and the device's two-qubit gates that make up a step."""
+    """Yield the single-qubit steps and the device's two-qubit gates that make up a step."""
     if len(step.qubits) < 2:
         yield step
     elif len(step.qubits) > 2:
@@ -135,8 +140,7 @@ def _pair_steps(step: Step, device: Device) -> Iterator[Step]:
             "coupled qubits."
         )
     name, pair = native
-    carrier = standard_step(name)
-    assert carrier is not None
+    (carrier,) = standard_clifford(name).steps
     cliffords = dressing(step.images, carrier.images, reverse=pair != step.qubits)
     if cliffords is None:
         for substep in _synthesised(step):
@@ -157,10 +161,11 @@ def _local_steps(qubits: tuple[int, ...], cliffords: tuple[int, ...]) -> Iterato
 def dressing(
     goal: tuple[str, ...], carrier: tuple[str, ...], reverse: bool
 ) -> tuple[tuple[int, ...], tuple[int, ...]] | None:
-    """Return the Cliffords before and after one ``carrier`` that make it ``goal``, if any do.
+    """Return local Cliffords before and after the native ``carrier`` that make it ``goal``.
 
-    For each layer B before the carrier C, the goal G = A C B needs A = G (C B)†, which serves if
-    it is a layer too. B needs no Paulis, since they pass through C into A.
+    For each local Clifford B before the carrier C, the goal G = A C B needs A = G (C B)†, which is
+    a solution if it is local too. B needs no Paulis, since they pass through C into A. If there is
+    no solution, as for a SWAP from one CZ, the result is ``None``.
     """
     wanted = Step("", (0, 1), goal).tableau
     for before in product(np.unique(local.WITHOUT_PAULI).tolist(), repeat=2):
@@ -174,7 +179,7 @@ def dressing(
 
 
 def _synthesised(step: Step) -> Iterator[Step]:
-    """Yield CX and one-qubit steps that make up a step."""
+    """Yield CX and single-qubit steps that make up a step."""
     x2x, x2z, z2x, z2z, x_signs, z_signs = step.tableau.to_numpy()
     table = np.block([[x2x, x2z, x_signs[:, None]], [z2x, z2z, z_signs[:, None]]])
     for substep in CliffordGate.parse(synth_clifford_full(Clifford(table))).steps:
@@ -182,7 +187,7 @@ def _synthesised(step: Step) -> Iterator[Step]:
 
 
 def _synthesised_on_couplers(step: Step, device: Device) -> Iterator[Step]:
-    """Yield the same, with each two-qubit step in the device's gates."""
+    """Synthesise a step, with each of its two-qubit gates compiled to the device's couplers."""
     for substep in _synthesised(step):
         if len(substep.qubits) == 2:
             yield from _bridged(substep, device)
@@ -220,7 +225,7 @@ def _bridged(step: Step, device: Device) -> Iterator[Step]:
 
 
 def append_to(tableau: stim.Tableau, cliffords: np.ndarray) -> None:
-    """Apply a layer of one-qubit Cliffords at the end of a tableau."""
+    """Apply a layer of single-qubit Cliffords at the end of a tableau."""
     for q in np.flatnonzero(cliffords):
         tableau.append(local.TABLEAUS[cliffords[q]], [int(q)])
 

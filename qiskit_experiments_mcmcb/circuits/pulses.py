@@ -1,4 +1,4 @@
-"""A one-qubit Clifford in a backend's own gates, with the same pulses whichever Clifford it is."""
+"""Single-qubit Cliffords in a backend's own gates, with the same pulses for every Clifford."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ import numpy as np
 from qiskit.circuit import Gate
 from qiskit.circuit import library as gates
 
-from ..design import local
+from ..clifford import local
 
 #: Gates that only change the frame, and so take no time and make no error.
 VIRTUAL = ("rz", "p", "u1")
@@ -19,9 +19,9 @@ _QUARTER = np.pi / 2
 
 
 class PulseSequence(NamedTuple):
-    """Fixed gates, and three functions that make a gate of an angle.
+    """The ``steps`` of any single-qubit gate: fixed gates, and three that take an angle.
 
-    ``angles`` gives those three for the rotation rz(γ) sx rz(β) sx rz(α), from α, β and γ.
+    ``angles`` maps α, β and γ of the rotation rz(γ) sx rz(β) sx rz(α) to those three angles.
     """
 
     steps: tuple[Gate | Callable[[Any], Gate], ...]
@@ -59,7 +59,7 @@ def _between_frames(frame: Callable[[Any], Gate], pulse: Gate, axis: float = 0) 
 
 
 def _of_u(u: Callable[[Any, Any, Any], Gate]) -> PulseSequence:
-    """Return the same about Y, with each change of frame merged into the gate after it.
+    """Return two pulses of π/2 about Y as U gates, each with the change of frame before it.
 
     U(θ, 0, λ) = ry(θ) rz(λ), and the axis Y has φ = π/2.
     """
@@ -131,3 +131,7 @@ def _euler_angles(rotation: float) -> np.ndarray:
         gates.RYGate(rotation).to_matrix() @ local.UNITARIES
     )
     return angles
+
+
+#: The gates that can serve as a pulse, the most usual first.
+PULSE_NAMES = tuple(name for sequence in SEQUENCES for name in sequence.pulses)

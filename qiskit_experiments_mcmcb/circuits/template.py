@@ -1,4 +1,4 @@
-"""Native instructions of a setting, with gaps for the angles that a twirl decides."""
+"""The native instructions of a setting, with parameter slots for the angles of the twirls."""
 
 from __future__ import annotations
 
@@ -20,111 +20,114 @@ from qiskit.circuit import (
 from qiskit.circuit.library import XGate
 
 from ..design.design import Design
+from ..design.kinds import SettingKind
 from ..design.settings import Setting
-from .device import Device, seconds_of
+from ..program.clock import NO_TIME
+from .device import Device
 from .jobs import Cost, instruction_weight
 from .native import NativeGate, standard_gate
-from .pace import exact_delay, halves
+from .pace import exact_delay, shares
 from .pulses import VIRTUAL, PulseSequence
 
 #: The angles of a ``PulseSequence``, which follow each other in a circuit.
-_GAPS_PER_CLIFFORD = 3
-#: Fewer seconds than these are an error of rounding.
-_NO_TIME = 1e-12
+_SLOTS_PER_CLIFFORD = 3
 
 
-class Operation(NamedTuple):
-    """An instruction on an experiment's qubits. If it is a ``gap``, a twirl decides its angle."""
+class NativeStep(NamedTuple):
+    """An instruction on an experiment's qubits. In a parameter slot, a twirl sets its angle."""
 
     instruction: Any
     qubits: tuple[int, ...]
-    gap: bool = False
+    is_slot: bool = False
 
 
 class Template:
     """The operations of one cycle of a setting, of the MCM between its blocks, and of the ending.
 
-    Every one-qubit layer has the same pulses whatever it does, so that its noise is the same.
-    Barriers keep a scheduler from moving a layer away from the operation that it twirls. The MCMs
-    have the options of the design ``mcms``, and its ``waits`` are added. Half of a gate's wait is
-    on each side of it, which keeps a symmetric gate symmetric.
+    Every single-qubit layer has the same pulses whatever it does, so that its noise is the same.
+    Barriers keep a scheduler from moving a layer away from the operation that it twirls. The
+    ``design`` gives the options of the MCMs, and the ``waits``. Half of a gate's wait is on each
+    side of it, which keeps the noise of a symmetric gate symmetric.
     """
 
-    def __init__(self, setting: Setting, native: NativeGate | None, device: Device, mcms: Design):
+    def __init__(self, setting: Setting, native: NativeGate | None, device: Device, design: Design):
         self._device = device
         self._setting = setting
-        self._waits = mcms.waits
-        everyone = tuple(range(setting.num_qubits))
-        self._barrier = Operation(Barrier(len(everyone)), everyone)
-        self.cycle: list[Operation] = []
-        if native is not None and setting.turns:
-            before, after = halves(mcms.waits.gate, device)
-            self.cycle += self._layer(everyone, before)
+        self._waits = design.waits
+        all_qubits = tuple(range(setting.num_qubits))
+        self._barrier = NativeStep(Barrier(len(all_qubits)), all_qubits)
+        self.cycle: list[NativeStep] = []
+        if native is not None and setting.has_gate:
+            before, after = shares(design.waits.gate, 2, device)
+            self.cycle += self._layer(all_qubits, before)
             for moment in native.moments:
                 if moment.layer:
                     self.cycle += self._layer(moment.layer)
                 for step in moment.gates:
-                    self.cycle.append(Operation(standard_gate(step.name), step.qubits))
+                    self.cycle.append(NativeStep(standard_gate(step.name), step.qubits))
                 self.cycle.append(self._barrier)
-            self.cycle += self._waiting(everyone, after)
-        if setting.kind == "layer":
-            self.cycle += self._layer(everyone)
+            self.cycle += self._waiting(all_qubits, after)
+        if setting.kind in (SettingKind.LAYER, SettingKind.LAYER_ANGLE):
+            self.cycle += self._layer(all_qubits, setting.wait)
         if setting.measured:
-            self.cycle += self._mcm(mcms)
-        self.between_blocks = self._mcm(mcms) if setting.blocks else []
-        self.ending = self._layer(everyone, mcms.waits.readout)
-        self.ending += [Operation(Measure(), (q,)) for q in everyone]
+            self.cycle += self._mcm(design, design.mcm_instruction, setting.measured)
+        if setting.resets:
+            self.cycle += self._mcm(design, design.reset_instruction, setting.resets)
+        self.between_blocks: list[NativeStep] = []
+        if setting.blocks:
+            self.between_blocks = self._mcm(design, design.mcm_instruction, all_qubits)
+        self.ending = self._layer(all_qubits, design.waits.readout)
+        self.ending += [NativeStep(Measure(), (q,)) for q in all_qubits]
         self.cycle_cost = self._cost(self.cycle)
         self.between_blocks_cost = self._cost(self.between_blocks)
         self.ending_cost = self._cost(self.ending)
 
-    def _mcm(self, mcms: Design) -> list[Operation]:
-        """Return a layer, the MCM that it twirls, and any waiting after that."""
-        device, read, everyone = self._device, self._setting.read, self._barrier.qubits
-        device.require(mcms.mcm_instruction, read)
-        measure = device.measurement(mcms.mcm_instruction)
-        operations = self._layer(everyone) + [Operation(measure, (q,)) for q in read]
-        if mcms.decoupled:
-            operations += self._decoupling(mcms.mcm_instruction)
+    def _mcm(self, design: Design, name: str, qubits: Sequence[int]) -> list[NativeStep]:
+        """Return a layer, the MCM or the reset that it twirls, and any waiting after that."""
+        device, all_qubits = self._device, self._barrier.qubits
+        device.require(name, qubits)
+        instruction = device.non_unitary(name)
+        operations = self._layer(all_qubits) + [NativeStep(instruction, (q,)) for q in qubits]
+        if design.decoupled:
+            operations += self._decoupling(name, qubits)
         operations.append(self._barrier)
-        if mcms.settling_time:
-            device.require("delay", everyone)
-            delay = device.delay(mcms.settling_time)
-            operations += [Operation(delay, (q,)) for q in everyone]
+        if design.settling_time:
+            device.require("delay", all_qubits)
+            delay = device.delay(design.settling_time)
+            operations += [NativeStep(delay, (q,)) for q in all_qubits]
             operations.append(self._barrier)
-        return operations + self._waiting(everyone, self._waits.mcm)
+        return operations + self._waiting(all_qubits, self._waits.mcm)
 
-    def _waiting(self, qubits: Iterable[int], seconds: float) -> list[Operation]:
-        if seconds < _NO_TIME:
+    def _waiting(self, qubits: Iterable[int], seconds: float) -> list[NativeStep]:
+        if seconds < NO_TIME:
             return []
-        return [Operation(exact_delay(seconds, self._device), (q,)) for q in qubits]
+        return [NativeStep(exact_delay(seconds, self._device), (q,)) for q in qubits]
 
-    def _layer(self, qubits: Iterable[int], wait: float = 0.0) -> list[Operation]:
-        """Return the gates of a one-qubit Clifford on each of some qubits, and a barrier."""
+    def _layer(self, qubits: Iterable[int], wait: float = 0.0) -> list[NativeStep]:
+        """Return the gates of a single-qubit Clifford on each of some qubits, and a barrier."""
         sequence = self._device.sequence
         gates = sequence.gates
-        is_gap = [not isinstance(step, Gate) for step in sequence.steps]
+        are_slots = [not isinstance(step, Gate) for step in sequence.steps]
         operations = [
-            Operation(gate, (q,), gap)
+            NativeStep(gate, (q,), is_slot)
             for q in qubits
-            for gate, gap in zip(gates, is_gap, strict=True)
+            for gate, is_slot in zip(gates, are_slots, strict=True)
         ]
         return [*operations, *self._waiting(qubits, self._waits.layer + wait), self._barrier]
 
-    def _decoupling(self, mcm_instruction: str) -> list[Operation]:
+    def _decoupling(self, mcm_instruction: str, measured: Sequence[int]) -> list[NativeStep]:
         """Return two X pulses for each qubit that waits while the others are measured."""
         device = self._device
-        measured = self._setting.read
         wait = max(device.reported("duration", mcm_instruction, [q]) or 0 for q in measured)
         operations = []
         for q in sorted(set(range(self._setting.num_qubits)) - set(measured)):
             device.require("x", [q])
             device.require("delay", [q])
             first, middle, last = (Delay(dt) for dt in device.decoupling_delays(q, wait))
-            operations += [Operation(op, (q,)) for op in (first, XGate(), middle, XGate(), last)]
+            operations += [NativeStep(op, (q,)) for op in (first, XGate(), middle, XGate(), last)]
         return operations
 
-    def _cost(self, operations: list[Operation]) -> Cost:
+    def _cost(self, operations: list[NativeStep]) -> Cost:
         """Add up some operations, each of which starts when all its qubits are free.
 
         The seconds are NaN if the backend does not report some duration.
@@ -137,25 +140,27 @@ class Template:
             weight[where] += instruction_weight(name, len(qubits))
             seconds: float | None
             if name == "delay":
-                seconds = seconds_of(instruction, self._device.target)
+                seconds = instruction.duration * (
+                    self._device.dt if instruction.unit == "dt" else 1
+                )
             elif name in (*VIRTUAL, "barrier"):
                 seconds = 0.0
             else:
                 seconds = self._device.reported("duration", name, qubits)
             clock[where] = clock[where].max() + (np.nan if seconds is None else seconds)
         clbits = sum(op.instruction.num_clbits for op in operations)
-        angles = sum(op.gap for op in operations)
+        angles = sum(op.is_slot for op in operations)
         return Cost(int(weight.max()), len(operations), clbits, float(clock.max()), angles)
 
     def cost(self, depth: int) -> Cost:
         """Return what a circuit of this depth asks of a job."""
-        mcms = self._setting.rounds(depth)
+        rounds = self._setting.rounds(depth)
         parts = zip(self.cycle_cost, self.between_blocks_cost, self.ending_cost, strict=True)
-        return Cost._make(depth * cycle + mcms * mcm + ending for cycle, mcm, ending in parts)
+        return Cost._make(depth * cycle + rounds * mcm + ending for cycle, mcm, ending in parts)
 
     @property
-    def operations(self) -> list[Operation]:
-        """Those of the cycle, of the MCM between blocks and of the ending, in a row."""
+    def operations(self) -> list[NativeStep]:
+        """The operations of the cycle, then of the MCM between blocks, then of the ending."""
         return self.cycle + self.between_blocks + self.ending
 
     def order(self, depth: int) -> np.ndarray:
@@ -168,11 +173,11 @@ class Template:
         return np.concatenate([*parts, ending])
 
 
-class Gaps:
-    """The instructions that fill the gaps on a circuit's ``qubits``: with angles, or parameters.
+class ParameterSlots:
+    """The instructions for the parameter slots on a circuit's ``qubits``, bound or parametrised.
 
-    A Clifford has three gaps in a row. Instructions are made once, and shared between circuits.
-    The parameters are a vector with the ``name``, for the ``most`` gaps that a circuit has.
+    Each Clifford has three consecutive slots. Instructions are made once, and shared between
+    circuits. The parameters are a vector called ``name``, of the length ``max_slots``.
     """
 
     def __init__(
@@ -181,83 +186,87 @@ class Gaps:
         sequence: PulseSequence,
         rotation: float,
         name: str,
-        most: int,
+        max_slots: int,
     ):
         self.qubits = qubits
         self._name = name
-        self._most = most
+        self._max_slots = max_slots
         self._makers = [step for step in sequence.steps if not isinstance(step, Gate)]
-        #: Axes: Clifford, gap.
+        #: Axes: Clifford, slot.
         self.angles = sequence.table(rotation)
         self._with_parameter: dict[int, CircuitInstruction] = {}
 
     @cached_property
     def _with_angle(self) -> np.ndarray:
-        """Axes: qubit, Clifford, gap."""
+        """Axes: qubit, Clifford, slot."""
         table = np.empty((len(self.qubits), *self.angles.shape), dtype=object)
-        for gap, make in enumerate(self._makers):
-            angles, angle_of_clifford = np.unique(self.angles[:, gap], return_inverse=True)
+        for slot, make in enumerate(self._makers):
+            angles, angle_of_clifford = np.unique(self.angles[:, slot], return_inverse=True)
             gates = [make(angle) for angle in angles.tolist()]
             instructions = np.empty(len(gates), dtype=object)
             for q, qubit in enumerate(self.qubits):
                 for k, gate in enumerate(gates):
                     instructions[k] = CircuitInstruction(gate, (qubit,))
-                table[q, :, gap] = instructions[angle_of_clifford]
+                table[q, :, slot] = instructions[angle_of_clifford]
         return table
 
     @cached_property
     def _parameters(self) -> list[Any]:
-        return list(ParameterVector(self._name, self._most))
+        return list(ParameterVector(self._name, self._max_slots))
 
     def forget_parameters(self) -> None:
         """Free the parametrised instructions, of which a survey would hold hundreds of MB."""
         self._with_parameter.clear()
         vars(self).pop("_parameters", None)
 
-    def bound(self, qubit_of_gap: np.ndarray, cliffords: np.ndarray) -> np.ndarray:
-        """Return the instructions that fill the gaps of some Cliffords."""
-        qubit_of_clifford = qubit_of_gap[::_GAPS_PER_CLIFFORD]
+    def bound(self, qubit_of_slot: np.ndarray, cliffords: np.ndarray) -> np.ndarray:
+        """Return the instructions that fill the slots of some Cliffords."""
+        qubit_of_clifford = qubit_of_slot[::_SLOTS_PER_CLIFFORD]
         return self._with_angle[qubit_of_clifford, cliffords].ravel()
 
-    def parametrised(self, qubit_of_gap: np.ndarray) -> np.ndarray:
-        """Return instructions in which gap k has the parameter k."""
-        # A key is a qubit and a gap in one integer, which NumPy can make for all gaps at once.
-        keys = (qubit_of_gap * self._most + np.arange(len(qubit_of_gap))).tolist()
+    def parametrised(self, qubit_of_slot: np.ndarray) -> np.ndarray:
+        """Return instructions in which slot k has the parameter k."""
+        # A key is a qubit and a slot in one integer, which NumPy can make for all slots at once.
+        keys = (qubit_of_slot * self._max_slots + np.arange(len(qubit_of_slot))).tolist()
         cached = self._with_parameter
         for key in set(keys) - cached.keys():
-            q, gap = divmod(key, self._most)
-            gate = self._makers[gap % _GAPS_PER_CLIFFORD](self._parameters[gap])
+            q, slot = divmod(key, self._max_slots)
+            gate = self._makers[slot % _SLOTS_PER_CLIFFORD](self._parameters[slot])
             cached[key] = CircuitInstruction(gate, (self.qubits[q],))
         return np.fromiter(map(cached.__getitem__, keys), dtype=object, count=len(keys))
 
 
 class Skeleton:
-    """Some ``operations`` in the ``order`` of a circuit, on its own qubits and clbits."""
+    """A circuit's instructions on its own qubits and clbits, with the parameter slots empty."""
 
     def __init__(
-        self, operations: list[Operation], order: np.ndarray, gaps: Gaps, clbits: Sequence[Clbit]
+        self,
+        operations: list[NativeStep],
+        order: np.ndarray,
+        slots: ParameterSlots,
+        clbits: Sequence[Clbit],
     ):
-        self._gaps = gaps
+        self._slots = slots
         built = np.empty(len(operations), dtype=object)
-        for k, (instruction, qubits, gap) in enumerate(operations):
-            if not gap:
-                built[k] = CircuitInstruction(instruction, [gaps.qubits[q] for q in qubits])
+        for k, (instruction, qubits, is_slot) in enumerate(operations):
+            if not is_slot:
+                built[k] = CircuitInstruction(instruction, [slots.qubits[q] for q in qubits])
         self._instructions = built[order]
 
         is_measurement = np.array([op.instruction.num_clbits for op in operations])
         for position, clbit in zip(np.flatnonzero(is_measurement[order]), clbits, strict=True):
             self._instructions[position] = self._instructions[position].replace(clbits=(clbit,))
 
-        is_gap = np.array([op.gap for op in operations])
+        slot_mask = np.array([op.is_slot for op in operations])
         first_qubit = np.array([op.qubits[0] for op in operations])
-        self._gap_positions = np.flatnonzero(is_gap[order])
-        self._qubit_of_gap = first_qubit[order[self._gap_positions]]
+        self._slot_positions = np.flatnonzero(slot_mask[order])
+        self._qubit_of_slot = first_qubit[order[self._slot_positions]]
 
     def fill(self, cliffords: np.ndarray | None) -> list[CircuitInstruction]:
-        """Return the instructions of one twirl, or without its ``cliffords`` those of any."""
+        """Fill the slots with the angles of a twirl's ``cliffords``, or else with parameters."""
         instructions = self._instructions.copy()
         if cliffords is None:
-            instructions[self._gap_positions] = self._gaps.parametrised(self._qubit_of_gap)
+            instructions[self._slot_positions] = self._slots.parametrised(self._qubit_of_slot)
         else:
-            instructions[self._gap_positions] = self._gaps.bound(self._qubit_of_gap, cliffords)
+            instructions[self._slot_positions] = self._slots.bound(self._qubit_of_slot, cliffords)
         return list(instructions.tolist())

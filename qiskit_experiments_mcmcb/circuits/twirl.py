@@ -1,4 +1,4 @@
-"""The one-qubit Cliffords of a twirled circuit, drawn for all its cycles at once."""
+"""The single-qubit Cliffords of a twirled circuit, drawn for all its cycles at once."""
 
 from __future__ import annotations
 
@@ -9,9 +9,10 @@ from typing import NamedTuple
 import numpy as np
 import stim
 
-from ..design import local, paulis
+from ..clifford import local, paulis
+from ..clifford.local import INVERSE, THEN
 from ..design.design import Design
-from ..design.local import INVERSE, THEN
+from ..design.kinds import ModelKind, SettingKind
 from ..design.settings import Setting
 from .native import NativeGate, append_to, basis_layer, image_table
 
@@ -20,7 +21,7 @@ ROTATED = local.NUM_CLIFFORDS
 
 
 class Twirls(NamedTuple):
-    """For each of some circuits, every layer's ``cliffords`` in order, and each clbit's flip.
+    """Some twirled circuits: the ``cliffords`` of their layers, and the clbits that they invert.
 
     Axes: circuit, and Clifford or clbit.
     """
@@ -30,35 +31,41 @@ class Twirls(NamedTuple):
 
 
 class Twirler:
-    """Draws the twirls of one setting.
+    """Draws the Pauli twirls of one setting, which sample the average in Eq. (2) of the paper.
 
     A cycle is a layer on all qubits and the gate, then a layer on all qubits and the MCM; either
-    half may be absent, and a ``"layer"`` setting has one layer alone. A last layer precedes the
-    last readout. Between blocks there is a layer and an MCM.
+    half may be absent, and a ``"layer"`` setting has one layer alone. A reset has a layer of its
+    own, and so has the last readout. Between blocks there is a layer and an MCM.
 
-    Each layer is one Clifford on each qubit: the product of what undoes the last twirl, any turns,
-    and the next twirl. The Paulis I, X, Z and Y are the Cliffords 0 to 3, so they index ``THEN`` as
-    they are, and multiply by XOR.
+    Each layer is one Clifford on each qubit: the product of what undoes the last twirl, the
+    setting's local Cliffords, and the next twirl. The Paulis I, X, Z and Y are the Cliffords 0 to
+    3, so they index ``THEN`` as they are, and multiply by XOR.
     """
 
     def __init__(self, design: Design, setting: Setting, native: NativeGate | None):
         self._design = design
         self._measured = list(setting.measured)
+        self._resets = list(setting.resets)
+        self._reset_reads = setting.kind is SettingKind.MEASURE_RESET
         self._blocks = setting.blocks
-        self._layers_only = setting.kind == "layer"
+        self._layers_only = setting.kind is SettingKind.LAYER
         self._twirls_mcms = design.twirls_mcms(setting)
-        self._native = native if setting.turns else None
+        self._native = native if setting.has_gate else None
         self._prepare = basis_layer(setting.basis, design.num_qubits)
         if self._native is not None:
             # Axes: cycle of the setting's period, qubit.
-            turn_before = np.array([local.cliffords_of(before) for before, _ in setting.turns])
-            turn_after = np.array([local.cliffords_of(after) for _, after in setting.turns])
-            correction = self._sign_correction(turn_before, turn_after)
-            turn_after[-1] = THEN[turn_after[-1], correction]
-            self._before = THEN[turn_before, self._native.entry]
-            self._after = THEN[self._native.exit, turn_after]
+            local_before = np.array(
+                [local.cliffords_of(before) for before, _ in setting.local_cliffords]
+            )
+            local_after = np.array(
+                [local.cliffords_of(after) for _, after in setting.local_cliffords]
+            )
+            correction = self._sign_correction(local_before, local_after)
+            local_after[-1] = THEN[local_after[-1], correction]
+            self._before = THEN[local_before, self._native.entry]
+            self._after = THEN[self._native.exit, local_after]
 
-    def _sign_correction(self, turn_before: np.ndarray, turn_after: np.ndarray) -> np.ndarray:
+    def _sign_correction(self, local_before: np.ndarray, local_after: np.ndarray) -> np.ndarray:
         """Return the Paulis after one period that make every observable +1.
 
         A period takes each observable back to itself up to a sign. Run without noise from the
@@ -67,7 +74,7 @@ class Twirler:
         """
         period = stim.Tableau(self._design.num_qubits)
         append_to(period, self._prepare)
-        for before, after in zip(turn_before, turn_after, strict=True):
+        for before, after in zip(local_before, local_after, strict=True):
             append_to(period, before)
             period = period.then(self._design.model.gate.tableau)
             append_to(period, after)
@@ -87,7 +94,7 @@ class Twirler:
 
         An MCM is twirled by a Pauli P before it and P again after it, so its reading is inverted
         where P is X or Y. A random Z after it removes any coherence that the MCM has left. An X at
-        random before the last readout makes the misreads of 0 and of 1 alike.
+        random before the last readout symmetrises the misreads of 0 and of 1.
         """
 
         def random(high: int, *shape: int) -> np.ndarray:
@@ -99,17 +106,17 @@ class Twirler:
         # Three random Paulis for each cycle and qubit, in one draw.
         gate_twirl, mcm_twirl, dephasing = random(4, 3, depth, n).swapaxes(0, 1)
 
-        # The layers of a cycle, and what its last operation so far leaves for the next layer to do.
+        # ``pending`` is the Clifford that the next layer must begin with, to undo the last twirl.
         layers: list[np.ndarray] = []
         pending = np.zeros_like(gate_twirl)
         if self._native is not None:
-            place_in_period = np.arange(depth) % len(self._before)
+            cycle_in_period = np.arange(depth) % len(self._before)
             inner_layers, twirl_after_gate = through_gate(
                 self._design, self._native, gate_twirl.copy(), random
             )
-            layers.append(THEN[self._before[place_in_period], gate_twirl])
+            layers.append(THEN[self._before[cycle_in_period], gate_twirl])
             layers += inner_layers
-            pending = THEN[twirl_after_gate, self._after[place_in_period]]
+            pending = THEN[twirl_after_gate, self._after[cycle_in_period]]
         if self._layers_only:
             layers = [gate_twirl]
             pending = gate_twirl
@@ -119,6 +126,16 @@ class Twirler:
             layers.append(THEN[pending, mcm_twirl])
             pending = mcm_twirl.copy()
             pending[..., measured] ^= dephasing[..., measured] & paulis.Z
+        mcm_flips = mcm_twirl[..., measured] & paulis.X
+        if resets := self._resets:
+            # The reset finds a qubit as the MCM left it, so that the MCM's twirl tells its state.
+            reset_twirl = gate_twirl.copy()
+            reset_twirl[..., measured] = mcm_twirl[..., measured]
+            layers.append(THEN[pending, reset_twirl])
+            if self._reset_reads:
+                mcm_flips = np.concatenate([mcm_flips, reset_twirl[..., resets] & paulis.X], axis=2)
+            pending = reset_twirl
+            pending[..., resets] = 0
 
         if self._blocks:
             return self._in_blocks(layers, pending, random)
@@ -134,10 +151,9 @@ class Twirler:
             return Twirls(readout_layer, readout_flips)
         layers[0] = THEN[pending_at_cycle, layers[0]]
         if measured and self._design.angle:
-            layers[-1][..., measured] += ROTATED  # the layer before the MCM
+            layers[-2 if resets else -1][..., measured] += ROTATED  # the layer before the MCM
 
         cycles = np.concatenate(layers, axis=2)
-        mcm_flips = mcm_twirl[..., measured] & paulis.X
         return Twirls(
             cliffords=np.hstack([cycles.reshape(num_circuits, -1), readout_layer]),
             flips=np.hstack([mcm_flips.reshape(num_circuits, -1), readout_flips]),
@@ -148,8 +164,8 @@ class Twirler:
     ) -> Twirls:
         """Put an MCM before each block of cycles, and after the last.
 
-        The layer before it turns the setting's basis into Z, and the next one turns it back. So
-        an MCM ends one block as a last readout would, and prepares the next in what it has read.
+        The layer before it rotates the setting's basis to Z, and the next one rotates it back. So
+        an MCM is both the readout of one block and the state preparation of the next.
         """
         n, num_circuits = self._design.num_qubits, len(pending)
         edges = np.cumsum([0, *self._blocks])
@@ -188,11 +204,11 @@ def through_gate(
             qubits = list(moment.layer)
             cliffords = np.array(list(moment.layer.values()), dtype=np.uint8)
             new_twirl = np.zeros_like(frame[..., qubits])
-            if design.model_name == "local":  # each gate's noise is twirled apart
+            if design.model_kind is ModelKind.LOCAL:  # each gate's noise has its own twirl
                 new_twirl = random(4, *new_twirl.shape[1:])
             layers.append(THEN[cliffords, new_twirl])
-            turned = local.IMAGES[local.PERMUTATION_OF[cliffords], frame[..., qubits]]
-            frame[..., qubits] = turned ^ new_twirl
+            conjugated = local.IMAGES[local.PERMUTATION_OF[cliffords], frame[..., qubits]]
+            frame[..., qubits] = conjugated ^ new_twirl
         first_qubits, second_qubits = np.array([step.qubits for step in moment.gates]).T
         # Axes: gate, Pauli. The letters a and b on a gate's two qubits are the Pauli a + 4b.
         tables = np.array([image_table(step.images) for step in moment.gates])

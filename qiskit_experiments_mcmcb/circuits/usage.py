@@ -1,4 +1,4 @@
-"""The shots and delays that a backend allows, and the size of one shot."""
+"""A backend's limits on the shots, on the repetition delay and on the size of a circuit."""
 
 from __future__ import annotations
 
@@ -17,15 +17,17 @@ _SIZE_LIMITS = {
     "register_width": "max_classical_register_width",
     "seconds": "max_circuit_duration",
 }
+#: In seconds. No qubit would outlast it, so a larger value must be in the wrong unit.
+_LONGEST_LATENCY = 1e-2
 
 
 class ShotLimits(NamedTuple):
-    """The ranges of a backend's ``shots`` and ``rep_delay``, and the delay that it uses unasked."""
+    """The ranges of a backend's ``shots`` and ``rep_delay``, and its default delay."""
 
     shots: tuple[float, float] = (1, math.inf)
     rep_delay: tuple[float, float] = (0, math.inf)
     default_rep_delay: float = 250e-6
-    #: The most that one circuit may have.
+    #: The limits on one circuit: its clbits, those of one register, and its duration.
     clbits: float = math.inf
     register_width: float = math.inf
     seconds: float = math.inf
@@ -59,7 +61,7 @@ class ShotLimits(NamedTuple):
         return self._replace(**{k: min(x, getattr(self, k)) for k, x in listed.items() if x})
 
     def check_shots(self, shots: int) -> None:
-        """Raise unless the backend takes so many shots of a circuit."""
+        """Raise unless the backend accepts this many shots of a circuit."""
         fewest, most = self.shots
         if not fewest <= shots <= most:
             raise ValueError(
@@ -75,3 +77,12 @@ class ShotLimits(NamedTuple):
         low = shortest * (1 - 1e-9)
         high = longest * (1 + 1e-9)
         return checks.number(rep_delay, "rep_delay, in seconds on this backend,", low, high)
+
+
+def feed_forward_latency(backend: Any) -> float:
+    """Return the seconds from a reading to a gate that it steers; 0 if the backend does not say.
+
+    Qiskit has no field for it, so it is an attribute of the backend, which a user can set.
+    """
+    latency = getattr(backend, "feed_forward_latency", None) or 0.0
+    return checks.number(latency, "feed_forward_latency, in seconds,", 0, _LONGEST_LATENCY)

@@ -3,18 +3,18 @@
 from __future__ import annotations
 
 import re
-import warnings
 from argparse import REMAINDER, ArgumentParser, Namespace, RawDescriptionHelpFormatter
 from collections.abc import Iterator
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
+from .. import checks
 from ..design.protocols import PROTOCOLS
 from ..estimators.choice import ESTIMATORS
 from ..running.options import DEFAULT_SHOTS
 from ..solution.assumptions import ASSUMPTIONS
-from ..storage.result_files import FORMATS
+from ..storage.report import FORMATS
 from . import measuring, stored
 
 _GATES = ("cz", "cx", "cy", "ecr", "swap", "iswap", "dcx")
@@ -36,7 +36,7 @@ _COMMANDS = {
 
 def parse(arguments: list[str]) -> Namespace:
     """Read the arguments. Flags before a command count as that command's."""
-    arguments, parser = list(_spelt_plainly(arguments)), _main_parser()
+    arguments, parser = list(_normalised(arguments)), _main_parser()
     options = parser.parse_args(arguments)
     if not options.command:
         return options
@@ -50,11 +50,11 @@ def parse(arguments: list[str]) -> Namespace:
     parser.parse_args(after)
     options, unused = parser.parse_known_args(after + before)
     if unused:
-        warnings.warn(f"{name} has no use for {' '.join(unused)}.", stacklevel=2)
+        checks.warn(f"{name} has no use for {' '.join(unused)}.")
     return options
 
 
-def _spelt_plainly(arguments: list[str]) -> Iterator[str]:
+def _normalised(arguments: list[str]) -> Iterator[str]:
     """Put flags in lower case, and write qubits like ``1,2`` or ``[Q1, Q2]`` as ``1 2``."""
     flag = ""
     for argument in arguments:
@@ -107,7 +107,7 @@ def _command_parser(name: str) -> ArgumentParser:
     elif name == "markov":
         add("record", nargs="?", type=Path, help="your own readouts, as CSV, NPY or NPZ")
         add("--array", metavar="NAME", help="which of an NPZ file's arrays")
-        add("--qubits", help="to measure together (default: the best read one)", **qubits)
+        add("--qubits", help="to measure together (default: the least readout error)", **qubits)
         add("--gate", type=str.lower, choices=_GATES, help="before each MCM, on two --qubits")
         add("--depth", type=int, help="MCMs in a row (default: 75)")
         add("--num-samples", type=int, help="twirls (default: 250)")
@@ -130,7 +130,7 @@ def _command_parser(name: str) -> ArgumentParser:
         add("--figures", type=Path, metavar="DIR", help="write the new figures there")
         _add_labels(parser)
     elif name == "compare":
-        add("before", nargs="?", help="a run's id, or its start (default: the like one before)")
+        add("before", nargs="?", help="a run's id, or its start (default: the previous such run)")
         add("after", nargs="?", help="the same (default: the last saved)")
     elif name == "export":
         add("runs", nargs="*", help="the ids of runs, or their starts (default: all)")
@@ -147,7 +147,7 @@ def _command_parser(name: str) -> ArgumentParser:
 
 def _add_goal(parser: ArgumentParser) -> None:
     add = parser.add_argument
-    add("--protocol", type=str.lower, choices=PROTOCOLS, default="monitored", help=_DEFAULT)
+    add("--protocol", type=str.lower, choices=PROTOCOLS, default="auto", help=_DEFAULT)
     add("--precision", type=float, help="the largest statistical error wanted")
     add("--qpu-seconds", type=float, help="the QPU time to spend instead")
     add("--num-samples", type=int, help="twirls per setting and depth instead")

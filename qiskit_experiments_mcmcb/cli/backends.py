@@ -36,7 +36,7 @@ def ibm_backend(name: str, account: str | None) -> BackendV2:
 
 
 def is_run_id(text: str) -> bool:
-    """Tell a run's whole id, which is a UUID, from the start of one and from a job's."""
+    """Return whether text is a run's whole id, a UUID, and not a part of one or a job's id."""
     return re.fullmatch(r"[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}", text.lower()) is not None
 
 
@@ -58,13 +58,7 @@ def fake_backend(name: str) -> BackendV2:
     from qiskit_ibm_runtime import fake_provider  # slow to import
 
     def plain(text: str) -> str:
-        return (
-            text.lower()
-            .replace("_", "")
-            .removeprefix("fake")
-            .removeprefix("ibm")
-            .removesuffix("v2")
-        )
+        return re.sub(r"^(fake)?(ibm)?|v2$", "", text.lower().replace("_", ""))
 
     known = {
         plain(class_name): member
@@ -103,5 +97,5 @@ def best_qubit(backend: BackendV2) -> int:
 
 
 def _rank(errors: list[float | None]) -> tuple[int, float]:
-    """Put what lacks a calibration after all that has one."""
+    """Return a key that sorts by the number of unreported errors, and then by the total error."""
     return errors.count(None), sum(filter(None, errors))

@@ -16,17 +16,17 @@ from contextlib import contextmanager, suppress
 
 #: The exit status of a command that Ctrl-C has ended.
 STATUS = 130
-_last_words: list[str] = []
+_advice: list[str] = []
 
 
 def on_interruption(text: str | None) -> None:
-    """Set what an interruption prints from now on."""
-    _last_words[:] = filter(None, [text])
+    """Set the advice that is printed if the command is interrupted."""
+    _advice[:] = filter(None, [text])
 
 
 def message() -> str:
-    """Return all that it prints."""
-    return " ".join(["\nInterrupted.", *_last_words])
+    """Return the message of an interruption, with that advice."""
+    return " ".join(["\nInterrupted.", *_advice])
 
 
 def _leave(*_: object) -> None:

@@ -1,9 +1,8 @@
-"""The commands that run an experiment, on a simulated device or on a real one."""
+"""The commands that run an experiment on a simulated or real device, or test a file's readouts."""
 
 from __future__ import annotations
 
 import shlex
-import warnings
 from argparse import Namespace
 from collections.abc import Callable
 from pathlib import Path
@@ -13,40 +12,54 @@ from qiskit.exceptions import QiskitError
 from qiskit.providers import BackendV2
 from qiskit_experiments.framework import ExperimentData
 
+from .. import checks
+from ..circuits.device import Device
 from ..circuits.native import standard_gate
 from ..experiments.cycle_benchmarks import CliffordMCMCycleBenchmark
 from ..experiments.markovianity import BinomialMarkovianityTest
 from ..experiments.plan import Plan
 from ..experiments.submission import SubmittingExperiment
 from ..experiments.survey import device_survey
+from ..flips import flip_statistics
+from ..flips.files import read_file
+from ..results.rows import ResultRow, Results
 from ..simulation import MCMSimulator
-from ..storage.shots import live_data
-from ..storage.stored_results import results_in
-from . import backends, output, own_record
+from ..storage.records import live_data
+from ..storage.result_table import results_in
+from . import backends, output
 from .interruption import on_interruption
 
 DEFAULT_FAKE = "FakePittsburgh"
-#: What was paid for is saved, here unless the user names a database.
+#: A run on a real device costs QPU time, so it is always saved: here, unless --database is given.
 _DEFAULT_DATABASE = Path("results.db")
-#: What a calibration does not report. The paper's MCMs flip a qubit in 0 by 0.0009, on a side of
-#: the projection that nobody knows, so half is put on each. The leakage is a typical transmon's.
-_EXCITATION = 0.0009
+#: MCM noise that no calibration reports. The paper's MCMs excite a qubit with probability 0.0009.
+#: When is unknown, so the split is an uneven one, which no assumption has. The leakage is typical.
+_EXCITATION_BEFORE, _EXCITATION_AFTER = 0.0002, 0.0007
 _LEAKAGE = 0.0006
+#: The native gate's angles about its first qubit's axis, its second's, and both. The last is a
+#: conditional phase of 37 mrad, the median in the calibration of Willow that cirq-google ships.
+_ANGLES = (0.02, -0.016, -0.0185)
+_GENERATORS = {"cz": ("IZ", "ZI", "ZZ"), "cx": ("IZ", "XI", "XZ"), "ecr": ("IZ", "XI", "XZ")}
 _TYPICAL_MCM = {
-    "excitation_before": _EXCITATION / 2,
-    "excitation_after": _EXCITATION / 2,
+    "excitation_before": _EXCITATION_BEFORE,
+    "excitation_after": _EXCITATION_AFTER,
     "leakage_from_1": _LEAKAGE,
     "leakage_stay": 0.94,
     "leakage_returns_to_1": 1.0,
     "leaked_reads_1": 0.8,
 }
+#: The flags of ``markov`` that make no sense for readouts from a file.
+_FLAGS_OF_RUNS = (
+    *("qubits", "gate", "depth", "num_samples", "backend", "ibm"),
+    *("plan", "dry_run", "shots", "database", "tag", "note"),
+)
 
 
 def run_gate(options: Namespace) -> None:
     """Learn one two-qubit gate."""
-    device, backend = _device(options, **_TYPICAL_MCM)
-    gate = standard_gate(options.gate)
+    device, gate = _device(options), standard_gate(options.gate)
     qubits = list(options.qubits or backends.best_pair(device))
+    backend = _backend(options, device, gate_angles=_angles(device, qubits), **_TYPICAL_MCM)
     experiment = CliffordMCMCycleBenchmark(
         qubits,
         gate,
@@ -64,22 +77,35 @@ def run_gate(options: Namespace) -> None:
         output.print_fidelities(data, truth)
 
     title = f"{gate.name} on qubits {qubits} of {device.name}"
+    angles = ", ".join(f"{1e3 * angle:g}" for angle in _ANGLES)
     added = (
-        f",\nwith MCMs that excite by {_EXCITATION}, half on each side of the projection, and leak "
-        f"from 1 by {_LEAKAGE}"
+        f",\nwith coherent angles of {angles} mrad, and MCMs that leak from 1 by {_LEAKAGE}\n"
+        f"and excite by {_EXCITATION_BEFORE} before the projection and {_EXCITATION_AFTER} after it"
     )
     _run(experiment, options, title, show, suffix=f"_{gate.name}", added=added)
 
 
+def _angles(device: BackendV2, qubits: list[int]) -> dict[Any, dict[str, float]]:
+    """Return the ``gate_angles`` of a pair's native gate, if it has one."""
+    if not set(qubits) <= set(range(device.num_qubits)) or len(set(qubits)) != 2:
+        return {}  # the experiment names what is wrong
+    name, pair = Device(device.target, tuple(qubits)).native_gate(0, 1) or ("", ())
+    if name not in _GENERATORS:
+        return {}
+    on = tuple(qubits[index] for index in pair)
+    return {(name, on): dict(zip(_GENERATORS[name], _ANGLES, strict=True))}
+
+
 def run_survey(options: Namespace) -> None:
     """Learn the native gate of all couplers, or of those among some qubits."""
-    device, backend = _device(options)
+    device = _device(options)
+    backend = _backend(options, device)
     couplers = None
     if options.qubits:
         edges = device.target.build_coupling_map() or ()
         couplers = [edge for edge in edges if set(edge) <= set(options.qubits)]
-        if lonely := sorted(set(options.qubits).difference(*couplers)):
-            raise ValueError(f"The qubits {lonely} are coupled to no other of {options.qubits}.")
+        if uncoupled := sorted(set(options.qubits).difference(*couplers)):
+            raise ValueError(f"The qubits {uncoupled} are coupled to no other of {options.qubits}.")
     survey = device_survey(
         backend,
         couplers,
@@ -98,11 +124,12 @@ def run_survey(options: Namespace) -> None:
 def run_markov(options: Namespace) -> None:
     """Test some qubits' readouts for memory, or those in a file."""
     if options.record:
-        own_record.run_on_record(options)
+        run_on_record(options)
         return
     if options.array:
         raise ValueError(f"--array {options.array} needs an NPZ file to take it from.")
-    device, backend = _device(options)
+    device = _device(options)
+    backend = _backend(options, device)
     gate = standard_gate(options.gate) if options.gate else None
     best = backends.best_pair(device) if gate else [backends.best_qubit(device)]
     qubits = list(options.qubits or best)
@@ -119,19 +146,19 @@ def run_markov(options: Namespace) -> None:
     _run(test, options, title, output.print_results)
 
 
-def _device(options: Namespace, **noise: Any) -> tuple[BackendV2, BackendV2]:
-    """Return the device that is named, and the backend that runs the circuits.
-
-    A simulator gets some ``noise`` beside that of the calibration.
-    """
+def _device(options: Namespace) -> BackendV2:
+    """Return the real device or the snapshot that is named."""
     if options.ibm:
-        device = backends.ibm_backend(options.ibm, options.account)
-        return device, device
+        return backends.ibm_backend(options.ibm, options.account)
     for flag in ("account", "yes", "dry-run"):
         if getattr(options, flag.replace("-", "_")):
             raise ValueError(f"--{flag} is for a real device; name one with --ibm.")
-    device = backends.fake_backend(options.backend or DEFAULT_FAKE)
-    return device, MCMSimulator.from_backend(device, seed=options.seed, **noise)
+    return backends.fake_backend(options.backend or DEFAULT_FAKE)
+
+
+def _backend(options: Namespace, device: BackendV2, **noise: Any) -> BackendV2:
+    """Return what runs the circuits. A simulator gets some ``noise`` beside the calibration's."""
+    return device if options.ibm else MCMSimulator.from_backend(device, seed=options.seed, **noise)
 
 
 def _run(
@@ -147,13 +174,15 @@ def _run(
     The figures' files end in ``suffix``, and ``added`` says what a simulator has beyond its
     calibration.
     """
-    experiment.set_run_options(**_given(options, "shots", "max_execution_time"))
-    experiment.set_experiment_options(**_given(options, "mcm_instruction", "allow_faulty"))
+    experiment.set_run_options(**output.given_flags(options, "shots", "max_execution_time"))
+    experiment.set_experiment_options(
+        **output.given_flags(options, "mcm_instruction", "allow_faulty")
+    )
     experiment.analysis.set_options(**output.analysis_flags(options))
     plan = experiment.plan()
     database = options.database or (_DEFAULT_DATABASE if options.ibm else None)
     if not database and (options.tag or options.note):
-        warnings.warn("--tag and --note have no effect without --database.", stacklevel=2)
+        checks.warn("--tag and --note have no effect without --database.")
     print(title + ("" if options.ibm else f", simulated from its calibration{added}"))
     if options.plan or options.ibm:
         print(plan)
@@ -185,13 +214,6 @@ def _run(
     show(data)
     output.warn_of_unused(options, data)
     output.write_figures(data, options.figures, suffix)
-
-
-def _given(options: Namespace, *names: str) -> dict[str, Any]:
-    flags = {name: getattr(options, name) for name in names}
-    return {
-        name: value for name, value in flags.items() if value is not None and value is not False
-    }
 
 
 def _submit(
@@ -241,3 +263,32 @@ def _ask(plan: Plan, device: str) -> None:
         answer = ""
     if answer.strip().lower() not in ("y", "yes"):
         raise ValueError("Nothing was submitted. Answer y, or pass --yes.")
+
+
+def run_on_record(options: Namespace) -> None:
+    """Print the verdict on a file's readouts and their rates, and draw them."""
+    if given := [name for name in _FLAGS_OF_RUNS if getattr(options, name)]:
+        raise ValueError(
+            f"--{given[0].replace('_', '-')} is for a run, not for '{options.record}'."
+        )
+    output.require_figure_folder(options.figures)
+    try:
+        record = read_file(options.record, options.array)
+        statistics = flip_statistics(record, **output.analysis_flags(options))
+    except TypeError as error:
+        raise ValueError(str(error)) from error
+    print(f"{options.record}: an array of the shape {record.shape}")
+    rows = (
+        ResultRow(name, found.value, (), found.reason, found.extra)
+        for name, found in statistics.estimates.items()
+        if name in ("markovian", "markov_p_value")
+    )
+    output.print_summary([Results("", tuple(rows))])
+    print("\n" + str(statistics).partition("\n")[2])
+    options.figures.mkdir(parents=True, exist_ok=True)
+    paths = []
+    for name, figure in statistics.figures(options.record.name).items():
+        paths.append(options.figures / f"{name}_{options.record.stem}.png")
+        checks.replaceable(paths[-1], *output.IMAGE_FILES[".png"])
+        figure.savefig(paths[-1], dpi=130)
+    print("Figures:", ", ".join(map(str, paths)) or "none")

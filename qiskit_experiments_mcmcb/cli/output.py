@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import re
 import textwrap
-import warnings
 from argparse import Namespace
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -23,16 +22,21 @@ from ..results.rows import Results
 from ..results.summary import summary
 from ..storage import SQLiteExperimentService
 from ..storage.configuration import component_experiments
-from ..storage.stored_results import family_of, results_in, table_cells
+from ..storage.result_table import family_of, results_in, table_cells
 
-#: By a file's ending: what it is, and how it begins.
-_IMAGE_FILES = {".png": ("a PNG image", b"\x89PNG"), ".svg": ("an SVG image", b"<?xml")}
+#: By a file's ending: its description in messages, and the bytes that such a file begins with.
+IMAGE_FILES = {".png": ("a PNG image", [b"\x89PNG"]), ".svg": ("an SVG image", [b"<?xml"])}
+
+
+def given_flags(options: Namespace, *names: str) -> dict[str, Any]:
+    """Return the values of those of some flags that were given."""
+    flags = {name: getattr(options, name, None) for name in names}
+    return {name: x for name, x in flags.items() if x is not None and x is not False}
 
 
 def analysis_flags(options: Namespace) -> dict[str, Any]:
     """Return the analysis options that were given as flags."""
-    names = ("assumption", "estimator", "significance")
-    return {name: x for name in names if (x := getattr(options, name, None)) is not None}
+    return given_flags(options, "assumption", "estimator", "significance")
 
 
 def warn_of_unused(options: Namespace, data: ExperimentData) -> None:
@@ -42,7 +46,7 @@ def warn_of_unused(options: Namespace, data: ExperimentData) -> None:
         used = {row.extra[name] for row in rows if name in row.extra}
         if name != "significance" and wanted not in {DEFAULT_ESTIMATOR, *used}:
             instead = f"; they have {', '.join(sorted(used))}" if used else ""
-            warnings.warn(f"--{name} {wanted} applies to no result{instead}.", stacklevel=2)
+            checks.warn(f"--{name} {wanted} applies to no result{instead}.")
 
 
 def service_for_saving(path: Path, create: bool = True) -> SQLiteExperimentService:
@@ -56,18 +60,16 @@ def save(data: ExperimentData, service: SQLiteExperimentService, options: Namesp
     """Save a run with the tags and the note that were given."""
     data.tags = [*data.tags, *options.tag]
     data.notes = "\n".join(filter(None, [data.notes, options.note])) or None
-    data.service, data.verbose = service, False
-    data.save(suppress_errors=False)
+    service.save(data)
     print(f"Saved as {data.experiment_id} in {service.path}")
 
 
 def require_figure_folder(folder: Path) -> None:
-    """Raise before a run if its figures might have to replace something else."""
+    """Raise before a run starts if its figures could overwrite files that are not images."""
     if folder.exists() and not folder.is_dir():
         raise ValueError(f"--figures names '{folder}', which is not a folder.")
     for path in (*folder.glob("*_Q[0-9]*.png"), *folder.glob("device_map.png")):
-        kind, mark = _IMAGE_FILES[".png"]
-        checks.replaceable(path, kind, [mark])
+        checks.replaceable(path, *IMAGE_FILES[".png"])
 
 
 def write_figures(data: ExperimentData, folder: Path, suffix: str = "") -> None:
@@ -82,8 +84,7 @@ def write_figures(data: ExperimentData, folder: Path, suffix: str = "") -> None:
             ending = ".png" if isinstance(figure, Figure) or figure[1:4] == b"PNG" else ".svg"
             if (path := folder / f"{stem}{ending}") in written:
                 path = folder / f"{stem}_{len(written)}{ending}"
-            kind, mark = _IMAGE_FILES[ending]
-            checks.replaceable(path, kind, [mark])
+            checks.replaceable(path, *IMAGE_FILES[ending])
             if isinstance(figure, Figure):
                 figure.savefig(path, dpi=130)
             else:
@@ -124,7 +125,7 @@ def _options(experiment: BaseExperiment) -> Iterator[str]:
 
 
 def print_summary(experiments: Sequence[Results]) -> None:
-    """Print the answer in a few lines."""
+    """Print the main findings of some experiments, with a line or two for each topic."""
     print()
     for topic, text in summary(experiments):
         print(textwrap.fill(text, 100, initial_indent=f"{topic:<16}", subsequent_indent=" " * 16))
@@ -140,6 +141,7 @@ def print_changes(table: pd.DataFrame) -> None:
             "name": row.name,
             "qubits": qubit_text(row.qubits),
             "pauli": row.pauli,
+            "cause": row.cause,
             "before": _value_text(row.before, digits=5),
             "after": _value_text(row.after, digits=5),
             "change": _value_text(ufloat(row.change, row.change_error)),
@@ -151,7 +153,7 @@ def print_changes(table: pd.DataFrame) -> None:
 
 
 def print_results(data: ExperimentData, qubits: Sequence[int] | None = None) -> None:
-    """Print a survey's pairs, or else the results; with ``qubits``, those that are on no other."""
+    """Print a survey's pairs, or else every result. ``qubits`` keeps only those within them."""
     if not qubits:
         print_summary(results_in(data))
     pairs = survey_table(data)
@@ -169,6 +171,7 @@ def print_results(data: ExperimentData, qubits: Sequence[int] | None = None) -> 
             "name": row["name"],
             "qubits": qubit_text([str(c).removeprefix("Q") for c in row.get("components", ())]),
             "pauli": row.get("pauli", ""),
+            "cause": row.get("cause", ""),
             "value": _value_text(row["value"], digits=6),
             "systematic": _value_text(row.get("systematic_error", "")),
             "quality": row.get("quality", ""),
@@ -188,6 +191,7 @@ def _print_pairs(pairs: pd.DataFrame) -> None:
             "gate": pair.gate,
             "gate error": measured(pair.gate_error, pair.gate_error_error),
             "dressed infidelity": measured(pair.process_infidelity, pair.process_infidelity_error),
+            "coherent error": "" if pd.isna(x := pair.gate_error_coherent) else f"{x:.5f}",
             "clearest split": pair.pair,
             "asymmetry": measured(pair.pair_asymmetry, pair.pair_asymmetry_error),
             "systematic": _value_text(pair.systematic_error),

@@ -11,11 +11,11 @@ from typing import Any
 import pandas as pd
 from qiskit_experiments.framework import ExperimentData
 
-from ..applications.comparison import compare
 from ..experiments.reanalysis import analyze
-from ..storage import SQLiteExperimentService, tables, write_report
-from ..storage.filters import Filters
-from ..storage.result_files import FORMATS, export_results
+from ..exports.comparison import compare
+from ..storage import SQLiteExperimentService, database, write_report
+from ..storage.queries import Filters
+from ..storage.report import FORMATS, export_results
 from . import backends, output
 
 
@@ -24,17 +24,17 @@ def _open(options: Namespace) -> SQLiteExperimentService:
 
 
 def _filter_flags(options: Namespace) -> dict[str, Any]:
-    given = {field.name: getattr(options, field.name, None) for field in fields(Filters)}
-    if given["qubits"] and len(given["qubits"]) == 1:
+    given = output.given_flags(options, *(field.name for field in fields(Filters)))
+    if len(given.get("qubits", ())) == 1:
         (given["qubits"],) = given["qubits"]
-    return {name: value for name, value in given.items() if value is not None}
+    return given
 
 
 def _run_id(service: SQLiteExperimentService, start: str | None) -> str:
-    """Return the id that begins with some text, or without any that of the run saved last."""
+    """Return the one id that begins with ``start``, or by default that of the run saved last."""
     with service._database.transaction() as db:
-        ids = tables.column(db, "SELECT id FROM runs ORDER BY rowid")
-        children = set(tables.column(db, "SELECT child_id FROM children"))
+        ids = database.column(db, "SELECT id FROM runs ORDER BY rowid")
+        children = set(database.column(db, "SELECT child_id FROM children"))
     if start is None:
         top_level = [run_id for run_id in ids if run_id not in children]
         if not top_level:
@@ -43,12 +43,12 @@ def _run_id(service: SQLiteExperimentService, start: str | None) -> str:
     matches = [run_id for run_id in ids if run_id.startswith(start.lower())]
     if len(matches) != 1:
         raise ValueError(
-            f"{len(matches)} runs have an id that begins with {start!r}; list has them."
+            f"{len(matches)} runs have an id that begins with {start!r}; see 'mcmcb list'."
         )
     return matches[0]
 
 
-def _has(options: Namespace, run_id: str) -> bool:
+def _is_stored(options: Namespace, run_id: str) -> bool:
     if not options.file.exists():
         return False
     return not _open(options).runs(experiment_id=run_id.lower(), children=True).empty
@@ -86,7 +86,9 @@ def show_run(options: Namespace) -> None:
 def analyze_runs(options: Namespace) -> None:
     """Pool stored runs and jobs, and save their analysis as a new run."""
     starts = list(options.runs or [])
-    to_fetch = [text for text in starts if backends.is_run_id(text) and not _has(options, text)]
+    to_fetch = [
+        text for text in starts if backends.is_run_id(text) and not _is_stored(options, text)
+    ]
     starts = [start for start in starts if start not in to_fetch]
     to_fetch += options.jobs or []
     if options.account and not to_fetch:
@@ -123,7 +125,7 @@ def compare_runs(options: Namespace) -> None:
 
 
 def _run_before(service: SQLiteExperimentService, run_id: str) -> str:
-    """Return the last run before another that is of its kind, backend and qubits."""
+    """Return the latest earlier run with the same experiment type, backend and qubits."""
     runs = service.runs().sort_values("started", kind="stable")
     alike: dict[tuple[Any, ...], list[str]] = defaultdict(list)
     for run in runs.itertuples():

@@ -1,1 +1,1 @@
-"""What to measure: Pauli algebra, settings and noise models. No circuits and no data."""
+"""What to measure: protocols, settings and noise models. No circuits and no data."""

@@ -6,19 +6,20 @@ import base64
 import json
 import zlib
 from collections.abc import Iterable, Sequence
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
 from itertools import combinations
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from . import paulis
-from .gate import CliffordGate, Step
+from ..clifford import paulis
+from ..clifford.gate import CliffordGate, Step, steps_key
+from ..program.operations import CliffordOperation
+from .kinds import ExperimentKind, ModelKind, SettingKind
 from .models import MAX_FULL_QUBITS, MAX_ORBIT, FullModel, LocalModel, SparseMcmModel, SparseModel
 from .parameters import Kind, Parameter, Terms, combine, each_alone, mcm_leaks
 from .protocols import MCM, Protocol, protocol_named
-from .settings import Orbit, Passage, PauliPath, Setting, orbits, paths
-
-MODELS = ("full", "local", "sparse")
+from .settings import Orbit, PauliPath, PauliTransfer, Setting, orbits, paths
+from .timing import Reported, Waits, idle_terms, layer_terms
 
 
 class Aim(NamedTuple):
@@ -28,62 +29,64 @@ class Aim(NamedTuple):
     seconds: float
 
 
-class Waits(NamedTuple):
-    """The seconds that an experiment waits for slower ones beside it, in each part of a circuit."""
-
-    layer: float = 0.0
-    gate: float = 0.0
-    mcm: float = 0.0
-    readout: float = 0.0
-
-
-class Reported(NamedTuple):
-    """What the backend said of itself when the circuits were made."""
-
-    #: The infidelity of each block's two-qubit gates: 0 if it is not known, None without a gate.
-    gate_errors: tuple[float | None, ...]
-    simulated: bool
-    #: The process infidelity that T1 and T2 give to the waits of one gate.
-    error_of_waits: float = 0.0
-
-
 @dataclass(frozen=True)
 class Design:
-    """What is benchmarked, and how. Qubits are counted by their place in ``qubits``.
+    """What is benchmarked, and how.
 
-    ``experiment`` is ``"clifford"``, ``"mcm"`` or ``"markov"``.
+    ``qubits`` are physical qubits. Everywhere else, a qubit is an index into that tuple.
     """
 
-    experiment: str
+    experiment: ExperimentKind
     qubits: tuple[int, ...]
     gate: CliffordGate | None = None
     measured: tuple[int, ...] = ()
     chosen: tuple[int, ...] | None = None
     protocol: Protocol = MCM
-    model_name: str = "full"
+    model_kind: ModelKind = ModelKind.FULL
     edges: tuple[tuple[int, int], ...] = ()
     twirled: bool = True
     angle: float = 0.0
     num_circuits: int = 0
-    #: How the MCMs differ from a plain ``measure``; runs that differ in it are not pooled.
-    mcm: str = field(default="", repr=False)
+    #: The backend's name of the MCMs. Runs that differ in any option of the MCMs are not pooled.
+    mcm_instruction: str = "measure"
+    #: The name of a reset that is benchmarked. The MCMs then only serve to read its outcome.
+    reset_instruction: str = ""
+    #: Whether the qubits that idle during an MCM get dynamical decoupling.
+    decoupled: bool = False
     #: The seconds of waiting after each MCM.
-    settling_time: float = field(default=0.0, repr=False)
-    #: They are part of what is measured, so runs that differ in them are not pooled either.
-    waits: Waits = field(default=Waits(), repr=False)
-    #: Of a run that was planned.
-    aim: Aim | None = field(default=None, repr=False)
-    reported: Reported | None = field(default=None, repr=False)
+    settling_time: float = 0.0
+    #: The delays add to the noise that is measured, so runs that differ in them are not pooled.
+    waits: Waits = field(default=Waits())
+    #: ``None`` unless the run was planned.
+    aim: Aim | None = None
+    reported: Reported | None = None
 
     def encode(self) -> str:
         """Write the design as compressed JSON, for circuit metadata."""
-        optional = ("mcm", "settling_time", "aim", "reported")
-        fields = {name: x for name, x in asdict(self).items() if name not in optional or x}
-        if not any(self.waits):
-            del fields["waits"]
-        fields["protocol"] = self.protocol.name
-        if self.chosen is not None:
-            fields["chosen"] = [paulis.to_label(p, self.num_qubits) for p in self.chosen]
+        labels = self.chosen and [paulis.to_label(p, self.num_qubits) for p in self.chosen]
+        fields: dict[str, Any] = {
+            "experiment": self.experiment.value,
+            "qubits": self.qubits,
+            "gate": self.gate and asdict(self.gate),
+            "measured": self.measured,
+            "chosen": labels,
+            "protocol": self.protocol.name,
+            "model_name": self.model_kind.value,
+            "edges": self.edges,
+            "twirled": self.twirled,
+            "angle": self.angle,
+            "num_circuits": self.num_circuits,
+        }
+        mcm_words = [] if self.mcm_instruction == "measure" else [self.mcm_instruction]
+        optional = {
+            "mcm": ", ".join(mcm_words + ["decoupled"] * self.decoupled),
+            "reset_instruction": self.reset_instruction,
+            "settling_time": self.settling_time,
+            "waits": any(self.waits) and self.waits,
+            "aim": self.aim,
+            "reported": self.reported,
+        }
+        fields |= {name: value for name, value in optional.items() if value}
         text = json.dumps(fields, separators=(",", ":"))
         return base64.b64encode(zlib.compress(text.encode(), 9)).decode()
 
@@ -99,56 +102,82 @@ class Design:
         if "aim" in fields:
             fields["aim"] = Aim(*fields["aim"])
         if "reported" in fields:
-            gate_errors, *others = fields["reported"]
-            fields["reported"] = Reported(tuple(gate_errors), *others)
+            fields["reported"] = Reported.decode(fields["reported"])
         fields["waits"] = Waits(*fields.get("waits", ()))
         fields["edges"] = tuple(map(tuple, fields["edges"]))
         fields["qubits"] = tuple(fields["qubits"])
         fields["measured"] = tuple(fields["measured"])
         fields["protocol"] = protocol_named(fields["protocol"])
+        fields["experiment"] = ExperimentKind(fields["experiment"])
+        fields["model_kind"] = ModelKind(fields.pop("model_name"))
+        mcm_words = set(fields.pop("mcm", "").split(", "))
+        fields["decoupled"] = "decoupled" in mcm_words
+        fields["mcm_instruction"] = min(mcm_words - {"", "decoupled"}, default="measure")
         return cls(**fields)
+
+    @property
+    def twirl_key(self) -> str:
+        """The text that seeds the twirls together with the user's ``seed``.
+
+        It must never change, or a seed would give other circuits than in earlier releases.
+        """
+        gate = self.gate and (
+            f"CliffordGate(name={self.gate.name!r}, num_qubits={self.gate.num_qubits}, "
+            f"steps={steps_key(self.gate.steps)})"
+        )
+        return (
+            f"Design(experiment={self.experiment.value!r}, qubits={self.qubits}, gate={gate}, "
+            f"measured={self.measured}, chosen={self.chosen}, protocol={self.protocol.name!r}, "
+            f"model_name={self.model_kind.value!r}, edges={self.edges}, twirled={self.twirled}, "
+            f"angle={self.angle!r}, num_circuits={self.num_circuits})"
+        )
 
     @property
     def num_qubits(self) -> int:
         """The width of the experiment."""
         return len(self.qubits)
 
-    def physical(self, places: Iterable[int]) -> tuple[int, ...]:
-        """Translate places in the experiment to the device's qubits."""
-        return tuple(self.qubits[place] for place in places)
+    def physical(self, indices: Iterable[int]) -> tuple[int, ...]:
+        """Translate indices into ``qubits`` to physical qubits."""
+        return tuple(self.qubits[index] for index in indices)
 
-    @property
-    def mcm_instruction(self) -> str:
-        """The backend's name of the MCMs."""
-        return next((word for word in self.mcm.split(", ") if word != "decoupled"), "") or "measure"
-
-    @property
-    def decoupled(self) -> bool:
-        """Whether waiting qubits get dynamical decoupling."""
-        return "decoupled" in self.mcm.split(", ")
+    @cached_property
+    def placed_gates(self) -> list[CliffordOperation]:
+        """The gate's entangling steps, on physical qubits."""
+        steps = self.model.gate.entangling_steps
+        return [CliffordOperation(self.physical(step.qubits), step.alone) for step in steps]
 
     @property
     def has_twirled_mcms(self) -> bool:
-        """Whether every MCM is twirled and all its readings count, so that its noise is Pauli."""
+        """Whether all MCMs are twirled and none is post-selected, so that their noise is Pauli."""
         return self.protocol.feeds_forward and self.twirled
 
     def twirls_mcms(self, setting: Setting) -> bool:
         """Tell whether a setting's MCMs are twirled.
 
-        When monitored, the MCMs alone always are: without a gate no qubit would ever be in 1.
+        The monitored protocol always twirls its settings without a gate. Otherwise their qubits
+        would stay in 0, and the errors of a 1 would go unmeasured.
         """
-        return self.twirled or (self.protocol.monitors and not setting.turns)
+        return self.twirled or (self.protocol.measures_all_qubits and not setting.has_gate)
+
+    def is_for_idling(self, setting: Setting) -> bool:
+        """Tell whether a setting is a layer that only the idle rates need, and not the protocol."""
+        of_protocol = replace(setting, blocks=()) == Setting.in_z(setting.kind, self.num_qubits)
+        is_layer = setting.kind is SettingKind.LAYER
+        return is_layer and not (of_protocol and self.protocol.measures_layer)
 
     @cached_property
     def model(self) -> FullModel:
         """The noise model of the gate; without a gate, that of an identity."""
-        if self.gate is None and self.model_name == "sparse":
+        if self.gate is None and self.model_kind is ModelKind.SPARSE:
             return SparseMcmModel(self.num_qubits, self.measured, self.chosen, self.edges)
         if self.gate is None:
             return FullModel(CliffordGate("mcm", self.num_qubits, ()), self._mcm_paulis())
-        if self.model_name == "sparse":
+        if self.model_kind is ModelKind.SPARSE:
             return SparseModel(self.gate, self.chosen, self.edges)
-        return (LocalModel if self.model_name == "local" else FullModel)(self.gate, self.chosen)
+        return (LocalModel if self.model_kind is ModelKind.LOCAL else FullModel)(
+            self.gate, self.chosen
+        )
 
     def _mcm_paulis(self) -> tuple[int, ...]:
         if self.chosen is not None:
@@ -165,11 +194,11 @@ class Design:
 
     @cached_property
     def _patterns(self) -> list[int]:
-        """The patterns whose paths are followed."""
-        if self.num_qubits <= MAX_FULL_QUBITS and self.model_name != "sparse":
+        """The patterns at which observables start: all of them, or only those the model needs."""
+        if self.num_qubits <= MAX_FULL_QUBITS and self.model_kind is not ModelKind.SPARSE:
             return paulis.subpatterns(range(self.num_qubits))[1:]
         probes, gate = self.model.probes, self.model.gate
-        if self.model_name != "sparse":
+        if self.model_kind is not ModelKind.SPARSE:
             orbits = [p for beta in probes for p in gate.orbit(beta, MAX_ORBIT) or ()]
             probes = [*probes, *map(gate.backward, probes), *orbits]
         singles = (paulis.pattern([q]) for q in range(self.num_qubits))
@@ -188,7 +217,7 @@ class Design:
     def orbits(self, setting: Setting) -> dict[int, Orbit]:
         """Return the orbit of each Pauli β of a setting in which the gate follows an MCM."""
         if setting not in self._orbits:
-            follows = setting.measured and setting.turns
+            follows = setting.measured and setting.has_gate
             self._orbits[setting] = orbits(setting, self.paths(setting)) if follows else {}
         return self._orbits[setting]
 
@@ -197,27 +226,36 @@ class Design:
         return {}
 
     def _find_paths(self, setting: Setting) -> list[PauliPath]:
+        if setting.pairs:  # its angles are fitted apart from the fidelities
+            return []
         starts = self._patterns
-        if setting.kind == "layer":
+        if setting.resets:
+            # A reset erases a Pauli on its qubit. After an MCM it is fitted by its readings alone.
+            waiting = (x for x in starts if not x & paulis.pattern(setting.resets))
+            starts = [] if setting.measured else list(waiting)
+            return paths(replace(setting, measured=()), None, starts)
+        if setting.kind is SettingKind.LAYER:
             starts = [paulis.pattern([q]) for q in range(self.num_qubits)]
-        elif setting.kind != "standard" and self.gate is not None:
-            starts = [x for x in starts if self.block_of(x)]
-        if self.protocol.monitors and setting.measured:  # a layer's idle qubits are not read
+        elif setting.kind is not SettingKind.STANDARD and self.gate is not None:
+            starts = [x for x in starts if self.subsystem_of(x)]
+        if self.protocol.measures_all_qubits and setting.measured:
+            # The MCMs do not read a layer's idle qubits.
             starts = [x for x in starts if not x & ~paulis.pattern(setting.measured)]
         return paths(setting, self.gate, starts)
 
     @cached_property
-    def _blocks(self) -> dict[int, tuple[int, ...]]:
-        return {q: block for block in self.model.blocks for q in block}
+    def subsystem_by_qubit(self) -> dict[int, tuple[int, ...]]:
+        """The model's subsystem that each qubit is in."""
+        return {q: subsystem for subsystem in self.model.subsystems for q in subsystem}
 
-    def _split(self, pauli: int) -> list[int]:
-        """Cut a Pauli into its parts on the model's blocks."""
-        blocks = {self._blocks[q] for q in paulis.qubits_of(pauli)}
-        return [paulis.masked(pauli, paulis.pattern(block)) for block in sorted(blocks)]
+    def _factors(self, pauli: int) -> list[int]:
+        """Factor a Pauli into its parts on the model's subsystems."""
+        subsystems = {self.subsystem_by_qubit[q] for q in paulis.qubits_of(pauli)}
+        return [paulis.masked(pauli, paulis.pattern(qubits)) for qubits in sorted(subsystems)]
 
-    def block_of(self, pauli: int) -> tuple[int, ...] | None:
-        """Return the model's block that holds all of a Pauli, if one does."""
-        first, *others = {self._blocks[q] for q in paulis.qubits_of(pauli)}
+    def subsystem_of(self, pauli: int) -> tuple[int, ...] | None:
+        """Return the subsystem that contains a Pauli's support, or ``None`` if it spans several."""
+        first, *others = {self.subsystem_by_qubit[q] for q in paulis.qubits_of(pauli)}
         return None if others else first
 
     def label(self, pauli: int) -> str:
@@ -227,89 +265,105 @@ class Design:
         letters = {q: paulis.LETTERS[paulis.letter(pauli, q)] for q in paulis.qubits_of(pauli)}
         return " ".join(f"{letter}{self.qubits[q]}" for q, letter in letters.items()) or "I"
 
-    def terms(self, measured: tuple[int, ...], passages: Iterable[Passage]) -> Terms:
-        r"""Return the logarithm of the factor that noise puts on an observable in some passages.
+    def terms(self, measured: tuple[int, ...], transfers: Iterable[PauliTransfer]) -> Terms:
+        r"""Return the logarithm of the factor by which an observable decays in some cycles.
 
-        A passage costs :math:`λ_β\,δ_P \prod_p (1 - 2 q_p)` over the qubits fed forward. Since
-        :math:`δ_P` includes the flips after the projection on P, such a qubit also trades
-        their fidelity in or out. Two readings that are wrong together, with the chance m, leave
-        their product right, which gives back :math:`(1 - 2m)^2`. A leak of a measured qubit that
-        the Pauli meets ends the signal.
-        With neither a gate nor an MCM, a passage costs the fidelity of a layer of one-qubit gates.
+        One cycle multiplies it by :math:`λ_β\,δ_P \prod_p (1 - 2 q_p)`. Here δ is the fidelity of
+        the MCM (Theorem 2 of the paper), and each qubit p whose reading is fed forward brings its
+        misread probability q (Theorem 5, Eq. (25)). Feed-forward removes or adds a Z on p, and with
+        it the fidelity of p's flips after the projection, which :math:`δ_P` includes if P has that
+        Z.
+
+        If two readings are wrong together, with the probability m, their product is still right, so
+        the factor is divided by :math:`(1 - 2m)^2`. The signal is lost if a measured qubit leaks in
+        a cycle in which the Pauli acts on it. A cycle with neither a gate nor an MCM has only the
+        fidelity of its layer of single-qubit gates.
         """
         factors = []
-        for passage in passages:
-            factors.append(self.model.terms(passage.beta))
+        for transfer in transfers:
+            factors.append(self.model.terms(transfer.beta))
             if measured:
-                factors += self._mcm_terms(measured, passage)
-            elif not passage.beta:
-                on = paulis.qubits_of(passage.at_mcm)
-                factors.append({Parameter(Kind.LAYER, qubit=q): 1 for q in on})
+                factors += self._mcm_terms(measured, transfer)
+            elif not transfer.beta:
+                on = paulis.qubits_of(transfer.at_mcm)
+                factors += [layer_terms(q, paulis.letter(transfer.at_mcm, q)) for q in on]
         return combine(factors)
 
     def delta_terms(self, measured: tuple[int, ...], pauli: int) -> Terms:
-        """Return log δ_P: a term for each block, and one for each of the ``mcm_pairs`` in P."""
-        terms: Terms = {Parameter(Kind.MCM, measured, pauli=p): 1 for p in self._split(pauli)}
+        """Return log δ_P: a term for each subsystem, and for each of the ``mcm_pairs`` in P."""
+        terms: Terms = {Parameter(Kind.MCM, measured, pauli=p): 1 for p in self._factors(pauli)}
         for pair in map(paulis.pattern, self.mcm_pairs):
             if paulis.support(pauli) & pair == pair:
                 terms[Parameter(Kind.MCM_PAIR, measured, pauli=paulis.masked(pauli, pair))] = 1
         return terms
 
+    def reset_terms(self, pauli: int) -> Terms:
+        """Return the same for a Pauli on the qubits that wait for the benchmarked reset."""
+        kinds = {Kind.MCM: Kind.RESET, Kind.MCM_PAIR: Kind.RESET_PAIR}
+        return {p._replace(kind=kinds[p.kind]): 1 for p in self.delta_terms(self.measured, pauli)}
+
     @property
     def mcm_pairs(self) -> tuple[tuple[int, int], ...]:
-        """The pairs of qubits from two blocks whose errors in an MCM can come together."""
+        """The pairs of qubits in different subsystems whose errors in an MCM may be correlated."""
         return self.edges if self.gate is None else ()
 
     def of_waiting(self, measured: tuple[int, ...]) -> Design:
         """Return the benchmark of an MCM that a monitored run's ``"waiting"`` settings make up."""
-        of_mcms = {name: getattr(self, name) for name in ("angle", "mcm", "settling_time")}
-        model = "full" if self.num_qubits == 2 else "sparse"
-        return Design("mcm", self.qubits, measured=measured, model_name=model, **of_mcms)
+        mcm_options = {
+            name: getattr(self, name)
+            for name in ("angle", "mcm_instruction", "decoupled", "settling_time")
+        }
+        model = ModelKind.FULL if self.num_qubits == 2 else ModelKind.SPARSE
+        return Design(
+            ExperimentKind.MCM, self.qubits, measured=measured, model_kind=model, **mcm_options
+        )
 
-    def _mcm_terms(self, measured: tuple[int, ...], passage: Passage) -> list[Terms]:
-        factors = [self.delta_terms(measured, passage.at_mcm)]
-        fed_forward = paulis.qubits_of(passage.feed_forward)
+    def _mcm_terms(self, measured: tuple[int, ...], transfer: PauliTransfer) -> list[Terms]:
+        factors = [self.delta_terms(measured, transfer.at_mcm)]
+        fed_forward = paulis.qubits_of(transfer.feed_forward)
         for q in fed_forward:
-            # The reading ends a Z that δ has charged for both sides, or starts one that it has not.
-            post = -1 if paulis.letter(passage.at_mcm, q) else 1
+            # δ counts the flips on both sides of the projection. A Z that the feed-forward removes
+            # misses those after it, and a Z that it adds sees only those.
+            post = -1 if paulis.letter(transfer.at_mcm, q) else 1
             factors.append(
                 {Parameter(Kind.MISREAD, measured, q): 1, Parameter(Kind.POST, measured, q): post}
             )
         for pair in map(paulis.pattern, combinations(fed_forward, 2)):
-            if self.block_of(pair):
+            if self.subsystem_of(pair):
                 factors.append({Parameter(Kind.JOINT_MISREAD, measured, pauli=pair): -2})
-        for q in paulis.qubits_of(self.met(passage) & paulis.pattern(measured)):
-            factors.append(dict.fromkeys(mcm_leaks(measured, q), 0.5))  # twirled: 0 or 1 alike
+        for q in paulis.qubits_of(self.met(transfer) & paulis.pattern(measured)):
+            # The twirl puts the qubit in 0 and in 1 equally often.
+            factors.append(dict.fromkeys(mcm_leaks(measured, q), 0.5))
         return factors
 
     def joint_misreads(self, measured: tuple[int, ...]) -> list[Parameter]:
-        """List the joint misreads of each two measured qubits that are in one block."""
+        """List the joint misread parameter of each pair of measured qubits in one subsystem."""
         pairs: list[tuple[int, int]] = []
-        for block in self.model.blocks:
-            pairs += combinations(sorted(set(block).intersection(measured)), 2)
+        for subsystem in self.model.subsystems:
+            pairs += combinations(sorted(set(subsystem).intersection(measured)), 2)
         return [Parameter(Kind.JOINT_MISREAD, measured, pauli=paulis.pattern(p)) for p in pairs]
 
-    def cycle_terms(self, setting: Setting, passages: Sequence[Passage]) -> Terms:
-        """Return :meth:`terms` with the excess that a gate has after the last round's MCM."""
+    def cycle_terms(self, setting: Setting, transfers: Sequence[PauliTransfer]) -> Terms:
+        """Return :meth:`terms`, plus any wait, and the excess of a gate that follows an MCM."""
+        if setting.resets:
+            return combine(self.reset_terms(transfer.at_mcm) for transfer in transfers)
+        waits = [idle_terms(transfer.at_mcm, setting.wait) for transfer in transfers]
         orbit_of = self.orbits(setting)
-        excess = each_alone(orbit_of[p.beta].excess for p in passages if p.beta in orbit_of)
-        return combine([self.terms(setting.measured, passages), *excess])
+        excess = each_alone(orbit_of[p.beta].excess for p in transfers if p.beta in orbit_of)
+        return combine([self.terms(setting.measured, transfers), *waits, *excess])
 
-    def met(self, passage: Passage) -> int:
-        """Return the qubits that a Pauli is on at any moment of a cycle."""
-        met = paulis.support(passage.at_mcm) | passage.feed_forward
-        pauli = passage.beta
-        if pauli and self.model_name != "sparse":  # a layer has no moments between its gates
-            for step in reversed(self.model.gate.steps):
-                if after := paulis.restrict(pauli, step.qubits):
-                    pauli ^= paulis.embed(after ^ step.alone.backward(after), step.qubits)
-                    met |= paulis.support(pauli)
+    def met(self, transfer: PauliTransfer) -> int:
+        """Return the pattern of the qubits on which a Pauli acts at any time during a cycle."""
+        met = paulis.support(transfer.at_mcm) | transfer.feed_forward
+        # The gates of a layer run at once, so no Pauli arises between them.
+        if transfer.beta and self.model_kind is not ModelKind.SPARSE:
+            met |= self.model.met(transfer.beta)
         return met
 
     def spam_terms(self, start: int, end: int) -> Terms:
         """Return the logarithm of the factor from preparation and from the last readout."""
-        prepared = [Parameter(Kind.PREPARATION, pauli=pattern) for pattern in self._split(start)]
-        read = [Parameter(Kind.READOUT, pauli=pattern) for pattern in self._split(end)]
+        prepared = [Parameter(Kind.PREPARATION, pauli=pattern) for pattern in self._factors(start)]
+        read = [Parameter(Kind.READOUT, pauli=pattern) for pattern in self._factors(end)]
         return dict.fromkeys(prepared + read, 1)
 
     def describe(self, parameter: Parameter) -> str:
@@ -329,4 +383,5 @@ class Design:
             return f"{name} {self.label(pauli * paulis.Z)}"
         if pauli:
             return f"{name} {self.label(pauli)}"
-        return f"{name} qubit {self.qubits[parameter.qubit]}"
+        from_state = f" from {parameter.step}" if parameter.step >= 0 else ""
+        return f"{name} qubit {self.qubits[parameter.qubit]}{from_state}"

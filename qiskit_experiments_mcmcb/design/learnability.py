@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import rustworkx as rx
 
-from . import paulis
-from .gate import CliffordGate, GateLike
+from ..clifford import paulis
+from ..clifford.gate import CliffordGate, GateLike
 
 #: Listing Paulis takes time and memory that grow as 4^n.
 _MAX_LISTED_QUBITS = 8
@@ -14,7 +14,8 @@ _MAX_LISTED_QUBITS = 8
 def weight_mismatch(gate: GateLike, pauli: str) -> tuple[int, ...]:
     """Return the gate's qubits on which exactly one of P and G† P G is the identity.
 
-    These are the qubits that have to be measured to learn the fidelity of P.
+    This is the weight mismatch, Eq. (9) of the paper. By its Theorem 6, these are the qubits that
+    have to be measured to learn the fidelity of P.
 
     >>> from qiskit.circuit.library import CXGate
     >>> weight_mismatch(CXGate(), "ZZ"), weight_mismatch(CXGate(), "IZ")
@@ -27,6 +28,8 @@ def weight_mismatch(gate: GateLike, pauli: str) -> tuple[int, ...]:
 
 def learnable_paulis(gate: GateLike) -> list[str]:
     """List the Paulis whose fidelities standard cycle benchmarking can learn.
+
+    They are those without a weight mismatch: Theorem 1, Eq. (10) of the paper.
 
     >>> from qiskit.circuit.library import CXGate
     >>> learnable_paulis(CXGate())

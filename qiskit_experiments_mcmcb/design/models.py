@@ -6,20 +6,21 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
-from . import paulis
-from .gate import CliffordGate
+from ..clifford import paulis
+from ..clifford.gate import CliffordGate
+from ..program.operations import through_steps
 from .parameters import Kind, Parameter, Terms, combine, each_alone
 
 #: The widest gate for which all 4^n fidelities can be learned.
 MAX_FULL_QUBITS = 4
 #: The longest orbit of a Pauli whose product is measured and reported.
 MAX_ORBIT = 8
-#: A longer orbit's product may follow from shorter cycles; the search for it ends here.
+#: The longest orbit for a symmetric split. Its product may follow from shorter measured cycles.
 _MAX_SPLIT_ORBIT = 1000
 
 
 def symmetric_split(gate: CliffordGate, beta: int, terms: Callable[[int], Terms]) -> Terms:
-    """Return the convention that stands for an unlearnable log λ_β without a gauge.
+    """Return the conventional value of an unlearnable log λ_β, for when the gauge is not fixed.
 
     It is the mean of the ``terms`` of the unlearnable Paulis in β's orbit, whose product standard
     CB learns. For a CZ, λ_XI and λ_XZ both become √(λ_XI λ_XZ).
@@ -29,7 +30,7 @@ def symmetric_split(gate: CliffordGate, beta: int, terms: Callable[[int], Terms]
 
 
 @dataclass(frozen=True)
-class Channel:
+class ModelChannel:
     """A Pauli channel on a few qubits that follows ``gate``; ``terms[P]`` is its log λ_P."""
 
     qubits: tuple[int, ...]
@@ -38,16 +39,19 @@ class Channel:
 
 
 class FullModel:
-    """Every Pauli has a fidelity of its own.
-
-    ``wanted`` lists the Paulis of the whole gate whose fidelities are asked for.
-    """
+    """Every Pauli has a fidelity of its own."""
 
     def __init__(self, gate: CliffordGate, chosen: tuple[int, ...] | None = None):
         self.gate = gate
         self.num_qubits = gate.num_qubits
         self._expanded: dict[int, Terms] = {0: {}}
+        self._met: dict[int, int] = {}
+        #: The Paulis of the whole gate whose fidelities are asked for.
         self.wanted = list(chosen or self._all())
+        #: The Paulis that settings are planned for.
+        self.probes = self.wanted
+        #: Sets of qubits that the gate never couples to each other.
+        self.subsystems = [tuple(range(self.num_qubits))]
 
     def _all(self) -> list[int]:
         if self.num_qubits > MAX_FULL_QUBITS:
@@ -67,27 +71,25 @@ class FullModel:
             self._expanded[beta] = self._expand(beta)
         return self._expanded[beta]
 
-    @cached_property
-    def probes(self) -> list[int]:
-        """The Paulis that settings are planned for."""
-        return self.wanted
+    def met(self, beta: int) -> int:
+        """Return the pattern of the qubits on which β acts at any time during the gate."""
+        if beta not in self._met:
+            self._met[beta] = paulis.support(beta)
+            for crossing in through_steps(self.gate, beta):
+                self._met[beta] |= paulis.support(crossing.before.pauli)
+        return self._met[beta]
 
     @cached_property
-    def blocks(self) -> list[tuple[int, ...]]:
-        """Sets of qubits that the gate never couples to each other."""
-        return [tuple(range(self.num_qubits))]
-
-    @cached_property
-    def channels(self) -> list[Channel]:
+    def channels(self) -> list[ModelChannel]:
         """The channels that are small enough to test for complete positivity."""
         return [
-            Channel(
-                block,
-                self.gate.on(block),
-                tuple(self.terms(paulis.embed(p, block)) for p in range(4 ** len(block))),
+            ModelChannel(
+                subsystem,
+                self.gate.on(subsystem),
+                tuple(self.terms(paulis.embed(p, subsystem)) for p in range(4 ** len(subsystem))),
             )
-            for block in self.blocks
-            if len(block) <= MAX_FULL_QUBITS
+            for subsystem in self.subsystems
+            if len(subsystem) <= MAX_FULL_QUBITS
         ]
 
 
@@ -115,25 +117,17 @@ class LocalModel(FullModel):
         return list(dict.fromkeys(found))
 
     def _expand(self, beta: int) -> Terms:
-        terms: Terms = {}
-        pauli, index = self.gate.backward(beta), 0
-        for step in self.gate.steps:
-            before = paulis.restrict(pauli, step.qubits)
-            after = step.alone.forward(before) if before else 0
-            pauli ^= paulis.embed(before ^ after, step.qubits)
-            if len(step.qubits) == 2:
-                if after:
-                    terms[Parameter(Kind.LOCAL, pauli=after, step=index)] = 1
-                index += 1
-        return terms
+        crossings = through_steps(self.gate, beta)
+        afters = (crossing.operation.on_gate(crossing.after.pauli) for crossing in crossings)
+        return {Parameter(Kind.LOCAL, pauli=p, step=k): 1 for k, p in enumerate(afters) if p}
 
     @cached_property
-    def gate_channels(self) -> list[Channel]:
+    def gate_channels(self) -> list[ModelChannel]:
         """The channel of each two-qubit gate, in order."""
         channels = []
         for index, step in enumerate(self.gate.entangling_steps):
             fidelities = (Parameter(Kind.LOCAL, pauli=pauli, step=index) for pauli in range(1, 16))
-            channels.append(Channel(step.qubits, step.alone, ({}, *each_alone(fidelities))))
+            channels.append(ModelChannel(step.qubits, step.alone, ({}, *each_alone(fidelities))))
         return channels
 
 
@@ -158,35 +152,24 @@ class SparseModel(FullModel):
                 f"qubit(s) {shared} are in more than one. Use model='local' for a ladder."
             )
         self.edges = sorted({(min(e), max(e)) for e in (*edges, *self.pairs)})
-        self.generators = _filling([*((q,) for q in range(gate.num_qubits)), *self.edges])
+        self.generators = _sparse_paulis(gate.num_qubits, self.edges)
         # The generators that anticommute with each letter on each qubit.
-        self._clashes: dict[tuple[int, int], set[Parameter]] = {}
+        self._anticommuting: dict[tuple[int, int], set[Parameter]] = {}
         for generator in self.generators:
             rate = Parameter(Kind.RATE, pauli=generator)
             for q in paulis.qubits_of(generator):
                 for other in {paulis.X, paulis.Y, paulis.Z} - {paulis.letter(generator, q)}:
-                    self._clashes.setdefault((other, q), set()).add(rate)
-        super().__init__(gate, chosen)
-
-    def _all(self) -> list[int]:
-        return self.generators
+                    self._anticommuting.setdefault((other, q), set()).add(rate)
+        super().__init__(gate, chosen or tuple(self.generators))
+        self.probes = self.generators  # their fidelities fix every rate
+        idle = [(q,) for q in range(gate.num_qubits) if q not in used]
+        self.subsystems = self.pairs + idle
 
     def _expand(self, beta: int) -> Terms:
-        clashing: set[Parameter] = set()
+        anticommuting: set[Parameter] = set()
         for q in paulis.qubits_of(beta):
-            clashing ^= self._clashes[paulis.letter(beta, q), q]
-        return dict.fromkeys(sorted(clashing), -2)
-
-    @cached_property
-    def probes(self) -> list[int]:
-        """The generators: their fidelities fix every rate."""
-        return self.generators
-
-    @cached_property
-    def blocks(self) -> list[tuple[int, ...]]:
-        """The layer's pairs, and each idle qubit."""
-        used = {q for pair in self.pairs for q in pair}
-        return self.pairs + [(q,) for q in range(self.num_qubits) if q not in used]
+            anticommuting ^= self._anticommuting[paulis.letter(beta, q), q]
+        return dict.fromkeys(sorted(anticommuting), -2)
 
 
 class SparseMcmModel(FullModel):
@@ -200,23 +183,15 @@ class SparseMcmModel(FullModel):
         edges: tuple[tuple[int, int], ...],
     ):
         mask = paulis.pattern(measured)
-        regions = [*((q,) for q in range(num_qubits)), *edges]
-        self._observable = [pauli for pauli in _filling(regions) if not pauli & mask]
-        super().__init__(CliffordGate("mcm", num_qubits, ()), chosen or tuple(self._observable))
-
-    @cached_property
-    def probes(self) -> list[int]:
-        """All of them, whose fidelities give those of wider Paulis."""
-        return self._observable
-
-    @cached_property
-    def blocks(self) -> list[tuple[int, ...]]:
-        """Each qubit."""
-        return [(q,) for q in range(self.num_qubits)]
+        observable = [pauli for pauli in _sparse_paulis(num_qubits, edges) if not pauli & mask]
+        super().__init__(CliffordGate("mcm", num_qubits, ()), chosen or tuple(observable))
+        self.probes = observable  # their fidelities determine those of higher weight
+        self.subsystems = [(q,) for q in range(num_qubits)]
 
 
-def _filling(regions: Sequence[tuple[int, ...]]) -> list[int]:
-    """List the Paulis that have a letter on every qubit of one of some regions."""
+def _sparse_paulis(num_qubits: int, edges: Sequence[tuple[int, int]]) -> list[int]:
+    """List the Paulis whose support is exactly one qubit, or one of the ``edges``."""
+    regions = [*((q,) for q in range(num_qubits)), *edges]
     return [
         paulis.embed(p, region)
         for region in regions

@@ -1,14 +1,18 @@
-"""The unknowns of the linear system, and linear combinations of them."""
+"""The unknowns of the linear system, their linear combinations, and the span of those.
+
+The logarithm of each measured decay is a linear combination of parameters. A set of settings thus
+determines exactly the combinations in the span of its decays, which :class:`Span` keeps track of.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from enum import Enum
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 
 class Kind(str, Enum):
-    """What a parameter is. But for ``RATE``, each is the logarithm of the number named here."""
+    """What a parameter is. Except for ``RATE``, each is the logarithm of the number named here."""
 
     #: λ of a ``pauli`` after the whole gate.
     GATE = "gate"
@@ -16,8 +20,11 @@ class Kind(str, Enum):
     LOCAL = "local"
     #: The Lindblad rate of the generator ``pauli``.
     RATE = "rate"
-    #: ℓ, the fidelity of a layer of one-qubit gates on a ``qubit``.
+    #: ℓ, the fidelity of a layer of single-qubit gates on a ``qubit``: of Z, or else of a
+    #: ``pauli``.
     LAYER = "layer"
+    #: The fidelity of a ``pauli`` on one ``qubit`` in a twirled wait of a microsecond.
+    IDLE = "idle"
     #: 1 − the chance that a ``qubit`` leaks in the gate, and that its partner flips too.
     GATE_LEAK = "gate_leak"
     LEAK_WITH_FLIP = "leak_with_flip"
@@ -31,7 +38,7 @@ class Kind(str, Enum):
     MCM = "mcm"
     #: In a sparse model, δ of a ``pauli`` on two coupled qubits, over the δ of its two letters.
     MCM_PAIR = "mcm_pair"
-    #: The contrast 1 − 2q of a ``qubit``.
+    #: The readout contrast 1 − 2q of a ``qubit`` that is misread with the probability q.
     MISREAD = "misread"
     #: 1 − 2m, for the chance m that both readings of the pattern ``pauli`` are wrong.
     JOINT_MISREAD = "joint_misread"
@@ -45,9 +52,18 @@ class Kind(str, Enum):
     #: The chance that a leaked ``qubit`` returns in a round of the MCM alone, and with the gate.
     RETURN = "return"
     RETURN_WITH_GATE = "return_with_gate"
-    #: The mean factor on the Paulis of an ``orbit``, from the gate's following an MCM.
+    #: The mean extra factor on the Paulis of an ``orbit`` when the gate directly follows an MCM.
     EXCESS = "excess"
-    #: Stands for something that no row measures, and so leaves an estimate undetermined.
+    #: As ``MCM`` and ``MCM_PAIR``, for the qubits that wait while those ``measured`` are reset.
+    RESET = "reset"
+    RESET_PAIR = "reset_pair"
+    #: 1 − 2p, for the chance p that a reset leaves a ``qubit`` in 1, and for the chance that it
+    #: reads the qubit wrongly. The qubit was in the state ``step``.
+    RESET_OUTPUT = "reset_output"
+    RESET_READING = "reset_reading"
+    #: The same for the chance that just one of those two happens.
+    RESET_PARITY = "reset_parity"
+    #: A placeholder that nothing measures, so that any estimate that contains it is undetermined.
     UNKNOWN = "unknown"
 
 
@@ -55,7 +71,7 @@ MCM_LEAKS = (Kind.LEAK_FROM_0, Kind.LEAK_FROM_1)
 
 
 class Parameter(NamedTuple):
-    """An unknown. Its ``kind`` says which other fields it has; qubits are places in a design.
+    """An unknown. Its ``kind`` says which fields apply; qubits index ``Design.qubits``.
 
     >>> Parameter(Kind.POST, measured=(0, 1), qubit=1).qubit
     1
@@ -90,3 +106,45 @@ def each_alone(parameters: Iterable[Parameter], coefficient: float = 1) -> list[
 def mcm_leaks(measured: tuple[int, ...], qubit: int) -> list[Parameter]:
     """Return the parameters of a qubit's leaks in an MCM, from 0 and from 1."""
     return [Parameter(kind, measured, qubit) for kind in MCM_LEAKS]
+
+
+#: Integer coefficients, by parameters or by any other keys that can be ordered.
+Combination = Mapping[Any, float]
+
+_PRIME = 2**61 - 1
+
+
+class Span:
+    """The span of integer combinations, kept by elimination modulo a large prime."""
+
+    def __init__(self) -> None:
+        self._rows: dict[Any, dict[Any, int]] = {}
+
+    def copy(self) -> Span:
+        """Return an independent copy."""
+        other = Span()
+        other._rows = dict(self._rows)
+        return other
+
+    def _remainder(self, terms: Combination) -> dict[Any, int]:
+        rest = {key: int(value) % _PRIME for key, value in terms.items()}
+        while rest and (pivot := max(rest)) in self._rows:
+            factor = rest[pivot]
+            for key, value in self._rows[pivot].items():
+                if new := (rest.get(key, 0) - factor * value) % _PRIME:
+                    rest[key] = new
+                else:
+                    rest.pop(key, None)
+        return rest
+
+    def __contains__(self, terms: Combination) -> bool:
+        return not self._remainder(terms)
+
+    def add(self, terms: Combination) -> bool:
+        """Add a combination, and tell whether it was linearly independent of the earlier ones."""
+        if not (rest := self._remainder(terms)):
+            return False
+        pivot = max(rest)
+        inverse = pow(rest[pivot], -1, _PRIME)
+        self._rows[pivot] = {key: value * inverse % _PRIME for key, value in rest.items()}
+        return True

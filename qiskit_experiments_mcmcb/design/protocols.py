@@ -1,22 +1,24 @@
-"""The protocols. All that sets one apart is here, and other code asks for these properties."""
+"""The protocols, as tables of properties. Other code tests these, not a protocol's name."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import Enum, auto
 from typing import Any
 
 from .. import checks
+from .kinds import SettingKind
 
 
 class Scheme(Enum):
     """Which estimators read the settings that standard CB does not have."""
 
-    #: Chains, decays with deferred feed-forward, and moments.
+    #: Those that use every reading: Markov chains, moments, and decays with the feed-forward
+    #: deferred (Lemma 1 of the paper).
     RECORDS = auto()
-    #: Decays of the shots in which no MCM read 1.
+    #: Decays of the shots in which no MCM read 1 (Theorem 4 of the paper).
     POSTSELECTION = auto()
-    #: The means after a single gate, with no decay at all.
+    #: Expectation values after a single gate, with no decay to fit.
     POINTS = auto()
 
 
@@ -28,21 +30,25 @@ class Protocol:
     name: str
     #: Whether standard CB comes first, and learns all that it can.
     standard_cycles: bool = True
-    #: The kind of the settings that learn what is left, if there are any.
-    closing_kind: str | None = "interleaved"
-    #: Whether those measure every qubit in every round, and the one-qubit layer is measured too.
-    #: Its other settings then run in blocks, unless the depths are named.
-    monitors: bool = False
+    #: The kind of the settings that learn what standard CB cannot, if the protocol has any.
+    closing_kind: SettingKind | None = SettingKind.INTERLEAVED
+    #: Whether their MCMs measure every qubit, and not only those of the weight mismatch.
+    measures_all_qubits: bool = False
+    #: Whether the layer of single-qubit gates is benchmarked too, which gives the bare gate.
+    measures_layer: bool = False
+    #: Whether a planned run repeats the cycles without an MCM in blocks, with an MCM between them.
+    runs_in_blocks: bool = False
     scheme: Scheme = Scheme.RECORDS
-    #: The names of the assumption when the user gives none, and of all that the data can be read
-    #: under if that is not every one.
+    #: The assumption that fixes the gauge when the user names none.
     default_assumption: str = "clean_ground_state"
+    #: The assumptions that its data allow, or ``None`` if they allow all.
     only_assumptions: tuple[str, ...] | None = None
-    #: If this is set, a run with no goal and no depths is planned too, and has so many circuits.
+    #: If set, a run with neither a goal nor depths is planned too, with this many circuits.
     default_circuits: int | None = None
+    #: Whether idle rates and coherent angles are measured unasked, and ``assumption="auto"`` holds.
+    is_complete: bool = False
 
     def __repr__(self) -> str:
-        """Return the name alone: seeded twirls follow from the ``repr`` of a design."""
         return repr(self.name)
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -50,7 +56,7 @@ class Protocol:
 
     @property
     def can_be_planned(self) -> bool:
-        """Whether its estimators can foresee their errors."""
+        """Whether the standard errors of its estimators can be forecast."""
         return self.scheme is Scheme.RECORDS
 
     @property
@@ -64,7 +70,7 @@ class Protocol:
         return self.scheme is Scheme.RECORDS and self.closing_kind is not None
 
     def applied_assumption(self, wanted: str) -> str:
-        """Return the name of the assumption that takes the place of one that is ``wanted``."""
+        """Return the assumption ``wanted`` if the protocol allows it, and else the default."""
         possible = self.only_assumptions is None or wanted in self.only_assumptions
         return wanted if possible else self.default_assumption
 
@@ -72,13 +78,22 @@ class Protocol:
 #: The paper's protocol. Experiments without a gate have it too.
 MCM = Protocol("mcm")
 
+_MONITORED = Protocol(
+    "monitored",
+    measures_all_qubits=True,
+    measures_layer=True,
+    runs_in_blocks=True,
+    default_assumption="steady_rates",
+    default_circuits=240,
+)
+AUTO = replace(_MONITORED, name="auto", is_complete=True)
+
 PROTOCOLS = {
     protocol.name: protocol
     for protocol in (
         MCM,
-        Protocol(
-            "monitored", monitors=True, default_assumption="steady_rates", default_circuits=240
-        ),
+        _MONITORED,
+        AUTO,
         Protocol(
             "standard", closing_kind=None, default_assumption="none", only_assumptions=("none",)
         ),
@@ -90,13 +105,23 @@ PROTOCOLS = {
         Protocol(
             "direct",
             standard_cycles=False,
-            closing_kind="direct",
+            closing_kind=SettingKind.DIRECT,
             scheme=Scheme.POINTS,
             default_assumption="perfect_preparation",
             only_assumptions=("perfect_preparation",),
         ),
     )
 }
+
+
+class _Unnamed(str):
+    """A default in a signature, which ``is`` tells from the same name given by the user."""
+
+    def __reduce__(self) -> str:
+        return "UNNAMED"  # so that a copy is the same object
+
+
+UNNAMED = _Unnamed(MCM.name)
 
 
 def protocol_named(name: Any) -> Protocol:

@@ -1,4 +1,8 @@
-"""A setting is one cycle to repeat; a path is a Pauli followed through it."""
+"""Settings, and the Pauli observables that can be followed through them.
+
+A *setting* is a cycle to repeat, with the basis in which qubits are prepared and read. A *path* is
+one observable's way through it, with a :class:`PauliTransfer` for each cycle until it repeats.
+"""
 
 from __future__ import annotations
 
@@ -7,107 +11,140 @@ from dataclasses import dataclass
 from functools import lru_cache
 from typing import NamedTuple
 
-from . import paulis
-from .gate import CliffordGate
-from .local import apply_turn
+from ..clifford import paulis
+from ..clifford.gate import CliffordGate
+from ..clifford.local import apply_local_cliffords
+from .kinds import SettingKind
 from .parameters import Kind, Parameter
-
-#: Begins the last word of a setting's text, if it runs in blocks.
-_BLOCKS = "blocks="
 
 
 @dataclass(frozen=True)
 class Setting:
-    """The circuits of one setting differ only in depth and twirl.
+    """A family of circuits that differ only in depth and twirl.
 
-    Qubits are prepared and finally read in ``basis``. Cycle ``j`` is the turn ``turns[j][0]``,
-    the gate, the turn ``turns[j][1]`` and an MCM of ``measured``; the list of turns repeats.
-    Without turns there is no gate. Next to an MCM, a gate's qubits all rest in the Z basis, so
-    one calibration serves every setting with the same measured qubits.
-
-    ``kind`` is ``"standard"`` (gate only), ``"mcm"`` (MCM only), ``"interleaved"`` (both),
-    ``"layer"`` (one-qubit gates only), ``"direct"`` (the gate once), ``"readout"`` (nothing) or
-    ``"waiting"`` (an MCM of some qubits of a monitored run, which is a benchmark of its own).
+    Qubits are prepared and finally read in ``basis``. Cycle ``j`` is ``local_cliffords[j][0]``, the
+    gate, ``local_cliffords[j][1]`` and an MCM of ``measured``. The list repeats, and if it is empty
+    there is no gate. During an MCM all of a gate's qubits are in the Z basis, so one calibration
+    serves every setting with the same measured qubits.
 
     A setting whose cycles have no MCM can run in ``blocks`` of cycles, whose lengths are listed in
     their order in a shot. A twirled MCM of all qubits, in ``basis``, then comes before each block
     and after the last. The depth is the sum of the lengths.
+
+    A cycle that is only a layer may end in a ``wait`` of some seconds, and one without a gate in a
+    reset of the qubits ``resets``.
+
+    A setting for coherent angles has the ``pairs`` that they are measured on. Its ``basis`` is each
+    qubit's axis, and it runs in blocks even if its cycle is an MCM; see ``angles.py``.
+
+    A setting ``for_sign`` runs its cycle once, and gives nothing but the signs of fidelities.
     """
 
-    kind: str
+    kind: SettingKind
     num_qubits: int
     basis: int
-    turns: tuple[tuple[str, str], ...] = ()
+    local_cliffords: tuple[tuple[str, str], ...] = ()
     measured: tuple[int, ...] = ()
     blocks: tuple[int, ...] = ()
+    wait: float = 0.0
+    resets: tuple[int, ...] = ()
+    pairs: tuple[tuple[int, int], ...] = ()
+    for_sign: bool = False
 
     @classmethod
     def in_z(
         cls,
-        kind: str,
+        kind: SettingKind,
         num_qubits: int,
-        turns: tuple[tuple[str, str], ...] = (),
+        local_cliffords: tuple[tuple[str, str], ...] = (),
         measured: Iterable[int] = (),
     ) -> Setting:
         """Return a setting whose basis is Z on every qubit."""
         basis = paulis.everywhere(num_qubits, paulis.Z)
-        return cls(kind, num_qubits, basis, turns, tuple(sorted(measured)))
+        return cls(kind, num_qubits, basis, local_cliffords, tuple(sorted(measured)))
 
     def encode(self) -> str:
         """Write the setting for circuit metadata; measured qubits are in lower case."""
         letters = list(paulis.to_label(self.basis, self.num_qubits))
         for q in self.measured:
             letters[-1 - q] = letters[-1 - q].lower()
-        words = [self.kind, "".join(letters), *(":".join(turn) for turn in self.turns)]
-        if self.blocks:
-            words.append(_BLOCKS + ",".join(map(str, self.blocks)))
+        words = [self.kind, "".join(letters), *(":".join(pair) for pair in self.local_cliffords)]
+        lists = {"blocks": self.blocks, "resets": self.resets, "pairs": sum(self.pairs, ())}
+        words += [f"{name}={','.join(map(str, x))}" for name, x in lists.items() if x]
+        if self.wait:
+            words.append(f"wait={self.wait!r}")
+        if self.for_sign:
+            words.append("sign=1")
         return " ".join(words)
 
     @classmethod
     @lru_cache(maxsize=1024)
     def decode(cls, text: str) -> Setting:
         """Read what :meth:`encode` wrote."""
-        text, _, blocks = text.partition(_BLOCKS)
-        kind, letters, *turns = text.split()
+        kind, letters, *local_cliffords = (word for word in text.split() if "=" not in word)
+        named = dict(word.split("=") for word in text.split() if "=" in word)
+
+        def integers(name: str) -> tuple[int, ...]:
+            return tuple(map(int, named[name].split(","))) if name in named else ()
+
         return cls(
-            kind,
+            SettingKind(kind),
             len(letters),
             paulis.from_label(letters.upper()),
-            tuple((turn.partition(":")[0], turn.partition(":")[2]) for turn in turns),
+            tuple((pair.partition(":")[0], pair.partition(":")[2]) for pair in local_cliffords),
             tuple(q for q, char in enumerate(reversed(letters)) if char.islower()),
-            tuple(map(int, blocks.split(","))) if blocks else (),
+            integers("blocks"),
+            float(named.get("wait", 0)),
+            integers("resets"),
+            tuple(zip(integers("pairs")[::2], integers("pairs")[1::2], strict=True)),
+            "sign" in named,
         )
 
     @property
+    def has_gate(self) -> bool:
+        """Whether its cycle holds the benchmarked gate."""
+        return bool(self.local_cliffords)
+
+    @property
     def read(self) -> tuple[int, ...]:
-        """The qubits that the MCMs read, in every cycle or between blocks."""
+        """The qubits that the MCMs or the resets read, in every cycle or between blocks."""
+        if self.kind is SettingKind.MEASURE_RESET:
+            return self.resets
         return tuple(range(self.num_qubits)) if self.blocks else self.measured
 
     def rounds(self, depth: int) -> int:
-        """Return how often a shot reads them."""
+        """Return the number of MCM rounds in a shot of this depth, if the setting has MCMs."""
+        if self.kind is SettingKind.MEASURE_RESET and self.measured:
+            return 2 * depth  # the MCM's readings and the reset's alternate
         return len(self.blocks) + 1 if self.blocks else depth
+
+    def num_clbits(self, depth: int) -> int:
+        """Return the width of a shot, with its last readout."""
+        within_blocks = len(self.measured) * depth if self.blocks else 0
+        return len(self.read) * self.rounds(depth) + within_blocks + self.num_qubits
 
     def depths(self, requested: Iterable[int]) -> list[int]:
         """Return the depths to run: those requested, rounded up to whole periods.
 
-        A setting with an MCM in its cycle runs at least one.
+        They are kept distinct, and a setting with an MCM in its cycle has no depth 0.
         """
-        if self.kind in ("direct", "readout"):
-            return [len(self.turns)]
+        if self.kind in (SettingKind.DIRECT, SettingKind.READOUT):
+            return [len(self.local_cliffords)]
         if self.blocks:
             return [sum(self.blocks)]
-        period = len(self.turns) or 1
-        rounded = [0 if self.measured else -period]
+        period = len(self.local_cliffords) or 1
+        rounded = [0 if self.measured or self.resets else -period]
         for depth in requested:
             rounded.append(max(-(-depth // period) * period, rounded[-1] + period))
         return rounded[1:]
 
 
-class Passage(NamedTuple):
-    """A Pauli's passage through one cycle.
+class PauliTransfer(NamedTuple):
+    """How a Pauli propagates through one cycle.
 
     It is ``beta`` just after the gate (0 without one) and ``at_mcm`` as it enters the MCM. The
-    readings of the qubits ``feed_forward`` are multiplied in, which trades I for Z on them.
+    readings of the qubits ``feed_forward`` multiply the observable, which exchanges I and Z on
+    them. This is the paper's stochastic CNOT (Theorem 5), deferred to the analysis (Lemma 1).
     """
 
     beta: int
@@ -122,33 +159,34 @@ class Passage(NamedTuple):
 
 @dataclass(frozen=True)
 class PauliPath:
-    """An observable that is +1 without noise: its first pattern, and its repeated passages."""
+    """An observable that is +1 without noise: its first pattern, and one period of transfers."""
 
     start: int
-    passages: tuple[Passage, ...]
+    transfers: tuple[PauliTransfer, ...]
 
     @property
     def pattern(self) -> int:
         """The qubits that it touches."""
         pattern = self.start
-        for passage in self.passages:
-            pattern |= paulis.support(passage.at_mcm) | passage.feed_forward
+        for transfer in self.transfers:
+            pattern |= paulis.support(transfer.at_mcm) | transfer.feed_forward
         return pattern
 
     @property
     def is_steady(self) -> bool:
         """Whether it is the same Pauli after every cycle."""
-        return len(self.passages) == 1
+        return len(self.transfers) == 1
 
     def end(self, depth: int) -> int:
         """Return the qubits whose last readout is part of the observable."""
-        return self.passages[(depth - 1) % len(self.passages)].end if depth else self.start
+        return self.transfers[(depth - 1) % len(self.transfers)].end if depth else self.start
 
 
 class Orbit(NamedTuple):
     """The ``patterns`` that a gate takes one into the next, and the Paulis ``betas`` on the way.
 
-    A pattern that leaves the setting's observables before it returns is an orbit by itself.
+    If the sequence reaches a pattern that the setting does not measure, the first pattern counts as
+    an orbit by itself.
     """
 
     measured: tuple[int, ...]
@@ -157,74 +195,80 @@ class Orbit(NamedTuple):
 
     @property
     def excess(self) -> Parameter:
-        """The parameter of its excess after an MCM: the mean log factor on each of its passages."""
+        """The parameter for the gate's excess error on these Paulis when it follows an MCM."""
         return Parameter(Kind.EXCESS, self.measured, orbit=self.betas)
 
 
 def orbits(setting: Setting, observables: Iterable[PauliPath]) -> dict[int, Orbit]:
     """Return the orbit of each Pauli that an interleaved setting takes through the gate."""
-    steady = {path.start: path.passages[0] for path in observables if path.is_steady}
+    steady = {path.start: path.transfers[0] for path in observables if path.is_steady}
     found = {}
-    for start, passage in steady.items():
-        patterns, following = [start], paulis.support(passage.at_mcm)
+    for start, transfer in steady.items():
+        patterns, following = [start], paulis.support(transfer.at_mcm)
         while following != start and following in steady:
             patterns.append(following)
             following = paulis.support(steady[following].at_mcm)
         patterns = sorted(patterns) if following == start else [start]
         betas = sorted(steady[pattern].beta for pattern in patterns)
-        found[passage.beta] = Orbit(setting.measured, tuple(patterns), tuple(betas))
+        found[transfer.beta] = Orbit(setting.measured, tuple(patterns), tuple(betas))
     return found
 
 
-def single_passage(setting: Setting, gate: CliffordGate | None, start: int) -> Passage | None:
+def single_transfer(
+    setting: Setting, gate: CliffordGate | None, start: int
+) -> PauliTransfer | None:
     """Follow a pattern through a setting's first cycle, if it stays in the setting's basis."""
     beta, at_mcm = _through(setting, gate, 0, paulis.masked(setting.basis, start))
     in_basis = at_mcm == paulis.masked(setting.basis, paulis.support(at_mcm))
-    return Passage(beta, at_mcm) if in_basis else None
+    return PauliTransfer(beta, at_mcm) if in_basis else None
 
 
 def _through(setting: Setting, gate: CliffordGate | None, j: int, pauli: int) -> tuple[int, int]:
-    if gate is None or not setting.turns:
+    """Return a Pauli just after the gate of cycle ``j``, and after the next local Clifford."""
+    if gate is None or not setting.has_gate:
         return 0, pauli
-    enter, leave = setting.turns[j]
-    beta = gate.forward(apply_turn(enter, pauli))
-    return beta, apply_turn(leave, beta)
+    before, after = setting.local_cliffords[j]
+    beta = gate.forward(apply_local_cliffords(before, pauli))
+    return beta, apply_local_cliffords(after, beta)
 
 
 def paths(setting: Setting, gate: CliffordGate | None, starts: Iterable[int]) -> list[PauliPath]:
     """List the observables of a setting among the patterns ``starts``."""
-    if setting.kind == "standard":
+    if setting.kind is SettingKind.STANDARD:
         return [path for x in starts if (path := _closed_path(setting, gate, x))]
-    passages = {
-        x: passage
+    transfers = {
+        x: transfer
         for x in (0, *starts)
-        if (passage := single_passage(setting, gate, x)) is not None
+        if (transfer := single_transfer(setting, gate, x)) is not None
     }
     if not setting.measured:
-        return [PauliPath(x, (passage,)) for x, passage in passages.items() if x]
-    return list(_measured_paths(passages, setting.measured))
+        return [PauliPath(x, (transfer,)) for x, transfer in transfers.items() if x]
+    return list(_measured_paths(transfers, setting.measured))
 
 
 def _closed_path(setting: Setting, gate: CliffordGate | None, start: int) -> PauliPath | None:
+    """Follow a pattern through a period of standard CB, if its Pauli returns to itself."""
     pauli = first = paulis.masked(setting.basis, start)
-    passages = []
-    for j in range(len(setting.turns)):
+    transfers = []
+    for j in range(len(setting.local_cliffords)):
         beta, pauli = _through(setting, gate, j, pauli)
-        passages.append(Passage(beta, pauli))
-    return PauliPath(start, tuple(passages)) if pauli == first else None
+        transfers.append(PauliTransfer(beta, pauli))
+    return PauliPath(start, tuple(transfers)) if pauli == first else None
 
 
-def _measured_paths(passages: dict[int, Passage], measured: tuple[int, ...]) -> Iterator[PauliPath]:
+def _measured_paths(
+    transfers: dict[int, PauliTransfer], measured: tuple[int, ...]
+) -> Iterator[PauliPath]:
     """Yield the paths that keep their pattern, and those that alternate on a measured qubit."""
     mask = paulis.pattern(measured)
-    usable = {x: passage for x, passage in passages.items() if not (passage.end ^ x) & ~mask}
+    usable = {x: transfer for x, transfer in transfers.items() if not (transfer.end ^ x) & ~mask}
 
-    def passage_to(x: int, following: int) -> Passage:
+    def transfer_to(x: int, following: int) -> PauliTransfer:
         return usable[x]._replace(feed_forward=usable[x].end ^ following)
 
     for x in usable:
         if x:
-            yield PauliPath(x, (passage_to(x, x),))
+            yield PauliPath(x, (transfer_to(x, x),))
         for q in measured:
             if (other := x ^ paulis.pattern([q])) in usable:
-                yield PauliPath(x, (passage_to(x, other), passage_to(other, x)))
+                yield PauliPath(x, (transfer_to(x, other), transfer_to(other, x)))

@@ -1,1 +1,1 @@
-"""From records to evidence: each estimator's fit, beside the information that it will find."""
+"""Estimators, which fit a run's records and forecast the Fisher information of planned ones."""

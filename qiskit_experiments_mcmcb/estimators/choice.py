@@ -1,4 +1,4 @@
-"""Which estimators read a setting. The analysis and the planner both ask here."""
+"""The choice of estimators for a setting, which the analysis and the forecast share."""
 
 from __future__ import annotations
 
@@ -8,8 +8,9 @@ from itertools import compress
 
 import numpy as np
 
-from ..design import paulis
+from ..clifford import paulis
 from ..design.design import Design
+from ..design.kinds import SettingKind
 from ..design.planner import keeps_value
 from ..design.settings import Setting
 from ..noise.expected import ExpectedNoise
@@ -25,17 +26,17 @@ DEFAULT_ESTIMATOR = next(iter(ESTIMATORS))
 
 
 def bears_on_fidelities(design: Design, setting: Setting) -> bool:
-    """Tell whether any estimator reads a setting. Beside decays, a bare readout is for SPAM."""
-    if setting.kind == "waiting":
+    """Tell whether a setting is fitted. Where standard CB runs, a bare readout only gives SPAM."""
+    if setting.kind is SettingKind.WAITING or setting.pairs:
         return False
-    return setting.kind != "readout" or not design.protocol.standard_cycles
+    return setting.kind is not SettingKind.READOUT or not design.protocol.standard_cycles
 
 
 @dataclass(frozen=True)
 class SettingEstimators:
-    """Chains where they can serve, and decays and moments for what is left.
+    """A setting's estimators: a chain for each region, and decays and moments for the other qubits.
 
-    Every decay is fitted all the same, to check the chain that takes its place.
+    Decays are fitted inside the regions too, as a check on the chains.
     """
 
     decays: DecayEstimator
@@ -51,7 +52,7 @@ class SettingEstimators:
         return cls(DecayEstimator(design, setting, paths), chains)
 
     def left_to_decays(self, in_chains: Collection[Region]) -> np.ndarray:
-        """Tell which decays lie in none of some regions."""
+        """Tell which decays are needed, because none of the regions holds their whole path."""
         region_of = {q: region.pattern for region in in_chains for q in region.qubits}
         patterns = [path.pattern for path in self.decays.paths]
         outside = [
@@ -60,7 +61,7 @@ class SettingEstimators:
         return np.array([bool(pattern) for pattern in outside], dtype=bool)
 
     def moments(self, in_chains: Collection[Region]) -> MomentEstimator:
-        """Return the estimator for measured qubits outside some regions that keep their value."""
+        """Return the estimator for the measured qubits that keep their value and have no chain."""
         design, setting = self.decays.design, self.decays.setting
         taken = {q for region in in_chains for q in region.qubits}
         left = [q for q in setting.measured if q not in taken]
@@ -69,7 +70,7 @@ class SettingEstimators:
         )
 
     def information(self, noise: ExpectedNoise, depths: np.ndarray) -> list[Information]:
-        """Return what one shot tells them all, if every chain can be fitted."""
+        """Return one shot's Fisher information for each estimator, if every chain can be fitted."""
         if not bears_on_fidelities(self.decays.design, self.decays.setting):
             return []
         in_chains = [chain.region for chain in self.chains]

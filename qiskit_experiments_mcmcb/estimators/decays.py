@@ -1,34 +1,40 @@
-r"""The estimator that fits each observable's decay with the depth.
+r"""The estimator that fits an exponential decay with the depth to each observable.
 
-A rate's error, and its correlation with the others, follow from how each twirl moves the fit.
+The curves are Eqs. (7) and (8) of the paper for standard CB, Eqs. (39) and (40) for MCMs alone, and
+Eq. (43) for the gate with MCMs. Their offset B is 0, since the last readout is twirled.
 
 A decay with the mean :math:`m = A e^{-L d}` at depth d gives :math:`\log m` with the variance
-:math:`1/m^2 - 1` in a shot. For example m = 1/e gives L to 2.5 L a shot.
+:math:`1/m^2 - 1` in a shot. For example, at m = 1/e one shot gives L with an error of 2.5 L.
 """
 
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from itertools import compress, permutations
 
 import numpy as np
 from scipy import special
 
+from ..design.kinds import SettingKind
 from ..design.parameters import Terms, combine
 from ..design.settings import PauliPath, Setting
 from ..linear.observations import Observations, Role, Source
 from ..noise.expected import ExpectedNoise
 from ..records import Record
 from ..significance import FALSE_ALARM
-from .error_bars import one_error, too_few_twirls, widened
-from .estimator import DecayInformation, Estimator
-from .exponentials import Exponentials, first_guess, fit_together
-from .labels import noisy_part, path_label
-from .points import Points
-from .steering import Steering
-from .windows import window_lengths
+from .estimator import (
+    DecayInformation,
+    Estimator,
+    error_floor,
+    noisy_part,
+    path_label,
+    too_few_twirls,
+    widened,
+)
+from .exponentials import Exponentials, FitConstraints, first_guess, fit_together
+from .points import Points, window_lengths
 
 TOO_FAST = "has signal at fewer than two depths"
 
@@ -38,18 +44,22 @@ class DecayEstimator(Estimator):
     """The decays of some of a setting's observables."""
 
     paths: Sequence[PauliPath]
-    #: Each one's place among the run's decays, by which options and artifacts name it.
+    #: Each decay's index within the run, by which options and artifacts name it.
     numbers: Sequence[int] = ()
     #: With this, lmfit fits each decay by itself, and the joint fit gives only the weights.
-    steering: Steering | None = None
+    constraints: FitConstraints | None = None
     #: Whether a shot counts as 0 if any of its MCMs read 1.
     postselect: bool = False
+    #: The scatter κ between the twirls of those decays that have coherent error.
+    scatter: Mapping[PauliPath, float] = field(default_factory=dict)
 
     @property
     def _terms(self) -> list[Terms]:
-        """Each decay's log rate, which is the mean over its period."""
+        """Each decay's log rate in the parameters, averaged over the cycles of its path."""
         return [
-            combine([self.design.cycle_terms(self.setting, path.passages)], 1 / len(path.passages))
+            combine(
+                [self.design.cycle_terms(self.setting, path.transfers)], 1 / len(path.transfers)
+            )
             for path in self.paths
         ]
 
@@ -63,21 +73,28 @@ class DecayEstimator(Estimator):
         odd = np.array(alternates)[:, None] & (points.depths % 2 == 1)
         guess = first_guess(points.depths, points.values, points.errors, points.signal, odd)
         usable = guess.free[:, 0]
-        curves = unsteered = fit_together(points, guess)
-        if self.steering is not None and usable.any():
-            curves = self.steering.refit(unsteered, points.values, self.numbers)
+        scatter = np.array([self.scatter.get(path, 0.0) for path in self.paths])
+        curves = unconstrained = fit_together(points, guess, scatter)
+        if self.constraints is not None and usable.any():
+            curves = self.constraints.refit(unconstrained, points.values, self.numbers)
 
-        chisq = _chi_squared(points, curves)
+        chisq = _chi_squared(points, curves, scatter > 0)
         freedom = len(points.depths) - curves.free.sum(axis=1)
         sources = self._sources(
             records, points, guess, curves, _misfits(points, chisq, freedom), chisq
         )
         influence = np.einsum("pd,pdk->pk", curves.response[:, 0], points.influence)
-        # A rate that was steered against its data is as uncertain as it is far from them.
-        doubted = np.array([source.problem is not None for source in sources])
-        influence = widened(influence, doubted * (curves.log_rates - unsteered.log_rates), records)
-        influence = widened(influence, one_error(records), records)  # agreement is not exactness
         variances = ((curves.response[:, 0] * points.errors) ** 2).sum(axis=1)
+        # Under coherent error, the σ of the fit are more to be trusted than those of the points.
+        expected = (scatter > 0) * ((curves.response[:, 0] * curves.sigmas) ** 2).sum(axis=1)
+        variances = np.where(scatter > 0, expected, variances)
+        influence = _scaled_up(influence, expected)
+        # If the fit constraints spoil a fit, its error is at least the shift that they cause.
+        doubted = np.array([source.problem is not None for source in sources])
+        influence = widened(
+            influence, doubted * (curves.log_rates - unconstrained.log_rates), records
+        )
+        influence = widened(influence, error_floor(records), records)  # even if no shot erred
         rows = Observations(self._terms, curves.log_rates, influence, variances, sources)
         return Decays(self, rows, points, usable, curves, chisq, freedom)
 
@@ -90,9 +107,9 @@ class DecayEstimator(Estimator):
         misfits: np.ndarray,
         chisq: np.ndarray,
     ) -> list[Source]:
-        """Name each decay, with the worst that is wrong with it."""
+        """Return each decay's label, with its most serious problem if it has any."""
         converged, few_twirls = curves.converged(points.values), too_few_twirls(records)
-        role = Role.LAYER if self.setting.kind == "layer" else Role.FIDELITY
+        role = Role.LAYER if self.setting.kind is SettingKind.LAYER else Role.FIDELITY
         culprit, sources = noisy_part(self.setting), []
         for k, path in enumerate(self.paths):
             label, problem = path_label(self.design, self.setting, path), few_twirls
@@ -118,7 +135,7 @@ class DecayEstimator(Estimator):
         """Return the information in the decays, from windows if :meth:`fit` will cut them.
 
         Decays with an MCM are taken to be independent. They share their misreads, which cancel in a
-        ratio, so an unlearnable fidelity's error can come out at half of what is foreseen.
+        ratio, so an unlearnable fidelity's error can come out at half of the forecast.
         """
         if not self.paths:
             return []
@@ -147,10 +164,10 @@ class DecayEstimator(Estimator):
         return means**2 / variances
 
     def _shared_variances(self, means: np.ndarray) -> np.ndarray:
-        """Return each observable's covariance with the others that measure the same product.
+        """Return each observable's summed covariance with others that have the same decay rate.
 
-        Two of those share their errors, and count for less than two. The covariance of the
-        parities x and y is m(x ⊕ y) − m(x) m(y). Axes: decay, depth.
+        Such observables share their errors, so two count for less than twice one. The covariance of
+        the parities x and y is m(x ⊕ y) − m(x) m(y). Axes: decay, depth.
         """
         alike = defaultdict(list)
         for k, terms in enumerate(self._terms):
@@ -173,7 +190,7 @@ class Decays:
     #: The log rates, usable or not.
     rows: Observations
     points: Points
-    #: Which have signal enough for a rate.
+    #: Which decays have enough signal to give a rate.
     usable: np.ndarray
     curves: Exponentials
     chisq: np.ndarray
@@ -181,7 +198,7 @@ class Decays:
 
     @property
     def setting(self) -> Setting:
-        """The setting that they are of."""
+        """The setting that was fitted."""
         return self.estimator.setting
 
     @property
@@ -191,20 +208,18 @@ class Decays:
 
     @property
     def numbers(self) -> Sequence[int]:
-        """Their places among the run's decays."""
+        """Each decay's index within the run."""
         return self.estimator.numbers
 
-    def again(self, records: Sequence[Record], pattern: int) -> Decays:
+    def refit(self, records: Sequence[Record], pattern: int) -> Decays:
         """Fit the decays that touch a pattern to some of the shots."""
         touching = self.rows.touching(pattern)
-        paths, numbers = (
-            list(compress(self.paths, touching)),
-            list(compress(self.numbers, touching)),
-        )
+        paths = list(compress(self.paths, touching))
+        numbers = list(compress(self.numbers, touching))
         return replace(self.estimator, paths=paths, numbers=numbers).fit(records)
 
     def usable_in(self, refits: Sequence[Decays]) -> np.ndarray:
-        """Tell which are usable; one that was fitted :meth:`again` must be so in each refit."""
+        """Tell which decays are usable. One that was refitted must be usable in every refit."""
         in_refits: dict[int, bool] = {}
         for refit in refits:
             for number, usable in zip(refit.numbers, refit.usable, strict=True):
@@ -213,13 +228,21 @@ class Decays:
         return np.array([in_refits.get(number, usable) for number, usable in pairs], dtype=bool)
 
 
-def _chi_squared(points: Points, curves: Exponentials) -> np.ndarray:
-    """Return χ² = Σ ((y − m)/σ)², once the parameters have adapted to the errors σ.
+def _scaled_up(influence: np.ndarray, least: np.ndarray) -> np.ndarray:
+    """Scale the rows whose variance is below ``least``, which keeps their correlations."""
+    variances = np.maximum((influence**2).sum(axis=1), 1e-200)
+    return influence * np.sqrt(np.maximum(least / variances, 1))[:, None]
+
+
+def _chi_squared(points: Points, curves: Exponentials, coherent: np.ndarray) -> np.ndarray:
+    """Return χ² = Σ ((y − m)/σ)², after one Gauss-Newton step with the weights 1/σ².
 
     A point that had few errors by chance has a small error bar too. So σ is at least the shot noise
-    of the curve: 43 errors where 78 are expected are 4.0σ off, and not 5.3σ.
+    of the curve: 43 errors where 78 are expected are 4.0σ off, and not 5.3σ. A decay that is
+    ``coherent`` has at least the σ of its fit, for the same reason.
     """
     sigmas = np.maximum(points.errors, np.sqrt(points.shot_variance(curves.values)))
+    sigmas = np.maximum(sigmas, coherent[:, None] * curves.sigmas)
     reweighted = replace(curves, sigmas=sigmas)
     step = reweighted.step(points.values)
     adapted = reweighted.values + np.einsum("pa,pad->pd", step, reweighted.slopes)

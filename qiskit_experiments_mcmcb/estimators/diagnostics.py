@@ -1,4 +1,4 @@
-"""Whether a cycle benchmark's records are as its estimator takes them to be."""
+"""Tests of the estimators' premises: Markovian flips, decays that match chains, gates that ran."""
 
 from __future__ import annotations
 
@@ -6,36 +6,41 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
+from ..clifford import paulis
 from ..design.design import Design
 from ..design.planner import keeps_value
-from ..linear.observations import Observations, Role
+from ..design.timing import Reported
+from ..linear.observations import Observations, Remark, Role
 from ..linear.system import columns_of, to_matrix
 from ..markov.fitting import Fit
-from ..markov.memory import Surprises
+from ..markov.memory import FlipResiduals
+from ..noise.expected import TYPICAL_GATE_ERROR
 from ..noise.mcm import McmNoise
 from ..records import Record
-from ..significance import FALSE_ALARM, threshold
+from ..significance import FALSE_ALARM, SIGNIFICANT, WORTH_MODELLING, threshold
 from .chain_rows import leak_chances
 from .chains import ChainFit
-from .windows import window_lengths
+from .points import window_lengths
 
-#: Fewer rounds than this make too few blocks to compare.
-_MIN_BLOCK_DEPTH = 6
+#: Shots with fewer rounds are too short to test for memory.
+_MIN_MEMORY_DEPTH = 6
+#: No dressed gate is this many times better than its calibration.
+_IMPLAUSIBLE = 10
 
 
-def memory_left(
+def unexplained_memory(
     design: Design, record: Record, qubit: int, fit: Fit | None, error: float
 ) -> str | None:
-    """Say what memory a qubit's flips have that the ``fit`` lacks, or that decays cannot allow for.
+    """Describe memory in a qubit's flips that the chain ``fit``, or else a decay, does not model.
 
     Memory counts if it is significant, and could move a fidelity by its standard ``error``. Bursts
-    move it by about twice the covariance of the flip rate between neighbouring blocks. A flip rate
-    that varies between shots moves it by about that variance times the rounds over which a parity
-    is followed: the depth, or a short window where every qubit is monitored.
+    move it by about twice the covariance of the flip rate between neighbouring groups of rounds. A
+    flip rate that varies between shots moves it by about that variance times the rounds over which
+    a parity is followed: the depth, or a short window where every qubit is monitored.
     """
-    if record.depth < _MIN_BLOCK_DEPTH:
+    if record.depth < _MIN_MEMORY_DEPTH:
         return None
-    findings = Surprises(record if fit else record.on([qubit]), qubit, fit).findings()
+    findings = FlipResiduals(record if fit else record.on([qubit]), qubit, fit).findings()
     followed = max(window_lengths(design, record.setting, record.depth), default=record.depth)
     shifts = {"burst": 2, "long_range": followed, "round_drift": 1}
     seen = {
@@ -59,14 +64,14 @@ def memory_left(
 
 
 def memory_beyond_chain(fits: Sequence[ChainFit]) -> str | None:
-    """Say what memory the flips have that a chain lacks, in the first stretch that has any."""
+    """Describe the first unexplained memory in a chain's ``fits``, one for each stretch of time."""
     for chain in fits:
         design, setting = chain.design, chain.region.setting
         error = chain.rows.only(Role.FIDELITY).errors.max()
         for q in chain.region.measured:
-            if design.protocol.monitors and not keeps_value(setting, design.gate, q):
+            if design.protocol.measures_all_qubits and not keeps_value(setting, design.gate, q):
                 continue
-            if problem := memory_left(design, chain.fit.records[-1], q, chain.fit, error):
+            if problem := unexplained_memory(design, chain.fit.records[-1], q, chain.fit, error):
                 return problem
     return None
 
@@ -74,10 +79,10 @@ def memory_beyond_chain(fits: Sequence[ChainFit]) -> str | None:
 def _allowance(qubits: Iterable[McmNoise]) -> float:
     """Return how far a decay's log rate may be from its chain's, with nothing wrong in either.
 
-    A decay takes twirled errors to be independent. But relaxation on both sides, g and v, and the
-    misreads' asymmetry e all follow one twirl, so their products survive it. Those of second order
-    (see ``correlation_gain``) are among the terms of (|g| + |v|)(|g| + |v| + |e|). A leaked qubit
-    returns with some of its signal, so a decay loses anything up to the mean rate of leaking.
+    A decay takes twirled errors to be independent. But the relaxations g and v and the misreads'
+    asymmetry e all depend on the same twirl, so their products do not average out. Those of second
+    order (see ``correlation_gain``) are bounded by (|g| + |v|)(|g| + |v| + |e|). A leaked qubit
+    returns with some of its signal, so a decay loses anything up to the mean leakage rate.
     """
     total = 0.0
     for qubit in qubits:
@@ -90,7 +95,7 @@ def _allowance(qubits: Iterable[McmNoise]) -> float:
 def disagreement_with_decays(
     fit: ChainFit, chain: Observations, decays: Observations, records: Sequence[Record]
 ) -> str | None:
-    """Say which decay is not the one that the rows of a ``chain`` imply.
+    """Describe the first decay whose rate is not the one that the rows of a ``chain`` imply.
 
     The test is |y_decay − y_chain| > allowance + t·σ, with σ the error of the difference. That
     comes mostly from the scatter of the twirls of two depths. Untwirled decays test nothing.
@@ -116,3 +121,39 @@ def disagreement_with_decays(
                 "error depends on earlier rounds or on another qubit"
             )
     return None
+
+
+def cancelled_gates(
+    design: Design, reported: Reported | None, standard: Sequence[Observations]
+) -> list[Remark]:
+    """Return a remark on each subsystem of a real device whose gate is implausibly good.
+
+    Some services drop barriers and optimise, so that repeated gates cancel and every fidelity is 1.
+    A gate with the reported error r should lose 4r/3 in a cycle. It is flagged if its mean loss is
+    significantly below half of that, and consistent with a tenth. Without r, a typical one is used.
+    """
+    if design.gate is None or reported is None or reported.simulated:
+        return []
+    found = []
+    for subsystem, error in zip(design.model.subsystems, reported.gate_errors, strict=True):
+        pattern = paulis.pattern(subsystem)
+        inside = [
+            rows.select(rows.has_role(Role.FIDELITY) & ~rows.touching(~pattern))
+            for rows in standard
+        ]
+        if error is None or not sum(map(len, inside)):
+            continue
+        loss = -np.concatenate([rows.values for rows in inside]).mean()
+        sigma = np.linalg.norm(np.vstack([rows.influence for rows in inside]).mean(axis=0))
+        expected = 4 / 3 * (error or TYPICAL_GATE_ERROR)
+        far_below = loss + SIGNIFICANT * sigma < expected / 2
+        if far_below and loss - WORTH_MODELLING * sigma < expected / _IMPLAUSIBLE:
+            qubits = list(design.physical(subsystem))
+            whose = "its calibration" if error else "a typical gate"
+            text = (
+                f"the gate on qubits {qubits} loses {loss:.1g} ± {sigma:.1g} "
+                f"a cycle, where {whose} gives {expected:.1g}: the service's compiler has probably "
+                "dropped the barriers and cancelled the repeated gates, so turn off optimisation"
+            )
+            found.append(Remark(pattern, text))
+    return found

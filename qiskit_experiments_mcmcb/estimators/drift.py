@@ -16,27 +16,26 @@ from itertools import chain
 import numpy as np
 from scipy.special import xlogy
 
-from ..design import paulis
+from ..clifford import paulis
 from ..design.design import Design
 from ..design.planner import keeps_value
 from ..design.settings import Setting
 from ..linear.observations import Observations, Remark
 from ..markov.drift import MAX_SLOTS, UNORDERED, Timeline
 from ..records import Record
-from ..records.clock import ASSUMED
+from ..records.run import ASSUMED_ORDER
 from ..significance import FALSE_ALARM
-from .error_bars import MIN_FREEDOM
-from .estimator import F
+from .estimator import MIN_FREEDOM, FitT
 
 #: A stretch with a smaller share of the shots is not fitted alone.
 _MIN_SHARE = 0.04
-#: A layer of many blocks has a search for each, and so follows a job's shots in fewer slots.
-_FEW_BLOCKS, _SLOTS_OF_A_LAYER = 8, 32
+#: Each subsystem is searched separately, so a wide layer uses fewer time slots, for speed.
+_FEW_SUBSYSTEMS, _SLOTS_OF_A_LAYER = 8, 32
 
 
 @dataclass(frozen=True)
 class Stretches:
-    """The stretches of one block of qubits, which settings that are compared must share."""
+    """One subsystem's stretches of steady noise. ``labels`` gives the stretch of each time slot."""
 
     pattern: int
     timeline: Timeline
@@ -75,15 +74,15 @@ class Stretches:
 
 @dataclass(frozen=True)
 class Drift:
-    """The drift in settings that are compared, which any estimator's fit can be taken through."""
+    """The drift in a group of settings, which share stretches since their results are compared."""
 
-    #: The blocks that have stretches to fit apart.
-    blocks: Sequence[Stretches]
+    #: The subsystems that have more than one stretch.
+    drifting: Sequence[Stretches]
     notes: tuple[Remark, ...]
 
     @classmethod
     def of(cls, design: Design, records: Mapping[Setting, Sequence[Record]]) -> Drift:
-        """Look for drift in each block of qubits."""
+        """Look for drift in each subsystem."""
         notes = []
         if any(record.order is None for record in chain(*records.values())):
             notes.append(Remark(paulis.everywhere(design.num_qubits), UNORDERED))
@@ -93,36 +92,37 @@ class Drift:
             note = f"the noise of qubits {qubits} drifts during the run, and this is its mean"
             notes.append(Remark(stretches.pattern, note))
             if stretches.timeline.ordered and not stretches.timeline.timed:
-                notes.append(Remark(stretches.pattern, ASSUMED))
+                notes.append(Remark(stretches.pattern, ASSUMED_ORDER))
         return cls([stretches for stretches in drifting if stretches.labels.any()], tuple(notes))
 
     def records_by_stretch(self, setting: Setting, pattern: int) -> list[list[Record]]:
-        """Return a setting's records in each stretch of a pattern's block; none if it is steady."""
-        return next(
-            (block.records(setting) for block in self.blocks if block.pattern & pattern), []
-        )
+        """Return a setting's records in each stretch of a pattern's qubits; none without drift."""
+        found = (each.records(setting) for each in self.drifting if each.pattern & pattern)
+        return next(found, [])
 
-    def averaged(self, whole: F, setting: Setting) -> tuple[Observations, list[F]]:
+    def averaged(self, whole: FitT, setting: Setting) -> tuple[Observations, list[FitT]]:
         """Return a fit's rows, with those of drifting qubits as means over their stretches.
 
         The fits of those stretches come second. Rows that a stretch cannot give stay as they are.
         """
         rows, refits = whole.rows, []
-        for block in self.blocks:
-            if not (touched := rows.touching(block.pattern)).any():
+        for stretches in self.drifting:
+            if not (touched := rows.touching(stretches.pattern)).any():
                 continue
-            attempts = [whole.again(records, block.pattern) for records in block.records(setting)]
+            attempts = [
+                whole.refit(records, stretches.pattern) for records in stretches.records(setting)
+            ]
             fits = [fit for fit in attempts if fit is not None]
             if len(fits) == len(attempts):
-                rows = rows.replaced(touched, block.mean([fit.rows for fit in fits]))
+                rows = rows.replaced(touched, stretches.mean([fit.rows for fit in fits]))
                 refits += fits
         return rows, refits
 
 
 def _find_stretches(design: Design, records: Mapping[Setting, Sequence[Record]]) -> list[Stretches]:
-    """Return the stretches of each block whose noise drifts in some settings."""
+    """Return the stretches of each subsystem whose noise drifts in some settings."""
     everything = list(chain(*records.values()))
-    wide = len(design.model.blocks) > _FEW_BLOCKS
+    wide = len(design.model.subsystems) > _FEW_SUBSYSTEMS
     timeline = Timeline(everything, _SLOTS_OF_A_LAYER if wide else MAX_SLOTS)
     first_of_setting = np.cumsum([0, *map(len, records.values())])[:-1]
 
@@ -134,43 +134,45 @@ def _find_stretches(design: Design, records: Mapping[Setting, Sequence[Record]])
 
     by_record = list(chain(*(_errors(design, setting, records[setting]) for setting in records)))
     found = []
-    for block in design.model.blocks:
+    for subsystem in design.model.subsystems:
         signals = []
-        for name in sorted({name for errors in by_record for name in errors[block]}):
+        for name in sorted({name for errors in by_record for name in errors[subsystem]}):
             pairs = zip(by_record, everything, strict=True)
-            counts = [errors[block].get(name, 0 * record.counts) for errors, record in pairs]
+            counts = [errors[subsystem].get(name, 0 * record.counts) for errors, record in pairs]
             signals.append(timeline.by_slot(counts))
         if (labels := timeline.stretches(signals, FALSE_ALARM, enough)) is not None:
-            found.append(Stretches(paulis.pattern(block), timeline, labels))
+            found.append(Stretches(paulis.pattern(subsystem), timeline, labels))
     return found
 
 
 def _errors(
     design: Design, setting: Setting, records: Sequence[Record]
 ) -> list[dict[tuple[int, ...], dict[str, np.ndarray]]]:
-    """Count each outcome's errors, for each record and block: wrong parities, and flips.
+    """Count each outcome's wrong parities and flips, for each record and subsystem.
 
     The counts are scaled so that their mean changes by x when all error rates grow by the factor
     1 + x. A parity whose mean is m = exp(−r) is wrong with probability (1 − m)/2, which grows by
     −x·m·ln(m)/2.
     """
-    paths = [path for path in design.paths(setting) if path.start and design.block_of(path.start)]
+    paths = [
+        path for path in design.paths(setting) if path.start and design.subsystem_of(path.start)
+    ]
     members = defaultdict(list)
     for k, path in enumerate(paths):
-        members[design.block_of(path.start)].append(k)
+        members[design.subsystem_of(path.start)].append(k)
     kept = [q for q in setting.measured if keeps_value(setting, design.gate, q)]
     found = []
     for record in records:
         errors: dict[tuple[int, ...], dict[str, np.ndarray]] = defaultdict(dict)
         wrong, shots = record.parities(paths), record.counts.sum()
         means = np.clip(1 - 2 * wrong @ record.counts / shots, 0, 1)
-        for block, inside in members.items():
+        for subsystem, inside in members.items():
             growth = -xlogy(means[inside], means[inside]).sum() / 2
             scale = 1 / growth if growth > 1e-9 else 0.0  # a coin toss shows no drift
-            errors[block or ()]["parities"] = scale * wrong[inside].sum(axis=0)
+            errors[subsystem or ()]["parities"] = scale * wrong[inside].sum(axis=0)
         for q in kept:
             flips = record.flip_counts[setting.measured.index(q)]
-            block = design.block_of(paulis.pattern([q])) or ()
-            errors[block][f"flips of {q}"] = flips / max(flips @ record.counts / shots, 1e-9)
+            subsystem = design.subsystem_of(paulis.pattern([q])) or ()
+            errors[subsystem][f"flips of {q}"] = flips / max(flips @ record.counts / shots, 1e-9)
         found.append(errors)
     return found

@@ -1,8 +1,8 @@
-r"""Least-squares fits of :math:`A r^d` to many decays at once.
+r"""Least-squares fits of :math:`A r^d`: of many decays at once, or by lmfit with fit constraints.
 
-The last readout is twirled, so there is no offset to fit. An observable that alternates between two
-Paulis has one amplitude for even depths and one for odd depths. A point of :math:`N` shots in
-:math:`R` twirls has the weight :math:`1/σ^2`, with
+This is Eq. (7) of the paper without the offset B, which twirling the last readout removes. An
+observable that alternates between two Paulis has one amplitude for even depths and one for odd
+depths. A point of :math:`N` shots in :math:`R` twirls has the weight :math:`1/σ^2`, with
 
 .. math:: σ^2 = (1 - m^2)/N + s\,m^2/R
 
@@ -12,18 +12,31 @@ out high. Twirls scatter in proportion to the signal, and :math:`s` is measured 
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+import math
+import re
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
+import lmfit
 import numpy as np
 
+from .. import checks
+from ..significance import SIGNIFICANT
 from .points import Points
 
 _MAX_STEPS = 50
 #: The iteration ends once no log rate moves by this much, which is far below any standard error.
 _SMALLEST_STEP = 1e-8
-#: The place of log r on an axis of parameters.
+#: A decay's parameters. With its number k, they are called ``rate_k`` and so on.
+PARAMETERS = ("rate", "amplitude", "odd_amplitude")
+#: The index of log r on an axis of parameters.
 _LOG_RATE = 0
+CONSTRAINT_OPTIONS = ("p0", "bounds", "fixed_parameters")
+_NAME = re.compile(rf"({'|'.join(PARAMETERS)})(?:_(0|[1-9][0-9]*))?")
+_UNBOUNDED = (-math.inf, math.inf)
 
 
 def decay(x: np.ndarray, amplitude: float | np.ndarray, rate: float) -> np.ndarray:
@@ -79,7 +92,7 @@ class Exponentials:
         return (self.response @ (means - self.values)[..., None])[..., 0]
 
     def converged(self, means: np.ndarray) -> np.ndarray:
-        """Tell which fits are within a tenth of a standard error of their best."""
+        """Tell which fits are within a tenth of a standard error of their minimum of χ²."""
         errors = np.linalg.norm(self.response * self.sigmas[:, None], axis=2)
         return (np.abs(self.step(means)) <= errors / 10).all(axis=1)
 
@@ -119,18 +132,26 @@ def first_guess(
     return line.with_best_amplitudes(means)
 
 
-def fit_together(points: Points, guess: Exponentials) -> Exponentials:
-    """Take Gauss-Newton steps for all decays at once, with the weights following the curves."""
+def fit_together(
+    points: Points, guess: Exponentials, coherent: np.ndarray | None = None
+) -> Exponentials:
+    """Take Gauss-Newton steps for all decays at once, with the weights following the curves.
+
+    Where a decay has a ``coherent`` scatter κ above 0, sinh²(κd) takes the place of its s.
+    """
     means = points.values
     twirls = points.circuits
     # The s of the module's formula: the variance beyond shot noise, over Σ m²/R.
     scatter = (points.errors**2 - points.shot_variance(means)).sum(axis=1, keepdims=True)
     scatter /= np.maximum((means**2 / twirls).sum(axis=1, keepdims=True), 1e-9)
+    of_twirls = scatter / twirls
+    if coherent is not None:
+        of_twirls = np.where(coherent[:, None] > 0, points.coherent_variance(coherent), of_twirls)
     curves = guess
     fitted = means
     damping, last_step = np.ones(len(means)), np.zeros(len(means))
     for iteration in range(_MAX_STEPS):
-        sigmas = np.sqrt(points.shot_variance(fitted) + scatter * fitted**2 / twirls)
+        sigmas = np.sqrt(points.shot_variance(fitted) + of_twirls * fitted**2)
         curves = replace(curves, sigmas=sigmas).with_best_amplitudes(means)
         step = curves.step(means)[:, _LOG_RATE]
         # The first weights are from the points themselves, so the fit must not end on them.
@@ -146,3 +167,131 @@ def fit_together(points: Points, guess: Exponentials) -> Exponentials:
         )
         curves = replace(curves, log_rates=log_rates)
     return curves
+
+
+@dataclass(frozen=True)
+class FitConstraints:
+    """The options that constrain the fits. ``rate`` names every decay's, and ``rate_k`` one's."""
+
+    p0: Mapping[str, float] = field(default_factory=dict)
+    bounds: Mapping[str, Sequence[float]] = field(default_factory=dict)
+    fixed_parameters: Mapping[str, float] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, options: Mapping[str, Any]) -> FitConstraints:
+        """Pick these out of checked analysis options."""
+        return cls(**{name: options.get(name, {}) for name in CONSTRAINT_OPTIONS})
+
+    @classmethod
+    def checked(cls, option: str, given: Any) -> dict[str, Any]:
+        """Return one of the options in plain numbers, if it is valid."""
+        if not isinstance(given, Mapping):
+            raise TypeError(f"{option} must be a dictionary by parameter name, not {given!r}.")
+        found: dict[str, Any] = {}
+        for name, value in given.items():
+            if not (isinstance(name, str) and _NAME.fullmatch(name)):
+                raise ValueError(
+                    f"{option} has the unknown parameter {name!r}. The parameters are "
+                    f"{list(PARAMETERS)}, or like 'rate_3' for the decay with series_id 3."
+                )
+            what = f"{option}[{name!r}]"
+            if option != "bounds":
+                found[name] = checks.number(value, what, 1e-9, 2)
+                continue
+            if len(ends := checks.items(value, what)) != 2:
+                raise ValueError(f"{what} must be (lowest, highest), not {value!r}.")
+            low, high = (
+                default if end is None else checks.number(end, what, *_UNBOUNDED)
+                for end, default in zip(ends, _UNBOUNDED, strict=True)
+            )
+            if not (low < high and high > 0 and low < 2):
+                raise ValueError(f"{what} must be a range that reaches into (0, 2), not {value!r}.")
+            found[name] = [low, high]  # as JSON would return it
+        return found
+
+    def require_decays(self, count: int) -> None:
+        """Raise if an option names a decay beyond those of a run."""
+        for option, given in vars(self).items():
+            for name in given:
+                if (number := name.rpartition("_")[2]).isdigit() and int(number) >= count:
+                    raise ValueError(f"{option} names {name!r}, but there are {count} decays.")
+
+    def parameter(self, kind: str, number: int, guess: float) -> lmfit.Parameter:
+        """Return one parameter of one decay, starting from ``guess`` unless an option sets it."""
+        names = [f"{kind}_{number}", kind]
+        names += [name.removeprefix("odd_") for name in names]
+
+        def named(option: Mapping[str, Any], default: Any) -> Any:
+            return next((option[name] for name in names if name in option), default)
+
+        if (fixed := named(self.fixed_parameters, None)) is not None:
+            return lmfit.Parameter(kind, fixed, vary=False)
+        low, high = named(self.bounds, _UNBOUNDED)
+        return lmfit.Parameter(kind, min(max(named(self.p0, guess), low), high), min=low, max=high)
+
+    def fit(
+        self,
+        number: int,
+        depths: np.ndarray,
+        means: np.ndarray,
+        errors: np.ndarray,
+        odd: np.ndarray,
+    ) -> lmfit.minimizer.MinimizerResult | None:
+        """Minimise χ² = Σ ((y − A·r^d)/σ)² for one decay, if it has signal at two depths.
+
+        ``odd`` marks the points that have the second amplitude.
+        """
+        signal = means > SIGNIFICANT * errors
+        guess = first_guess(depths, means[None], errors[None], signal[None], odd[None])
+        if not guess.free[0, 0]:
+            return None
+        starts = [np.exp(guess.log_rates[0]), *guess.amplitudes[0]]
+        parameters = lmfit.Parameters()
+        for kind, start, used in zip(PARAMETERS, starts, guess.free[0], strict=True):
+            if used:
+                parameters.add(self.parameter(kind, number, float(start)))
+
+        def residual(current: lmfit.Parameters) -> np.ndarray:
+            rate, even_amplitude, odd_amplitude = map(current.valuesdict().get, PARAMETERS)
+            amplitude = np.where(odd, odd_amplitude or 0.0, even_amplitude or 0.0)
+            return (means - decay(depths, amplitude, rate)) / errors
+
+        return _minimised(residual, parameters)
+
+    def refit(
+        self, curves: Exponentials, means: np.ndarray, numbers: Sequence[int]
+    ) -> Exponentials:
+        """Refit each decay by itself with lmfit, keeping the weights of the joint fit."""
+        depths = curves.depths.astype(float)
+        values = np.column_stack([np.exp(curves.log_rates), curves.amplitudes])
+        free, on_bound = curves.free.copy(), curves.on_bound.copy()
+        for k, number in enumerate(numbers):
+            fit = self.fit(number, depths, means[k], curves.sigmas[k], curves.parities[k, 1])
+            if fit is None:
+                continue
+            for kind, fitted in fit.params.items():
+                index, value = PARAMETERS.index(kind), float(fitted.value)
+                values[k, index] = np.nan_to_num(value)
+                free[k, index] = fitted.vary
+                on_bound[k, index] = min(value - fitted.min, fitted.max - value) < 1e-7
+        # Cap the rate of a diverged fit, so that its powers stay finite; it counts as unconverged.
+        log_rates = np.minimum(np.log(np.maximum(values[:, 0], 1e-9)), 1 / curves.depths[-1])
+        return replace(
+            curves, log_rates=log_rates, amplitudes=values[:, 1:], free=free, on_bound=on_bound
+        )
+
+
+def _minimised(
+    residual: Callable[[lmfit.Parameters], np.ndarray], parameters: lmfit.Parameters
+) -> lmfit.minimizer.MinimizerResult:
+    # MINPACK is the faster, but lmfit's way of bounding it cannot leave a bound that it starts on.
+    bounded = any((p.min, p.max) != _UNBOUNDED for p in parameters.values())
+    with np.errstate(all="ignore"), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Using UFloat objects with std_dev==0")
+        minimizer = lmfit.Minimizer(residual, parameters, scale_covar=False, nan_policy="propagate")
+        if any(p.vary for p in parameters.values()):
+            return minimizer.least_squares(x_scale="jac") if bounded else minimizer.leastsq()
+        fit, misses = minimizer.prepare_fit(), residual(parameters)
+        fit.chisqr = float(misses @ misses)
+        fit.nfree = len(misses)
+        return fit

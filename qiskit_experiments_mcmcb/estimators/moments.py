@@ -1,9 +1,9 @@
 r"""The estimator of relaxation on each side of the projection, from moments of the record.
 
-Write readings as :math:`R_i = ±1` and twirls as :math:`x_i = ±1`. A qubit that keeps its value
-has mean :math:`δ L + δ g x_i + v x_{i+1}` one round after it was :math:`L`, and is read as
-:math:`c L + e x_i`. Here :math:`v` and :math:`g` are the net relaxations before and after the
-projection, and :math:`e` is the asymmetry of the misreads. Then
+Write readings as :math:`R_i = ±1` and twirls as :math:`x_i = ±1`. A qubit that the cycle leaves
+alone has the mean :math:`δ L + δ g x_i + v x_{i+1}` one round after it was :math:`L`, and is read
+as :math:`c L + e x_i`. Here v and g are the net relaxations before and after the projection, δ is
+the MCM's fidelity δ_Z, c = 1 − 2q is the contrast, and e is the asymmetry of the misreads. Then
 
 .. math::
 
@@ -13,7 +13,7 @@ projection, and :math:`e` is the asymmetry of the misreads. Then
     \langle x_i R_{i-1} R_i R_{i+1} \rangle &= c^2 δ^2 (c g + e)
 
 which fix all five. If only 1 decays, with probability γ, then :math:`1 - γ = 1 / (1 + g)`.
-A leaked qubit ignores the twirl and so poses as relaxation here; a chain replaces these rows.
+A leaked qubit ignores the twirl and so looks like relaxation here; a chain replaces these rows.
 """
 
 from __future__ import annotations
@@ -25,14 +25,12 @@ from typing import Any
 
 import numpy as np
 
-from ..design import paulis
+from ..clifford import paulis
 from ..design.parameters import Kind, Parameter, Terms, each_alone
 from ..linear.observations import Observations, Role, Source
 from ..noise.expected import ExpectedNoise
 from ..records import Record
-from .error_bars import too_few_twirls
-from .estimator import Estimator, JointInformation
-from .labels import qubit_label
+from .estimator import Estimator, JointInformation, qubit_label, too_few_twirls
 
 #: Readings two rounds apart must be at least this correlated for the moments to mean anything.
 _MIN_CORRELATION = 0.05
@@ -55,13 +53,13 @@ class MomentEstimator(Estimator):
         deep = [record for record in records if record.depth >= 3]
         if not (deep and self.qubits and self.design.twirls_mcms(self.setting)):
             return None
-        slots = [self.setting.measured.index(q) for q in self.qubits]
-        moments, influence = _mean_moments(deep, slots)
+        indices = [self.setting.measured.index(q) for q in self.qubits]
+        moments, influence = _mean_moments(deep, indices)
         correlated = moments[:2].min(axis=0) > _MIN_CORRELATION
         qubits = list(compress(self.qubits, correlated))
         moments, influence = moments[:, correlated], influence[:, correlated]
         logs, gains = _solve(moments)
-        # An imaginary nudge gives the derivatives. Axes: moment, side, qubit.
+        # Differentiate by the complex-step method. Axes: moment, side of the projection, qubit.
         slopes = [_solve(moments + 1e-20j * unit[:, None])[0].imag * 1e20 for unit in np.eye(5)]
         of_logs = np.einsum("msq,mqk->sqk", np.array(slopes), influence)
         problem = too_few_twirls(records)
@@ -76,7 +74,7 @@ class MomentEstimator(Estimator):
         return Moments(self, rows, dict(zip(qubits, gains.tolist(), strict=True)))
 
     def information(self, noise: ExpectedNoise, depths: np.ndarray) -> list[JointInformation]:
-        """Return the information on g and v. A moment takes every misread for a flip.
+        """Return the information on g and v. To a moment, a misread looks like a flip.
 
         A round gives each with the variance 2γ + 4ℓ + 8q, from the relaxation γ, the layer's loss ℓ
         and the misreads q.
@@ -99,19 +97,19 @@ class Moments:
     rows: Observations
     gains: dict[int, float]
 
-    def again(self, records: Sequence[Record], pattern: int) -> Moments | None:
-        """Solve the moments of a pattern's qubits in some of the shots, if none is lost there."""
+    def refit(self, records: Sequence[Record], pattern: int) -> Moments | None:
+        """Refit a pattern's qubits to a subset of the shots; None if any of them is lost."""
         qubits = [q for q in self.gains if paulis.letter(pattern, q)]
         found = replace(self.estimator, qubits=qubits).fit(records)
         return found if found and list(found.gains) == qubits else None
 
 
 def correlation_gain(g: Any, v: Any, e: Any, c: Any) -> Any:
-    """Return the log factor that a decay gains where a reading takes I to Z on a qubit.
+    """Return the bias in a decay's log rate from a reading that takes I to Z on a qubit.
 
-    Relaxation and asymmetric misreads follow the same twirl x, so they do not quite average out.
-    The projected value has the mean v·x, and what the passage multiplies is (1 + g·x·L)(c + e·x·L)
-    for the value L. Its mean is c(1 + g·v) + e(g + v), which exceeds c by the relative amount
+    Relaxation and asymmetric misreads depend on the same twirl x, so they do not quite average out.
+    The projected value L has the mean v·x, and the Pauli transfer multiplies the observable by
+    (1 + g·x·L)(c + e·x·L). That has the mean c(1 + g·v) + e(g + v), which exceeds c by the fraction
 
     g·v + e·(g + v)/c
 
@@ -120,24 +118,24 @@ def correlation_gain(g: Any, v: Any, e: Any, c: Any) -> Any:
     return g * v + e * (g + v) / c
 
 
-def _mean_moments(records: Sequence[Record], slots: list[int]) -> tuple[np.ndarray, np.ndarray]:
+def _mean_moments(records: Sequence[Record], indices: list[int]) -> tuple[np.ndarray, np.ndarray]:
     """Average the moments over all windows. Axes: moment, qubit, and for the influence cluster."""
     windows = np.array([record.counts.sum() * (record.depth - 2) for record in records])
-    moments = np.zeros((5, len(slots)))
-    influence = np.zeros((5, len(slots), records[0].clusters))
+    moments = np.zeros((5, len(indices)))
+    influence = np.zeros((5, len(indices), records[0].clusters))
     for record, weight in zip(records, windows / windows.sum(), strict=True):
-        shares = weight * _moments(record, slots) / record.counts.sum()
+        shares = weight * _moments(record, indices) / record.counts.sum()
         moments += shares.sum(axis=-1)
         influence += record.influence(shares)
     return moments, influence
 
 
-def _moments(record: Record, slots: list[int]) -> np.ndarray:
+def _moments(record: Record, indices: list[int]) -> np.ndarray:
     """Return each circuit's totals of the five moments, averaged over windows of three rounds."""
     size = record.depth - 2
-    rounds = record.readings if len(slots) == len(record.readings) else record.readings[slots]
+    rounds = record.readings if len(indices) == len(record.readings) else record.readings[indices]
     first, middle, last = (_words(rounds[..., k : k + size]) for k in range(3))
-    twirl = _words(record.twirl[slots, :, 1:-1])[:, :, record.circuit]
+    twirl = _words(record.twirl[indices, :, 1:-1])[:, :, record.circuit]
 
     def mean(bits: np.ndarray) -> np.ndarray:
         ones = np.bitwise_count(bits).sum(axis=0, dtype=np.int32)

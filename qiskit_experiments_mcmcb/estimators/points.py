@@ -1,4 +1,14 @@
-"""The means of a setting's observables at each depth, with their errors."""
+r"""The means of a setting's observables at each depth, or over windows of rounds inside a shot.
+
+An observable includes the MCM readings that stand in for feed-forward (Lemma 1 of the paper).
+
+Windows need every qubit to be measured in every round. If a cycle takes the parity of the qubits x
+to that of the qubits y, the product of readings :math:`D_t = R_x(t - 1) R_y(t)` is +1 unless an
+error came between. Over a *window* of k rounds, :math:`\prod D_t` is the observable of a circuit of
+depth k, with readings in place of the preparation and of the last readout. Its mean is again
+:math:`A r^k` with the same r, and a deep shot holds many windows. All lengths start from the same
+rounds, so that they share A even while leaked population builds up.
+"""
 
 from __future__ import annotations
 
@@ -8,10 +18,58 @@ from functools import cached_property
 
 import numpy as np
 
-from ..design.settings import PauliPath
+from ..clifford import paulis
+from ..design.design import Design
+from ..design.settings import PauliPath, PauliTransfer, Setting
 from ..records import Record
+from ..records.record import blocks_in_part
 from ..significance import SIGNIFICANT
-from .windows import window_means
+
+#: Long windows are no more precise than short ones, and suffer more from drift.
+_WINDOW_LENGTHS = (2, 4, 8, 16)
+#: Shots with fewer rounds are fitted whole.
+_MIN_DEPTH = 12
+
+
+def window_lengths(design: Design, setting: Setting, deepest: int) -> list[int]:
+    """Return the lengths to cut a setting's shots to; none if they are to be fitted whole."""
+    if not design.protocol.measures_all_qubits or not setting.measured or deepest < _MIN_DEPTH:
+        return []
+    return [length for length in _WINDOW_LENGTHS if length <= 2 * deepest // 3]
+
+
+def window_means(record: Record, paths: Sequence[PauliPath], lengths: Sequence[int]) -> np.ndarray:
+    """Average each path's observable over a shot's windows. Axes: path, length, outcome.
+
+    A window starts at every second round, since a path may alternate between two Pauli transfers.
+    """
+    pairs = (record.depth - 1) // 2
+    starts = pairs - max(lengths) // 2 + 1
+    by_round: dict[int, np.ndarray] = {}
+
+    def parity(pattern: int, first: int) -> np.ndarray:
+        """Return the parity of some qubits in every second round. Axes: round, outcome."""
+        found = np.zeros((pairs, len(record.counts)), dtype=np.uint8)
+        for q in paulis.qubits_of(pattern):
+            if q not in by_round:
+                by_round[q] = record.readings[record.setting.measured.index(q)].T.copy()
+            found ^= by_round[q][first : first + 2 * pairs : 2]
+        return found
+
+    def errors(start: int, transfer: PauliTransfer, first: int) -> np.ndarray:
+        return parity(start, first) ^ parity(transfer.at_mcm, first + 1)
+
+    means = np.empty((len(paths), len(lengths), len(record.counts)), dtype=float)
+    for k, path in enumerate(paths):
+        odd, even = path.transfers[0], path.transfers[-1]
+        steps = errors(path.start, odd, 0) ^ errors(odd.end, even, 1)
+        so_far = np.zeros((pairs + 1, len(record.counts)), dtype=np.uint8)
+        for pair, step in enumerate(steps):
+            np.bitwise_xor(so_far[pair], step, out=so_far[pair + 1])
+        for j, length in enumerate(lengths):
+            wrong = so_far[length // 2 : length // 2 + starts] ^ so_far[:starts]
+            means[k, j] = 1 - 2 * wrong.sum(axis=0, dtype=np.uint32).astype(float) / starts
+    return means
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,7 +78,7 @@ class Points:
 
     depths: np.ndarray
     shots: np.ndarray
-    #: The number of equal circuits that would be as precise.
+    #: The effective number of circuits, (Σn)²/Σn² for circuits of n shots.
     circuits: np.ndarray
     values: np.ndarray
     #: The means of the squares, which are below 1 only under post-selection.
@@ -28,6 +86,8 @@ class Points:
     influence: np.ndarray
     #: Whether the depths are the lengths of windows; see :meth:`of_windows`.
     windowed: bool = False
+    #: The blocks of each length in one of the ``circuits``, which are twirled independently.
+    blocks: np.ndarray | float = 1.0
 
     @classmethod
     def of(
@@ -57,13 +117,14 @@ class Points:
             np.stack(values, axis=1),
             np.stack(squares, axis=1),
             np.stack(influence, axis=1),
+            blocks=np.array([blocks_in_part(record) for record in records]),
         )
 
     @classmethod
     def of_windows(
         cls, records: Sequence[Record], paths: Sequence[PauliPath], lengths: list[int]
     ) -> Points:
-        """Average the observables over windows inside the shots; see ``windows.py``."""
+        """Average the observables over windows inside the shots, of each of the ``lengths``."""
         records = [record for record in records if record.depth > 1.4 * lengths[-1]]
         rounds = np.array(
             [record.counts.sum() * (record.depth - lengths[-1]) for record in records]
@@ -84,8 +145,20 @@ class Points:
             windowed=True,
         )
 
+    def coherent_variance(self, scatter: np.ndarray) -> np.ndarray:
+        """Return sinh²(κd)/R, the variance over m² of R twirls whose decays have the scatter κ.
+
+        See ``twirl_scatter.py``. The cap only keeps it finite where no signal is left.
+        """
+        return np.sinh(np.minimum(np.outer(scatter, self.depths), 10)) ** 2 / self.twirls
+
+    @property
+    def twirls(self) -> np.ndarray:
+        """The effective number of independent twirls at each depth."""
+        return self.circuits * self.blocks
+
     def shot_variance(self, values: np.ndarray) -> np.ndarray:
-        """Return (⟨y²⟩ − y²)/N, which shot noise alone gives a mean y; never quite 0."""
+        """Return a mean y's variance from shot noise, (⟨y²⟩ − y²)/N, plus 2/N² to keep it > 0."""
         return (np.maximum(self.squares - values**2, 0) + 2 / self.shots) / self.shots
 
     @cached_property

@@ -1,4 +1,8 @@
-"""The paper's approximate scheme: a pair of fidelities from its arithmetic and geometric means."""
+"""Approximate learning by post-selection on 0: Theorem 4 and Appendix B of the paper.
+
+Post-selected decays give the arithmetic mean of a pair of unlearnable fidelities, and standard CB
+gives the geometric mean. The two means, Eq. (49) of the paper, determine both fidelities.
+"""
 
 from __future__ import annotations
 
@@ -9,20 +13,20 @@ import numpy as np
 from scipy.optimize import minimize_scalar
 
 from .. import checks
-from ..design import paulis
+from ..clifford import paulis
 from ..design.design import Design
+from ..design.kinds import SettingKind
 from ..design.parameters import combine
 from ..design.planner import postselected_pair
 from ..design.settings import Setting
 from ..linear.observations import Observations, Source
 from ..linear.system import System
 from .decays import DecayEstimator, Decays
-from .evidence import Evidence
-from .group import SettingGroup
+from .evidence import Evidence, SettingGroup
 
 
 def postselected_evidence(group: SettingGroup) -> Evidence:
-    """Fit the neighbour's decay in each setting, and split a pair by each that has the gate."""
+    """Fit the unmeasured qubit's decay in each setting; each with the gate gives a pair's ratio."""
     design = group.design
     neighbour = paulis.everywhere(2) ^ paulis.pattern(group.measured)
     fitted: dict[Setting, Decays] = {}
@@ -31,26 +35,23 @@ def postselected_evidence(group: SettingGroup) -> Evidence:
         estimator = DecayEstimator(design, setting, paths, postselect=True)
         fitted[setting] = group.numbered(estimator, after=len(fitted)).fit(records)
     evidence = Evidence(decays=tuple(fitted.values()))
-    if (alone := fitted.get(Setting.in_z("mcm", 2, (), group.measured))) is None:
+    if (alone := fitted.get(Setting.in_z(SettingKind.MCM, 2, (), group.measured))) is None:
         return evidence
     standard = System(group.earlier.standard, clusters=alone.rows.influence.shape[1])
-    for setting in (setting for setting in fitted if setting.turns):
+    for setting in (setting for setting in fitted if setting.has_gate):
         pair = postselected_pair(design, setting)
-        split = _split_pair(design, pair, fitted[setting], alone, standard)
-        evidence += (
-            Evidence(lost=(split,)) if isinstance(split, Source) else Evidence(extra=(split,))
-        )
+        evidence += _ratio_of_pair(design, pair, fitted[setting], alone, standard)
     return evidence
 
 
-def _split_pair(
+def _ratio_of_pair(
     design: Design, pair: Sequence[int], interleaved: Decays, alone: Decays, standard: System
-) -> Observations | Source:
-    r"""Return a row for the ratio of a pair's fidelities, or the reason why there is none.
+) -> Evidence:
+    """Return a row for log(λ₁/λ₂) of a pair of fidelities, or the reason why there is none.
 
-    With :math:`c = \cos θ`, the pair :math:`λ_1, λ_2` and post-selected decay rates :math:`γ_1`
-    with the gate and :math:`γ_0` without, :math:`λ_1` and :math:`c λ_2` have the arithmetic mean
-    :math:`(γ_1 / γ_0)(1 + c) / 2`. Standard cycle benchmarking gives their product.
+    Let c = cos θ be the regulator, Eq. (B1) of the paper, and γ₁ and γ₀ the post-selected decay
+    rates with the gate and without. Then λ₁ and cλ₂ have the arithmetic mean (γ₁/γ₀)(1 + c)/2. That
+    is Eq. (B8), with a factor 1/2 that is missing there. The roots are Eqs. (B9) and (B10).
     """
     first, second = (design.model.terms(beta) for beta in pair)
     names = " and ".join(map(design.label, pair))
@@ -58,7 +59,8 @@ def _split_pair(
     product = standard.evaluate([combine([first, second])])
     problem = interleaved.rows.sources[0].problem or alone.rows.sources[0].problem
     if not (interleaved.usable[0] and alone.usable[0] and product.determined[0]):
-        return source._replace(problem=problem or f"the product of {names} was not measured")
+        problem = problem or f"the product of {names} was not measured"
+        return Evidence(lost=(source._replace(problem=problem),))
     c = math.cos(design.angle)
     mean = math.exp(interleaved.curves.log_rates[0] - alone.curves.log_rates[0]) * (1 + c) / 2
     # The roots are the geometric mean times exp(±u), with cosh u the ratio of the two means.
@@ -67,28 +69,30 @@ def _split_pair(
     error = np.linalg.norm(influence)
     advice = "raise rotation_angle or the shots"
     if ratio > 1:
-        split = 2 * math.acosh(ratio) + math.log(c)
+        log_ratio = 2 * math.acosh(ratio) + math.log(c)
         influence = 2 * influence / math.sqrt(ratio**2 - 1)
         if ratio - 1 < 2 * error:
             problem = f"the discriminant for {names} is within 2σ of 0; {advice}"
-    else:  # no real roots: fall back on the symmetric split, as uncertain as the gap to them
-        split = 0.0
+    else:  # no real roots: fall back on the symmetric split, with an error that reaches them
+        log_ratio = 0.0
         influence = influence / error * math.sqrt(8 * (1 - ratio + error))
         problem = f"the discriminant for {names} is negative; {advice}"
     row = combine([first, combine([second], -1)])
-    return Observations.independent(
-        [row], np.array([split]), influence, [source._replace(problem=problem)]
+    rows = Observations.independent(
+        [row], np.array([log_ratio]), influence, [source._replace(problem=problem)]
     )
+    return Evidence(extra=(rows,))
 
 
 def suggest_rotation_angle(
     shots: int, misread_1: float = 0.005, cycle_error: float = 0.005
 ) -> float:
-    """Suggest the regulator of ``protocol="postselected"``, in radians.
+    """Suggest the ``rotation_angle`` θ, the paper's regulator, for ``protocol="postselected"``.
 
-    A larger angle θ moves the two roots apart, so that noise moves them less, but puts more
-    shots in 1, where a misread biases the roots by about 2 ε tan²(θ/2). The suggestion minimises
-    the two errors together. Flips after a 0 add a bias that no angle removes.
+    The fidelities are the roots in Eqs. (B9) and (B10) of the paper. A larger θ, in radians, moves
+    them apart, so that noise moves them less. But it puts more shots in 1, where a misread biases
+    them by about 2 ε tan²(θ/2). The suggestion minimises the sum of the two squared errors. Flips
+    after a projection on 0 add a bias that no angle removes.
 
     Args:
         shots: The shots of one setting, over all its depths and twirls.
@@ -105,9 +109,9 @@ def suggest_rotation_angle(
 
     def squared_error(angle: float) -> float:
         """Return (4 (s + e)/(s √N))² + (2 ε tan²(θ/2))², with s = sin²(θ/2)."""
-        turned = math.sin(angle / 2) ** 2
-        # Two decays that each lose `turned + cycle_error` a cycle, at well-chosen depths.
-        noise = 4 * (turned + cycle_error) / math.sqrt(shots) / turned
+        excited = math.sin(angle / 2) ** 2
+        # Two decays that each lose `excited + cycle_error` a cycle, at well-chosen depths.
+        noise = 4 * (excited + cycle_error) / math.sqrt(shots) / excited
         return noise**2 + (2 * misread_1 * math.tan(angle / 2) ** 2) ** 2
 
     bounds = math.radians(5), math.radians(45)

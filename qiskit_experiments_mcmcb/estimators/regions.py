@@ -5,9 +5,9 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from ..design import paulis
+from ..clifford import paulis
 from ..design.design import Design
-from ..design.settings import Passage, PauliPath, Setting
+from ..design.settings import PauliPath, PauliTransfer, Setting
 
 #: A chain's qubits plus its measured qubits; the work grows as 2 to this power.
 _MAX_SIZE = 4
@@ -17,13 +17,13 @@ _MAX_SIZE = 4
 class Region:
     """Qubits whose bits form a Markov chain of their own, the measured ones first.
 
-    ``passages[x - 1]`` carries the parity ``x`` of them through a cycle and back to itself.
+    A parity x is a bit mask over ``qubits``. ``transfers[x - 1]`` takes it through one cycle.
     """
 
     setting: Setting
     qubits: tuple[int, ...]
     num_measured: int
-    passages: tuple[Passage, ...]
+    transfers: tuple[PauliTransfer, ...]
 
     @property
     def pattern(self) -> int:
@@ -41,18 +41,18 @@ class Region:
         return self.qubits[self.num_measured :]
 
     @property
-    def by_parity(self) -> list[Passage]:
-        """The passages, by the parity that each has in the MCM."""
-        return sorted(self.passages, key=lambda passage: self.parity(passage.at_mcm))
+    def by_parity(self) -> list[PauliTransfer]:
+        """The Pauli transfers, ordered by their parity as they enter the MCM."""
+        return sorted(self.transfers, key=lambda transfer: self.parity(transfer.at_mcm))
 
     def parity(self, pauli: int) -> int:
-        """Return the number of a Pauli's pattern within the region."""
+        """Return a Pauli's support as a bit mask over the region's ``qubits``."""
         return paulis.subpatterns(self.qubits).index(paulis.support(pauli))
 
 
 def regions(design: Design, setting: Setting, paths: Sequence[PauliPath]) -> list[Region]:
-    """Return the chains of a setting: whole blocks where they are small, else single qubits."""
-    steady = {path.start: path.passages[0] for path in paths if path.is_steady}
+    """Return a setting's regions: whole subsystems where they are small, else single qubits."""
+    steady = {path.start: path.transfers[0] for path in paths if path.is_steady}
 
     def region(measured: list[int], others: list[int]) -> list[Region]:
         qubits = (*measured, *others)
@@ -64,8 +64,8 @@ def regions(design: Design, setting: Setting, paths: Sequence[PauliPath]) -> lis
         return [Region(setting, qubits, len(measured), tuple(steady[x] for x in patterns))]
 
     found = []
-    for block in design.model.blocks:
-        measured = [q for q in block if q in setting.measured]
-        whole = region(measured, [q for q in block if q not in measured])
+    for subsystem in design.model.subsystems:
+        measured = [q for q in subsystem if q in setting.measured]
+        whole = region(measured, [q for q in subsystem if q not in measured])
         found += whole or [single for q in measured for single in region([q], [])]
     return found

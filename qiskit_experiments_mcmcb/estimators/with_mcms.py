@@ -1,7 +1,7 @@
-"""The evidence of the settings with an MCM, from their chains, decays and moments together.
+"""Fitting the settings with an MCM, which make all fidelities learnable (Theorem 6 of the paper).
 
-Nothing falls back. A chain that does not fit makes its results bad, since decays are no more right
-under leakage, drift or coherent error. Decays take a qubit's leakage and relaxation from its chain.
+A chain that does not fit makes its results bad. Decays do not replace it, since leakage, drift or
+coherent error bias them as much. Decays take a qubit's leakage and relaxation from its chain.
 """
 
 from __future__ import annotations
@@ -13,18 +13,18 @@ from statistics import fmean
 
 import numpy as np
 
-from ..design import paulis
-from ..design.settings import PauliPath, Setting
+from ..clifford import paulis
+from ..design.settings import PauliPath
 from ..linear.observations import Observations, Remark, Role
 from ..records import Record
+from .chain_rows import descriptions_of_clear_leaks, no_leaks
 from .chains import ChainEstimator
 from .choice import SettingEstimators
+from .coherent import CoherentError, with_scatter_of
 from .decays import Decays
-from .diagnostics import disagreement_with_decays, memory_beyond_chain, memory_left
+from .diagnostics import disagreement_with_decays, memory_beyond_chain, unexplained_memory
 from .drift import Drift
-from .evidence import Evidence, FittedChain, usable_and_lost
-from .group import SettingGroup
-from .leakage import descriptions_of_clear_leaks, no_leaks
+from .evidence import Evidence, FittedChain, SettingGroup, usable_and_lost
 from .moments import MomentEstimator, correlation_gain
 
 
@@ -33,9 +33,9 @@ class _Findings:
     """What one chain has found, or the moments of one setting."""
 
     evidence: Evidence = field(default_factory=Evidence)
-    #: What cannot be trusted, in this setting and in those that it is compared with.
+    #: Problems, which apply to every setting that measures the same qubits.
     problems: Sequence[Remark] = ()
-    #: For each measured qubit; see ``correlation_gain``.
+    #: The ``correlation_gain`` of each measured qubit.
     gains: Mapping[int, float] = field(default_factory=dict)
 
 
@@ -53,16 +53,21 @@ class _SettingFit:
 def evidence_with_mcms(group: SettingGroup) -> Evidence:
     """Fit the settings that measure one set of qubits."""
     drift = Drift.of(group.design, group.records)
-    fits: list[_SettingFit] = []
-    for setting in group.records:
-        num_decays = sum(len(fit.decays.paths) for fit in fits)
-        fits.append(_fit_setting(group, setting, drift, num_decays))
+    chosen = [SettingEstimators.of(group.design, s, group.estimator) for s in group.records]
+    first_fits = group.fitted(estimators.decays for estimators in chosen)
+    coherent = CoherentError.of(group, first_fits, drift)
+    fits = [
+        _fit_setting(estimators, coherent.refitted(decays, records), records, drift)
+        for estimators, decays, records in zip(
+            chosen, first_fits, group.records.values(), strict=True
+        )
+    ]
     findings = [found for fit in fits for found in fit.findings]
     gains = {
         q: fmean([found.gains[q] for found in findings if q in found.gains] or [0])
         for q in group.measured
     }
-    evidence = Evidence(mcm_settings=tuple(group.records), notes=drift.notes)
+    evidence = Evidence(mcm_settings=tuple(group.records), notes=drift.notes) + coherent.evidence
     for fit in fits:
         gained = [_gain_of_path(path, gains) for path in fit.paths]
         rows, lost = usable_and_lost(replace(fit.rows, values=fit.rows.values - gained), fit.usable)
@@ -79,11 +84,10 @@ def evidence_with_mcms(group: SettingGroup) -> Evidence:
     )
 
 
-def _fit_setting(group: SettingGroup, setting: Setting, drift: Drift, after: int) -> _SettingFit:
-    records = group.records[setting]
-    estimators = SettingEstimators.of(group.design, setting, group.estimator)
-    decays = group.numbered(estimators.decays, after).fit(records)
-    rows, refits = drift.averaged(decays, setting)
+def _fit_setting(
+    estimators: SettingEstimators, decays: Decays, records: Sequence[Record], drift: Drift
+) -> _SettingFit:
+    rows, refits = drift.averaged(decays, decays.setting)
     usable = decays.usable_in(refits)
     checks = rows.select(usable)
     findings = [_of_chain(chain, records, drift, decays, checks) for chain in estimators.chains]
@@ -101,7 +105,7 @@ def _of_chain(
     decays: Decays,
     checks: Observations,
 ) -> _Findings:
-    """Fit a region's chain if it needs one and has signal, and test it against the ``checks``."""
+    """Fit a region's chain if it has both errors and signal, and compare it with the decays."""
     design, region = estimator.design, estimator.region
     qubits, inside = list(design.physical(region.qubits)), ~decays.rows.touching(~region.pattern)
     if (decays.points.values[inside] == 1).all():  # without a single error, decays are exact
@@ -119,7 +123,7 @@ def _of_chain(
             "hardly tells 0 from 1, or with too few shots"
         )
         return _Findings(problems=[Remark(region.pattern, failure)])
-    rows = mean.without(Role.DESCRIPTION)
+    rows = with_scatter_of(decays, mean.without(Role.DESCRIPTION))
     evidence = Evidence(
         extra=(rows,),
         leakage=(rows.only(Role.LEAK), no_leaks(design, region, records, whole.unseen_leaks)),
@@ -150,7 +154,7 @@ def _of_moments(
         pattern = paulis.pattern([q])
         error = checks.errors[checks.touching(pattern)].min(initial=1)
         for stretch in drift.records_by_stretch(estimator.setting, pattern) or [list(records)]:
-            if problem := memory_left(estimator.design, stretch[-1], q, None, error):
+            if problem := unexplained_memory(estimator.design, stretch[-1], q, None, error):
                 problems.append(Remark(pattern, problem))
     if (moments := estimator.fit(records)) is None:
         return _Findings(problems=problems)
@@ -159,18 +163,18 @@ def _of_moments(
 
 
 def _gain_of_path(path: PauliPath, gains: Mapping[int, float]) -> float:
-    """Return a path's gain in a cycle, from the passages in which a reading takes I to Z."""
+    """Return a path's mean ``correlation_gain`` in a cycle, from readings that take I to Z."""
     total = 0.0
-    for passage in path.passages:
-        started = passage.feed_forward & ~paulis.support(passage.at_mcm)
+    for transfer in path.transfers:
+        started = transfer.feed_forward & ~paulis.support(transfer.at_mcm)
         total += sum(gains[q] for q in paulis.qubits_of(started))
-    return total / len(path.passages)
+    return total / len(path.transfers)
 
 
 def _leaks_in_untwirled_decays(
     group: SettingGroup, evidence: Evidence, fits: Sequence[_SettingFit]
 ) -> list[Remark]:
-    """Name the qubits that clearly leak, and that a decay without a chain rests on."""
+    """Return a remark on each qubit that leaks significantly and is in a decay without a chain."""
     problems = []
     for q in group.measured:
         pattern = paulis.pattern([q])

@@ -1,4 +1,4 @@
-"""What the analyses share: finding the shots, and handing results to ``ExperimentData``."""
+"""The base of the analyses: it finds the shots, and hands the results to ``ExperimentData``."""
 
 from __future__ import annotations
 
@@ -21,19 +21,18 @@ from qiskit_experiments.framework import (
 )
 
 from .. import checks
-from ..estimators.steering import STEERING_OPTIONS
-from ..fitted.cycle import FittedRun
-from ..fitted.markovianity import FittedTest
-from ..garbage import collecting_by_hand
-from ..records import Datum, Run, unfolded
+from ..estimators.exponentials import CONSTRAINT_OPTIONS
+from ..fitted import FittedRun, FittedTest
+from ..garbage import manual_garbage_collection
+from ..records import Datum, Run, split_templates
 from ..results.rows import ResultRow, Results
 from ..storage import records
+from ..storage.records import live_data, with_stored
 from ..storage.result_table import set_results
-from ..storage.shots import live_data, with_stored
 
 _KEPT_OPTIONS = (
     *("assumption", "estimator", "significance", "plot"),
-    *STEERING_OPTIONS,
+    *CONSTRAINT_OPTIONS,
     "extra",
 )
 #: The columns that this package writes into results and reads from them again.
@@ -46,7 +45,7 @@ _RESERVED = (
 
 @dataclass(frozen=True)
 class AnalysisOutput:
-    """What an analysis found, and the ``fit`` that it is read from; ``figures`` are by name."""
+    """One experiment's results, the fit behind them, its artifacts, and its figures by name."""
 
     results: Results
     fit: FittedRun | FittedTest | None = None
@@ -60,7 +59,10 @@ def publish(
     artifacts: Sequence[ArtifactData],
     figures: Mapping[str, Figure],
 ) -> tuple[list[Any], list[FigureData]]:
-    """Add results to ``data``, and return the rest in the form of ``_run_analysis``."""
+    """Put results in the table of ``data``, and return what ``_run_analysis`` has yet to add.
+
+    Under ``auto_save`` that includes the results, since the framework saves each as it adds it.
+    """
     results = [_result_data(row, data) for row in rows]
     if results and not data.auto_save:
         set_results(data, [result.as_table_element() for result in results])
@@ -92,7 +94,7 @@ def _result_data(result: ResultRow, data: ExperimentData) -> AnalysisResultData:
 
 
 def named_options(analysis: BaseAnalysis | None) -> dict[str, Any]:
-    """Return the options that were set on an analysis, of those that a run keeps."""
+    """Return the options that the user has set on an analysis, of those saved with a run."""
     named = getattr(analysis, "_set_options", ())
     return {name: getattr(analysis, "options", {})[name] for name in _KEPT_OPTIONS if name in named}
 
@@ -106,10 +108,10 @@ def _extra_columns(given: Any) -> dict[str, Any]:
 
 
 class RecordAnalysis(BaseAnalysis):
-    """An analysis of counts and circuit metadata alone."""
+    """An analysis that needs only the shots and the circuits' metadata, not the experiment."""
 
     #: The number of experiments that are analysed in one go, this one included.
-    _among = 1
+    _num_experiments = 1
 
     @classmethod
     def _default_options(cls) -> Options:
@@ -153,27 +155,29 @@ class RecordAnalysis(BaseAnalysis):
         """Analyse one experiment's records."""
 
     def _analyse_and_keep(
-        self, about: dict[str, Any], live: Sequence[Datum], plot: bool
+        self, metadata: dict[str, Any], live: Sequence[Datum], plot: bool
     ) -> AnalysisOutput:
-        """Analyse the ``live`` circuits with those stored in an experiment's metadata.
+        """Analyse the ``live`` circuits together with those stored in an experiment's metadata.
 
-        All of them are then kept there, to be saved with it. So is their fit, for the exports.
+        The metadata then hold all the circuits, to be saved, and their fit, for the exports.
         """
-        if not isinstance(about.get(records.KEY), records.ShotRecords):
-            about[records.KEY] = records.ShotRecords()
-        stored = about[records.KEY]
-        run = Run(with_stored(list(unfolded(live)), stored))
+        if not isinstance(metadata.get(records.KEY), records.ShotRecords):
+            metadata[records.KEY] = records.ShotRecords()
+        stored = metadata[records.KEY]
+        run = Run(with_stored(list(split_templates(live)), stored))
         stored.fill(run)
         others = {name: x for name, x in stored.options.items() if name not in self.options}
         stored.options = {**others, "plot": self.options.plot, **named_options(self)}
         output = self._analyse(run, plot)
         stored.results = output.results
-        stored.fits = (output.fit.to_keep() if isinstance(output.fit, FittedRun) else output.fit,)
+        stored.fits = (
+            output.fit.without_decays() if isinstance(output.fit, FittedRun) else output.fit,
+        )
         return output
 
     def _run_analysis(self, experiment_data: ExperimentData) -> tuple[list[Any], list[FigureData]]:
         plot = self.options.plot and getattr(self, "_generate_figures", "always") != "never"
-        with collecting_by_hand():
+        with manual_garbage_collection():
             live = live_data(experiment_data)
             output = self._analyse_and_keep(experiment_data.metadata, live, plot)
             rows = table_rows(output.results, self.options.extra)

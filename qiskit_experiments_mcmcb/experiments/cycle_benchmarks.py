@@ -6,6 +6,7 @@ import math
 import statistics
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from qiskit.providers import Backend, Options
@@ -13,27 +14,33 @@ from qiskit.providers import Backend, Options
 from .. import checks
 from ..circuits.circuit_set import CircuitSet, Scheduled
 from ..circuits.device import Device
-from ..design import paulis as pauli_tools
-from ..design.design import MODELS, Design
-from ..design.gate import GateLike
+from ..circuits.usage import ShotLimits
+from ..clifford import paulis as pauli_tools
+from ..clifford.gate import GateLike
+from ..design.angles import missing_for_angles
+from ..design.design import Design
+from ..design.kinds import ExperimentKind, ModelKind, SettingKind
 from ..design.layers import gate_settings, plan_mcm_layer
-from ..design.planner import plan_mcm, waiting_settings, with_pairs
-from ..design.protocols import PROTOCOLS, Scheme, protocol_named
+from ..design.planner import plan_mcm, reset_settings, waiting_settings, with_pairs
+from ..design.protocols import AUTO, PROTOCOLS, UNNAMED, Scheme, protocol_named
 from ..design.settings import Setting
+from ..design.timing import Waits
 from ..estimators.choice import DEFAULT_ESTIMATOR, ESTIMATORS
 from ..estimators.postselection import suggest_rotation_angle
+from ..planning.angles import angle_schedules
+from ..planning.depths import cycle_losses, default_depths, gate_losses, ready_for_hot_spots
+from ..planning.forecast import Group, Member
 from ..planning.goals import Allocation, Goal
-from ..planning.groups import Group, Member
-from ..planning.ladders import cycle_losses, default_depths, gate_losses, ready_for_hot_spots
-from ..planning.outlook import Outlook
+from ..planning.idling import has_to_wait, idle_schedule
 from ..solution.assumptions import wanted_assumption
-from ..solution.placement import Assumption
+from ..solution.gauge_fixing import Assumption
 from .analysis import named_options
-from .base import RepeatedCycleExperiment
+from .base import RepeatedCycleExperiment, checked_instruction
 from .cycle_analysis import CliffordMCMCycleAnalysis, MCMCycleAnalysis
+from .plan import RunForecast
 
-#: Unless they are named: the depths of a monitored run's settings with waiting qubits, and the
-#: shots at each, as far as the least and the most twirls allow.
+#: Defaults for a monitored run's settings with waiting qubits: their depths, the total shots wanted
+#: at each depth, and the least and the most twirls to spend on those shots.
 _WAITING_DEPTHS, _WAITING_SHOTS, _WAITING_TWIRLS = (2, 8, 24), 1200, (12, 30)
 
 
@@ -61,9 +68,16 @@ class CycleBenchmark(RepeatedCycleExperiment):
             depths (list[int]): The numbers of cycles. By default five or six, chosen from the
                 backend's reported errors and the analysis's estimator.
             paulis (list[str]): The fidelities wanted; by default all that the model has.
+            coherent_errors (bool): Whether the coherent angles of the gate or the MCM are measured
+                too, in about a second of QPU time. By default only under ``protocol="auto"``.
         """
         options = super()._default_experiment_options()
-        options.update_options(depths=None, paulis=None)
+        options.update_options(depths=None, paulis=None, coherent_errors=False)
+        return options
+
+    def _own_defaults(self) -> Options:
+        options = super()._own_defaults()
+        options.coherent_errors = self._initial_design.protocol.is_complete
         return options
 
     def _option_checks(self) -> dict[str, Callable[[Any], Any]]:
@@ -72,7 +86,28 @@ class CycleBenchmark(RepeatedCycleExperiment):
             "depths": _depths,
             "num_samples": lambda v: checks.integer(v, "num_samples", 2),
             "paulis": self._labels,
+            "coherent_errors": lambda v: checks.flag(v, "coherent_errors"),
         }
+
+    def _shared_settings(
+        self,
+        group: Sequence[Any],
+        waits: Sequence[Waits],
+        schedule: list[Scheduled],
+        shots: int,
+        pause: float,
+    ) -> list[list[Scheduled]]:
+        if not self.experiment_options.coherent_errors:
+            return [[] for _ in group]
+        if missing := missing_for_angles(self._checked_design()):
+            if "coherent_errors" in self._set_experiment_options:
+                raise ValueError(f"coherent_errors needs {missing}.")
+            return [[] for _ in group]
+        benchmarks = [
+            (replace(e._checked_design(), waits=own), e._typical_device())
+            for e, own in zip(group, waits, strict=True)
+        ]
+        return angle_schedules(benchmarks, shots, ShotLimits.of(self.backend))
 
     def _labels(self, value: Any) -> list[str]:
         chosen = pauli_tools.checked_list(value, self.num_qubits)
@@ -88,7 +123,7 @@ class CycleBenchmark(RepeatedCycleExperiment):
         labels = self.experiment_options.paulis
         chosen = None if labels is None else tuple(map(pauli_tools.from_label, labels))
         design = replace(super()._design(device), chosen=chosen)
-        sparse = design.model_name == "sparse"
+        sparse = design.model_kind is ModelKind.SPARSE
         return replace(design, edges=device.noise_edges) if sparse else design
 
     @property
@@ -96,25 +131,31 @@ class CycleBenchmark(RepeatedCycleExperiment):
         return getattr(self.analysis, "options", {}).get("estimator", DEFAULT_ESTIMATOR)
 
     def _loss(self, design: Design, settings: list[Setting]) -> float:
-        """Return the loss of a typical block of qubits in its noisiest cycle."""
+        """Return −log of the fidelity of the median subsystem in its noisiest cycle."""
         with_chains = ESTIMATORS[self._estimator]
         losses = cycle_losses(design, settings, self._typical_device(), parity=not with_chains)
-        of_gates = [x for block, x in zip(design.model.blocks, losses, strict=True) if block[1:]]
+        of_gates = [
+            x for qubits, x in zip(design.model.subsystems, losses, strict=True) if qubits[1:]
+        ]
         return statistics.median_high(of_gates or losses)  # a layer's idle qubits do not count
 
     def _depths(self, design: Design, settings: list[Setting]) -> Sequence[int]:
         if named := self.experiment_options.depths:
             return named
         usual = default_depths(self._loss(design, settings))
-        if not design.protocol.can_be_planned:  # these are for a gate that is known to be good
+        if not design.protocol.can_be_planned:  # such protocols presume a good gate
             return usual
-        gates_met = 2 if design.model_name == "sparse" else 1  # by a Pauli on two neighbours
+        # In a layer, a Pauli on two neighbouring qubits can suffer the errors of two gates.
+        gates_met = 2 if design.model_kind is ModelKind.SPARSE else 1
         losses = gate_losses(design, self._typical_device())
         return ready_for_hot_spots(usual, [gates_met * loss for loss in losses])
 
 
 class MCMCycleBenchmark(CycleBenchmark):
     """Learn the Pauli fidelities and the misread rates of a layer of mid-circuit measurements.
+
+    With a reset for the option ``mcm_instruction``, it learns that reset's ``reset_error`` and the
+    fidelities of the qubits that wait for it.
 
     Args:
         physical_qubits: The measured qubits and their unmeasured neighbours.
@@ -148,32 +189,49 @@ class MCMCycleBenchmark(CycleBenchmark):
         backend: Backend | None = None,
     ):
         qubits = checks.qubits(physical_qubits, "physical_qubits")
-        measured = checks.measured_places(measured_qubits, qubits)
+        measured = checks.measured_indices(measured_qubits, qubits)
         model = checks.choice(model, "model", ("full", "sparse"))
-        design = Design("mcm", qubits, measured=measured, model_name=model)
+        design = Design(ExperimentKind.MCM, qubits, measured=measured, model_kind=ModelKind(model))
         options = {"paulis": paulis, "depths": depths, "num_samples": num_samples, "seed": seed}
         super().__init__(design, MCMCycleAnalysis(), backend, options)
 
     def _settings(self, design: Design) -> list[Setting]:
-        return plan_mcm_layer(design) if design.model_name == "sparse" else plan_mcm(design)
+        sparse = design.model_kind is ModelKind.SPARSE
+        of_mcm = plan_mcm_layer(design) if sparse else plan_mcm(design)
+        if not design.reset_instruction:
+            return of_mcm
+        what = f"mcm_instruction={design.reset_instruction!r}"
+        if not design.twirled:
+            raise ValueError(f"{what} needs twirl_measurements=True, or it would only ever find 0.")
+        for pauli in design.chosen or ():
+            if pauli_tools.support(pauli) & pauli_tools.pattern(design.measured):
+                raise ValueError(f"{what} erases {design.label(pauli)!r}; use I on its qubits.")
+        return reset_settings(design, of_mcm)
+
+    def _option_checks(self) -> dict[str, Callable[[Any], Any]]:
+        instruction = partial(checked_instruction, may_reset=True)
+        return {**super()._option_checks(), "mcm_instruction": instruction}
 
 
 class CliffordMCMCycleBenchmark(CycleBenchmark):
-    """Learn the Pauli fidelities of a Clifford gate, those that standard CB cannot included.
+    """Learn the Pauli fidelities of a Clifford gate, including those that standard CB cannot.
 
-    The noise follows the gate and includes one layer of one-qubit gates. The rightmost letter of
-    a label is ``physical_qubits[0]``.
+    Standard cycle benchmarking (CB) learns only the fidelities of Paulis whose support the gate
+    preserves (Theorem 1 of the paper). The noise follows the gate and includes one layer of
+    single-qubit gates. The rightmost letter of a label is ``physical_qubits[0]``.
 
     Args:
         physical_qubits: The qubits that the gate acts on, in the gate's order.
         gate: A ``Gate``, a ``QuantumCircuit`` or a ``Clifford``.
         paulis: Labels of the fidelities wanted; by default all that the model has.
-        protocol: ``"mcm"``, the paper's; ``"monitored"``, which measures every qubit in every round
-            and needs the least QPU time; ``"standard"``, without MCMs; ``"postselected"``, the
-            paper's approximate scheme; or ``"direct"``, one gate with perfect preparation assumed.
+        protocol: ``"auto"``, the best: ``"monitored"`` with idle rates, coherent angles and
+            ``assumption="auto"``. ``"mcm"``, the paper's; ``"monitored"``, which measures every
+            qubit in every round and needs far less QPU time; ``"standard"``, without MCMs;
+            ``"postselected"``, the paper's approximate scheme; or ``"direct"``, one gate with
+            perfect preparation assumed.
         model: ``"full"``; ``"local"``, a channel for each two-qubit gate of a circuit; or
             ``"sparse"``, a Pauli-Lindblad map on the coupling map for a layer of gates.
-        depths: The numbers of cycles. A setting whose one-qubit gates repeat every few cycles
+        depths: The numbers of cycles. A setting whose single-qubit gates repeat every few cycles
             rounds them up to a multiple of that. ``protocol="direct"`` has no use for them.
         num_samples: The twirls of each setting and depth.
         precision: The largest statistical error wanted. Depths and twirls are then planned, and for
@@ -198,7 +256,7 @@ class CliffordMCMCycleBenchmark(CycleBenchmark):
         gate: GateLike,
         *,
         paulis: Sequence[str] | None = None,
-        protocol: str = "mcm",
+        protocol: str = UNNAMED,
         model: str = "full",
         depths: Sequence[int] | None = None,
         num_samples: int | None = None,
@@ -209,13 +267,13 @@ class CliffordMCMCycleBenchmark(CycleBenchmark):
     ):
         qubits = checks.qubits(physical_qubits, "physical_qubits")
         design = Design(
-            "clifford",
+            ExperimentKind.CLIFFORD,
             qubits,
             self._parse_gate(gate, qubits),
             protocol=protocol_named(protocol),
-            model_name=checks.choice(model, "model", MODELS),
+            model_kind=ModelKind(checks.choice(model, "model", list(ModelKind))),
         )
-        if model == "sparse" and not design.protocol.serves_layers:
+        if design.model_kind is ModelKind.SPARSE and not design.protocol.serves_layers:
             *able, last = (repr(name) for name, other in PROTOCOLS.items() if other.serves_layers)
             raise ValueError(
                 f"model='sparse' takes protocol {', '.join(able)} or {last}, not {protocol!r}."
@@ -224,7 +282,9 @@ class CliffordMCMCycleBenchmark(CycleBenchmark):
         options = {"paulis": paulis, "depths": depths, "num_samples": num_samples, "seed": seed}
         goal = {"precision": precision, "qpu_seconds": qpu_seconds}
         super().__init__(design, CliffordMCMCycleAnalysis(), backend, options | goal)
-        default = design.protocol.default_assumption
+        self._protocol_name = protocol
+        self.set_experiment_options(coherent_errors=None)
+        default = wanted_assumption(design, {}).name
         if design.protocol.feeds_forward and default != self.analysis.options.assumption:
             self.analysis.set_options(assumption=default)
         self._goal()
@@ -237,10 +297,11 @@ class CliffordMCMCycleBenchmark(CycleBenchmark):
             calibrate_all_bases (bool): Whether the MCMs are also calibrated with their neighbours
                 in X and Y. The gate's fidelities do not need this; predictions of circuits that
                 hold a neighbour in X or Y during an MCM do. ``protocol="monitored"`` then also
-                measures each qubit alone, while the others wait.
+                measures each qubit alone, while the others wait. Each qubit's ``idle_rate`` is
+                measured too, and its single-qubit layer in all three bases.
             precision (float): The largest statistical error wanted on any fidelity. Settings,
                 depths and twirls are then chosen from the backend's calibration.
-            qpu_seconds (float): The QPU time to spend instead, on the least such error.
+            qpu_seconds (float): The QPU time to spend instead, minimising that error.
         """
         options = super()._default_experiment_options()
         options.update_options(calibrate_all_bases=False, precision=None, qpu_seconds=None)
@@ -257,10 +318,10 @@ class CliffordMCMCycleBenchmark(CycleBenchmark):
     def _design(self, device: Device) -> Design:
         design = super()._design(device)
         if design.protocol.scheme is Scheme.POSTSELECTION:
-            return replace(design, twirled=False, angle=self._regulator(device))
+            return replace(design, twirled=False, angle=self._postselection_angle(device))
         return design
 
-    def _regulator(self, device: Device) -> float:
+    def _postselection_angle(self, device: Device) -> float:
         options = self.experiment_options
         if options.rotation_angle == 0:
             raise ValueError("protocol='postselected' needs a rotation_angle other than 0.")
@@ -272,13 +333,20 @@ class CliffordMCMCycleBenchmark(CycleBenchmark):
         return options.rotation_angle or suggest_rotation_angle(shots, misread)
 
     def _settings(self, design: Design) -> list[Setting]:
-        places = tuple(range(self.num_qubits))
-        anywhere = replace(design, qubits=places, angle=0.0, mcm="", settling_time=0.0)
-        return gate_settings(anywhere, self.experiment_options.calibrate_all_bases)
+        # The settings depend on none of these fields, so the pairs of a survey share them.
+        generic = replace(
+            design,
+            qubits=tuple(range(self.num_qubits)),
+            angle=0.0,
+            mcm_instruction="measure",
+            decoupled=False,
+            settling_time=0.0,
+        )
+        return gate_settings(generic, self.experiment_options.calibrate_all_bases)
 
-    def _beside_the_plan(self, shots: int) -> list[Scheduled]:
+    def _unplanned_settings(self, shots: int) -> list[Scheduled]:
         options, design = self.experiment_options, self._initial_design
-        if not (options.calibrate_all_bases and design.protocol.monitors):
+        if not (options.calibrate_all_bases and design.protocol.measures_all_qubits):
             return []
         least, most = _WAITING_TWIRLS
         twirls = min(max(math.ceil(_WAITING_SHOTS / shots), least), most)
@@ -286,6 +354,42 @@ class CliffordMCMCycleBenchmark(CycleBenchmark):
             twirls = options.num_samples
         by_depth = dict.fromkeys(options.depths or _WAITING_DEPTHS, twirls)
         return [Scheduled(s, by_depth) for s in waiting_settings(self._checked_design())]
+
+    def _shared_settings(
+        self,
+        group: Sequence[Any],
+        waits: Sequence[Waits],
+        schedule: list[Scheduled],
+        shots: int,
+        pause: float,
+    ) -> list[list[Scheduled]]:
+        angles = super()._shared_settings(group, waits, schedule, shots, pause)
+        members = [e._member(schedule, own) for e, own in zip(group, waits, strict=True)]
+        anyone_waits = any(has_to_wait(member.design, member.device) for member in members)
+        is_complete = self._initial_design.protocol.is_complete
+        if not (anyone_waits or is_complete or self.experiment_options.calibrate_all_bases):
+            return angles
+        idle = idle_schedule(members, schedule, pause, ShotLimits.of(self.backend))
+        return [idle + own for own in angles]
+
+    @property
+    def _has_unnamed_protocol(self) -> bool:
+        return self._protocol_name is UNNAMED
+
+    def _with_auto(self, precision: float) -> CliffordMCMCycleBenchmark:
+        twin = CliffordMCMCycleBenchmark(
+            self.physical_qubits,
+            self.__init_args__["gate"],
+            protocol=AUTO.name,
+            model=self._initial_design.model_kind.value,
+            precision=precision,
+            backend=self.backend,
+        )
+        sizes = ("depths", "num_samples", "precision", "qpu_seconds")
+        twin.set_experiment_options(
+            **{k: x for k, x in self._named_options.items() if k not in sizes}
+        )
+        return twin
 
     @property
     def _named_options(self) -> dict[str, Any]:
@@ -303,13 +407,15 @@ class CliffordMCMCycleBenchmark(CycleBenchmark):
         missing = self._assumption.missing(self._initial_design)
         return [*super()._cautions(), *([f"{missing}."] if missing else [])]
 
-    def _member(self, schedule: Sequence[Scheduled] | None = None) -> Member:
+    def _member(
+        self, schedule: Sequence[Scheduled] | None = None, waits: Waits | None = None
+    ) -> Member:
         """Describe the experiment to the planner, with a schedule's settings or all that it has."""
-        design = self._checked_design()
+        design = replace(self._checked_design(), waits=waits or Waits())
         if schedule is None:
             settings = with_pairs(self._settings(design))
-            if design.protocol.monitors:  # no block holds the preparation or the last readout
-                settings.append(Setting.in_z("readout", self.num_qubits))
+            if design.protocol.runs_in_blocks:  # no block holds the preparation or the last readout
+                settings.append(Setting.in_z(SettingKind.READOUT, self.num_qubits))
         else:
             settings = [setting for setting, _ in schedule]
         return Member(design, self._typical_device(), settings, self._assumption, self._estimator)
@@ -317,10 +423,13 @@ class CliffordMCMCycleBenchmark(CycleBenchmark):
     def _allocation(self) -> Allocation | None:
         if (goal := self._goal()) is None:
             return None
-        return self._allocate(goal, [[self._member()]])
+        return self._allocate(goal, [[e._member() for e in self._in_step or [self]]])
 
-    def _outlook(self, circuits: CircuitSet, planned: Allocation | None) -> Outlook | None:
+    def _forecast(self, circuits: CircuitSet, planned: Allocation | None) -> RunForecast | None:
         if not self._initial_design.protocol.can_be_planned:
             return None
         group = Group.of([self._member(circuits.schedule)], self._pause)
-        return Outlook([group], [list(circuits.schedule)], self._shots_of(planned), planned)
+        missing = self.experiment_options.coherent_errors and missing_for_angles(circuits.design)
+        remarks = [f"No coherent angles are measured, which needs {missing}."] if missing else []
+        schedules, shots = [list(circuits.schedule)], self._shots_of(planned)
+        return RunForecast([group], schedules, shots, planned, remarks=remarks)

@@ -10,12 +10,13 @@ from qiskit.providers import Backend, Options
 from qiskit_experiments.framework import ArtifactData
 
 from .. import checks
-from ..design import paulis
+from ..clifford import paulis
+from ..clifford.gate import GateLike
 from ..design.design import Design
-from ..design.gate import GateLike
+from ..design.kinds import ExperimentKind
 from ..design.planner import plan_markov
 from ..design.settings import Setting
-from ..fitted.markovianity import DEFAULT_SIGNIFICANCE, FittedTest
+from ..fitted import DEFAULT_SIGNIFICANCE, FittedTest
 from ..records import Run
 from .analysis import AnalysisOutput, RecordAnalysis
 from .base import RepeatedCycleExperiment
@@ -24,8 +25,9 @@ from .base import RepeatedCycleExperiment
 class BinomialMarkovianityTest(RepeatedCycleExperiment):
     """Repeat an MCM, alone or after a gate, to tell memory in the noise from plain misreads.
 
-    With a gate, each measured qubit is measured in the Pauli that the gate leaves alone: Z for
-    the control of a CX, and X for its target.
+    Under Markovian noise, the number of flips between successive readings is binomial: Eqs. (31)
+    and (38) of the paper. With a gate, each measured qubit is read in the Pauli that the gate keeps
+    invariant, as Eq. (33) requires: Z for the control of a CX, and X for its target.
 
     Args:
         physical_qubits: The measured qubits and their neighbours.
@@ -59,10 +61,10 @@ class BinomialMarkovianityTest(RepeatedCycleExperiment):
         letters = [paulis.Z] if parsed is None else [paulis.X, paulis.Y, paulis.Z]
         singles = (paulis.single(letter, q) for q in range(len(qubits)) for letter in letters)
         design = Design(
-            "markov",
+            ExperimentKind.MARKOV,
             qubits,
             parsed,
-            measured=checks.measured_places(measured_qubits, qubits),
+            measured=checks.measured_indices(measured_qubits, qubits),
             chosen=tuple(singles if parsed is None else map(parsed.forward, singles)),
         )
         self.__init_kwargs__["gate"] = self._storable(gate)
@@ -113,7 +115,7 @@ class BinomialMarkovianityAnalysis(RecordAnalysis):
         """Default analysis options.
 
         Analysis Options:
-            significance (float): How often ``markovian`` may be false on a memoryless device.
+            significance (float): The chance that ``markovian`` is false on a memoryless device.
         """
         options = super()._default_options()
         options.significance = DEFAULT_SIGNIFICANCE
@@ -141,7 +143,7 @@ def _figures(fit: FittedTest) -> dict[str, Figure]:
         title, suffix = f"Qubit {tested.qubit}, {tested.depth} MCMs", f"Q{tested.qubit}"
         if tested.gate:
             title += f" with {tested.gate}"
-        if fit.run.design.experiment != "markov":
+        if fit.run.design.experiment is not ExperimentKind.MARKOV:
             suffix += f"_setting{tested.setting}"
         for name, figure in tested.statistics.figures(title).items():
             figures[f"{name}_{suffix}"] = figure

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import copy
-import warnings
 from collections.abc import Sequence
 from itertools import chain
 from typing import Any
@@ -11,22 +10,24 @@ from typing import Any
 from qiskit_experiments.database_service import Qubit
 from qiskit_experiments.framework import ExperimentData
 
-from ..running.manifest import IN_RUN, joined, manifests_in
+from .. import checks
+from ..design.kinds import ExperimentKind
+from ..pooling import Pooled, pooled, runs_of
+from ..running.manifest import add_manifests, manifests_in
 from ..storage import records
 from ..storage.configuration import set_analysis_options
-from ..storage.pooling import Pooled, pooled, runs_of
-from ..storage.stored_results import assumptions_named, family_of, is_own_result, table_cells
+from ..storage.result_table import assumptions_named, family_of, is_own_result, table_cells
 from .analysis import RecordAnalysis
 from .cycle_analysis import CliffordMCMCycleAnalysis, MCMCycleAnalysis
 from .markovianity import BinomialMarkovianityAnalysis
 from .survey_analysis import SurveyAnalysis, as_component
 
 _KINDS = {
-    "clifford": ("CliffordMCMCycleBenchmark", CliffordMCMCycleAnalysis),
-    "mcm": ("MCMCycleBenchmark", MCMCycleAnalysis),
-    "markov": ("BinomialMarkovianityTest", BinomialMarkovianityAnalysis),
+    ExperimentKind.CLIFFORD: ("CliffordMCMCycleBenchmark", CliffordMCMCycleAnalysis),
+    ExperimentKind.MCM: ("MCMCycleBenchmark", MCMCycleAnalysis),
+    ExperimentKind.MARKOV: ("BinomialMarkovianityTest", BinomialMarkovianityAnalysis),
 }
-#: The metadata that describe a run's make-up, which new data have their own of.
+#: The prefixes of metadata keys that describe a run's structure, and are not copied to a new run.
 _STRUCTURE = (records.KEY, "component_", "child_data_ids", "artifact_files", "_source")
 
 
@@ -60,14 +61,14 @@ def analyze(source: Any, **options: Any) -> ExperimentData:
     analyses = [_analysis(found, named.get(found.design.qubits, set())) for found in experiments]
     designs = [found.design for found in experiments]
     names = [_KINDS[design.experiment][0] for design in designs]
-    data = _blank(runs)
-    places = [design.qubits for design in designs]
-    for qubits in _missing_experiments(data, places):  # each gets a bad row
-        places.append(qubits)
-        names.append(_KINDS["clifford"][0])
+    data = _empty_data(runs)
+    qubit_sets = [design.qubits for design in designs]
+    for qubits in _missing_experiments(data, qubit_sets):  # each gets a bad row
+        qubit_sets.append(qubits)
+        names.append(_KINDS[ExperimentKind.CLIFFORD][0])
         analyses.append(CliffordMCMCycleAnalysis())
-    data.metadata.update(_where([q for qubits in places for q in qubits]))
-    if len(places) == 1:
+    data.metadata.update(_qubit_metadata([q for qubits in qubit_sets for q in qubits]))
+    if len(qubit_sets) == 1:
         data.experiment_type = names[0]
         data.add_data(experiments[0].circuits)
         analysis = analyses[0]
@@ -75,7 +76,7 @@ def analyze(source: Any, **options: Any) -> ExperimentData:
         kinds = {run.experiment_type for run in runs} - {"", None, *names}
         data.experiment_type = kinds.pop() if len(kinds) == 1 else "CompositeExperiment"
         data.metadata["component_types"] = names
-        data.metadata["component_metadata"] = list(map(_where, places))
+        data.metadata["component_metadata"] = list(map(_qubit_metadata, qubit_sets))
         components = (as_component(k, found.circuits) for k, found in enumerate(experiments))
         data.add_data(list(chain(*components)))
         analysis = SurveyAnalysis(analyses)
@@ -88,14 +89,14 @@ def analyze(source: Any, **options: Any) -> ExperimentData:
         set_analysis_options(data.experiment, data.metadata)
     for run in runs:
         for member in family_of(run):
-            _keep_foreign(member, data)
+            _copy_other_results(member, data)
     return data
 
 
 def _analysis(experiment: Pooled, in_results: set[str]) -> RecordAnalysis:
     """Return an experiment's analysis, with the options that it last had.
 
-    A run that kept no options has the one assumption that is named ``in_results``.
+    If the run has no stored options, it gets the assumption ``in_results``, if there is just one.
     """
     design = experiment.design
     analysis = _KINDS[design.experiment][1]()
@@ -106,8 +107,8 @@ def _analysis(experiment: Pooled, in_results: set[str]) -> RecordAnalysis:
     return analysis
 
 
-def _blank(runs: Sequence[ExperimentData]) -> ExperimentData:
-    """Return data without circuits or results that are described as these runs are."""
+def _empty_data(runs: Sequence[ExperimentData]) -> ExperimentData:
+    """Return data with these runs' jobs, dates, tags and notes, but no circuits or results."""
     starts = [run.start_datetime.astimezone() for run in runs if run.start_datetime]
     ends = [run.end_datetime.astimezone() for run in runs if run.end_datetime]
     jobs = {job_id: run._jobs.get(job_id, None) for run in runs for job_id in run.job_ids}
@@ -122,47 +123,45 @@ def _blank(runs: Sequence[ExperimentData]) -> ExperimentData:
     for run in reversed(runs):
         kept = {k: v for k, v in run.metadata.items() if not str(k).startswith(_STRUCTURE)}
         data.metadata.update(copy.deepcopy(kept))
-    if manifests := joined(found for run in runs for found in manifests_in(run.metadata)):
-        data.metadata[IN_RUN] = [manifest.encode() for manifest in manifests]
+    add_manifests(data.metadata, [found for run in runs for found in manifests_in(run.metadata)])
     return data
 
 
 def _missing_experiments(
     data: ExperimentData, found: Sequence[tuple[int, ...]]
 ) -> list[tuple[int, ...]]:
-    """Warn of the jobs that the runs had beside these, and list the qubits that have no data."""
+    """Warn of the runs' missing jobs, and list the qubits of the experiments that have no data."""
     missing: list[tuple[int, ...]] = []
     for manifest in manifests_in(data.metadata):
         if not (jobs := manifest.missing_jobs):
             continue
         absent = [qubits for qubits in map(tuple, manifest.experiments) if qubits not in found]
         missing += absent
-        warnings.warn(
+        checks.warn(
             f"Of the {manifest.num_jobs} jobs of the run {manifest.run}, number(s) "
             f"{', '.join(map(str, jobs))} failed or were not given."
             + (f" The qubits {', '.join(map(str, absent))} have no data." if absent else "")
-            + f" service.jobs(job_tags=[{manifest.run!r}], limit=None) finds all that IBM has.",
-            stacklevel=3,
+            + f" service.jobs(job_tags=[{manifest.run!r}], limit=None) finds all that IBM has."
         )
     return list(dict.fromkeys(missing))
 
 
-def _where(qubits: Sequence[int]) -> dict[str, Any]:
+def _qubit_metadata(qubits: Sequence[int]) -> dict[str, Any]:
     distinct = list(dict.fromkeys(qubits))
     return {"physical_qubits": distinct, "device_components": [Qubit(q) for q in distinct]}
 
 
-def _keep_foreign(run: ExperimentData, data: ExperimentData) -> None:
+def _copy_other_results(run: ExperimentData, data: ExperimentData) -> None:
     """Copy the results, figures and artifacts of experiments that are not this package's."""
     every = table_cells(run)
     rows = [cells for cells in every if not is_own_result(cells)]
     for row in rows:
         data.add_analysis_results(**{**row, "result_id": None, "experiment_id": data.experiment_id})
     kinds = {row["experiment"] for row in rows} - {run.experiment_type, None}
-    alone = bool(rows) and len(rows) == len(every)
+    all_foreign = bool(rows) and len(rows) == len(every)
     for name in run.figure_names:
-        if alone or name.startswith(tuple(f"{kind}_" for kind in kinds)):
+        if all_foreign or name.startswith(tuple(f"{kind}_" for kind in kinds)):
             data.add_figures(run.figure(name), name, overwrite=True)
     data.add_artifacts(
-        [a for a in run.artifacts() if alone or a.experiment in kinds], overwrite=True
+        [a for a in run.artifacts() if all_foreign or a.experiment in kinds], overwrite=True
     )

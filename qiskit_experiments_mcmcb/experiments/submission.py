@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import warnings
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -19,20 +18,19 @@ from .. import checks
 from ..circuits import jobs
 from ..circuits.circuit_set import LazyCircuits
 from ..circuits.device import Device
-from ..circuits.memory import check_memory
+from ..circuits.memory import CircuitForm, check_memory
 from ..circuits.usage import ShotLimits
 from ..planning.blocks import in_blocks
 from ..planning.calibration import reasonable_ceiling
+from ..planning.forecast import Group, Member
 from ..planning.goals import Allocation, Goal, allocate
-from ..planning.groups import Group, Member
-from ..planning.outlook import Outlook
 from ..progress import progress
 from ..running import devices, options, routes
-from ..running.composites import check_composite
 from ..running.data import TolerantData  # saved JSON also names it as a class of this module
-from ..running.options import DEFAULT_SHOTS
-from ..running.sending import send
-from .plan import QUICK_MCM, Plan
+from ..running.options import DEFAULT_SHOTS, check_composite
+from ..running.submission import JobPlan, pause_between_shots, plan_jobs, plan_on_route, submit
+from ..storage.configuration import component_experiments
+from .plan import QUICK_MCM, Plan, RunForecast, settings_table
 
 #: What the runtime Sampler uses when a composite experiment sets no shots.
 _SAMPLER_SHOTS = 4096
@@ -63,39 +61,55 @@ class SubmittingExperiment(BaseExperiment):
         return None
 
     def _cautions(self) -> list[str]:
-        """Say what will keep these circuits from giving all results, or raise if none would."""
+        """Return warnings about results that the run cannot give; raise if it can give none."""
         return []
+
+    @property
+    def _has_unnamed_protocol(self) -> bool:
+        """Whether the protocol is the default, which is far from the cheapest."""
+        return False
+
+    def _with_auto(self, precision: float) -> SubmittingExperiment:
+        """Return the same experiment with ``protocol="auto"``, if it has a protocol."""
+        raise NotImplementedError
+
+    def _plan_with_auto(self, precision: float) -> Plan:
+        twin = self._with_auto(precision)
+        if rep_delay := self.run_options.get("rep_delay"):
+            twin.set_run_options(rep_delay=rep_delay)
+        return twin.plan()
+
+    def _warn_of_unnamed_protocol(self) -> None:
+        if self._has_unnamed_protocol and not devices.is_simulator(self.backend):
+            checks.warn(
+                "No protocol was named, so the paper's is run. protocol='auto' needs about a "
+                "tenth of its QPU time for the same precision, as plan() shows. Name "
+                "protocol='mcm' to keep this one."
+            )
 
     def _warn_of_cautions(self) -> None:
         for caution in self._cautions():
-            warnings.warn(caution, stacklevel=3)
+            checks.warn(caution)
 
     @abstractmethod
     def _lazy_circuits(self, planned: Allocation | None, on_device: bool) -> LazyCircuits:
         """Check the experiment against its backend, and return its circuits."""
 
-    @abstractmethod
     def _settings_table(self, circuits: Any) -> pd.DataFrame:
         """Describe the settings of these circuits."""
+        return settings_table(circuits)
 
-    @abstractmethod
     def _mcm_instructions(self) -> set[str]:
-        """Return the names of the MCMs."""
+        return {e.experiment_options.mcm_instruction for e in component_experiments(self)}
 
-    def _components(self) -> list[Sequence[int]]:
-        """Return the qubits of each experiment in the run."""
-        return [self.physical_qubits]
-
-    def _outlook(self, circuits: Any, planned: Allocation | None) -> Outlook | None:
-        """Return what the errors of these circuits' results can be foreseen from, if anything."""
+    def _forecast(self, circuits: Any, planned: Allocation | None) -> RunForecast | None:
+        """Return the forecast of the results' statistical errors, if the protocol has one."""
         return None
 
     @property
     def _pause(self) -> float:
-        """The seconds between two shots: the repetition delay, and a reset."""
-        device = Device(getattr(self.backend, "target", None), self.physical_qubits)
-        reset = max(device.reported("duration", "reset", [q]) or 0 for q in range(self.num_qubits))
-        return ShotLimits.of(self.backend).delay(self.run_options.get("rep_delay")) + reset
+        rep_delay = self.run_options.get("rep_delay")
+        return pause_between_shots(self.backend, self.physical_qubits, rep_delay)
 
     @property
     def _shots(self) -> int:
@@ -108,39 +122,27 @@ class SubmittingExperiment(BaseExperiment):
     def circuits(self) -> list[QuantumCircuit]:
         """Return the circuits in the backend's gates, with qubit i for ``physical_qubits[i]``."""
         circuits = self._lazy_circuits(self._allocation(), on_device=False)
-        check_memory(circuits, 0, "kept")
+        check_memory(circuits, 0, CircuitForm.KEPT)
         return list(progress(circuits, "Building circuits"))
 
     def _transpiled_circuits(self) -> LazyCircuits:
         planned = self._allocation()
         circuits = self._lazy_circuits(planned, on_device=True)
-        check_memory(circuits, self._shots_of(planned), "kept")
+        check_memory(circuits, self._shots_of(planned), CircuitForm.KEPT)
         return circuits
 
-    def _split(
-        self, circuits: LazyCircuits, shots: int, limits: jobs.JobLimits | None = None
-    ) -> list[slice]:
-        """Cut the circuits into jobs, by default as for the usual route to the backend."""
-        limits = limits or routes.LIMITS[routes.usual_form(self.backend)]
-        most = self._max_circuits() if self.backend else self.experiment_options.max_circuits
-        has_mcms = any(cost.clbits > self.num_qubits for cost, _ in circuits.tally())
-        if devices.takes_mcms_only_alone(self.backend) and (has_mcms or self._components()[1:]):
-            most = 1
-        limits = limits._replace(
-            circuits=min(limits.circuits, most or math.inf),
-            seconds=self.run_options.get("max_execution_time") or limits.seconds,
-        )
-        pause = self._pause
-        job_slices = []
-        for section in circuits.sections:
-            costs = map(circuits.cost, section.indices)
-            job_slices += jobs.split(costs, shots, pause, limits, section.indices.start)
-        return job_slices
+    def _job_plan(self, planned: Allocation | None, form: CircuitForm | None = None) -> JobPlan:
+        """Plan the jobs, by default as they would be on the usual route to the backend."""
+        circuits = self._lazy_circuits(planned, on_device=True)
+        form = routes.usual_form(self.backend) if form is None else form
+        run_options = {**vars(self.run_options), "shots": self._shots_of(planned)}
+        most = self.experiment_options.max_circuits or math.inf
+        return plan_jobs(circuits, self.physical_qubits, self.backend, form, run_options, most)
 
     def _allocate(self, goal: Goal, members: Sequence[Sequence[Member]]) -> Allocation:
-        """Plan groups of experiments, leaving room in ``qpu_seconds`` for each job's overhead."""
+        """Plan groups of experiments, leaving time in ``qpu_seconds`` for each job's overhead."""
         allowed_shots: tuple[float, float] = self._shots, self._shots
-        if members[0][0].design.protocol.monitors:
+        if members[0][0].design.protocol.runs_in_blocks:
             limits = ShotLimits.of(self.backend)
             ceiling = reasonable_ceiling((m.design, m.device) for group in members for m in group)
             worst = (Group.of(group, self._pause, ceiling) for group in members)
@@ -154,19 +156,15 @@ class SubmittingExperiment(BaseExperiment):
             planned = allocate(groups, goal._replace(overhead=overhead), allowed_shots)
             if not goal.qpu_seconds:
                 return planned
-            circuits = self._lazy_circuits(planned, on_device=True)
-            needed = jobs.num_sub_jobs(self._split(circuits, planned.shots)) * jobs.JOB_SECONDS
-            beside = self._seconds(circuits, planned.shots) - sum(planned.seconds)
-            needed += beside if beside > _ROUNDING else 0  # which it is not without durations
+            job_plan = self._job_plan(planned)
+            needed = job_plan.overhead_seconds
+            # The time of the settings that the planner did not size; NaN without durations.
+            unplanned = job_plan.shot_seconds - sum(planned.seconds)
+            needed += unplanned if unplanned > _ROUNDING else 0
             if needed <= overhead:
                 return planned
             # More time for the overhead leaves fewer circuits, so the answer lies between the two.
             overhead = min(overhead + max((needed - overhead) / 2, jobs.JOB_SECONDS), needed)
-
-    def _seconds(self, circuits: LazyCircuits, shots: int) -> float:
-        """Return the time of all shots; NaN if the backend does not report some duration."""
-        pause = self._pause
-        return shots * sum(count * (cost.seconds + pause) for cost, count in circuits.tally())
 
     def plan(self, backend: Backend | None = None) -> Plan:
         """Return the settings, circuits, shots, jobs, QPU time and expected errors of a run.
@@ -180,28 +178,26 @@ class SubmittingExperiment(BaseExperiment):
         options.checked_options(vars(self.run_options), experiment.backend)
         experiment._warn_of_cautions()
         planned = experiment._allocation()
-        circuits = experiment._lazy_circuits(planned, on_device=True)
-        shots = self._shots_of(planned)
-        check_memory(circuits, shots, routes.usual_form(experiment.backend))
-        outlook = experiment._outlook(circuits, planned)
-        seconds = experiment._seconds(circuits, shots)
-        if math.isnan(seconds) and outlook and outlook.planned:
-            seconds = outlook.seconds
-        job_slices = experiment._split(circuits, shots)
-        sub_jobs = jobs.num_sub_jobs(job_slices)
+        job_plan = experiment._job_plan(planned)
+        circuits = job_plan.circuits
+        forecast = experiment._forecast(circuits, planned)
+        seconds = job_plan.shot_seconds
+        if math.isnan(seconds) and forecast and forecast.planned:
+            seconds = forecast.seconds
         return Plan(
             experiment._settings_table(circuits),
             len(circuits),
-            shots,
-            len(job_slices),
-            None if math.isnan(seconds) else seconds + sub_jobs * jobs.JOB_SECONDS,
-            sub_jobs,
-            outlook,
+            self._shots_of(planned),
+            len(job_plan.jobs),
+            None if math.isnan(seconds) else seconds + job_plan.overhead_seconds,
+            job_plan.num_sub_jobs,
+            forecast,
             experiment._plan_with_quick_mcm if experiment._can_use_quick_mcm(planned) else None,
+            experiment._plan_with_auto if experiment._has_unnamed_protocol else None,
         )
 
     def _can_use_quick_mcm(self, planned: Allocation | None) -> bool:
-        """Tell whether a planned run has plain MCMs, where its qubits have a shorter one."""
+        """Tell whether a planned run uses ``measure`` although its qubits have a shorter MCM."""
         if not planned or self.backend is None or self._mcm_instructions() != {"measure"}:
             return False
         device = Device(self.backend.target, self.physical_qubits)
@@ -249,9 +245,10 @@ class SubmittingExperiment(BaseExperiment):
             experiment.analysis = analysis
         experiment.set_run_options(**run_options)
         experiment._warn_of_cautions()
+        experiment._warn_of_unnamed_protocol()
         data = experiment._submit(None if direct else sampler, timeout)
         if experiment.run_options.get("dry_run") or devices.is_dry_run(experiment.backend):
-            warnings.warn("A dry run returns random bits, so it is not analysed.", stacklevel=2)
+            checks.warn("A dry run returns random bits, so it is not analysed.")
         elif analysis and experiment.analysis:
             return experiment.analysis.run(data)
         return data
@@ -266,49 +263,50 @@ class SubmittingExperiment(BaseExperiment):
         # The plan has to count the delay and the limit that a Sampler brings with it.
         timing = route.options.keys() & {"rep_delay", "max_execution_time"}
         self.set_run_options(**{name: route.options[name] for name in timing})
-        if sampler is None or type(sampler).__module__.startswith(("qiskit.", "qiskit_")):
-            devices.require_simulable(self.backend, self._mcm_instructions())
+        route.require_simulable(self._mcm_instructions())
         planned = self._allocation()
         circuits = self._lazy_circuits(planned, on_device=True)
         if (shots := self._shots_of(planned)) != self._shots:
             self.set_run_options(shots=shots)  # on a copy, which the data keep
-            route.set_shots(shots)
-        check_memory(circuits, shots, route.form)
-        job_slices = self._split(circuits, shots, route.limits(len(circuits)))
+            route.options["shots"] = shots
+        most = self.experiment_options.max_circuits
+        job_plan = plan_on_route(route, circuits, self.physical_qubits, most)
         data = self._initialize_experiment_data()
         if announce:
             announce(data.experiment_id)
-        send(route, circuits, job_slices, data, timeout, self._components())
+        qubit_sets = [experiment.physical_qubits for experiment in component_experiments(self)]
+        submit(job_plan, route, data, timeout, qubit_sets)
         return data
 
     def _initialize_experiment_data(self) -> TolerantData:
         return TolerantData(experiment=self)
 
+    def _join(self, composite: BaseExperiment) -> None:
+        """Adapt to the other components of a composite experiment."""
+
     def _finalize(self) -> None:
         """Check a run that a composite experiment is about to submit."""
         devices.require_simulable(self.backend, self._mcm_instructions())
         self._warn_of_cautions()
-        if outer := check_composite(self.backend):
-            self.set_run_options(rep_delay=outer.get("rep_delay"))
-        self.set_run_options(shots=self.run_options.get("shots"))  # the planner has no say in them
+        self._warn_of_unnamed_protocol()
+        if composite := check_composite(self.backend):
+            self.set_run_options(rep_delay=composite.run_options.get("rep_delay"))
+            self._join(composite)
+        self.set_run_options(shots=self.run_options.get("shots"))  # so the planner keeps them
+        if self.run_options.get("shots") is None:
+            checks.warn(
+                f"The composite experiment sets no shots, so a Sampler takes {_SAMPLER_SHOTS} for "
+                f"each twirl. Call set_run_options(shots={DEFAULT_SHOTS}) on the composite."
+            )
         if isinstance(self.backend, AerSimulator):
             return
-        if self.run_options.get("shots") is None:
-            warnings.warn(
-                f"The composite experiment sets no shots, so a Sampler takes {_SAMPLER_SHOTS} for "
-                f"each twirl. Call set_run_options(shots={DEFAULT_SHOTS}) on the composite.",
-                stacklevel=2,
-            )
-        circuits = self._transpiled_circuits()
-        costs = map(circuits.cost, range(len(circuits)))
-        job_slices = jobs.split(costs, self._shots, self._pause, jobs.JobLimits())
+        job_slices = self._job_plan(self._allocation(), CircuitForm.KEPT).jobs
         if len(job_slices) > 1:
             smallest_full_job = min(job.stop - job.start for job in job_slices[:-1])
             max_circuits = max(int(0.9 * smallest_full_job), 1)
-            warnings.warn(
+            checks.warn(
                 f"{self.experiment_type} on {list(self.physical_qubits)} at {self._shots} shots "
                 f"needs {len(job_slices)} jobs to stay within IBM's limits, and a composite "
                 f"experiment does not split it. Set max_circuits={max_circuits} or less "
-                "on the composite if you have not, or use device_survey.",
-                stacklevel=2,
+                "on the composite if you have not, or use device_survey."
             )

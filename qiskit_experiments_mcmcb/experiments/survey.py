@@ -15,14 +15,16 @@ from .. import checks
 from ..circuits.circuit_set import ParallelSets, Scheduled
 from ..circuits.native import standard_gate
 from ..circuits.pace import waits_in_step
-from ..design.design import Aim, Waits
+from ..design.design import Aim
 from ..design.planner import with_pairs
+from ..design.protocols import UNNAMED
+from ..design.timing import Waits
 from ..planning.couplers import choose_couplers
+from ..planning.depths import DepthLists, depths_of_groups
+from ..planning.forecast import Group
 from ..planning.goals import Allocation, Goal
-from ..planning.groups import Group, Member
-from ..planning.ladders import Ladders, ladders_of_groups
-from ..planning.outlook import Outlook, settings_table
 from .cycle_benchmarks import CliffordMCMCycleBenchmark
+from .plan import RunForecast, settings_table
 from .submission import SubmittingExperiment
 from .survey_analysis import SurveyAnalysis
 
@@ -74,7 +76,7 @@ class DeviceSurvey(SubmittingExperiment, CompositeExperiment):
     def _named_by_user(self, experiment: CliffordMCMCycleBenchmark) -> dict[str, Any]:
         """Return the options that were set on a component, less the survey's default twirls.
 
-        Those count as named only if they were set on the survey, whose own option then has them.
+        The default number counts as the user's choice only if it was set on the survey itself.
         """
         named = experiment._named_options
         if (
@@ -83,11 +85,6 @@ class DeviceSurvey(SubmittingExperiment, CompositeExperiment):
         ):
             del named["num_samples"]
         return named
-
-    def _members(
-        self, group: list[int], schedule: Sequence[Scheduled] | None = None
-    ) -> list[Member]:
-        return [self._experiments[index]._member(schedule) for index in group]
 
     def _goal(self) -> Goal | None:
         goals = {
@@ -102,10 +99,20 @@ class DeviceSurvey(SubmittingExperiment, CompositeExperiment):
     def _cautions(self) -> list[str]:
         return list(dict.fromkeys(text for e in self._experiments for text in e._cautions()))
 
+    def _with_auto(self, precision: float) -> DeviceSurvey:
+        twins = [experiment._with_auto(precision) for experiment in self._experiments]
+        return DeviceSurvey(twins, self.groups, [], self.backend)
+
+    @property
+    def _has_unnamed_protocol(self) -> bool:
+        return self._experiments[0]._has_unnamed_protocol
+
     def _allocation(self) -> Allocation | None:
         if (goal := self._goal()) is None:
             return None
-        return self._allocate(goal, list(map(self._members, self.groups)))
+        return self._allocate(
+            goal, [[self._experiments[k]._member() for k in group] for group in self.groups]
+        )
 
     def _lazy_circuits(self, planned: Allocation | None, on_device: bool) -> ParallelSets:
         layout = None if on_device else self.physical_qubits
@@ -116,12 +123,12 @@ class DeviceSurvey(SubmittingExperiment, CompositeExperiment):
                 schedules |= dict.fromkeys(group, planned.schedules[number])
                 aims |= dict.fromkeys(group, planned.aim_of(number))
         else:
-            for group, (ladders, noisy) in zip(self.groups, self._group_ladders(), strict=True):
+            for group, (depth_lists, noisy) in zip(self.groups, self._group_depths(), strict=True):
                 for index in group:
-                    plain = self._experiments[index]._schedule(ladders)
+                    plain = self._experiments[index]._schedule(depth_lists)
                     schedules[index] = _with_alternating_paulis(plain) if noisy else plain
         for index, experiment in enumerate(self._experiments):
-            schedules[index] = schedules[index] + experiment._beside_the_plan(
+            schedules[index] = schedules[index] + experiment._unplanned_settings(
                 self._shots_of(planned)
             )
         waits: dict[int, Waits] = {}
@@ -129,25 +136,29 @@ class DeviceSurvey(SubmittingExperiment, CompositeExperiment):
             members = [self._experiments[index] for index in group]
             in_step = waits_in_step([(e._checked_design(), e._device()) for e in members])
             waits.update(zip(group, in_step, strict=True))
+            shared = members[0]._shared_settings(
+                members, in_step, schedules[group[0]], self._shots_of(planned), self._pause
+            )
+            schedules |= {k: schedules[k] + own for k, own in zip(group, shared, strict=True)}
         sets = [
             e._circuit_set(layout, schedules[k], aims.get(k), k, waits.get(k))
             for k, e in enumerate(self._experiments)
         ]
         return ParallelSets(sets, self.groups, self.experiment_type)
 
-    def _group_ladders(self) -> list[tuple[Ladders, bool]]:
-        """Return what ``ladders_of_groups`` does, unless the depths are named."""
+    def _group_depths(self) -> list[tuple[DepthLists, bool]]:
+        """Return each group's depths, and whether a noisy gate made it need shallower ones."""
         if depths := self._experiments[0].experiment_options.depths:
-            return [(Ladders(depths, depths), False)] * len(self.groups)
+            return [(DepthLists(depths, depths), False)] * len(self.groups)
         of_cycles, of_gates = [], []
         for experiment in self._experiments:
             design = experiment._design(experiment._device())
             settings = experiment._settings(design)
             of_cycles.append(experiment._loss(design, settings))
             of_gates.append(experiment._loss(design, [replace(settings[0], measured=())]))
-        return ladders_of_groups(of_cycles, of_gates, self.groups)
+        return depths_of_groups(of_cycles, of_gates, self.groups)
 
-    def _outlook(self, circuits: ParallelSets, planned: Allocation | None) -> Outlook | None:
+    def _forecast(self, circuits: ParallelSets, planned: Allocation | None) -> RunForecast | None:
         kinds = {
             (e._initial_design.protocol, str(e.experiment_options.paulis))
             for e in self._experiments
@@ -155,19 +166,21 @@ class DeviceSurvey(SubmittingExperiment, CompositeExperiment):
         if len(kinds) > 1 or not self._experiments[0]._initial_design.protocol.can_be_planned:
             return None
         schedules = [list(circuits.sets[group[0]].schedule) for group in self.groups]
-        members = map(self._members, self.groups, schedules)
-        groups = [Group.of(of_group, self._pause) for of_group in members]
-        shots, remarks = self._shots_of(planned), _on_waiting(circuits)
-        return Outlook(groups, schedules, shots, planned, by_qubits=True, remarks=remarks)
-
-    def _components(self) -> list[Sequence[int]]:
-        return [experiment.physical_qubits for experiment in self._experiments]
+        groups = []
+        for group, schedule in zip(self.groups, schedules, strict=True):
+            members = [
+                self._experiments[k]._member(schedule, circuits.sets[k].design.waits) for k in group
+            ]
+            groups.append(Group.of(members, self._pause))
+        shots, remarks = self._shots_of(planned), _remarks_on_waits(circuits)
+        return RunForecast(groups, schedules, shots, planned, by_qubits=True, remarks=remarks)
 
     def _settings_table(self, circuits: ParallelSets) -> pd.DataFrame:
         rows = []
         for group in self.groups:
             settings = settings_table(circuits.sets[group[0]])
-            twirls = circuits.sets[group[0]].twirls
+            schedule = circuits.sets[group[0]].schedule
+            twirls = [number for _, by_depth in schedule for number in by_depth.values()]
             pairs = [self._experiments[index].physical_qubits for index in group]
             row = {"num_pairs": len(pairs), "pairs": pairs, "settings": len(settings)}
             if len(set(twirls)) == 1:
@@ -178,9 +191,6 @@ class DeviceSurvey(SubmittingExperiment, CompositeExperiment):
             rows.append(row)
         return pd.DataFrame(rows).rename_axis("group")
 
-    def _mcm_instructions(self) -> set[str]:
-        return {name for experiment in self._experiments for name in experiment._mcm_instructions()}
-
     def _metadata(self) -> dict[str, Any]:
         coupling = self.backend.target.build_coupling_map() if self.backend else None
         return {
@@ -190,22 +200,29 @@ class DeviceSurvey(SubmittingExperiment, CompositeExperiment):
         }
 
 
-def _on_waiting(circuits: ParallelSets) -> list[str]:
+def _remarks_on_waits(circuits: ParallelSets) -> list[str]:
     """Say how many pairs wait for slower ones, and what that does to their results."""
     designs = [circuit_set.design for circuit_set in circuits.sets]
-    if not (waiting := [design for design in designs if design.waits.layer + design.waits.gate]):
+    if not (waiting := [design for design in designs if design.waits.in_dressed_gate]):
         return []
-    longest = max(design.waits.layer + design.waits.gate for design in waiting)
+    longest = max(design.waits.in_dressed_gate for design in waiting)
     errors = [design.reported.error_of_waits if design.reported else 0.0 for design in waiting]
+    advice = "Survey slow couplers apart to avoid it"
+    if any(setting.wait for circuit_set in circuits.sets for setting, _ in circuit_set.schedule):
+        advice = "Their idle rates are measured, and take that out of the results"
     return [
         f"{len(waiting)} pair(s) wait up to {1e9 * longest:.0f} ns a gate for the slowest of their "
         f"group. By T1 and T2, that adds {np.median(errors):.2g} to the median one's process "
-        f"infidelity, and {max(errors):.2g} at most. Survey slow couplers apart to avoid it."
+        f"infidelity, and {max(errors):.2g} at most. {advice}."
     ]
 
 
 def _with_alternating_paulis(schedule: list[Scheduled]) -> list[Scheduled]:
-    """Read more observables from the same shots, without which a bad gate's errors add up."""
+    """Read standard settings every second cycle, so that they also show Paulis that alternate.
+
+    The extra observables come from the same shots. Without them, the statistical errors of a noisy
+    gate's fidelities add up.
+    """
     paired = {with_pairs([setting])[0]: twirls for setting, twirls in schedule}
     return [
         Scheduled(setting, dict(zip(setting.depths(twirls), twirls.values(), strict=True)))
@@ -219,7 +236,7 @@ def device_survey(
     *,
     distance: int = 2,
     paulis: Sequence[str] | None = None,
-    protocol: str = "mcm",
+    protocol: str = UNNAMED,
     depths: Sequence[int] | None = None,
     num_samples: int | None = _DEFAULT_TWIRLS,
     precision: float | None = None,
@@ -230,7 +247,7 @@ def device_survey(
 
     Pairs run in parallel groups, each with its own depths. A coupler is skipped, and listed in the
     experiment's ``skipped``, if it or one of its qubits is reported as faulty. ``qpu_seconds`` is
-    for the whole survey. ``precision`` is for each pair, but for those with over three times the
+    for the whole survey. ``precision`` is for each pair, except those with over three times the
     median pair's error, which :meth:`plan` names.
 
     Args:

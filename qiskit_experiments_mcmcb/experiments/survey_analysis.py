@@ -12,17 +12,17 @@ from matplotlib.figure import Figure
 from qiskit_experiments.database_service import Qubit
 from qiskit_experiments.framework import ArtifactData, CompositeAnalysis, ExperimentData, FigureData
 
-from ..fitted.cycle import FittedRun
-from ..garbage import collecting_by_hand
+from ..fitted import FittedRun
+from ..garbage import manual_garbage_collection
 from ..outcomes import Datum, with_fields
 from ..plotting.device_map import device_map
 from ..progress import progress
-from ..results.pairs import pair_table
 from ..results.rows import ResultRow, Results
-from ..solution.carry_over import Shared, share
+from ..results.summary import pair_table
+from ..solution.carry_over import SharedCalibrations, share
 from ..storage import records
-from ..storage.shots import benchmarks_in, live_data
-from ..storage.stored_results import finished, results_of_runs
+from ..storage.records import benchmarks_in, live_data
+from ..storage.result_table import finished, results_of_runs
 from .analysis import AnalysisOutput, RecordAnalysis, publish, table_rows
 from .cycle_analysis import fidelity_figures
 
@@ -31,16 +31,16 @@ class SurveyAnalysis(CompositeAnalysis):
     """Runs each component's analysis into one table; one that fails leaves a bad row.
 
     The components' options, such as ``assumption`` and ``estimator``, can be set here for all.
-    ``plot`` draws the device map, and ``plot_components`` every component's own figures. The
-    gates of a qubit are tested for agreement on its MCM, and with ``"symmetric_gate"`` they
-    calibrate it for the other experiments.
+    ``plot`` draws the device map, and ``plot_components`` every component's own figures. Gates that
+    share a qubit must agree on the noise of its MCM, which is tested. With ``"symmetric_gate"``
+    they also calibrate that MCM for the other experiments.
     """
 
     def __init__(self, analyses: list[RecordAnalysis]):
         super().__init__(analyses, flatten_results=True)
         self._options.update_options(plot=True, plot_components=False)
         for analysis in analyses:
-            analysis._among = len(analyses)
+            analysis._num_experiments = len(analyses)
 
     def set_options(self, **fields: Any) -> None:
         """Set options of this analysis, or of every component that has them."""
@@ -62,16 +62,16 @@ class SurveyAnalysis(CompositeAnalysis):
         return super().run(experiment_data, replace_results, **options)
 
     def _run_analysis(self, experiment_data: ExperimentData) -> tuple[list[Any], list[FigureData]]:
-        about = experiment_data.metadata
+        metadata = experiment_data.metadata
         plot = self.options.plot and self._generate_figures != "never"
-        with collecting_by_hand() as collect:
+        with manual_garbage_collection() as collect:
             circuits = _by_component(experiment_data)
             outputs, offers = [], {}
             for index in progress(range(len(self._analyses)), "Analysing"):
-                output = self._component_output(index, about, circuits.pop(index, []), plot)
+                output = self._component_output(index, metadata, circuits.pop(index, []), plot)
                 if isinstance(output.fit, FittedRun):
                     offers[index] = output.fit.solution.offer
-                    output = replace(output, fit=output.fit.to_keep())
+                    output = replace(output, fit=output.fit.without_decays())
                 outputs.append(output)
                 collect()
             for index, shared in zip(offers, share(list(offers.values())), strict=True):
@@ -80,9 +80,9 @@ class SurveyAnalysis(CompositeAnalysis):
             return self._publish(experiment_data, outputs, plot)
 
     def _component_output(
-        self, index: int, about: dict[str, Any], circuits: Sequence[Datum], plot: bool
+        self, index: int, metadata: dict[str, Any], circuits: Sequence[Datum], plot: bool
     ) -> AnalysisOutput:
-        component = about["component_metadata"][index]
+        component = metadata["component_metadata"][index]
         qubits = tuple(component["physical_qubits"])
         try:
             draw = plot and self.options.plot_components
@@ -97,19 +97,19 @@ class SurveyAnalysis(CompositeAnalysis):
     def _publish(
         self, data: ExperimentData, outputs: Sequence[AnalysisOutput], plot: bool
     ) -> tuple[list[Any], list[FigureData]]:
-        about = data.metadata
+        metadata = data.metadata
         rows: list[ResultRow] = []
         artifacts: list[ArtifactData] = []
         figures: dict[str, Figure] = {}
         for index, output in enumerate(outputs):
-            about["component_metadata"][index][records.KEY].results = output.results
+            metadata["component_metadata"][index][records.KEY].results = output.results
             extra = {} if output.results.failed else self._analyses[index].options.extra
             rows += table_rows(output.results, extra)
             artifacts += output.artifacts
             figures |= {f"{name}_{index}": figure for name, figure in output.figures.items()}
-        pairs = pair_table([output.results for output in outputs], about.get("skipped", ()))
+        pairs = pair_table([output.results for output in outputs], metadata.get("skipped", ()))
         if plot and len(pairs):
-            figures["device_map"] = device_map(pairs, about.get("couplers", []))
+            figures["device_map"] = device_map(pairs, metadata.get("couplers", []))
         return publish(data, rows, artifacts, figures)
 
 
@@ -126,8 +126,8 @@ def _by_component(data: ExperimentData) -> dict[int, list[Datum]]:
     return circuits
 
 
-def _revised(output: AnalysisOutput, shared: Shared) -> AnalysisOutput:
-    """Solve again an experiment whose MCMs another has calibrated, or contradicts."""
+def _revised(output: AnalysisOutput, shared: SharedCalibrations) -> AnalysisOutput:
+    """Fix an experiment's gauge again, with what the other experiments found for its MCMs."""
     assert isinstance(output.fit, FittedRun)
     fit = output.fit.sharing(shared)
     figures = {**output.figures, **fidelity_figures(fit)} if output.figures else {}

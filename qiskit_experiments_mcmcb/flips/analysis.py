@@ -12,30 +12,40 @@ from scipy import stats
 from uncertainties import ufloat
 
 from ..markov.drift import UNORDERED
-from ..records import LoneRecord
+from ..records import SingleQubitRecord
 from ..significance import FALSE_ALARM, SIGNIFICANT
-from . import doubts
-from .counting import count_distribution, run_distribution
-from .estimates import leak_rate, measure, without_leaks
-from .floor import accuracy_floor
-from .histogram import LIMIT_LIFETIME, Tail, binomial_p_value, fit_tail, leakage_limits
-from .history import History, fit_history
+from . import quality
+from .estimates import leak_rate, measure_results, without_leaks
+from .histogram import (
+    LIMIT_LIFETIME,
+    Tail,
+    binomial_p_value,
+    count_distribution,
+    fit_tail,
+    leakage_limits,
+    run_distribution,
+)
 from .readouts import Readouts, of_arguments
-from .results import Estimate, FlipStatistics
-from .selection import CLUSTERING, DRIFTS, WITHIN_SHOTS, Description, Stretch
+from .results import BY_STATE, Estimate, FlipStatistics
+from .selection import (
+    CLUSTERING,
+    DRIFTS,
+    WITHIN_SHOTS,
+    FitOverTime,
+    PiecewiseFit,
+    StretchFit,
+    fit_over_time,
+)
 from .summaries import summarise
 
 _RATES = ("flip_fidelity", "readout_error")
-#: The physical rates that each of the ``_RATES`` lists in its ``extra``.
-_BY_STATE = {
-    "flip_fidelity": ("flip_from_0", "flip_from_1"),
-    "readout_error": ("misread_0", "misread_1"),
-}
 _VERDICT = ("markov_p_value", "markovian")
 _TESTS = ("binomial_p_value", "markov_p_value", "drift_p_value", "markovian")
 _LEAKAGE = ("tail_amplitude", "tail_decay", "leakage_rate", "leakage_lifetime")
 _RESULT_NAMES = (*_RATES, *_TESTS, *_LEAKAGE, "odd_flip_bias", "accuracy_floor")
+#: The results that come from the chain's flips and misreads, and so are means if those drift.
 _FITTED = (*_RATES, "odd_flip_bias")
+#: The physical range of each result.
 _POSSIBLE = {
     "flip_fidelity": (-1.0, 1.0),
     "readout_error": (0.0, 0.5),
@@ -43,6 +53,7 @@ _POSSIBLE = {
     "leakage_lifetime": (1.0, np.inf),
     "accuracy_floor": (0.0, 1.0),
 }
+#: The data behind the figures, by artifact name and then by field.
 Arrays = dict[str, dict[str, Any]]
 
 
@@ -97,20 +108,20 @@ def statistics_of(readouts: Readouts, significance: float) -> FlipStatistics:
     """Analyse one qubit's readouts."""
     record = readouts.in_pieces()
     arrays = summarise(readouts, record)
-    reason = doubts.unusable(readouts, record)
+    reason = quality.unusable(readouts, record)
     supported: dict[str, Estimate] = {}
     change_points: tuple[int, ...] = ()
     if reason is None and (record.flip_counts.any() or record.result_counts[2:].any()):
-        history = fit_history(record, significance)
-        supported = _analyse(history, arrays, significance, readouts.timed)
-        change_points = history.change_points
+        fits = fit_over_time(record, significance)
+        supported = _analyse(fits, arrays, significance, readouts.ordered)
+        change_points = fits.change_points
     elif reason is None:
         reason = "No readout flipped, so there is nothing to test or fit."
         supported = _without_flips(record, significance, reason)
     estimates = {name: supported.get(name) or _missing(name, reason) for name in _RESULT_NAMES}
     for name, limits in _POSSIBLE.items():
-        estimates[name] = _within(estimates[name], *limits)
-    if not readouts.timed:
+        estimates[name] = _check_range(estimates[name], *limits)
+    if not readouts.ordered:
         for name in ("markov_p_value", "drift_p_value", "markovian", "accuracy_floor"):
             estimates[name].extra["note"] = UNORDERED
         drift = estimates["drift_p_value"]
@@ -122,7 +133,7 @@ def statistics_of(readouts: Readouts, significance: float) -> FlipStatistics:
     return FlipStatistics(estimates, arrays, change_points)
 
 
-def _within(estimate: Estimate, low: float, high: float) -> Estimate:
+def _check_range(estimate: Estimate, low: float, high: float) -> Estimate:
     """Make an estimate bad if its value is impossible, or its error spans all that is possible."""
     value, error = estimate.value.n, estimate.value.s
     slack = min(SIGNIFICANT * error, 0.05)
@@ -138,33 +149,36 @@ def _missing(name: str, reason: str | None) -> Estimate:
     return Estimate(np.nan if name in _TESTS else ufloat(np.nan, np.nan), reason)
 
 
-def _zero(limit: float, significance: float, **extra: float) -> Estimate:
-    """Report zero, with the error that puts the upper limit at its one-sided confidence."""
+def _upper_limit(limit: float, significance: float, **extra: float) -> Estimate:
+    """Report zero, with the error that puts ``limit`` at the one-sided ``significance``."""
     value = ufloat(0, limit / stats.norm.isf(significance))
     return Estimate(value, extra={"upper_limit": float(limit), **extra})
 
 
-def _without_flips(record: LoneRecord, significance: float, reason: str) -> dict[str, Estimate]:
-    """Return limits. N chances show no flip with the probability e^(−pN), so p < −log(α)/N."""
+def _without_flips(
+    record: SingleQubitRecord, significance: float, reason: str
+) -> dict[str, Estimate]:
+    """Return limits: N pairs of readings show no flip with probability e^(−pN), so p < −ln(α)/N."""
     limit = float(-np.log(significance) / record.counted.sum())
-    rate = _zero(limit, significance)
+    rate = _upper_limit(limit, significance)
     return {
         "flip_fidelity": Estimate(1 - 2 * rate.value, extra={"lower_limit": 1 - 2 * limit}),
-        "readout_error": _zero(limit, significance),
+        "readout_error": _upper_limit(limit, significance),
         **{name: Estimate(1.0, reason) for name in _TESTS if name != "markovian"},
     }
 
 
-def _mean(description: Description, of_stretch: Callable[[Stretch], np.ndarray]) -> np.ndarray:
-    curves = [of_stretch(stretch) for stretch in description.stretches]
-    return np.average(curves, axis=0, weights=description.shares)
+def _mean(piecewise: PiecewiseFit, of_stretch: Callable[[StretchFit], np.ndarray]) -> np.ndarray:
+    """Average a predicted curve over the stretches, by their shares of the shots."""
+    curves = [of_stretch(stretch) for stretch in piecewise.stretches]
+    return np.average(curves, axis=0, weights=piecewise.shares)
 
 
-def _histogram(stretch: Stretch) -> np.ndarray:
+def _histogram(stretch: StretchFit) -> np.ndarray:
     return count_distribution(stretch.model.chain_of_bits(stretch.fit.parameters), stretch.record)
 
 
-def _histogram_without_a_leak(stretch: Stretch) -> np.ndarray:
+def _histogram_without_a_leak(stretch: StretchFit) -> np.ndarray:
     """Return the probability that a shot has each flip count and never leaks."""
     record = stretch.record
     qubit = stretch.qubit
@@ -172,23 +186,23 @@ def _histogram_without_a_leak(stretch: Stretch) -> np.ndarray:
     return unleaked * count_distribution(without_leaks(stretch, stretch.fit.parameters), record)
 
 
-def _runs(stretch: Stretch) -> np.ndarray:
+def _runs(stretch: StretchFit) -> np.ndarray:
     return run_distribution(stretch.model.chain_of_bits(stretch.fit.parameters), stretch.record)
 
 
 def _analyse(
-    history: History, arrays: Arrays, significance: float, timed: bool
+    fits: FitOverTime, arrays: Arrays, significance: float, ordered: bool
 ) -> dict[str, Estimate]:
     """Return the estimates, and put the fitted curves and the stretches into ``arrays``."""
-    chosen = history.chosen
-    tail = _add_curves(history, arrays)
-    values, of_stretches = measure(chosen, tail)
+    chosen = fits.chosen
+    tail = _add_curves(fits, arrays)
+    values, of_stretches = measure_results(chosen, tail)
     estimates = {name: Estimate(values[name]) for name in _RESULT_NAMES if name in values}
-    for name, rates in _BY_STATE.items():
+    for name, rates in BY_STATE.items():
         for rate in rates:
             estimates[name].extra.update({rate: values[rate].n, f"{rate}_error": values[rate].s})
     if not chosen.leaky:
-        estimates |= _no_leakage(history, arrays["flip_histogram"]["markov"], significance)
+        estimates |= _no_leakage(fits, arrays["flip_histogram"]["markov"], significance)
     else:
         estimates["leakage_rate"].extra["leaked_reads_one"] = values["leaked_reads_one"].n
         estimates["leakage_rate"].extra["fit_p_value"] = chosen.p_value(WITHIN_SHOTS)
@@ -196,18 +210,18 @@ def _analyse(
         estimates |= {name: _missing(name, faint) for name in _LEAKAGE if name not in estimates}
         if tail:
             estimates["tail_decay"].extra["first_flip_count"] = tail.first
-    estimates["accuracy_floor"] = accuracy_floor(estimates, chosen, significance, timed)
-    estimates |= _tests(history, significance)
+    estimates["accuracy_floor"] = quality.accuracy_floor(estimates, chosen, significance, ordered)
+    estimates |= _tests(fits, significance)
 
-    flaws = list(map(doubts.flaw_of, chosen.stretches, of_stretches))
-    for names, reason in _doubts(history, estimates, flaws, significance):
+    flaws = list(map(quality.flaw_of, chosen.stretches, of_stretches))
+    for names, reason in _quality_reasons(fits, estimates, flaws, significance):
         for name in names:
             if estimates[name].reason is None:
                 estimates[name] = replace(estimates[name], reason=reason)
-    if history.drifts:
+    if fits.drifts:
         for name in _FITTED:
-            estimates[name].extra["note"] = doubts.unsteady(history.change_points, history.unit)
-    arrays["rates_over_time"] = history.rates_over_time()
+            estimates[name].extra["note"] = quality.drift_note(fits.change_points, fits.unit)
+    arrays["rates_over_time"] = fits.rates_over_time()
     if len(chosen.stretches) > 1:
         reasons = [
             _stretch_reason(stretch, flaw, significance / len(flaws))
@@ -215,15 +229,15 @@ def _analyse(
         ]
     else:
         reasons = [estimates["flip_fidelity"].reason]
-    arrays["stretches"] = history.stretches(of_stretches, reasons)
+    arrays["stretches"] = fits.stretches(of_stretches, reasons)
     return estimates
 
 
-def _add_curves(history: History, arrays: Arrays) -> Tail | None:
+def _add_curves(fits: FitOverTime, arrays: Arrays) -> Tail | None:
     """Put the fitted histograms and run lengths into ``arrays``; return the tail if one fits."""
-    record, chosen = history.record, history.chosen
+    record, chosen = fits.record, fits.chosen
     histogram = arrays["flip_histogram"]
-    histogram["markov"] = _mean(history.memoryless, _histogram)
+    histogram["markov"] = _mean(fits.memoryless, _histogram)
     runs = arrays["run_lengths"]
     # A shot that first reads 0 has a run of ones between its two flips.
     runs["chain_ones"], runs["chain_zeros"] = _mean(chosen, _runs) * runs["shots"]
@@ -237,19 +251,21 @@ def _add_curves(history: History, arrays: Arrays) -> Tail | None:
     return tail
 
 
-def _stretch_reason(stretch: Stretch, flaw: doubts.Flaw | None, significance: float) -> str | None:
+def _stretch_reason(
+    stretch: StretchFit, flaw: quality.Flaw | None, significance: float
+) -> str | None:
     """Return why the rates of one of several stretches are bad, if they are."""
     return (
-        doubts.too_few_flips(stretch.record)
-        or doubts.misfit(Description([stretch], stretch.findings), significance)
+        quality.too_few_flips(stretch.record)
+        or quality.misfit(PiecewiseFit([stretch], stretch.findings), significance)
         or (flaw.reason if flaw else None)
     )
 
 
-def _no_leakage(history: History, body: np.ndarray, significance: float) -> dict[str, Estimate]:
-    """Return the limits on leakage. Without a leak there is no lifetime, and that is no fault."""
+def _no_leakage(fits: FitOverTime, body: np.ndarray, significance: float) -> dict[str, Estimate]:
+    """Return upper limits on leakage. Its lifetime is then NaN, but not of bad quality."""
     absent = "No leakage-like tail was seen."
-    limits = leakage_limits(history.record, history.memoryless, body, significance)
+    limits = leakage_limits(fits.record, fits.memoryless, body, significance)
     if limits is None:
         reason = f"{absent} The data are too few or too noisy to set a limit on one."
         return {name: _missing(name, reason) for name in _LEAKAGE}
@@ -257,29 +273,29 @@ def _no_leakage(history: History, body: np.ndarray, significance: float) -> dict
         name: Estimate(ufloat(np.nan, np.nan), extra={"note": absent}) for name in _LEAKAGE
     }
     for name, limit in zip(("leakage_rate", "tail_amplitude"), limits, strict=True):
-        estimates[name] = _zero(limit, significance, shortest_lifetime=LIMIT_LIFETIME)
+        estimates[name] = _upper_limit(limit, significance, shortest_lifetime=LIMIT_LIFETIME)
     return estimates
 
 
-def _tests(history: History, significance: float) -> dict[str, Estimate]:
+def _tests(fits: FitOverTime, significance: float) -> dict[str, Estimate]:
     """Return the p-values and the verdict."""
 
-    def by_test(description: Description, names: Any) -> dict[str, float]:
-        made = [name for name in names if description.findings[name].tested]
-        return {f"{name}_p_value": float(description.findings[name].p_value) for name in made}
+    def by_test(piecewise: PiecewiseFit, names: Any) -> dict[str, float]:
+        made = [name for name in names if piecewise.findings[name].tested]
+        return {f"{name}_p_value": float(piecewise.findings[name].p_value) for name in made}
 
-    steady, chosen = history.steady, history.chosen
-    # Leakage builds up along the rounds, so drift is judged by what the chosen chain leaves.
-    # A leaked state that is never read as such, in a chain that clearly fails, may be anything.
+    steady, chosen = fits.steady, fits.chosen
+    # Leakage builds up along the rounds, so drift is judged on the chosen chain's residuals. If
+    # that chain clearly fails, its third state counts as leakage only where level 2 can be read.
     refuted = chosen.p_value(WITHIN_SHOTS) < min(FALSE_ALARM, significance)
-    leaks = chosen.leaky and (chosen.stretches[0].model.sees_2 or not refuted)
+    leaks = chosen.leaky and (chosen.stretches[0].model.resolves_level_2 or not refuted)
     memory = {
         "leakage": leaks,
-        "drift": history.drifts or chosen.p_value(DRIFTS) < significance,
+        "drift": fits.drifts or chosen.p_value(DRIFTS) < significance,
         "other": chosen.p_value(CLUSTERING) < significance or leaks != chosen.leaky,
     }
     kinds = ", ".join(kind for kind in memory if memory[kind]) or "none"
-    binomial_p = binomial_p_value(history.record)
+    binomial_p = binomial_p_value(fits.record)
     drifts = by_test(chosen, DRIFTS)
     narrow = "The histogram has too few well-filled bins to test."
     tested = steady.findings["burst"].tested or chosen.leaky
@@ -293,37 +309,39 @@ def _tests(history: History, significance: float) -> dict[str, Estimate]:
     }
 
 
-def _doubts(
-    history: History,
+def _quality_reasons(
+    fits: FitOverTime,
     estimates: dict[str, Estimate],
-    flaws: list[doubts.Flaw | None],
+    flaws: list[quality.Flaw | None],
     significance: float,
 ) -> list[tuple[tuple[str, ...], str]]:
     """List the results that are not to be trusted, and why; the first reason takes precedence."""
-    chosen = history.chosen
+    chosen = fits.chosen
     listed = []
     resting_on_the_fit = (*_FITTED, *_LEAKAGE, "accuracy_floor")
-    if few := doubts.too_few_flips(history.record):
+    if few := quality.too_few_flips(fits.record):
         # Level 2 needs no flips to be seen.
         tests = (
-            ("binomial_p_value",) if chosen.leaky and chosen.stretches[0].model.sees_2 else _TESTS
+            ("binomial_p_value",)
+            if chosen.leaky and chosen.stretches[0].model.resolves_level_2
+            else _TESTS
         )
         listed.append(((*_FITTED, "accuracy_floor", *tests), few))
     causes = []
-    if history.drifts:
-        causes.append(doubts.unsteady(history.change_points, history.unit))
-    if misfit := doubts.misfit(chosen, significance):
+    if fits.drifts:
+        causes.append(quality.drift_note(fits.change_points, fits.unit))
+    if misfit := quality.misfit(chosen, significance):
         causes.append(misfit)
-        # A limit on leakage blames it for every long burst, so a drift leaves that limit valid.
+        # The limit on leakage attributes every long burst to it, and so holds under drift too.
         holds = not chosen.leaky and chosen.p_value(CLUSTERING) >= significance
         listed.append((_FITTED if holds else (*_FITTED, *_LEAKAGE), misfit))
         if chosen.leaky:
             listed.append((("accuracy_floor",), misfit))
     for flaw in filter(None, flaws):
-        # A chain that is rejected gets strange rates, and the cause is what rejected it.
-        reason = causes[-1] if causes and not history.change_points else flaw.reason
-        verdict = () if history.change_points else _VERDICT
-        listed.append(((*resting_on_the_fit, *verdict) if flaw.nonsense else _RATES, reason))
+        # A rejected chain has odd rates, so the reason to report is what rejected it.
+        reason = causes[-1] if causes and not fits.change_points else flaw.reason
+        verdict = () if fits.change_points else _VERDICT
+        listed.append(((*resting_on_the_fit, *verdict) if flaw.fatal else _RATES, reason))
     lifetime = estimates["leakage_lifetime"].value
     if lifetime.s > lifetime.n / 2:
         listed.append((("leakage_lifetime",), "Too few leaks were seen to end."))

@@ -22,7 +22,7 @@ _LEAST_GAIN = 30.0
 #: How many standard deviations a second cloud, and a third, must lie from the others. Decays during
 #: a readout leave a bridge of points between two clouds, which is at most 2.5 from them.
 _SECOND_APART, _THIRD_APART = 1.0, 3.5
-#: A cloud is taken to have the shape of the fullest one, with the weight of so many points.
+#: A prior, worth this many points, draws each cloud's covariance to that of the fullest cloud.
 _SHAPE_WEIGHT = 10.0
 _CELLS_PER_SIGMA = 5
 #: The cells on each side of the grid's origin.
@@ -30,7 +30,7 @@ _MOST_CELLS = 2**20
 _MAX_STEPS = 300
 #: A fit stops once a step changes the log-likelihood by less than this.
 _TOLERANCE = 0.02
-#: The places that are tried for a new cloud.
+#: The number of centres that are tried for a new cloud.
 _SEEDS = 40
 
 
@@ -62,7 +62,7 @@ class Clouds:
 
     @property
     def log_likelihood(self) -> float:
-        """That of all the points."""
+        """The log-likelihood of all the points."""
         return float(self.counts @ np.log(self.shares @ self.densities))
 
     @property
@@ -73,12 +73,12 @@ class Clouds:
         """
         distances = []
         for a, b in combinations(range(len(self.means)), 2):
-            gap = self.means[a] - self.means[b]
+            difference = self.means[a] - self.means[b]
             spread = self.covariances[[a, b]].mean(axis=0)
-            distances.append(np.sqrt(gap @ np.linalg.solve(spread, gap)))
+            distances.append(np.sqrt(difference @ np.linalg.solve(spread, difference)))
         return float(min(distances, default=0))
 
-    def chosen(self, order: list[int]) -> Clouds:
+    def reordered(self, order: list[int]) -> Clouds:
         """Return the mixture with its clouds in another order."""
         return replace(
             self,
@@ -88,7 +88,7 @@ class Clouds:
         )
 
     def symbols(self) -> Symbols:
-        """Describe the cells to the chain. A cell's bit is the likelier of 0 and 1."""
+        """Return the cells as the chain's symbols. A cell's bit is the likelier of 0 and 1."""
         densities = self.densities
         shares = self.shares
         # A stray point is as likely from any cloud, and so says nothing.
@@ -135,21 +135,21 @@ def fit_clouds(points: np.ndarray, twirl: np.ndarray) -> tuple[Clouds, np.ndarra
             break
         clouds = larger
     if len(clouds.means) > 1:
-        clouds = _in_order_of_levels(_sharpened(clouds, seen, twirl), seen, twirl)
+        clouds = _in_order_of_levels(_refit_with_context(clouds, seen, twirl), seen, twirl)
     return clouds, seen
 
 
 def _on_a_grid(points: np.ndarray) -> tuple[Clouds, np.ndarray]:
-    """Return a first cloud at the densest place, and each point's cell."""
+    """Bin the points; return a first cloud where they are densest, and each point's cell."""
     sample = points[:: 1 + len(points) // 100_000].astype(complex)
-    # The gap between two points of one cloud is under r with the probability 1 − exp(−r²/4σ²), so
-    # a quarter of the gaps are under 1.07σ.
-    gaps = np.abs(np.diff(sample))
-    sigma = np.quantile(gaps, 0.25) / 1.07 if gaps.size else 0.0
+    # Two points of one cloud are within r with the probability 1 − exp(−r²/4σ²), so a quarter of
+    # the distances are under 1.07σ.
+    distances = np.abs(np.diff(sample))
+    sigma = np.quantile(distances, 0.25) / 1.07 if distances.size else 0.0
     sigma = sigma or np.abs(sample - sample[0]).max() / 100 or 1.0
     step = sigma / _CELLS_PER_SIGMA
     origin = np.median([sample.real, sample.imag], axis=1)
-    # A cell's key has its places along I and Q as two digits, in the base 2 * _MOST_CELLS.
+    # A cell's key has its indices along I and Q as two digits, in the base 2 * _MOST_CELLS.
     keys = np.zeros(len(points), np.int64)
     for quadrature, centre in zip((points.real, points.imag), origin, strict=True):
         index = np.clip(np.rint((quadrature - centre) / step), 1 - _MOST_CELLS, _MOST_CELLS - 1)
@@ -163,7 +163,7 @@ def _on_a_grid(points: np.ndarray) -> tuple[Clouds, np.ndarray]:
 
 
 def _maximise(clouds: Clouds, by_context: np.ndarray | None = None) -> Clouds:
-    """Share the points out among the clouds and take each one's moments, until little changes.
+    """Fit the mixture by expectation maximisation.
 
     ``by_context`` splits the counts (axes: context, cell) into sets with weights of their own.
 
@@ -173,14 +173,14 @@ def _maximise(clouds: Clouds, by_context: np.ndarray | None = None) -> Clouds:
     counts = clouds.counts[None] if by_context is None else by_context
     shares = np.tile(clouds.shares, (len(counts), 1))
     blur = np.eye(2) * (clouds.step / 30) ** 2  # for a cloud within one cell
-    last_height = -np.inf
+    previous = -np.inf
     for _ in range(_MAX_STEPS):
         densities = clouds.densities
         density = shares @ densities
-        height = np.sum(counts * np.log(density))
-        if abs(height - last_height) < _TOLERANCE:
+        log_likelihood = np.sum(counts * np.log(density))
+        if abs(log_likelihood - previous) < _TOLERANCE:
             break
-        last_height = height
+        previous = log_likelihood
         # The points of each cell that belong to each cloud. Axes: cloud, cell.
         members = (densities * (shares.T @ (counts / density)))[:-1]
         shares = shares * ((counts / density) @ densities.T)
@@ -203,11 +203,11 @@ def _labels(clouds: Clouds, seen: np.ndarray) -> np.ndarray:
     return np.append(likeliest, len(clouds.means)).astype(np.uint8)[seen]
 
 
-def _sharpened(clouds: Clouds, seen: np.ndarray, twirl: np.ndarray) -> Clouds:
-    """Fit again, with other weights for each pair of readings before and after a point.
+def _refit_with_context(clouds: Clouds, seen: np.ndarray, twirl: np.ndarray) -> Clouds:
+    """Fit again, with separate weights for each *context*: the readings before and after a point.
 
-    Clouds that overlap are poorly fixed by their sum. A point's neighbours in time nearly tell its
-    level, while saying nothing about where in that level's cloud it falls.
+    Clouds that overlap are poorly determined by their sum. The context nearly tells a point's
+    level, and says nothing about where in that level's cloud it falls.
     """
     no_cloud = len(clouds.means)
     cells_or_missing = len(clouds.cells) + 1
@@ -292,4 +292,4 @@ def _in_order_of_levels(clouds: Clouds, seen: np.ndarray, twirl: np.ndarray) -> 
         a_is_0 = in_a > in_b
     else:
         a_is_0 = same[a, b] * same[b].sum() <= same[b, a] * same[a].sum()
-    return clouds.chosen([a, b, *order[2:]] if a_is_0 else [b, a, *order[2:]])
+    return clouds.reordered([a, b, *order[2:]] if a_is_0 else [b, a, *order[2:]])

@@ -10,29 +10,29 @@ from uncertainties import correlated_values
 
 from ..markov.engine import Chain
 from ..markov.matrices import after_projection, before_projection
-from ..markov.models import FLIPS_AFTER, FLIPS_BEFORE
-from ..markov.parameters import ChainParameter, Parameters
+from ..markov.models import FLIPS_AFTER, FLIPS_BEFORE, ChainParameter, ChainParameters
 from ..noise.mcm import McmNoise
-from ..records import LoneRecord
-from .counting import odd_probability, sample_twirls
-from .histogram import Tail
-from .selection import Description, Stretch
+from ..records import SingleQubitRecord
+from .histogram import Tail, odd_probability, sample_twirls
+from .selection import PiecewiseFit, StretchFit
 
 _FLIPS = {ChainParameter(name) for name in FLIPS_BEFORE + FLIPS_AFTER}
 
 
-def without_leaks(stretch: Stretch, parameters: Parameters) -> Chain:
+def without_leaks(stretch: StretchFit, parameters: ChainParameters) -> Chain:
     """Return the two-state chain of bits with the same flips and misreads."""
     return replace(stretch.model, levels=(2,)).chain_of_bits(parameters)
 
 
-def leak_rate(record: LoneRecord, qubit: McmNoise) -> Any:
+def leak_rate(record: SingleQubitRecord, qubit: McmNoise) -> Any:
     """Return the leaks per round, with each state weighted by the time that the qubit is in it."""
     in_0, in_1 = (1, 1) if record.twirl.any() else record.result_counts[:2] + 1e-9
     return (in_0 * qubit.leakage_from_0 + in_1 * qubit.leakage_from_1) / (in_0 + in_1)
 
 
-def measure(chosen: Description, tail: Tail | None) -> tuple[dict[str, Any], list[dict[str, Any]]]:
+def measure_results(
+    chosen: PiecewiseFit, tail: Tail | None
+) -> tuple[dict[str, Any], list[dict[str, Any]]]:
     """Return ``ufloat`` values by name: the means over the record, and those of each stretch."""
     of_stretches = [
         _measure_stretch(stretch, tail, share)
@@ -48,21 +48,21 @@ def measure(chosen: Description, tail: Tail | None) -> tuple[dict[str, Any], lis
     return means, of_stretches
 
 
-def _measure_stretch(stretch: Stretch, tail: Tail | None, share: float) -> dict[str, Any]:
-    """Measure one stretch. The tail is the whole record's, with this share of its error.
+def _measure_stretch(stretch: StretchFit, tail: Tail | None, share: float) -> dict[str, Any]:
+    """Measure one stretch. The tail is fitted to the whole record, of which it is this ``share``.
 
     A shot with the score s has the influence (∂f/∂p) I⁻¹ s on a function f of the chain's
     parameters.
 
-    The odd bias is the share of shots whose first and last readings differ, less the chain's. If
-    the flip rates of the circuits have the relative variance V, the chain's mean odd fraction
-    P moves by V P″/2, with P″ its second derivative by the rates' scale: the ``shift``.
+    The odd bias is the share of shots whose first and last readings differ, less the chain's
+    prediction P. If the circuits' flip rates have the relative variance V, the mean of P moves by
+    the ``shift`` V P″/2, with P″ its second derivative by a common factor on the flip rates.
     """
     record, model, fit = stretch.record, stretch.model, stretch.fit
     twirls = sample_twirls(record)
     confusion = record.symbols.confusion
 
-    def functions(parameters: Parameters) -> dict[str, Any]:
+    def functions(parameters: ChainParameters) -> dict[str, Any]:
         qubit = model.qubit(parameters)
         flips = before_projection(qubit, levels=2) @ after_projection(qubit, levels=2)
         assigned = confusion @ model.readout(qubit)  # axes: assigned level, level
@@ -85,13 +85,13 @@ def _measure_stretch(stretch: Stretch, tail: Tail | None, share: float) -> dict[
     response = slopes @ fit.covariance
     influence = response @ fit.scores[0]  # axes: result, shot
     # The covariance that the scatter of the shots does not show. Axes: result, result.
-    allowance = response @ fit.prior_information @ response.T
+    extra_covariance = response @ fit.prior_information @ response.T
     bias = names.index("odd_flip_bias")
     fidelity = names.index("flip_fidelity")
-    # IQ clouds overlap by about as uncertain a share as if it were counted, the same way for both.
+    # The overlap of IQ clouds has about a counting error, which is common to both misreads.
     misreads = [names.index("misread_0"), names.index("misread_1")]
     overlaps = 1 - np.diag(confusion)[:2]
-    allowance[np.ix_(misreads, misreads)] += overlaps @ (1 / (1 + record.result_counts[:2]))
+    extra_covariance[np.ix_(misreads, misreads)] += overlaps @ (1 / (1 + record.result_counts[:2]))
 
     # The bias also depends on the data directly, and its value needs every twirl.
     odd = odd_probability(without_leaks(stretch, fit.parameters), record.twirl[0])
@@ -101,30 +101,32 @@ def _measure_stretch(stretch: Stretch, tail: Tail | None, share: float) -> dict[
     shift = _odd_curvature(stretch, twirls) * spread
     if model.twirled:
         excess -= shift
-        allowance[bias, bias] += (shift.mean() / 4) ** 2  # For the terms beyond second order.
+        # For the terms beyond second order.
+        extra_covariance[bias, bias] += (shift.mean() / 4) ** 2
     else:
         # Fast circuits spend longer in 1 and weigh more in its fitted rate. That absorbs an
         # unknown part of the shift and biases the fidelity, so both errors are widened.
-        allowance[bias, bias] += shift.mean() ** 2
-        allowance[fidelity, fidelity] += (spread.mean() * (1 - values[fidelity]) / 2) ** 2
+        extra_covariance[bias, bias] += shift.mean() ** 2
+        extra_covariance[fidelity, fidelity] += (spread.mean() * (1 - values[fidelity]) / 2) ** 2
     both_ends = np.ones(len(excess), bool)
     if record.present is not None:
         both_ends = record.present[:, 0] & record.present[:, -1]
     shots = max(int(both_ends.sum()), 1)
     values[bias] = excess @ both_ends / shots
     influence[bias] += (excess - values[bias]) * both_ends / shots
-    allowance[bias, bias] += shots**-2.0  # It cannot be resolved more finely than one shot.
+    extra_covariance[bias, bias] += shots**-2.0  # It cannot be resolved more finely than one shot.
     if tail is not None:
         names += ["tail_amplitude", "tail_decay"]
         values = np.append(values, [tail.amplitude, tail.decay])
         influence = np.vstack([influence, tail.influence[record.flip_counts[0]].T / share])
-        allowance = np.pad(allowance, (0, 2))
-    covariance = record.covariance(influence) + allowance + 1e-30 * np.eye(len(names))
+        extra_covariance = np.pad(extra_covariance, (0, 2))
+    covariance = record.covariance(influence) + extra_covariance + 1e-30 * np.eye(len(names))
     measured = dict(zip(names, correlated_values(values, covariance), strict=True))
+    # The mean misread rate is q₁ of Eq. (C2) of the paper.
     return {**measured, "readout_error": (measured["misread_0"] + measured["misread_1"]) / 2}
 
 
-def _rate_spread(stretch: Stretch) -> np.ndarray:
+def _rate_spread(stretch: StretchFit) -> np.ndarray:
     """Return each shot's estimate of the relative variance of the flip rate between groups.
 
     It is the covariance of the scores of different shots in one group, over the squared
@@ -145,7 +147,7 @@ def _rate_spread(stretch: Stretch) -> np.ndarray:
     return shared / information**2
 
 
-def _odd_curvature(stretch: Stretch, twirls: np.ndarray) -> float:
+def _odd_curvature(stretch: StretchFit, twirls: np.ndarray) -> float:
     """Return half the second derivative of the odd fraction by the scale of the flip rates."""
     step = 0.01
     scales = 1 + step * np.array([-1, 0, 1])

@@ -34,17 +34,16 @@ def flip_figures(
     """Draw ``histogram``, ``run_lengths`` and ``correlations``, and whatever else the data have.
 
     That is ``neighbour``, ``rates`` if they change over time, and ``clouds`` for IQ points.
-    The arguments are the parts of a ``FlipStatistics``.
     """
     figures = {
         "histogram": _draw_histogram(arrays["flip_histogram"], estimates, verdict),
         "run_lengths": _draw_run_lengths(arrays["run_lengths"]),
-        "correlations": _correlations(arrays["flip_covariance"]),
+        "correlations": _draw_correlations(arrays["flip_covariance"]),
     }
     if arrays["neighbour_expectation"]:
         figures["neighbour"] = _draw_neighbour(arrays["neighbour_expectation"])
     if arrays["rates_over_time"].get("drifts"):
-        figures["rates"] = _rates(arrays["rates_over_time"], arrays["stretches"])
+        figures["rates"] = _draw_rates(arrays["rates_over_time"], arrays["stretches"])
     if arrays["iq_clouds"]:
         figures["clouds"] = _draw_clouds(arrays["iq_clouds"])
     if title:
@@ -90,10 +89,8 @@ def _draw_run_lengths(data: dict[str, Any]) -> Figure:
     for name, colour, marker in [("ones", _ORANGE, "s"), ("zeros", _BLUE, "o")]:
         shown = data[name] > 0
         if shown.any():
-            label = f"Runs of {name}"
-            axes.plot(
-                data["lengths"][shown], data[name][shown], marker, c=colour, ms=4, label=label
-            )
+            points = data["lengths"][shown], data[name][shown]
+            axes.plot(*points, marker, c=colour, ms=4, label=f"Runs of {name}")
             axes.plot(data["lengths"], data[f"chain_{name}"], color=colour, lw=1.3)
             axes.plot(data["lengths"], data[name].sum() * data["binomial"], ":", color=colour)
     if np.isfinite(data["chain_ones"]).all():
@@ -105,7 +102,7 @@ def _draw_run_lengths(data: dict[str, Any]) -> Figure:
     return figure
 
 
-def _correlations(data: dict[str, Any]) -> Figure:
+def _draw_correlations(data: dict[str, Any]) -> Figure:
     figure = Figure(figsize=(13, 4), layout="constrained")
     by_round, by_pair, by_lag = figure.subplots(1, 3)
     by_round.plot(data["flip_rate"], ".", color=_BLUE)
@@ -145,7 +142,7 @@ def _draw_neighbour(data: dict[str, Any]) -> Figure:
     return figure
 
 
-def _rates(ticks: dict[str, Any], stretches: dict[str, Any]) -> Figure:
+def _draw_rates(ticks: dict[str, Any], stretches: dict[str, Any]) -> Figure:
     edges = np.append(stretches["start"], stretches["end"][-1])
     stepped = len(edges) > 2
     figure = Figure(figsize=(8, 6.5 if stepped else 4), layout="constrained")
@@ -153,18 +150,16 @@ def _rates(ticks: dict[str, Any], stretches: dict[str, Any]) -> Figure:
     points = ticks["time"], ticks["flip_rate"], ticks["flip_rate_error"]
     panels[0].errorbar(*points, fmt=".", ms=4, color=_BLUE, lw=0.6, label="Measured")
     label = "Mean of a stretch" if stepped else "Mean"
-    panels[0].stairs(
-        stretches["flip_rate"], edges, baseline=None, color="black", label=label, zorder=3
-    )
+    means = stretches["flip_rate"]
+    panels[0].stairs(means, edges, baseline=None, color="black", label=label, zorder=3)
     panels[0].set(ylabel="Flips per round", ylim=(0, None))
     for axes in panels[1:]:
         for name, (label, colour) in _FITTED_RATES.items():
             if name in stretches:
                 rate, error = stretches[name], stretches[f"{name}_error"]
                 axes.stairs(rate, edges, baseline=None, color=colour, label=label, lw=1.5)
-                axes.stairs(
-                    rate + error, edges, baseline=rate - error, fill=True, color=colour, alpha=0.25
-                )
+                low, high = rate - error, rate + error
+                axes.stairs(high, edges, baseline=low, fill=True, color=colour, alpha=0.25)
         for start, end, reason in zip(edges, edges[1:], stretches["reason"], strict=False):
             if reason:
                 axes.axvspan(start, end, color="0.92", zorder=0, label="Bad quality")

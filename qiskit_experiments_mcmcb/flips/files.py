@@ -1,4 +1,4 @@
-"""Reading a record of repeated readouts from the files that people save."""
+"""Reading a record of repeated readouts from an NPY, NPZ or delimited text file."""
 
 from __future__ import annotations
 
@@ -52,10 +52,8 @@ def _from_text(text: str, path: Path) -> np.ndarray:
     if not lines:
         raise ValueError(f"'{path}' holds no readings.")
     sample = list(lines.values())[len(lines) // 2 :][:20]
-    delimiter = next(
-        (d for d in "\t;|," if 2 * sum(d in line for line in sample) > len(sample)), " "
-    )
-    cells = csv.reader(lines.values(), delimiter=delimiter, skipinitialspace=True)
+    frequent = (d for d in "\t;|," if 2 * sum(d in line for line in sample) > len(sample))
+    cells = csv.reader(lines.values(), delimiter=next(frequent, " "), skipinitialspace=True)
     rows = {k: [_tidied(cell) for cell in row] for k, row in zip(lines, cells, strict=False)}
     while rows and _is_heading(next(iter(rows.values()))):
         del rows[next(iter(rows))]
@@ -87,7 +85,7 @@ def _value(cell: str) -> complex | None:
 
 
 def _is_heading(row: list[str]) -> bool:
-    """Tell a title or a header, also one that only numbers the rounds, as that of pandas does."""
+    """Tell whether a row is a title or a header, even one that only numbers the rounds."""
     values = [_value(cell) for cell in row if cell]
     counts_up = len(values) > 3 and None not in values and (np.diff(np.array(values)) == 1).all()
     return bool(counts_up) or not values or 2 * values.count(None) > len(values)

@@ -1,4 +1,4 @@
-"""Inference from the flip histogram: the binomial test, the tail, and limits on a tail."""
+"""The histogram of flips in a shot: what a chain predicts, the binomial test, and the tail."""
 
 from __future__ import annotations
 
@@ -7,48 +7,148 @@ from typing import NamedTuple
 import numpy as np
 from scipy import optimize, stats
 
-from ..markov.parameters import of_lone_qubit
-from ..records import LoneRecord
-from .counting import count_distribution, histogram_of
-from .selection import Description
+from ..markov.engine import Chain
+from ..markov.models import ChainParameter, round_kinds
+from ..records import SingleQubitRecord
+from .selection import PiecewiseFit
 
+#: Upper limits hold for leakage that lasts at least this many rounds.
 LIMIT_LIFETIME = 5.0
-"""Upper limits hold for leakage that lasts at least this many rounds."""
-_LEAST_EXPECTED = 10
-_LEAST_TAIL_SHOTS = 10
+#: The most twirls that a predicted distribution is averaged over.
+_SAMPLED_TWIRLS = 32
+#: The fewest shots that a bin of the χ² test must expect, and that a tail must hold.
+_LEAST_EXPECTED = _LEAST_TAIL_SHOTS = 10
+
+
+def histogram_of(record: SingleQubitRecord) -> np.ndarray:
+    """Return the number of shots with each flip count."""
+    return np.bincount(record.flip_counts[0], minlength=record.depth)
+
+
+def sample_twirls(record: SingleQubitRecord) -> np.ndarray:
+    """Return a few twirls spread over the run."""
+    twirls = record.twirl[0]
+    return twirls[:: -(-len(twirls) // _SAMPLED_TWIRLS)] if twirls.any() else twirls[:1]
+
+
+def count_distribution(chain: Chain, record: SingleQubitRecord) -> np.ndarray:
+    """Return the probability of each flip count, averaged over sampled twirls and missing rounds.
+
+    It is the inverse Fourier transform of ⟨z^flips⟩ at the roots of unity.
+    """
+    twirls = sample_twirls(record)
+    counted = np.ones((len(twirls), record.depth - 1), bool)
+    if record.present is not None:
+        shots = np.linspace(0, len(record.counts) - 1, 4 * _SAMPLED_TWIRLS).astype(int)
+        twirls = record.twirl[0, record.circuit[shots]]
+        counted = record.counted[shots]
+    points = np.exp(-2j * np.pi * np.fft.rfftfreq(record.depth))
+    transform = _generating_function(chain, twirls, counted, points).mean(axis=0)
+    return np.maximum(np.fft.irfft(transform, record.depth), 0)
+
+
+def _generating_function(
+    chain: Chain, twirls: np.ndarray, counted: np.ndarray, points: np.ndarray
+) -> np.ndarray:
+    """Return the mean of z ** (flips where ``counted``), for each twirl and z in ``points``.
+
+    This is the forward algorithm with the last reading as part of the state, and a factor z for
+    every flip.
+    """
+    kinds = round_kinds(twirls, 1)
+    reads = chain.emissions[0]  # axes: physical reading, state
+    # Axes: twirl, state, last physical reading, point.
+    weight = chain.transitions[kinds[:, 0], :, :1, None] * reads.T[..., None] + 0 * points
+    for t in range(1, twirls.shape[1]):
+        flat = weight.reshape(*weight.shape[:2], -1).view(float)
+        moved = (chain.transitions[kinds[:, t]] @ flat).view(complex).reshape(weight.shape)
+        # A change of twirl turns an equal physical reading into a flip.
+        changed = (twirls[:, t] != twirls[:, t - 1])[:, None, None, None]
+        z = np.where(counted[:, t - 1, None, None, None], points, 1)
+        weight = np.where(changed, z, 1) * moved + np.where(changed, 1, z) * moved[:, :, ::-1]
+        weight *= reads.T[..., None]
+    return weight.sum(axis=(1, 2))
+
+
+def odd_probability(chain: Chain, twirls: np.ndarray) -> np.ndarray:
+    """Return the chance that the first and last readings differ, under each twirl (the last axis).
+
+    With z each state's mean physical reading (±1) and x the twirls (±1), their mean product is
+    x_0 x_N zᵀ T_N … T_1 diag(z) T_0 |0⟩.
+    """
+    kinds = round_kinds(twirls, 1)
+    # P(0) − P(1) of the MCM, whose axis of length 1 broadcasts over the twirls.
+    z = chain.emissions[..., :1, 0, :] - chain.emissions[..., :1, 1, :]
+    weight = z * chain.transitions[..., 0][..., kinds[:, 0], :]
+    for t in range(1, twirls.shape[1]):
+        weight = np.einsum("...ts,...s->...t", chain.transitions[..., kinds[:, t], :, :], weight)
+    twirl_signs = 1.0 - 2 * (twirls[:, 0] ^ twirls[:, -1])
+    return (1 - twirl_signs * (z * weight).sum(axis=-1)) / 2
+
+
+def run_distribution(chain: Chain, record: SingleQubitRecord) -> np.ndarray:
+    """Return the probability of exactly two flips. Axes: first reading, rounds between them − 1.
+
+    A shot with the readings r has the probability 1ᵀ Π diag(e(r_t)) T_t |0⟩, summed here over the
+    round at which the run between the two flips begins.
+    """
+    twirls = sample_twirls(record)
+    kinds = round_kinds(twirls, 1)
+    rounds = record.depth
+    states = chain.emissions.shape[-1]
+    probabilities = np.zeros((2, rounds - 2))
+    for outer in (0, 1):
+        # Each round's matrix diag(e) T, for reading the value outside the run and that inside it.
+        # Axes: round, twirl, next state, state.
+        outside, inside = (
+            (chain.emissions[0][twirls ^ bit][..., None] * chain.transitions[kinds]).swapaxes(0, 1)
+            for bit in (outer, 1 - outer)
+        )
+        rest = np.ones((rounds + 1, len(twirls), 1, states))  # of staying outside from each round
+        for t in range(rounds - 1, 0, -1):
+            rest[t] = rest[t + 1] @ outside[t]
+        before = outside[0][..., :1]
+        running = np.zeros((len(twirls), states, 0))  # the last axis is the run's length so far
+        for t in range(1, rounds - 1):
+            running = inside[t] @ np.concatenate([before, running], axis=-1)
+            before = outside[t] @ before
+            probabilities[outer, :t] += (rest[t + 1] @ running).mean(axis=(0, 1))
+    return probabilities
 
 
 class Tail(NamedTuple):
-    """The term ``amplitude * decay**flips`` of a histogram, fitted from the count ``first`` on."""
+    """The term ``amplitude * decay**flips`` of a histogram, fitted from the count ``first`` on.
+
+    These are εA and λ_d in Eq. (62) of the paper.
+    """
 
     amplitude: float
     decay: float
     first: int
-    #: How far a shot moves the two. Axes: its flip count, which of them.
+    #: A shot's influence on the amplitude and the decay. Axes: its flip count, parameter.
     influence: np.ndarray
 
 
-def binomial_p_value(record: LoneRecord) -> float:
-    """Test the histogram against a binomial with each group's own rate; NaN if it is too narrow.
+def binomial_p_value(record: SingleQubitRecord) -> float:
+    """Test the histogram against the binomial, Eq. (38) of the paper; NaN if it is too narrow.
 
-    Given a group's total, binomial flip counts are hypergeometric, so no rate has to be fitted.
-
-    A shot with n of its group's N chances has k of its K flips with the probability
-    C(K, k) C(N − K, n − k)/C(N, n). Pearson's χ² compares the sum of these with the histogram.
+    Each group has its own rate. Given its total, the flip counts are hypergeometric, so no rate has
+    to be fitted: a shot with n of its group's N pairs of readings has k of its K flips with the
+    probability C(K, k) C(N − K, n − k)/C(N, n). Pearson's χ² compares their sum with the data.
     """
-    chances = record.counted.sum(axis=1)
-    group_chances = np.rint(np.bincount(record.group, chances)).astype(int)
+    pairs = record.counted.sum(axis=1)
+    group_pairs = np.rint(np.bincount(record.group, pairs)).astype(int)
     group_flips = np.rint(np.bincount(record.group, record.flip_counts[0])).astype(int)
-    # Shots of one group with equally many chances have the same distribution.
-    keys, repeats = np.unique(record.group * record.depth + chances, return_counts=True)
+    # Shots of one group with equally many pairs of readings have the same distribution.
+    keys, repeats = np.unique(record.group * record.depth + pairs, return_counts=True)
     flips = np.arange(record.depth)
     expected = np.zeros(record.depth)
-    for chunk in np.array_split(np.arange(len(keys)), 1 + len(keys) // 1000):
-        groups, shot_chances = np.divmod(keys[chunk, None], record.depth)
+    for batch in np.array_split(np.arange(len(keys)), 1 + len(keys) // 1000):
+        groups, shot_pairs = np.divmod(keys[batch, None], record.depth)
         logs = stats.hypergeom.logpmf(
-            flips, np.maximum(group_chances[groups], 1), group_flips[groups], shot_chances
+            flips, np.maximum(group_pairs[groups], 1), group_flips[groups], shot_pairs
         )
-        expected += repeats[chunk] @ np.exp(logs)
+        expected += repeats[batch] @ np.exp(logs)
 
     # Counts are merged into bins that each expect enough shots for χ² to hold.
     edges = [0]
@@ -68,7 +168,7 @@ def binomial_p_value(record: LoneRecord) -> float:
     return float(stats.chi2.sf(np.sum((seen - expected) ** 2 / expected), freedom))
 
 
-def fit_tail(record: LoneRecord, body: np.ndarray) -> Tail | None:
+def fit_tail(record: SingleQubitRecord, body: np.ndarray) -> Tail | None:
     """Fit ``body + amplitude * decay**flips`` to the counts at which the tail dominates.
 
     Return ``None`` if no decaying tail stands clear of ``body``.
@@ -77,8 +177,8 @@ def fit_tail(record: LoneRecord, body: np.ndarray) -> Tail | None:
     Its parameters are the logarithms of the tail's shots at the first count, and of the decay. One
     more shot moves them by I⁻¹ ∇m/m, with the information I = Σ ∇m ∇mᵀ/m.
     """
-    beyond = _from_each_count(histogram_of(record))
-    clear = np.flatnonzero(beyond > 10 * len(record.counts) * _from_each_count(body))
+    beyond = _tail_sums(histogram_of(record))
+    clear = np.flatnonzero(beyond > 10 * len(record.counts) * _tail_sums(body))
     if not clear.size or beyond[clear[0]] < _LEAST_TAIL_SHOTS:
         return None
     first = int(clear[0])
@@ -111,28 +211,29 @@ def fit_tail(record: LoneRecord, body: np.ndarray) -> Tail | None:
 
 
 def leakage_limits(
-    record: LoneRecord, memoryless: Description, body: np.ndarray, significance: float
+    record: SingleQubitRecord, memoryless: PiecewiseFit, body: np.ndarray, significance: float
 ) -> tuple[float, float] | None:
     """Return upper limits on the leakage rate and the tail's amplitude, if the data set any.
 
-    Every shot beyond a flip count is blamed on leakage that reads as a coin toss. The count is
-    the one at which the ``memoryless`` chain, of histogram ``body``, expects the best limit.
+    Every shot beyond some flip count is attributed to leakage that reads as a coin toss. The count
+    is the one at which the ``memoryless`` chain, of histogram ``body``, expects the best limit.
 
     If n of N shots lie beyond it, and a leak puts a shot there with the efficiency ε, at most the
-    share f = U(n)/(Nε) has leaked, with U Poisson's upper limit. The rate is −log(1 − f)/depth.
-    A leak that stays with the probability s has a tail that decays by s/(2 − s) a flip, and the
+    share f = U(n)/(Nε) has leaked, with U Poisson's upper limit. The rate is −log(1 − f)/depth. A
+    leak that stays with the probability s has a tail that decays by s/(2 − s) per flip, and the
     amplitude is that of such a tail with the share fε beyond the count.
     """
     stay = 1 - 1 / LIMIT_LIFETIME
     probe = 0.01  # the share of shots that are made to leak, to measure ε
-    leaks = of_lone_qubit(leakage_per_mcm=probe / record.depth, leakage_stay=stay)
+    rate = probe / record.depth
+    leaks = {ChainParameter("leakage_per_mcm"): rate, ChainParameter("leakage_stay"): stay}
     leaky = np.zeros(record.depth)
     for stretch, share in zip(memoryless.stretches, memoryless.shares, strict=True):
         chain = stretch.model.with_leakage(0).chain_of_bits(stretch.fit.parameters | leaks)
         leaky += share * count_distribution(chain, stretch.record)
-    efficiency = _from_each_count(leaky - (1 - probe) * body) / probe
+    efficiency = _tail_sums(leaky - (1 - probe) * body) / probe
     efficiency = np.maximum(efficiency, 1e-12)
-    expected = stats.gamma.isf(significance, 1 + len(record.counts) * _from_each_count(body))
+    expected = stats.gamma.isf(significance, 1 + len(record.counts) * _tail_sums(body))
     cut = np.argmin(expected / efficiency)
     leaked = stats.gamma.isf(significance, 1 + histogram_of(record)[cut:].sum())
     leaked /= len(record.counts) * efficiency[cut]
@@ -143,6 +244,6 @@ def leakage_limits(
     return float(-np.log1p(-leaked) / record.depth), float(min(amplitude, 1))
 
 
-def _from_each_count(histogram: np.ndarray) -> np.ndarray:
+def _tail_sums(histogram: np.ndarray) -> np.ndarray:
     """Return the sum over each flip count and all higher ones."""
     return np.cumsum(histogram[::-1])[::-1]

@@ -1,4 +1,4 @@
-"""What the analysis returns."""
+"""The results that ``flip_statistics`` returns."""
 
 from __future__ import annotations
 
@@ -13,7 +13,11 @@ from uncertainties import UFloat, ufloat
 from .figures import flip_figures
 
 _PRINTED = ("flip_fidelity", "readout_error", "leakage_rate", "leakage_lifetime", "accuracy_floor")
-_BY_STATE = ("flip_from_0", "flip_from_1", "misread_0", "misread_1")
+#: The rates by physical state that a result lists in its ``extra``.
+BY_STATE = {
+    "flip_fidelity": ("flip_from_0", "flip_from_1"),
+    "readout_error": ("misread_0", "misread_1"),
+}
 
 
 @dataclass(frozen=True)
@@ -89,16 +93,14 @@ class FlipStatistics:
             if not estimate.value.n and "upper_limit" in extra:
                 text = f"below {extra['upper_limit']:.2g}"
             lines.append(f"{name:<18}{text:<26}{quality(estimate.reason)}")
-            for rate in _BY_STATE:
+            for rate in BY_STATE.get(name, ()):
                 if rate in extra:
                     value = ufloat(extra[rate], extra[f"{rate}_error"])
                     lines.append(f"  {rate:<16}{_as_text(value)}")
         if self.change_points:
             table = self.stretches
-            shown = table[
-                ["start", "end", "flip_rate", "flip_from_0", "flip_from_1", "readout_error"]
-            ]
-            shown = shown.round({"start": 0, "end": 0}).astype({"start": int, "end": int})
+            columns = ["start", "end", "flip_rate", "flip_from_0", "flip_from_1", "readout_error"]
+            shown = table[columns].round({"start": 0, "end": 0}).astype({"start": int, "end": int})
             shown = shown.assign(quality=[quality(reason) for reason in table.reason])
             lines += ["Stretches:", shown.to_string(index=False, float_format="{:.3g}".format)]
         note = self.estimates.get("flip_fidelity", Estimate(None)).extra.get("note")

@@ -1,9 +1,9 @@
 """Change of the rates over time: the test for it, and the shots at which they step.
 
-The *signals* are what each outcome says about a fitted chain's rates: its surprise, and its scores
-for scaling each kind of rate. They have the same mean throughout if the rates are steady. Steps are
-sought in their means over *ticks*, which are circuits or batches of shots, against the scatter
-between ticks, and are then placed to the shot.
+The *signals* are what each outcome says about a fitted chain's rates: its residual (flips seen less
+flips predicted), and its scores for scaling each kind of rate. Steady rates give them a constant
+mean. Steps are sought in their means over *ticks*, which are circuits or batches of shots, against
+the scatter between ticks, and are then located to the shot.
 """
 
 from __future__ import annotations
@@ -15,14 +15,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from ..markov.drift import Timeline, fit_steps
+from ..markov.drift import Clock, Timeline, fit_steps
 from ..markov.fitting import Fit
 from ..markov.memory import Finding
-from ..records import LoneRecord
+from ..records import SingleQubitRecord
 from .readouts import LEAST_SHOTS
 
-#: The surprise's place among the signals; the scores follow it.
-SURPRISE = 0
+#: The index of the residual among the signals; the scores follow it.
+RESIDUAL = 0
 _KINDS_OF_RATE = (
     ("excitation_before", "excitation_after"),
     ("relaxation_before", "relaxation_after"),
@@ -35,29 +35,29 @@ _SCORES_SHARE = 0.1
 #: The most ticks when time goes by the circuits, and when it goes by the shots of a job.
 _MOST_TICKS = 512
 _SHOT_TICKS = 128
-#: The χ² by which a step has to beat a line, which has a parameter less, and a cubic a step.
+#: A step must beat a line by this χ², as it has one more parameter; so must a cubic to beat a step.
 _MARGIN = 4.0
 
 
 class _StepTest(NamedTuple):
-    """The test of one step, whose place among the cuts is ``number``."""
+    """The test of one step, whose index among the cuts is ``number``."""
 
     p_value: float
     gradual: bool
     number: int
 
 
-def signals_of(fit: Fit, surprise: np.ndarray) -> np.ndarray:
-    """Return the surprise, and Σ p ∂log P/∂p over each kind of rate. Axes: signal, outcome."""
+def signals_of(fit: Fit, residual: np.ndarray) -> np.ndarray:
+    """Return the residual, and Σ p ∂log P/∂p over each kind of rate. Axes: signal, outcome."""
     kinds = [
         [value if parameter.name in names else 0.0 for parameter, value in fit.parameters.items()]
         for names in _KINDS_OF_RATE
     ]
-    return np.vstack([surprise, np.array([row for row in kinds if any(row)]) @ fit.scores[0]])
+    return np.vstack([residual, np.array([row for row in kinds if any(row)]) @ fit.scores[0]])
 
 
 def time_drift(timeline: Timeline, signals: np.ndarray) -> Finding:
-    """Test the signals for slow change by each clock. The size is that of the surprise's.
+    """Test the signals for slow change by each clock. The size is that of the residual's change.
 
     Each p-value is divided by its share of the significance (Bonferroni's rule), and the clocks'
     sizes add in quadrature.
@@ -72,15 +72,15 @@ def time_drift(timeline: Timeline, signals: np.ndarray) -> Finding:
         size, error = np.linalg.norm([[finding.size, finding.error] for finding in tested], axis=0)
         p_value = len(tested) * min(finding.p_value for finding in tested)
         findings.append(Finding(p_value, size, error))
-    surprise, *scores = findings
+    residual, *scores = findings
     scores_p_value = len(scores) * min(finding.p_value for finding in scores)
-    p_value = min(surprise.p_value / (1 - _SCORES_SHARE), scores_p_value / _SCORES_SHARE, 1)
-    return replace(surprise, p_value=p_value)
+    p_value = min(residual.p_value / (1 - _SCORES_SHARE), scores_p_value / _SCORES_SHARE, 1)
+    return replace(residual, p_value=p_value)
 
 
 def execution_order(
-    record: LoneRecord, signals: np.ndarray, level: float
-) -> tuple[np.ndarray, ...]:
+    record: SingleQubitRecord, signals: np.ndarray, level: float
+) -> tuple[np.ndarray, np.ndarray]:
     """Return the outcomes in the order of time, and where each tick begins and the last one ends.
 
     IBM runs shot 0 of every circuit of a job, then shot 1. That order is taken if the signals drift
@@ -90,12 +90,12 @@ def execution_order(
     if record.order is not None:
         timeline = Timeline([record])
         job = np.unique(record.job, return_inverse=True)[1][record.circuit]  # of each outcome
-        least = {"circuit": 1.0, "shot": 1.0}  # p-value, by clock
+        least = dict.fromkeys(Clock, 1.0)  # p-value, by clock
         for signal in signals:
             within = signal - (np.bincount(job, signal) / np.bincount(job))[job]
             for clock, finding in timeline.drift(timeline.by_slot([within])).items():
                 least[clock] = min(least[clock], finding.p_value)
-        if least["shot"] <= min(least["circuit"], level):
+        if least[Clock.SHOT] <= min(least[Clock.CIRCUIT], level):
             shot = np.arange(count) - record.starts[record.circuit]
             ticks = int(np.clip(count // LEAST_SHOTS, 1, _SHOT_TICKS))
             return np.lexsort((record.group, shot, job)), np.arange(ticks + 1) * count // ticks
@@ -105,7 +105,7 @@ def execution_order(
 
 
 def find_steps(signals: np.ndarray, edges: np.ndarray, significance: float) -> list[int]:
-    """Return the places at which signals in time order step, given the ticks' ``edges``.
+    """Return the positions at which signals in time order step, given the ticks' ``edges``.
 
     Constant pieces are fitted, and then the least clear step is dropped until all are significant.
     A step that a smooth curve describes better is gradual drift, and is dropped too.
@@ -128,16 +128,16 @@ def find_steps(signals: np.ndarray, edges: np.ndarray, significance: float) -> l
             break
         weakest = max(doubtful, key=lambda test: (test.p_value, test.number))
         del cuts[weakest.number]
-    places = [0]
+    positions = [0]
     for first, cut, end in zip(cuts, cuts[1:], cuts[2:], strict=False):
-        place = _to_the_shot(signals, *edges[[first, cut - 1, cut, cut + 1, end]])
-        if min(place - places[-1], edges[-1] - place) >= LEAST_SHOTS:
-            places.append(place)
-    return places[1:]
+        position = _locate_step(signals, *edges[[first, cut - 1, cut, cut + 1, end]])
+        if min(position - positions[-1], edges[-1] - position) >= LEAST_SHOTS:
+            positions.append(position)
+    return positions[1:]
 
 
 def _candidates(means: np.ndarray, weights: np.ndarray) -> list[int]:
-    """Fit pieces, and pieces within each of them, whose scatter may be smaller."""
+    """List possible steps: those of ``fit_steps``, and recursively those within each piece."""
     if len(means) < 4 or not np.ptp(means):
         return []
     cuts = (np.flatnonzero(np.diff(fit_steps(means, weights))) + 1).tolist()
@@ -193,12 +193,11 @@ def _best_step(means: np.ndarray, weights: np.ndarray) -> tuple[float, int, bool
     return float(p_value), cut, bool(gradual)
 
 
-def _to_the_shot(signals: np.ndarray, first: int, low: int, cut: int, high: int, end: int) -> int:
-    """Place a step near ``cut``, from ``low`` to ``high``, between two stretches.
+def _locate_step(signals: np.ndarray, first: int, low: int, cut: int, high: int, end: int) -> int:
+    """Locate a step near ``cut`` to the shot, between ``low`` and ``high``.
 
-    The running sum of Fisher's discriminant between the stretches peaks at the step.
-
-    The discriminant of the signals s is (m₁ − m₂)ᵀ C⁻¹ (s − (m₁ + m₂)/2).
+    The stretches on its sides begin at ``first`` and stop at ``end``, and have the means m₁ and m₂.
+    The running sum of Fisher's discriminant, (m₁ − m₂)ᵀ C⁻¹ (s − (m₁ + m₂)/2), peaks at the step.
     """
     before = signals[:, first:cut].mean(axis=1)
     after = signals[:, cut:end].mean(axis=1)

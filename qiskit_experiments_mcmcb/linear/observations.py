@@ -1,4 +1,4 @@
-"""What the data say about linear combinations of parameters."""
+"""The rows of the linear system: measured linear combinations of log fidelities."""
 
 from __future__ import annotations
 
@@ -15,11 +15,12 @@ from ..design.parameters import Terms
 class Role(Enum):
     """What a row measures, which decides how a solution uses it."""
 
-    #: The factor that some cycles put on an observable.
+    #: The log of the factor by which some cycles multiply an observable.
     FIDELITY = auto()
-    #: The same for cycles of one-qubit gates alone.
+    #: The same for cycles of single-qubit gates alone.
     LAYER = auto()
-    #: A qubit's −log(1 + g), as the part of its log post that is measured; and its log(1 − v).
+    #: With a qubit's net relaxation g after the projection and v before it: −log(1 + g), the
+    #: measurable part of its log post-projection fidelity; and log(1 − v).
     RELAXATION_AFTER = auto()
     RELAXATION_BEFORE = auto()
     MISREAD = auto()
@@ -32,7 +33,7 @@ class Role(Enum):
 
 
 class Source(NamedTuple):
-    """What a row is: a name, the pattern of its qubits, what is wrong with it, and its role."""
+    """A row's name, the pattern of its qubits, any reason to distrust it, and its role."""
 
     label: str
     pattern: int
@@ -41,7 +42,7 @@ class Source(NamedTuple):
 
 
 class Remark(NamedTuple):
-    """Something to say about the qubits of a pattern."""
+    """A note or a problem that applies to the qubits of a pattern."""
 
     pattern: int
     text: str
@@ -54,10 +55,10 @@ def first_problem(sources: Sequence[Source], pattern: int) -> str | None:
 
 @dataclass(frozen=True, eq=False)
 class Observations:
-    """Rows of the linear system: each of ``terms`` was measured to be its ``values`` entry.
+    """Rows of the linear system: the combination ``terms[i]`` was measured to be ``values[i]``.
 
-    ``influence`` has a row of independent errors for each (see ``Record.influence``) and alone sets
-    the error bars. ``covariance``, or only its diagonal, sets the weights.
+    ``influence`` (axes: row, cluster of twirls; see ``Record.influence``) alone sets the error
+    bars. ``covariance``, which is a matrix or only its diagonal, sets the weights of the fit.
     """
 
     terms: list[Terms]
@@ -94,7 +95,7 @@ class Observations:
         return self.select(self.has_role(*roles))
 
     def without(self, *roles: Role) -> Observations:
-        """Return the other rows."""
+        """Return the rows that have none of some roles."""
         return self.select(~self.has_role(*roles))
 
     def select(self, keep: np.ndarray) -> Observations:
@@ -109,9 +110,9 @@ class Observations:
         )
 
     def replaced(self, chosen: np.ndarray, rows: Observations) -> Observations:
-        """Return the rows with other measurements of those ``chosen``.
+        """Return the rows with those ``chosen`` (a mask) replaced by other measurements of them.
 
-        Unless that is all of them, they must be weighted one by one.
+        Unless all are chosen, both sets of rows must have a diagonal ``covariance``.
         """
         if chosen.all():
             return rows
@@ -127,7 +128,7 @@ class Observations:
         return Observations(self.terms, values, influence, variances, sources)
 
     def given_zero(self, known: np.ndarray) -> Observations:
-        """Return the other rows as they are once some rows are known to be exactly 0.
+        """Return the other rows, conditioned on the true values of the rows ``known`` being 0.
 
         For a Gaussian, y_u → y_u − C_uk C_kk⁻¹ y_k and C_uu → C_uu − C_uk C_kk⁻¹ C_ku.
         """

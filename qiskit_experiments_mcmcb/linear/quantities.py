@@ -12,10 +12,11 @@ from uncertainties.core import AffineScalarFunc, LinearCombination
 
 @dataclass(frozen=True, eq=False)
 class Quantities:
-    """Estimates with their errors, and with two kinds of probe that linear maps carry along.
+    """Estimates with their influence functions. The first axis of each array is the estimate.
 
-    ``unknown`` is each one's response to random directions of the null space, and vanishes only if
-    the data determine it. ``suspect_influence`` is its response to the rows that have a problem.
+    Two diagnostics go through linear maps with them. ``unknown`` is the response to random vectors
+    of the system's null space, and vanishes only if the data determine the estimate.
+    ``suspect_influence`` is the response to shifting each row that has a problem by its error.
     """
 
     values: np.ndarray
@@ -58,7 +59,7 @@ class Quantities:
         return Quantities(*map(np.subtract, self._arrays, other._arrays))
 
     def select(self, index: Any) -> Quantities:
-        """Return some of the estimates, by a slice or a list of their places."""
+        """Return some of the estimates, by a slice or a list of their indices."""
         return Quantities(*(array[index] for array in self._arrays))
 
     def times(self, factors: np.ndarray) -> Quantities:

@@ -11,25 +11,26 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from ..design.parameters import Parameter, Terms
-from ..significance import freedom_of, threshold
+from ..significance import degrees_of_freedom, threshold
 from .observations import Observations, Source
 from .quantities import Quantities
 
-#: Rows are weighted as if their errors were within this factor, which keeps the solve stable.
+#: For a stable solve, no row is weighted as if its error were below the largest over this factor.
 _WEIGHT_RANGE = 1e3
+#: The relative damping ε with which singular normal equations are factorised.
 _RIDGE = 1e-11
-#: The columns that trace the rows with a problem. Further rows share them, in turn.
+#: The most columns of ``suspect_influence``. Further rows with a problem share them cyclically.
 _MAX_SUSPECTS = 64
 
 
 def to_matrix(rows: Sequence[Terms], columns: dict[Parameter, int]) -> sparse.csr_array:
     """Write linear combinations as a matrix, leaving out the keys that have no column."""
-    places = np.fromiter(map(columns.get, chain.from_iterable(rows), repeat(-1)), int)
+    indices = np.fromiter(map(columns.get, chain.from_iterable(rows), repeat(-1)), int)
     values = np.fromiter(chain.from_iterable(row.values() for row in rows), float)
-    kept = places >= 0
+    kept = indices >= 0
     # A row ends after as many entries as were kept of all the terms up to its last.
     ends = np.append(0, np.cumsum(kept))[np.cumsum([0, *map(len, rows)])]
-    return sparse.csr_array((values[kept], places[kept], ends), shape=(len(rows), len(columns)))
+    return sparse.csr_array((values[kept], indices[kept], ends), shape=(len(rows), len(columns)))
 
 
 def columns_of(rows: Sequence[Terms]) -> dict[Parameter, int]:
@@ -37,7 +38,7 @@ def columns_of(rows: Sequence[Terms]) -> dict[Parameter, int]:
     return {key: i for i, key in enumerate(dict.fromkeys(chain.from_iterable(rows)))}
 
 
-class _Normal:
+class _NormalEquations:
     """Solves normal equations that may be singular, by refining a slightly damped solution.
 
     Each step is x ← x + (N + ε diag N)⁻¹ (b − N x), which leaves the null space of N alone.
@@ -67,7 +68,7 @@ class System:
 
     .. math:: x = (A^\top W A)^+ A^\top W y
 
-    The same map takes the rows' influence to that of :math:`x`, so errors do not rest on :math:`W`.
+    The same map takes the rows' influence to that of :math:`x`, so the errors hold for any weights.
     The parameters ``assumed`` are taken to be 0, which is a fidelity of 1.
     """
 
@@ -92,15 +93,15 @@ class System:
         self._data = np.vstack([np.zeros((0, 1 + clusters)), *blocks])
         self._weighted_transpose = self.matrix.T @ _weights(groups)
         self._normal = self._weighted_transpose @ self.matrix
-        self._solver = _Normal(self._normal) if keys else None
+        self._solver = _NormalEquations(self._normal) if keys else None
         self._solution = self._fit(self._data)
         self._flag_contradictions()
         self._suspects = [i for i, source in enumerate(self.sources) if source.problem]
         # Moving each suspect row by its error shows which estimates rest on it.
-        nudges = np.zeros((len(self._rows), min(len(self._suspects), _MAX_SUSPECTS)))
+        displacements = np.zeros((len(self._rows), min(len(self._suspects), _MAX_SUSPECTS)))
         for k, row in enumerate(self._suspects):
-            nudges[row, k % _MAX_SUSPECTS] = np.linalg.norm(self._data[row, 1:])
-        self._suspect_influence = self._fit(nudges)
+            displacements[row, k % _MAX_SUSPECTS] = np.linalg.norm(self._data[row, 1:])
+        self._suspect_influence = self._fit(displacements)
 
     def _fit(self, data: np.ndarray) -> np.ndarray:
         if self._solver is None or not data.size:
@@ -110,14 +111,14 @@ class System:
     def _flag_contradictions(self) -> None:
         """Flag the rows that miss the solution significantly, and by thrice their own error."""
         residual = self._data - self.matrix @ self._solution
-        gap = np.abs(residual[:, 0])
-        gap_influence = residual[:, 1:]
-        gap_error = np.linalg.norm(gap_influence, axis=1)
+        miss = np.abs(residual[:, 0])
+        miss_influence = residual[:, 1:]
+        miss_error = np.linalg.norm(miss_influence, axis=1)
         row_error = np.maximum(np.linalg.norm(self._data[:, 1:], axis=1), 1e-7)
-        tests = 2 * len(gap)  # each row can miss on either side
+        tests = 2 * len(miss)  # each row can miss on either side
         # The normal threshold is the lower one, so only rows beyond it need Student's.
-        for i in np.flatnonzero(gap > np.maximum(threshold(tests) * gap_error, 3 * row_error)):
-            if gap[i] <= threshold(tests, freedom_of(gap_influence[i])) * gap_error[i]:
+        for i in np.flatnonzero(miss > np.maximum(threshold(tests) * miss_error, 3 * row_error)):
+            if miss[i] <= threshold(tests, degrees_of_freedom(miss_influence[i])) * miss_error[i]:
                 continue
             source = self.sources[i]
             problem = (
@@ -135,7 +136,7 @@ class System:
         if not self.columns:
             return vectors
         gram = self.matrix.T @ self.matrix
-        return vectors - _Normal(gram, 1e-10).solve(gram @ vectors)
+        return vectors - _NormalEquations(gram, 1e-10).solve(gram @ vectors)
 
     @cached_property
     def _null(self) -> np.ndarray:
@@ -159,26 +160,24 @@ class System:
     def bias(self, rows: Sequence[Terms], keys: Sequence[Parameter]) -> np.ndarray:
         """Return how far each estimate is off per unit of each assumed parameter in ``keys``.
 
-        If the rows hold those parameters with the terms B, the estimates T x move by T (AᵀWA)⁺AᵀW
-        B.
+        If those parameters have the terms B in the observations, the estimates T x move by T
+        (AᵀWA)⁺AᵀW B. Axes: estimate, key.
         """
         shifts = to_matrix(self._rows, {key: i for i, key in enumerate(keys)}).toarray()
         return to_matrix(rows, self.columns) @ self._fit(shifts)
 
     def suspects(self, suspect_influence: np.ndarray) -> list[Source]:
         """Return the rows with a problem that move an estimate most."""
-        return [
-            self.sources[i]
-            for i in self._suspects[np.abs(suspect_influence).argmax() :: _MAX_SUSPECTS]
-        ]
+        column = np.abs(suspect_influence).argmax()
+        return [self.sources[i] for i in self._suspects[column::_MAX_SUSPECTS]]
 
     def nonnegative(self, keys: Sequence[Parameter]) -> np.ndarray:
         """Return the parameters ``keys`` in the best fit in which none of them is negative."""
-        places = np.array([self.columns.get(key, -1) for key in keys])
-        bounded = np.isin(np.arange(len(self.columns)), places)
+        indices = np.array([self.columns.get(key, -1) for key in keys])
+        bounded = np.isin(np.arange(len(self.columns)), indices)
         rhs = self._weighted_transpose @ self._data[:, 0]
         best = _bounded_minimum(sparse.csr_array(self._normal), rhs, bounded)
-        return np.append(best, 0)[places]  # a key without a column has the place −1, and gets 0
+        return np.append(best, 0)[indices]  # a key without a column has the index −1, and gets 0
 
 
 def _weights(groups: Sequence[Observations]) -> sparse.csr_array:
@@ -209,9 +208,9 @@ def _bounded_minimum(normal: sparse.csr_array, rhs: np.ndarray, bounded: np.ndar
     This is block principal pivoting (Portugal, Júdice and Vicente, 1994). It needs a few sparse
     factorisations, where SciPy's bounded solvers are dense or converge too slowly.
 
-    Each x is either free or held at 0. It is on the wrong side if it is free and negative, or held
-    although raising it would lower the cost. All those change sides at once. That can cycle, so
-    once their number has long stopped falling, only the last one does.
+    Each x is either free or held at 0. It violates the optimality conditions if it is free and
+    negative, or held although raising it would lower the cost. All violators switch at once. That
+    can cycle, so once their number has not fallen for ten steps, only the last one switches.
     """
     free = np.ones(len(rhs), dtype=bool)
     fewest_wrong = len(rhs) + 1
@@ -221,7 +220,7 @@ def _bounded_minimum(normal: sparse.csr_array, rhs: np.ndarray, bounded: np.ndar
     for _ in range(20 * len(rhs)):
         x = np.zeros(len(rhs))
         if free.any():
-            x[free] = _Normal(normal[free][:, free]).solve(rhs[free])
+            x[free] = _NormalEquations(normal[free][:, free]).solve(rhs[free])
         wrong = np.flatnonzero(bounded & np.where(free, x < -1e-10, normal @ x - rhs < -slack))
         if not len(wrong):
             break

@@ -1,1 +1,1 @@
-"""Hidden Markov chains of transmons: one engine, its models, and the tests of their fit."""
+"""Hidden Markov models of repeated MCMs: their likelihood, their fits, and tests of the fits."""

@@ -1,4 +1,4 @@
-"""Drift over a run: the test for it, and the stretches of time within which there is none.
+"""The test for drift over a run, and the *stretches* of time within which the noise is steady.
 
 Some backends run all shots of a circuit before the next circuit. IBM's service runs shot 0 of every
 circuit of a chunk, then shot 1, and so on. Data do not say which, so both clocks are tried.
@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
+from enum import IntEnum
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -18,11 +19,10 @@ from ..records import Record
 from .memory import Finding
 
 UNORDERED = "the order of the shots is unknown, so drift within a job could not be tested"
-#: The numbers of slow cosines that the test tries.
+#: The numbers of slow cosines that the test tries, and a further one for long runs.
 _MODES = (2, 8, 32)
-#: A further number, for runs that are long enough.
 _MOST_MODES = 128
-#: A clock has at most about this many ticks.
+#: A clock divides the run into at most about this many time bins, its *ticks*.
 _MAX_TICKS = 512
 #: A circuit's shots fill at most this many slots.
 MAX_SLOTS = 128
@@ -31,20 +31,30 @@ _MAX_STRETCHES = 6
 _MEDIAN_SQUARE = 0.455
 
 
+class Clock(IntEnum):
+    """An order in which a backend may have run the shots."""
+
+    #: Circuit by circuit.
+    CIRCUIT = 0
+    #: Chunk by chunk, and within a chunk shot by shot.
+    SHOT = 1
+
+
 class _Series(NamedTuple):
-    """A signal by one clock: each slot's tick, and each tick's mean and inverse variances."""
+    """A signal binned by one clock: each slot's tick, and each tick's mean and inverse variance."""
 
     tick: np.ndarray
     means: np.ndarray
     weights: np.ndarray
-    #: The same for shot noise alone, without the variation between twirls.
+    #: The inverse variance from shot noise alone, without the variation between twirls.
     shot_weights: np.ndarray
 
 
 class Timeline:
-    """The shots of some records, in *slots*: a few successive shots of one circuit.
+    """The shots of some records in time *slots*, each a few successive shots of one circuit.
 
-    If the order within the circuits is not known, each outcome is a slot.
+    If the order of the shots is not known (``ordered`` is false), each outcome is a slot. ``timed``
+    says whether the chunks' durations are known.
     """
 
     def __init__(self, records: Sequence[Record], most_slots: int = MAX_SLOTS):
@@ -52,17 +62,10 @@ class Timeline:
         self.ordered = all(record.order is not None for record in records)
         time_shares = [record.time_share for record in records if record.time_share is not None]
         self.timed = len(time_shares) == len(records)
-        # The parts of a circuit in blocks are rows of its record, and share its time.
-        first_rows = np.concatenate(
-            [
-                offset + np.unique(record.time, return_index=True)[1]
-                for offset, record in zip(
-                    np.cumsum([0, *(record.num_circuits for record in records)]),
-                    records,
-                    strict=False,
-                )
-            ]
-        )
+        # A record of blocks lists each part of a circuit as a circuit. Only the first counts here.
+        offsets = np.cumsum([0, *(record.num_circuits for record in records[:-1])])
+        firsts = [np.unique(record.time, return_index=True)[1] for record in records]
+        first_rows = np.concatenate(list(map(np.add, offsets, firsts)))
         jobs, job_of_circuit = np.unique(
             np.concatenate([record.job for record in records])[first_rows], return_inverse=True
         )
@@ -86,7 +89,7 @@ class Timeline:
         self._weight = np.concatenate([slots @ np.ones(slots.shape[1]) for slots in self._slots])
         self._circuit = np.concatenate(circuits)
         self._record = self._record_of_circuit[self._circuit]
-        #: For each circuit: its shots, and its place in the order of execution.
+        #: For each circuit: its shots, and its rank in the order of execution.
         self._shots = np.bincount(self._circuit, self._weight)
         self._rank = np.unique(np.concatenate(times), return_inverse=True)[1]
         #: The share of the run's time that each circuit stands for. A chunk's time is shared out
@@ -98,11 +101,10 @@ class Timeline:
         num_ranks = self._rank.max() + 1
         tick_of_circuit = self._rank * min(num_ranks, _MAX_TICKS) // num_ranks
         #: Each slot's tick, by each clock.
-        self._ticks = {"circuit": tick_of_circuit[self._circuit]}
+        self._ticks = {Clock.CIRCUIT: tick_of_circuit[self._circuit]}
         if self.ordered:
-            self._ticks["shot"] = job_of_circuit[self._circuit] * ticks_per_job + np.concatenate(
-                phases
-            )
+            first_ticks = job_of_circuit[self._circuit] * ticks_per_job
+            self._ticks[Clock.SHOT] = first_ticks + np.concatenate(phases)
 
     def by_slot(self, values: Sequence[np.ndarray]) -> np.ndarray:
         """Average a value of each outcome of each record over each slot."""
@@ -124,12 +126,12 @@ class Timeline:
         return np.add.reduceat(np.bincount(self._circuit, chosen) > 0, self._firsts[:-1], dtype=int)
 
     def share(self, chosen: np.ndarray) -> tuple[float, float]:
-        """Return the share of the time that some slots take, and its error.
+        """Return the share s of the run's time that some slots take, and its error.
 
-        A stretch begins and ends somewhere between two circuits, which gives the error: half a
-        circuit for each full change from chosen to not chosen, added in quadrature. One stretch in
-        the middle of 100 circuits has √2/2/100 = 0.007. Chunks without any of these circuits, which
-        took the share u of the time, may have been in any stretch. That adds u√(s(1 − s)).
+        A stretch begins and ends somewhere between two circuits, so each edge adds an error of half
+        a circuit in quadrature. One stretch in the middle of 100 circuits has √2/2/100 = 0.007.
+        Chunks without any of these circuits, which took the share u of the time, may have been in
+        any stretch. That adds u√(s(1 − s)).
         """
         of_circuit = np.bincount(self._circuit, self._weight * chosen) / self._shots
         changes = np.diff(of_circuit[np.argsort(self._rank)])
@@ -143,19 +145,19 @@ class Timeline:
         sizes = np.maximum(np.bincount(labels, self._weight), 1e-300)
         return values - (np.bincount(labels, self._weight * values) / sizes)[labels]
 
-    def _series(self, residual: np.ndarray, clock: str) -> _Series:
+    def _series(self, residual: np.ndarray, clock: Clock) -> _Series:
         """Average the slots of each tick, each by the inverse of its variance.
 
         That is σ²/n + τ² for a circuit of n shots, with σ² the variance of a shot and τ² that
         between twirls. So each shot has the weight w = 1/(σ² + nτ²), and a tick's mean has the
         variance 1/Σw, of which Σw²σ²/(Σw)² is shot noise.
         """
-        # The variance of one shot. A slot's mean is one draw, unless it is of equal shots.
+        # The variance of one shot. A slot's mean is one sample, but an outcome is one per shot.
         draws = np.bincount(self._record, None if self.ordered else self._weight)
         squares = np.bincount(self._record, self._weight * residual**2)
         variance = (squares / draws)[self._record_of_circuit]
         between = np.zeros(len(self._shots))
-        if clock == "circuit":
+        if clock == Clock.CIRCUIT:
             # The median step between successive twirls measures their scatter despite any drift.
             means = np.bincount(self._circuit, self._weight * residual) / self._shots
             for first, end in pairwise(self._firsts):
@@ -173,13 +175,13 @@ class Timeline:
         shot_weights = weights * (weights / np.maximum(shot_noise, 1e-300))
         return _Series(tick, tick_means, weights, shot_weights)
 
-    def drift(self, values: np.ndarray, stretch: np.ndarray | int = 0) -> dict[str, Finding]:
+    def drift(self, values: np.ndarray, stretch: np.ndarray | int = 0) -> dict[Clock, Finding]:
         """Test, by each clock, whether a value of the slots drifts within its ``stretch``."""
         residual = self._centred(values, self._record * _MAX_STRETCHES + stretch)
-        by_clock = {"circuit": _slow_variation(self._series(residual, "circuit"))}
+        by_clock = {Clock.CIRCUIT: _slow_variation(self._series(residual, Clock.CIRCUIT))}
         if self.ordered:  # the twirls of a job must not pose as a step between jobs
             within = self._centred(residual, self._circuit)
-            by_clock["shot"] = _slow_variation(self._series(within, "shot"))
+            by_clock[Clock.SHOT] = _slow_variation(self._series(within, Clock.SHOT))
         return by_clock
 
     def stretches(
@@ -188,11 +190,11 @@ class Timeline:
         level: float,
         enough: Callable[[np.ndarray], object] = np.any,
     ) -> np.ndarray | None:
-        """Label the slots so that no signal drifts among those of one label, as far as possible.
+        """Label each slot with its stretch, or return ``None`` if no signal drifts.
 
-        While some signal drifts at the significance ``level``, it is fitted with steps, and one
-        label is split into the times above and below its mean. Each part must be ``enough``.
-        Returns ``None`` if nothing drifts.
+        While some signal drifts within the stretches at the significance ``level``, it is fitted
+        with steps, and one stretch is split into the times above and below its mean. A split is
+        made only if ``enough`` accepts the slots of both halves. A stretch need not be contiguous.
         """
         labels = np.zeros(len(self._weight), dtype=int)
         for new in range(1, _MAX_STRETCHES):
@@ -216,16 +218,13 @@ class Timeline:
         return labels
 
     def _splits(
-        self, signal: np.ndarray, clock: str, labels: np.ndarray
+        self, signal: np.ndarray, clock: Clock, labels: np.ndarray
     ) -> list[tuple[np.ndarray, np.ndarray]]:
-        """List the high and low slots of each label that follows the steps, the clearest first."""
+        """List the ways to split a stretch into its high and low slots, the clearest first."""
         residual = self._centred(signal, self._record * _MAX_STRETCHES + labels)
-        # Steps between chunks show by the circuits' clock, but the shots' may place them better.
-        fitted = []
-        for series in (self._series(residual, c) for c in (self._ticks if self.timed else [clock])):
-            fitted.append(
-                self._centred(fit_steps(series.means, series.weights)[series.tick], labels)
-            )
+        # Steps between chunks show by the circuit clock, but the shot clock may locate them better.
+        by_clock = (self._series(residual, c) for c in (self._ticks if self.timed else [clock]))
+        fitted = [self._centred(fit_steps(s.means, s.weights)[s.tick], labels) for s in by_clock]
         levels = max(fitted, key=lambda steps: self._weight @ steps**2)
         spreads = np.bincount(labels, self._weight * levels**2)
         clear = [k for k in np.argsort(-spreads) if spreads[k] > spreads.max() / 4]
@@ -233,9 +232,10 @@ class Timeline:
 
 
 def _slots(record: Record, phases: int) -> tuple[sparse.csr_array, np.ndarray]:
-    """Cut each circuit's shots into up to so many successive ``phases``, or with 0 into outcomes.
+    """Cut each circuit's shots into up to ``phases`` successive slots, or with 0 into outcomes.
 
-    Returns the shots of each outcome in each slot (axes: slot, outcome), and each slot's phase.
+    Returns the shots of each outcome in each slot (axes: slot, outcome), and each slot's *phase*,
+    which is its position in its circuit.
     """
     if not phases or record.order is None:
         return sparse.diags_array(record.counts).tocsr(), np.zeros(len(record.counts), int)
@@ -292,11 +292,11 @@ def _slow_variation(series: _Series) -> Finding:
 
 
 def fit_steps(means: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Fit a series with constant pieces, by optimal partitioning.
+    """Fit a series with constant pieces by optimal partitioning, and return each tick's level.
 
-    Each piece costs 2 ln n in χ², in units of the scatter between successive ticks.
-
-    So best(end) = min over start of best(start) + penalty − (Σ w y)²/Σ w, summed from start to end.
+    For n ticks, each piece has the penalty 2 ln n in χ², in units of the scatter between successive
+    ticks. So best(end) = min over start of best(start) + penalty − (Σ w y)²/Σ w, with the sums from
+    start to end.
     """
     seen = weights > 0
     jumps = np.diff(means[seen]) ** 2 / (1 / weights[seen][1:] + 1 / weights[seen][:-1])

@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 import numba
 import numpy as np
 
-#: The shots that go side by side, one in each *lane*; so many keep the working arrays in the cache.
+#: The shots that are processed together, one in each SIMD *lane*; few enough to fit in the cache.
 _LANES = 64
 #: The lanes are padded to a multiple of this, which fills the processor's vector registers.
 _VECTOR = 16
@@ -25,7 +25,7 @@ _RESCALE = 16
 
 
 class Chain(NamedTuple):
-    """A chain's probabilities. Derivatives have the same form, after an axis of parameters."""
+    """A chain's probabilities. Their derivatives, or *slopes*, have a first axis of parameters."""
 
     #: Axes: kind of transition, next state, state.
     transitions: np.ndarray
@@ -34,7 +34,7 @@ class Chain(NamedTuple):
 
 
 class Sequences(NamedTuple):
-    """What happened in the shots of some circuits of one length."""
+    """The observations in the shots of some circuits of one length, and each step's matrices."""
 
     #: The kind of each transition. Axes: circuit, step.
     transitions: np.ndarray
@@ -64,7 +64,7 @@ def scores(chain: Chain, slopes: Chain, sequences: Sequences) -> tuple[np.ndarra
 def forecasts(
     chain: Chain, sequences: Sequences, steps: np.ndarray, values: np.ndarray
 ) -> np.ndarray:
-    """Return the mean of a function of the state at some steps, given all that was seen before.
+    """Return the mean of a function of the state at some steps, given the readings before each.
 
     The axes of ``values`` are circuit, chosen step and state; the result's are step and shot.
     """
@@ -120,7 +120,7 @@ def _sweep(
 
 
 def _compiled(function: Callable[..., Any]) -> Any:
-    """Compile a function when it is first called, and keep that on disk if there is a place."""
+    """Compile a function when it is first called, and cache it on disk if that is possible."""
     # Reordering sums lets the compiler vectorise them; infinities keep their meaning.
     options: dict[str, Any] = {
         "nogil": True,
@@ -153,18 +153,18 @@ def _all_circuits(
     """Fill ``logs``, ``gradients`` and ``expected``, a few shots of one circuit at a time."""
     steps = len(readouts)
     _, results, states = emissions.shape
-    # The room is taken once. Each batch reshapes its start, and so has contiguous arrays.
+    # The buffers are allocated once. Each batch reshapes their start into contiguous arrays.
     most_lanes = min(_LANES, _padded(np.diff(edges).max()))
-    state_room = np.empty(3 * steps * states * most_lanes)
-    result_room = np.empty(steps * results * most_lanes)
+    state_buffer = np.empty(3 * steps * states * most_lanes)
+    result_buffer = np.empty(steps * results * most_lanes)
     for circuit in range(len(kinds)):
         for first in range(edges[circuit], edges[circuit + 1], _LANES):
             shots = min(_LANES, edges[circuit + 1] - first)
             batch = slice(first, first + shots)
             lanes = _padded(shots)
-            work = state_room[: 3 * steps * states * lanes].reshape(3, steps, states, lanes)
+            work = state_buffer[: 3 * steps * states * lanes].reshape(3, steps, states, lanes)
             before, emitted, after = work[0], work[1], work[2]
-            evidence = result_room[: steps * results * lanes].reshape(steps, results, lanes)
+            evidence = result_buffer[: steps * results * lanes].reshape(steps, results, lanes)
             _emit(emissions, readouts, seen[batch], likelihoods, evidence, emitted)
             scales = _forward(transitions, kinds[circuit], before, emitted, after)
             for lane in range(shots):
@@ -200,7 +200,7 @@ def _padded(shots: int) -> int:
 
 @_compiled
 def _occurs(emissions: np.ndarray, readout: int, result: int) -> bool:
-    """Tell a result from the padding of a readout that has fewer results than another."""
+    """Tell whether a readout has a result; one with fewer than another is padded with zeros."""
     total = 0.0
     for state in range(emissions.shape[2]):
         total += emissions[readout, result, state]

@@ -12,65 +12,66 @@ from scipy import linalg, optimize
 
 from ..records import Record
 from . import engine
-from .models import Model
-from .parameters import ChainParameter, Parameters
+from .models import ChainModel, ChainParameter, ChainParameters
 
 #: A fit with more rounds than this starts from a pilot fit.
 _PILOT_ROUNDS = 150_000
-#: The pilot takes one circuit in so many, or more of them if they are few.
+#: The pilot fit takes every sixth circuit, or more of them if they are few.
 _PILOT_STRIDE = 6
 _MAX_STEPS = 60
 #: A fit stops at this squared distance from the maximum, in standard errors.
 _TOLERANCE = 0.3
 _PILOT_TOLERANCE = 5.0
-#: Within this squared distance, secants correct the curvature.
+#: Within this squared distance, BFGS updates correct the curvature.
 _NEAR = 1000.0
-#: No probability is taken to be less certain than this; it keeps redundant ones finite.
+#: A prior of this width keeps the errors of redundant probabilities finite.
 _WIDEST_ERROR = 0.1
 #: A probability whose score is this many standard errors from 0 belongs to an error never seen.
 _UNSEEN = 3.0
-#: The fewest events, and the largest χ², that the step :meth:`Fit.past_the_bounds` is trusted with.
+#: The fewest events, and the largest χ², that :meth:`Fit.unconstrained_step` is trusted with.
 _MANY_EVENTS = 30.0
 _MAX_FREE_STEP = 30.0
-#: How often a step is cut to a third before the climb is given up.
+#: How often the line search cuts a step to a third before the fit is given up.
 _MAX_CUTS = 12
-#: A step has to gain this share of what its slope promises. One that goes twice too far gains next
-#: to nothing, and the climb would swing about the maximum.
+#: Armijo's constant: a step must gain this share of what its slope predicts. One that goes twice
+#: too far gains next to nothing, and the fit would oscillate about the maximum.
 _LEAST_RISE = 0.1
 _COMPLEX_STEP = 1e-30
 
 
-def _differentiate(function: Callable[[Parameters], Any], parameters: Parameters) -> list[Any]:
-    """Evaluate with an imaginary nudge to each parameter in turn, along a new first axis.
+def _differentiate(
+    function: Callable[[ChainParameters], Any], parameters: ChainParameters
+) -> list[Any]:
+    """Evaluate with a complex step in each parameter in turn, along a new first axis.
 
     Since f(p + ih) = f(p) + ih f′(p) + O(h²), the real parts are the values and the imaginary ones
     are h times the derivatives. Nothing is subtracted, so h can be small enough to make that exact.
     """
-    nudges = 1j * _COMPLEX_STEP * np.eye(len(parameters))
-    nudged = {
-        name: value + row for (name, value), row in zip(parameters.items(), nudges, strict=True)
+    steps = 1j * _COMPLEX_STEP * np.eye(len(parameters))
+    perturbed = {
+        name: value + row for (name, value), row in zip(parameters.items(), steps, strict=True)
     }
-    return list(function(nudged))
+    return list(function(perturbed))
 
 
 @dataclass(frozen=True, eq=False)
 class Fit:
     """A chain fitted to some records. ``logs`` and ``scores`` have an entry for each record."""
 
-    model: Model
+    model: ChainModel
     records: Sequence[Record]
-    #: The records as the engine takes them, which a leaked state does not change.
+    #: The records as the engine takes them. They are the same with and without a leaked state.
     sequences: Sequence[engine.Sequences]
     parameters: dict[ChainParameter, float]
     #: The log-likelihood of each outcome.
     logs: list[np.ndarray]
-    #: Its derivatives. Axes: parameter, outcome.
+    #: Its derivatives, the *scores*. Axes: parameter, outcome.
     scores: list[np.ndarray]
     converged: bool = False
 
     @cached_property
     def log_likelihood(self) -> float:
-        """That of all shots."""
+        """The log-likelihood of all shots."""
         pairs = zip(self.logs, self.records, strict=True)
         return float(sum(logs @ record.counts for logs, record in pairs))
 
@@ -108,14 +109,14 @@ class Fit:
 
     @cached_property
     def covariance(self) -> np.ndarray:
-        """The inverse of the information, within circuits: scatter between twirls is none.
+        """The inverse of the Fisher information, without the scatter between twirls.
 
-        I = Σ (s − s̄)(s − s̄)ᵀ n/(n − 1), with s̄ the mean score of a circuit's n shots, plus the
-        prior.
+        That scatter would pass for information, so the scores s are centred on the mean s̄ of their
+        circuit's n shots: I = Σ (s − s̄)(s − s̄)ᵀ n/(n − 1), plus the prior's information.
         """
         information = self.score_products + self.prior_information
         for scores, record in zip(self.scores, self.records, strict=True):
-            # Σ s sᵀ less the products of different shots of a circuit, over the number of others.
+            # The same as Σ s sᵀ − Σ s s′ᵀ/(n − 1), over pairs of different shots of a circuit.
             share = np.where(record.shots >= 2, 1 / np.maximum(record.shots - 1, 1), 0)
             totals = record.totals(scores)
             information += (scores * (record.counts * share[record.circuit])) @ scores.T
@@ -125,17 +126,17 @@ class Fit:
         scale = np.outer(units, units)
         return np.linalg.inv(information * scale + 1e-12 * np.eye(len(scale))) * scale
 
-    def derived(self, function: Callable[[Parameters], Any]) -> tuple[np.ndarray, np.ndarray]:
+    def derived(self, function: Callable[[ChainParameters], Any]) -> tuple[np.ndarray, np.ndarray]:
         """Return some functions of the parameters, and their derivatives by the parameters."""
-        nudged = np.array(np.broadcast_arrays(*_differentiate(function, self.parameters)))
-        return nudged[:, 0].real, nudged.imag / _COMPLEX_STEP
+        perturbed = np.array(np.broadcast_arrays(*_differentiate(function, self.parameters)))
+        return perturbed[:, 0].real, perturbed.imag / _COMPLEX_STEP
 
-    def past_the_bounds(self) -> np.ndarray:
-        """Return the Newton step to where the fit would end if rates could be negative.
+    def unconstrained_step(self) -> np.ndarray:
+        """Return the Newton step to the unconstrained maximum, where rates may be negative.
 
-        A rate that is truly 0 is held at 0 in half of all runs, and so is biased. The step undoes
-        that to first order, which needs many events. Their number is (Σu²)²/Σu⁴, with u each shot's
-        influence on the rate. A rate that rests on few stays where it is, and is hardly biased.
+        A rate that is truly 0 is held at its bound in half of all runs, and so is biased. The step
+        undoes that to first order, which needs many events. Their number is (Σu²)²/Σu⁴, with u each
+        shot's influence on the rate. A rate that rests on few is hardly biased, and is not freed.
         """
         squares = np.hstack([self.covariance @ scores for scores in self.scores]) ** 2
         counts = np.concatenate([record.counts for record in self.records])
@@ -147,15 +148,16 @@ class Fit:
 
 
 def fit_chain(
-    model: Model,
+    model: ChainModel,
     records: Sequence[Record],
-    guess: Parameters,
-    extend: Callable[[Fit], tuple[Model, Parameters] | None] = lambda _: None,
+    guess: ChainParameters,
+    extend: Callable[[Fit], tuple[ChainModel, ChainParameters] | None] = lambda _: None,
     tolerance: float = _TOLERANCE,
 ) -> Fit:
     """Maximise the likelihood, with the model's pseudocounts, from the values in ``guess``.
 
-    ``extend`` may name a larger model that a fit calls for, with a guess of its new parameters.
+    ``extend`` may answer a fit with a larger model and a guess of its new parameters, to fit
+    instead.
     """
     rounds = sum(record.readings[0].size for record in records)
     stride = min(min(record.num_circuits for record in records) // 3, _PILOT_STRIDE)
@@ -172,8 +174,10 @@ def fit_chain(
     return fit
 
 
-def _climb(model: Model, records: Sequence[Record], guess: Parameters, tolerance: float) -> Fit:
-    """Take Newton steps, with the scores' products for the curvature.
+def _climb(
+    model: ChainModel, records: Sequence[Record], guess: ChainParameters, tolerance: float
+) -> Fit:
+    """Maximise by Newton steps, with the outer products of the scores for the curvature (BHHH).
 
     That curvature comes free with the gradient, and needs far fewer passes over the data than a
     general optimiser. Secant updates correct it where the chain describes the data badly.
@@ -185,11 +189,11 @@ def _climb(model: Model, records: Sequence[Record], guess: Parameters, tolerance
     yes, no = model.pseudocounts
 
     def evaluate(p: np.ndarray) -> tuple[float, Fit]:
-        """Return the height to climb, which is the log-likelihood with the pseudocounts."""
+        """Return the log-likelihood with the pseudocounts, and the fit, at the parameters p."""
         parameters = dict(zip(model.names, p.tolist(), strict=True))
-        nudged = _differentiate(model.chain, parameters)
-        chain = engine.Chain(*(array[0].real for array in nudged))
-        slopes = engine.Chain(*(array.imag / _COMPLEX_STEP for array in nudged))
+        perturbed = _differentiate(model.chain, parameters)
+        chain = engine.Chain(*(array[0].real for array in perturbed))
+        slopes = engine.Chain(*(array.imag / _COMPLEX_STEP for array in perturbed))
         logs, scores = zip(*(engine.scores(chain, slopes, s) for s in sequences), strict=True)
         fit = Fit(model, records, sequences, parameters, list(logs), list(scores))
         if chain.transitions.min() >= 0 and np.isfinite(fit.log_likelihood):
@@ -198,8 +202,8 @@ def _climb(model: Model, records: Sequence[Record], guess: Parameters, tolerance
 
     start = {**model.usual_leaked_state, **guess}
     p = np.array([start[name] for name in model.names])
-    height, fit = evaluate(p)
-    if not np.isfinite(height):
+    objective, fit = evaluate(p)
+    if not np.isfinite(objective):
         return fit
     secants: list[tuple[np.ndarray, np.ndarray]] = []
     for _ in range(_MAX_STEPS):
@@ -212,16 +216,16 @@ def _climb(model: Model, records: Sequence[Record], guess: Parameters, tolerance
         if gain < tolerance:
             return replace(fit, converged=True)
         for _ in range(_MAX_CUTS):
-            trial_height, trial = evaluate(p + step)
-            if trial_height > height + _LEAST_RISE * slope @ step:
+            trial_objective, trial = evaluate(p + step)
+            if trial_objective > objective + _LEAST_RISE * slope @ step:
                 break
             step = step / 3
         else:
             break
-        # The products already follow the rates as they change; secants are for the last steps.
+        # Far from the maximum, Σ s sᵀ tracks the changing rates better than secant updates do.
         secants = [*secants, (step, fit.gradient - trial.gradient)] if gain < _NEAR else []
         p = p + step
-        height, fit = trial_height, trial
+        objective, fit = trial_objective, trial
     return fit
 
 
@@ -243,19 +247,19 @@ def _secant_update(curvature: np.ndarray, moved: np.ndarray, change: np.ndarray)
 def _bounded_step(
     p: np.ndarray, gradient: np.ndarray, curvature: np.ndarray
 ) -> tuple[np.ndarray, float]:
-    """Return the Newton step that goes at most 95% of the way to 0 or 1, and its χ².
+    """Return the Newton step that goes at most 95% of the way to 0 or 1, and its gain in χ².
 
-    A little damping holds the redundant directions still. Its unit does not shrink with a
-    probability, so that one near 0 can recover.
+    The step x maximises 2 g·x − x·H x. With H = RᵀR that is to minimise |R x − R⁻ᵀg|², and with x =
+    lowest + y the nearer bounds are y ≥ 0: a non-negative least-squares problem.
 
-    It maximises the χ², 2 g·x − x·H x. With H = RᵀR that is to minimise |R x − R⁻ᵀg|², and with
-    x = lowest + y the nearer bounds are y ≥ 0: a non-negative least-squares problem.
+    A little damping holds the redundant directions still. Its scale has a floor, so that a
+    probability near 0 can grow again.
     """
-    room = 0.95 * np.minimum(p, 1 - p)
-    units = np.where(p < 0.5, 1, -1) * np.maximum(room, 1e-3)  # away from the nearer bound
+    max_move = 0.95 * np.minimum(p, 1 - p)
+    units = np.where(p < 0.5, 1, -1) * np.maximum(max_move, 1e-3)  # away from the nearer bound
     scaled = curvature * np.outer(units, units)
     root = linalg.cholesky(scaled + np.diag(0.01 + 1e-12 * np.diag(scaled)))
-    lowest = -room / np.abs(units)
+    lowest = -max_move / np.abs(units)
     goal = linalg.solve_triangular(root, gradient * units, trans="T") - root @ lowest
     above_lowest, _ = optimize.nnls(root, goal, maxiter=1000)
     step = units * (above_lowest + lowest)

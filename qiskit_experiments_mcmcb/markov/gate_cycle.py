@@ -1,4 +1,4 @@
-"""The chain of a gate and an MCM, over and over, and then a readout of all qubits."""
+"""The chain of repeated cycles of a gate and an MCM, followed by a readout of all qubits."""
 
 from __future__ import annotations
 
@@ -16,24 +16,22 @@ from .engine import Chain, Sequences
 from .models import (
     FLIPS_AFTER,
     FLIPS_BEFORE,
+    JOINT_FLIP,
+    JOINT_MISREAD,
+    JOINT_PREPARATION,
     MISREADS,
-    Model,
+    ChainModel,
+    ChainNoise,
+    ChainParameter,
+    ChainParameters,
     between_projections,
     first_kind_after_rounds,
     round_kinds,
 )
-from .parameters import (
-    JOINT_FLIP,
-    JOINT_MISREAD,
-    JOINT_PREPARATION,
-    ChainNoise,
-    ChainParameter,
-    Parameters,
-)
 
 #: The two kinds of emission.
 _MCM, _LAST_READOUT = 0, 1
-#: The bit that a qubit is to the gate: a leaked one is random. Axes: bit, level.
+#: The bit that the gate sees for each level; a leaked qubit is a random bit. Axes: bit, level.
 _AS_BIT = np.array([[1, 0, 0.5], [0, 1, 0.5]])
 #: The gate neither starts a leak nor ends one. Axes: level after, level before.
 _KEEPS_LEAK = np.array([[1, 1, 0], [1, 1, 0], [0, 0, 1]])
@@ -41,11 +39,11 @@ _LEAKS = np.array([[0, 0, 0], [0, 0, 0], [1, 1, 0]])
 
 
 @dataclass(frozen=True, kw_only=True)
-class GateCycle(Model):
-    """A few qubits whose bits the gate permutes, in a setting's basis.
+class GateCycle(ChainModel):
+    """The chain of a few qubits whose basis states the gate permutes, in a setting's basis.
 
-    It takes the parity of the qubits ``x`` to that of the qubits ``images[x]``. An MCM alone has
-    the identity.
+    The gate takes the parity of the qubits in the bit mask ``x`` to that of the qubits in
+    ``images[x]``. For an MCM alone, ``images`` is the identity.
     """
 
     images: tuple[int, ...]
@@ -58,10 +56,10 @@ class GateCycle(Model):
         return [*names, JOINT_MISREAD] if self.num_measured == 2 else names
 
     def _leak_effects(self, index: int) -> list[ChainParameter]:
-        """Only a partner that is read too shows that it flips with a leak."""
+        """A partner's flip during a leak can be seen only if both qubits are measured."""
         return [ChainParameter("leak_with_flip", index)] if self.num_measured == 2 else []
 
-    def chain(self, parameters: Parameters) -> Chain:
+    def chain(self, parameters: ChainParameters) -> Chain:
         """Return the chain for some parameters; those that are not given have their defaults."""
         noise = self.noise(parameters)
         return Chain(self._transitions(noise), self._emissions(noise))
@@ -72,9 +70,8 @@ class GateCycle(Model):
         Axes: kind, next state, state. The kinds are in the order that :meth:`sequences` numbers.
         """
         entering, leaving = self._around_projection(noise)
-        gate = (
-            self._leaks_with_flip(noise) @ self._joint_flips(noise.joint_flips) @ self._ideal_gate
-        )
+        gate_errors = self._leaks_with_flip(noise) @ self._joint_flips(noise.joint_flips)
+        gate = gate_errors @ self._ideal_gate
         gate_and_entering = entering @ gate[..., None, :, :]
         preparation = self._joint_flips(noise.joint_preparations)
         to_first_round = gate_and_entering @ preparation[..., None, :, :]
@@ -104,7 +101,7 @@ class GateCycle(Model):
         """The gate's matrix. A leaked qubit stays leaked, and is a random bit to the others."""
         bits = np.arange(len(self.images))
         parities = np.bitwise_count(bits[:, None] & bits) % 2  # axes: bits, parity
-        # Some bits follow others if the image of every parity has the value that the parity had.
+        # The gate takes b to b′ if each parity of b equals the image of that parity on b′.
         permutation = (parities[:, None, list(self.images)] == parities).all(axis=2)
         as_bits = matrices.kronecker([_AS_BIT[:, :count] for count in self.levels])
         same_leaks = matrices.kronecker([_KEEPS_LEAK[:count, :count] for count in self.levels])
@@ -134,10 +131,10 @@ class GateCycle(Model):
     def sequences(self, record: Record) -> Sequences:
         """Describe a record's rounds and its last readout to the engine, as they were read."""
         qubits = list(self.qubits)
-        slots = [record.setting.measured.index(q) for q in qubits[: self.num_measured]]
-        twirl = _as_integer(record.twirl[slots])  # axes: circuit, round
+        rows = [record.setting.measured.index(q) for q in qubits[: self.num_measured]]
+        twirl = _as_integer(record.twirl[rows])  # axes: circuit, round
         final_twirl = _as_integer(record.final_twirl[qubits])
-        readings = _as_integer([record.readings[slot] for slot in slots]) ^ twirl[record.circuit]
+        readings = _as_integer([record.readings[row] for row in rows]) ^ twirl[record.circuit]
         final = _as_integer(record.final[qubits]) ^ final_twirl[record.circuit]
         last_inversion = twirl[:, -1] ^ final_twirl
         to_last_readout = first_kind_after_rounds(self.num_measured) + last_inversion
@@ -150,10 +147,10 @@ class GateCycle(Model):
         )
 
     def fidelities(self, noise: ChainNoise) -> list[Any]:
-        """Return the factor F_y that a cycle without a leak puts on each parity y ≠ 0.
+        """Return the Pauli fidelity F_y of a cycle without a leak, for each parity y ≠ 0.
 
-        It is that of the joint flips, times that before the projection on the qubits of y, times
-        that after the projection on the qubits of the parity which the gate takes to y.
+        It is the product of three fidelities: of the joint flips; before the projection, on the
+        qubits of y; and after the projection, on those of the parity that the gate takes to y.
         """
         found = []
         for parity in range(1, len(self.images)):
@@ -173,4 +170,4 @@ class GateCycle(Model):
 
 def _as_integer(bits: Sequence[np.ndarray] | np.ndarray) -> np.ndarray:
     """Read the first axis as the bits of a number, the lowest first."""
-    return reduce(np.bitwise_or, (row << np.uint8(place) for place, row in enumerate(bits)))
+    return reduce(np.bitwise_or, (row << np.uint8(position) for position, row in enumerate(bits)))

@@ -1,4 +1,4 @@
-"""The stochastic matrices that chains are multiplied from.
+"""The stochastic matrices whose products are a chain's transitions and emissions.
 
 A state is each qubit's level at a projection: 0, 1, or 2 if it is leaked. Qubit 0 varies fastest.
 A matrix's last two axes are the state after and the state before; any axes in front of those number
@@ -47,7 +47,7 @@ def kronecker(matrices: Sequence[np.ndarray]) -> np.ndarray:
 
 @cache
 def inversions(levels: tuple[int, ...]) -> np.ndarray:
-    """Return the matrix of an X on each set of qubits, by the number whose bits they are.
+    """Return the matrix of an X on each set of qubits, indexed by the set's bit mask.
 
     An X swaps the levels 0 and 1, and leaves 2 alone.
     """
@@ -85,9 +85,8 @@ def mcm_readout(noise: McmNoise, levels: int) -> np.ndarray:
 
 def last_readout(noise: McmNoise, levels: int) -> np.ndarray:
     """Return the same for the last readout."""
-    return _readout(
-        [noise.final_misread_0, 1 - noise.final_misread_1, noise.leaked_reads_1][:levels]
-    )
+    reads_1 = [noise.final_misread_0, 1 - noise.final_misread_1, noise.leaked_reads_1]
+    return _readout(reads_1[:levels])
 
 
 def _readout(reads_1_by_level: list[Any]) -> np.ndarray:

@@ -1,29 +1,67 @@
-"""What the chains of transmons that are measured again and again have in common.
+"""The parameters, priors and transitions that all chains of repeated MCMs share.
 
 A chain steps from one projection to the next. The step depends on the twirls of both, so there is a
 *kind* of transition for each pair of twirls. An unmeasured neighbour's twirls are not recorded, and
 its level is kept with them undone.
+
+Flips before and after the projection are independent, as in the separable instrument of Eq. (36) of
+the paper, but here they depend on the state. Some parameters are redundant: no record tells a
+symmetric flip after the projection from a flip in the next gate. They are kept so that any positive
+values make a valid chain.
 """
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
+from ..noise.mcm import McmNoise
 from ..records import Record
 from . import matrices
 from .engine import Chain, Sequences
-from .parameters import ChainNoise, ChainParameter, Parameters
 
-M = TypeVar("M", bound="Model")
+M = TypeVar("M", bound="ChainModel")
+
+#: The flips of a measured qubit, on each side of its projection.
+FLIPS_BEFORE = ("excitation_before", "relaxation_before")
+FLIPS_AFTER = ("excitation_after", "relaxation_after")
+MISREADS = ("misread_0", "misread_1")
+#: Some qubits flip together in a cycle, or as they are prepared. The subscript is their bit mask.
+JOINT_FLIP, JOINT_PREPARATION = "joint_flip", "joint_preparation"
+
+
+class ChainParameter(NamedTuple):
+    """The field ``name`` of ``McmNoise`` for the chain's qubit ``subscript``, or a joint error."""
+
+    name: str
+    subscript: int = 0
+
+
+#: Both readings of an MCM of two qubits are wrong.
+JOINT_MISREAD = ChainParameter("joint_misread")
+
+#: A value for each parameter. It may be an array, with an entry for each of several chains.
+ChainParameters = Mapping[ChainParameter, Any]
+
+
+@dataclass(frozen=True)
+class ChainNoise:
+    """A chain's parameters, sorted into each qubit's noise and the joint errors."""
+
+    qubits: list[McmNoise]
+    #: Keyed by the bit mask of the qubits that flip together.
+    joint_flips: dict[int, Any]
+    joint_preparations: dict[int, Any]
+    joint_misread: Any
 
 
 class Prior(NamedTuple):
-    """The ``usual`` value of a probability, and the number of events that it counts for."""
+    """A beta prior on a probability: its ``usual`` value, and the pseudocounts that it is worth."""
 
     usual: float
     weight: float
@@ -37,15 +75,11 @@ _LEAKED_STATE = {
 }
 #: Both outcomes of any other probability get 0.1, so that an unseen error has a finite error bar.
 _WEAK_PRIOR = Prior(0.5, 0.2)
-#: The flips of a measured qubit, on each side of its projection.
-FLIPS_BEFORE = ("excitation_before", "relaxation_before")
-FLIPS_AFTER = ("excitation_after", "relaxation_after")
-MISREADS = ("misread_0", "misread_1")
 
 
 @dataclass(frozen=True, kw_only=True)
-class Model(ABC):
-    """A chain for the qubits ``qubits`` of a record, of which the first are measured."""
+class ChainModel(ABC):
+    """A parametrised chain for some ``qubits`` of a record, the measured ones first."""
 
     qubits: tuple[int, ...]
     num_measured: int
@@ -53,7 +87,7 @@ class Model(ABC):
     levels: tuple[int, ...]
 
     @abstractmethod
-    def chain(self, parameters: Parameters) -> Chain:
+    def chain(self, parameters: ChainParameters) -> Chain:
         """Return the chain for some parameters; those that are not given have their defaults."""
 
     @abstractmethod
@@ -71,10 +105,7 @@ class Model(ABC):
     def leaks(self, index: int) -> list[ChainParameter]:
         """List the rates at which a qubit can leak. A neighbour's state is not known."""
         if index < self.num_measured:
-            return [
-                ChainParameter("leakage_from_0", index),
-                ChainParameter("leakage_from_1", index),
-            ]
+            return [ChainParameter(name, index) for name in ("leakage_from_0", "leakage_from_1")]
         return [ChainParameter("leakage_per_mcm", index)]
 
     @property
@@ -124,7 +155,7 @@ class Model(ABC):
         return weight * np.array([usual, 1 - usual])
 
     def with_leakage(self: M, *indices: int) -> M:
-        """Return the model in which some more qubits have a leaked state."""
+        """Return the model in which the qubits at ``indices`` have a leaked state too."""
         levels = tuple(3 if index in indices else count for index, count in enumerate(self.levels))
         return replace(self, levels=levels)
 
@@ -132,22 +163,33 @@ class Model(ABC):
         """Return a qubit's mean reading, as ±1, for each result of an MCM."""
         return 1 - 2 * (np.arange(2 ** len(self.qubits)) >> index & 1)
 
-    def noise(self, parameters: Parameters) -> ChainNoise:
-        """Return some parameters by the qubits that they belong to."""
-        return ChainNoise.of(parameters, len(self.qubits))
+    def noise(self, parameters: ChainParameters) -> ChainNoise:
+        """Sort parameters by qubit. Those not given have their defaults; an unknown one raises."""
+        by_qubit: list[dict[str, Any]] = [{} for _ in self.qubits]
+        joint: dict[str, dict[int, Any]] = {JOINT_FLIP: {}, JOINT_PREPARATION: {}}
+        for parameter, value in parameters.items():
+            if parameter.name in joint:
+                joint[parameter.name][parameter.subscript] = value
+            elif parameter != JOINT_MISREAD:
+                by_qubit[parameter.subscript][parameter.name] = value
+        return ChainNoise(
+            qubits=[McmNoise(**named) for named in by_qubit],
+            joint_flips=joint[JOINT_FLIP],
+            joint_preparations=joint[JOINT_PREPARATION],
+            joint_misread=parameters.get(JOINT_MISREAD, 0.0),
+        )
 
     def _around_projection(self, noise: ChainNoise) -> tuple[np.ndarray, np.ndarray]:
-        """Return, for each twirl, the way into the projection and the way out of it.
+        """Return, for each twirl, the transition matrices before the projection and after it.
 
-        In: the twirl, the noise before the projection, and leakage. Out: the noise after it, and
-        the twirl undone. Axes: twirl, next state, state.
+        The first has the twirl, the flips before the projection, and leakage. The second has the
+        flips after it, and the twirl undone. Axes: twirl, next state, state.
         """
         twirls = matrices.inversions(self.levels)[: 2**self.num_measured]
         before, after = [], []
         for qubit, levels in zip(noise.qubits, self.levels, strict=True):
-            before.append(
-                matrices.leakage(qubit, levels) @ matrices.before_projection(qubit, levels)
-            )
+            leakage = matrices.leakage(qubit, levels)
+            before.append(leakage @ matrices.before_projection(qubit, levels))
             after.append(matrices.after_projection(qubit, levels))
         entering = matrices.kronecker(before)[..., None, :, :] @ twirls
         leaving = twirls @ matrices.kronecker(after)[..., None, :, :]

@@ -1,7 +1,7 @@
 """The probabilities that describe one qubit's noise in a cycle of a gate and an MCM.
 
-These names are the package's one vocabulary. ``DeviceNoise`` gives them for a whole device, a chain
-fits some of them, the planner expects some, and ``to_device_noise`` exports them.
+They are the flips and misreads of Eq. (11)-(13) of the paper, with relaxation and leakage added.
+The simulator's ``DeviceNoise``, the Markov-chain fits and the planner all use these names.
 """
 
 from __future__ import annotations
@@ -9,7 +9,7 @@ from __future__ import annotations
 from dataclasses import dataclass, fields
 from typing import Any, Generic, TypeVar
 
-#: What a probability may be besides one number.
+#: What a field may hold instead of one number, such as a number for each qubit.
 T = TypeVar("T")
 
 
@@ -19,7 +19,7 @@ class Probabilities(Generic[T]):
 
     #: An X, Y or Z error, all equally likely, after each pulse; rz is free of noise.
     one_qubit_error: T | float = 0.0
-    #: Starting in 1 instead of 0, also after a reset.
+    #: Starting in 1 instead of 0, also after a reset that has no ``reset_error``.
     preparation_error: T | float = 0.0
     #: A flip just before the projection of an MCM.
     flip_before: T | float = 0.0
@@ -43,13 +43,13 @@ class Probabilities(Generic[T]):
     final_misread_1: T | float = 0.0
     #: Leaking just before an MCM. To other qubits, a leaked one is a random bit.
     leakage_per_mcm: T | float = 0.0
-    #: Leaking there too, but only from 0.
+    #: Additional leaking before an MCM, only from 0.
     leakage_from_0: T | float = 0.0
-    #: Leaking there too, but only from 1.
+    #: Additional leaking before an MCM, only from 1.
     leakage_from_1: T | float = 0.0
-    #: Leaking in a two-qubit gate; that loses each Pauli on the qubit before or after it.
+    #: Leaking in a two-qubit gate, which erases any Pauli on the qubit before or after the gate.
     leakage_per_gate: T | float = 0.0
-    #: Leaking there too, while the partner flips, as in a CZ's 11 → 20. Such a leak lasts until
+    #: Leaking in such a gate while the partner flips, as in a CZ's 11 → 20. This leak lasts until
     #: the next measurement only with the chance ``leakage_stay``.
     leak_with_flip: T | float = 0.0
     #: Still being leaked at the next measurement.
@@ -65,7 +65,7 @@ NAMES = tuple(field.name for field in fields(Probabilities))
 
 @dataclass(frozen=True, kw_only=True)
 class McmNoise(Probabilities[Any]):
-    """One qubit's noise. Each probability may be an array, with a value for each of some chains.
+    """One qubit's noise. Each probability may be an array, to describe several Markov chains.
 
     The letters g, v, e and c are those of the manual's page on the method.
 
@@ -74,14 +74,14 @@ class McmNoise(Probabilities[Any]):
     (0.995, 0.003)
     """
 
-    # Only a lab's own records have the next four, so no simulator does.
+    # The next four occur only in records imported from a lab; the simulator does not model them.
 
-    #: A readout of three levels gives 2, for a qubit in 0, in 1 and leaked. The misreads and
-    #: ``leaked_reads_1`` are then shares of its other results.
+    #: A three-level readout reports 2, for a qubit in 0, in 1 and leaked. The misreads and
+    #: ``leaked_reads_1`` are then conditional on a result other than 2.
     reads_2_from_0: Any = 0.0
     reads_2_from_1: Any = 0.0
     leaked_reads_2: Any = 0.0
-    #: A piece that is cut from a longer shot begins leaked.
+    #: The qubit is already leaked at the start of a record that is cut from a longer shot.
     starts_leaked: Any = 0.0
 
     @property
@@ -101,7 +101,7 @@ class McmNoise(Probabilities[Any]):
 
     @property
     def net_relaxation_after(self) -> Any:
-        """g, the same after the projection, over the factor on ⟨Z⟩ there."""
+        """g, the net relaxation after the projection, divided by ``fidelity_after``."""
         return (self.relaxation_after - self.excitation_after) / self.fidelity_after
 
     @property

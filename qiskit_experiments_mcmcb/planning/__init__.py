@@ -1,1 +1,1 @@
-"""How long to measure what: depths and twirls from a backend's calibration and a goal."""
+"""Choose the depths, twirls and shots of a run from a backend's calibration and a goal."""

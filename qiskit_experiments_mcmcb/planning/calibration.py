@@ -1,39 +1,43 @@
-"""The noise that a backend's calibration leads us to expect."""
+"""What a backend's calibration data say: the noise to plan for, and which parts are dead."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
 from ..circuits.device import Device
 from ..circuits.native import compile_gate
-from ..design import paulis
-from ..design.design import Design, Reported
-from ..design.gate import Step
+from ..circuits.pace import own_durations
+from ..circuits.usage import feed_forward_latency
+from ..clifford.gate import Step
+from ..design.design import Design
 from ..design.settings import Setting
+from ..design.timing import TYPICAL_COHERENCE, TYPICAL_SECONDS, Durations, Reported
 from ..noise.expected import TYPICAL_GATE_ERROR, ExpectedNoise
 from ..noise.mcm import McmNoise
 from ..simulation import DeviceNoise, truth
-from ..simulation.calibration import idle_channel
+from ..simulation.calibration import ERROR_LABELS, idle_channel
 
 #: What is typical today, for a backend that reports nothing. Durations are in seconds.
 _TYPICAL = {
     "error": {"pulse": 2e-4, "gate": TYPICAL_GATE_ERROR, "measurement": 0.01},
-    "duration": {"pulse": 32e-9, "gate": 68e-9, "measurement": 1.56e-6},
+    "duration": TYPICAL_SECONDS,
 }
 #: The chance that a 1 decays in the time of an MCM.
 _TYPICAL_RELAXATION = 0.008
 #: A gate or a readout with this reported error is no better than a coin toss.
 FAULTY = 0.5
-#: Errors are taken to lie in this range: none is really 0, and a coin toss has no logarithm.
+#: Reported errors are clipped to this range, so that log fidelities are finite and not 0.
 _LEAST_ERROR, _MOST_ERROR = 1e-5, 0.45
-#: An error of the probability p takes up to 2p from a fidelity, and 16p/15 if it depolarises. So in
-#: a depolarising channel of so many times the size, each fidelity is as low as it could be.
+#: A backend does not report which Pauli errors a gate has. An error of probability p lowers a
+#: fidelity by at most 2p, and by 16p/15 if it depolarises. So depolarising noise that is 2/(16/15)
+#: = 15/8 times as strong gives every fidelity its worst case.
 _WORST_CHANNEL = 15 / 8
-#: Of many gates, this share is given its worst channel in full.
+#: In a run of many gates, this fraction (the best ones) is planned for its full worst case.
 _SHARE_AT_WORST = 0.75
 
 
@@ -47,7 +51,7 @@ class TypicalDevice(Device):
         """Return the ``"error"`` or the ``"duration"`` of an instruction."""
         if (value := super().reported(field, name, qubits)) is not None:
             return value
-        kind = "measurement" if name.startswith("measure") else "pulse"
+        kind = "measurement" if name.startswith(("measure", "reset")) else "pulse"
         kind = "gate" if len(qubits) > 1 else kind
         self.guessed.add(f"{kind} {field}s")
         return _TYPICAL[field][kind]
@@ -65,30 +69,35 @@ class TypicalDevice(Device):
 def expected_noise(
     design: Design, settings: Sequence[Setting], device: TypicalDevice, ceiling: float = 0.0
 ) -> ExpectedNoise:
-    """Read a device, taking gates to depolarise, as nothing more is reported about them.
+    """Return the noise to plan for. Gates depolarise, since only their infidelity is reported.
 
     An average infidelity r is a Pauli error of probability 5r/4 on two qubits, and 3r/2 on one.
-    With a ``ceiling``, each two-qubit gate gets its worst channel, up to that infidelity.
+    With a ``ceiling``, each two-qubit gate's r is raised to its worst case, 15r/8, but not beyond
+    that ceiling.
     """
-    gate, qubits = (
-        design.model.gate,
-        [_of_qubit(design, device, q) for q in range(design.num_qubits)],
-    )
-    labels = [paulis.to_label(pauli, 2) for pauli in paulis.all_on(2)]
+    gate = design.model.gate
+    qubits = [_qubit_noise(design, device, q) for q in range(design.num_qubits)]
     channels = {}
     for step, reported in gate_errors(design, device):
         first, second = device.physical(step.qubits)
         probability = 1.25 * max(reported, min(_WORST_CHANNEL * reported, ceiling, _MOST_ERROR))
-        channels[step.name, (first, second)] = dict.fromkeys(labels, probability / 15)
-    of_pulses = {q: noise.one_qubit_error for q, noise in zip(device.qubits, qubits, strict=True)}
+        channels[step.name, (first, second)] = dict.fromkeys(
+            ERROR_LABELS.values(), probability / 15
+        )
+    pulse_errors = {
+        q: noise.one_qubit_error for q, noise in zip(device.qubits, qubits, strict=True)
+    }
     paths = [path for setting in settings for path in design.paths(setting)]
-    met = {passage.beta for path in paths for passage in path.passages}
-    betas = sorted(met.union(design.model.wanted) - {0})
-    noise = DeviceNoise(gate_errors=channels, one_qubit_error=of_pulses)
+    measured = {transfer.beta for path in paths for transfer in path.transfers}
+    betas = sorted(measured.union(design.model.wanted) - {0})
+    noise = DeviceNoise(gate_errors=channels, one_qubit_error=pulse_errors)
     losses = [-math.log(fidelity) for fidelity in truth.gate_fidelities(noise, device, gate, betas)]
-    return ExpectedNoise(
-        tuple(zip(betas, losses, strict=True)), tuple(qubits), len(device.sequence.pulses)
+    coherence = tuple(
+        (device.t1(q) or TYPICAL_COHERENCE, device.t2(q) or TYPICAL_COHERENCE)
+        for q in range(design.num_qubits)
     )
+    of_gate = tuple(zip(betas, losses, strict=True))
+    return ExpectedNoise(of_gate, tuple(qubits), len(device.sequence.pulses), coherence)
 
 
 def gate_errors(design: Design, device: TypicalDevice) -> list[tuple[Step, float]]:
@@ -101,27 +110,70 @@ def _gates(design: Design, device: Device) -> list[Step]:
     return [step for moment in moments for step in moment.gates]
 
 
-def errors_by_block(design: Design, device: Device) -> list[list[float | None]]:
-    """List the reported infidelities of each block's two-qubit gates."""
+def errors_by_subsystem(design: Design, device: Device) -> list[list[float | None]]:
+    """List the reported infidelities of each subsystem's two-qubit gates."""
     errors = [
         (s.qubits, device.reported("error", s.name, s.qubits)) for s in _gates(design, device)
     ]
-    return [[error for on, error in errors if on[0] in block] for block in design.model.blocks]
+    return [
+        [error for on, error in errors if on[0] in subsystem]
+        for subsystem in design.model.subsystems
+    ]
 
 
-def reported_for(design: Design, device: Device, simulated: bool) -> Reported | None:
-    """Return what a run keeps of its backend's calibration, if that has anything to say."""
-    if device.target is None or design.gate is None:
+def reported_for(design: Design, device: Device, backend: Any, simulated: bool) -> Reported | None:
+    """Return the calibration data that are stored with a run, or ``None`` without a backend."""
+    if device.target is None:
         return None
+    qubits, wait = range(design.num_qubits), design.waits.in_dressed_gate
     sums = tuple(
-        float(f"{sum(filter(None, errors)) * (None not in errors):.3g}") if errors else None
-        for errors in errors_by_block(design, device)
+        _rounded(sum(filter(None, errors)) * (None not in errors)) if errors else None
+        for errors in errors_by_subsystem(design, device)
     )
-    seconds = design.waits.layer + design.waits.gate
-    waiting = sum(1 - idle_channel(device, q, seconds)["I"] for q in range(design.num_qubits))
-    if simulated and not (any(sums) or seconds):
+    durations, dressing = durations_of(design, device), []
+    if wait:
+        native = compile_gate(design.model.gate, device)
+        dressing = list(zip(native.entry.tolist(), native.exit.tolist(), strict=True))
+    return Reported(
+        sums,
+        simulated,
+        _rounded(sum(1 - idle_channel(device, q, wait)["I"] for q in qubits), digits=2),
+        durations and durations._replace(latency=feed_forward_latency(backend)),
+        tuple((_rounded(device.t1(q) or 0), _rounded(device.t2(q) or 0)) for q in qubits),
+        tuple(dressing),
+        layer_errors=tuple(_rounded(_layer_error(device, q), digits=2) for q in qubits),
+    )
+
+
+def _layer_error(device: Device, qubit: int) -> float:
+    """Return the process infidelity of a layer's pulses, which is 3/2 of their average one."""
+    return 1.5 * sum(
+        device.reported("error", name, [qubit]) or 0 for name in device.sequence.pulses
+    )
+
+
+def _rounded(value: float, digits: int = 3) -> float:
+    return float(f"{value:.{digits}g}")
+
+
+def durations_of(design: Design, device: Device) -> Durations | None:
+    """Return the seconds of a benchmark's operations, or ``None`` if the backend lacks any."""
+    device, qubits = Device(device.target, device.qubits), range(design.num_qubits)
+    own = own_durations(design, device)
+    steps = []
+    for step in design.placed_gates:
+        alone = Design(design.experiment, step.qubits, step.gate)
+        steps.append(own_durations(alone, Device(device.target, step.qubits)).gate)
+    num_layers = max(len(compile_gate(design.model.gate, device).moments), 1)
+    name = design.reset_instruction or "reset"
+    reset = max(device.reported("duration", name, [q]) or 0 for q in qubits) or own.readout
+    seconds = np.round([own.layer, num_layers * own.layer + own.gate, own.mcm, own.readout], 12)
+    if np.isnan(seconds).any():
         return None
-    return Reported(sums, simulated, float(f"{waiting:.2g}"))
+    layer, dressed_gate, mcm, readout = seconds.tolist()
+    return Durations(
+        layer, tuple(np.round(steps, 12).tolist()), dressed_gate, mcm, readout, reset, device.dt
+    )
 
 
 def faults(
@@ -129,10 +181,10 @@ def faults(
 ) -> tuple[list[str], list[str]]:
     """Describe the couplers, and then the readouts, that are reported to be dead.
 
-    A coupler is alive all the same if a simulator has been given other noise for it.
+    A coupler does not count if the ``simulated`` noise replaces its error with a usable one.
     """
 
-    def revived(step: Step) -> bool:
+    def overridden(step: Step) -> bool:
         gate = step.name, device.physical(step.qubits)
         if simulated is None or not simulated.names_gate(*gate):
             return False
@@ -143,17 +195,18 @@ def faults(
         error, on = device.reported("error", name, qubits), list(device.physical(qubits))
         return f"{name!r} on {on} has the error {error:.2g}" if (error or 0) >= FAULTY else None
 
-    steps = (step for step in _gates(design, device) if not revived(step))
+    steps = (step for step in _gates(design, device) if not overridden(step))
     couplers = dict.fromkeys(dead(step.name, step.qubits) for step in steps)
     readouts = (dead("measure", [q]) for q in range(design.num_qubits))
     return list(filter(None, couplers)), list(filter(None, readouts))
 
 
 def reasonable_ceiling(experiments: Iterable[tuple[Design, TypicalDevice]]) -> float:
-    """Return the most that a gate's worst channel is planned for, in a run of some experiments.
+    """Return the infidelity at which the worst cases of a run's gates are capped.
 
-    The noisiest few gates of a layer or a survey set its time as it is. They get no more margin
-    than the others, and their results say so if they then miss the goal.
+    The few noisiest gates of a layer or a survey already decide its duration, and a margin for
+    their worst case would lengthen it further. So the cap is the worst case of the gate at the
+    upper quartile. If a noisier gate then misses the goal, its results say so.
     """
     errors = [error for experiment in experiments for _, error in gate_errors(*experiment)]
     return _WORST_CHANNEL * float(np.quantile(errors or [1], _SHARE_AT_WORST, method="higher"))
@@ -163,11 +216,12 @@ def _error(device: TypicalDevice, name: str, qubits: Sequence[int]) -> float:
     return min(max(device.reported("error", name, qubits), _LEAST_ERROR), _MOST_ERROR)
 
 
-def _of_qubit(design: Design, device: TypicalDevice, qubit: int) -> McmNoise:
+def _qubit_noise(design: Design, device: TypicalDevice, qubit: int) -> McmNoise:
     """Return one qubit's noise, with half of its relaxation on each side of the projection."""
     relaxation = min(device.relaxation(qubit, design), _MOST_ERROR) / 2
     reported = _error(device, design.mcm_instruction, [qubit])
-    # A reported readout error holds the decay before the projection, for the half of shots in 1.
+    # The reported readout error includes the decay before the projection, which affects the half of
+    # the shots that are in 1. It is subtracted so as not to count it twice.
     misread = max(reported - relaxation / 2, reported / 2)
     final_misread = _error(device, "measure", [qubit])
     return McmNoise(

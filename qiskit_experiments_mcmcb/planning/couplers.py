@@ -11,7 +11,7 @@ from qiskit.providers import BackendV2
 
 from .. import checks
 from ..circuits.device import Device
-from ..design.gate import TWO_QUBIT_GATES
+from ..clifford.gate import TWO_QUBIT_GATES
 from .calibration import FAULTY
 
 
@@ -97,7 +97,7 @@ def _parallel_groups(
     num_qubits: int,
     distance: int,
 ) -> list[list[int]]:
-    """Colour the gates so that those of one colour are alike and far enough apart."""
+    """Group the gates by graph colouring, so that a group has one gate name and no near pairs."""
     device, conflicts = rx.PyGraph(), rx.PyGraph()
     device.add_nodes_from(range(num_qubits))
     device.add_edges_from_no_data([(a, b) for a, b in edges])

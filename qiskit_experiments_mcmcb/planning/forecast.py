@@ -1,42 +1,47 @@
-r"""The errors that an experiment's fidelities will have, as a function of its shots.
+r"""Forecast the statistical errors of an experiment's fidelities, as a function of its shots.
 
-With :math:`n_i` shots at the point i, a setting and a depth, the parameters of the linear system
-have the information :math:`N = \sum_i n_i I_i`, once each decay's amplitude is fitted away. A
-fidelity whose logarithm is :math:`t·θ` then has the relative variance :math:`t^⊤ N^{-1} t`.
+A *point* i is a setting at one depth. With :math:`n_i` shots at each, the parameters θ of the
+linear system have the Fisher information :math:`N = \sum_i n_i I_i`, after marginalising over the
+amplitudes. A fidelity with the logarithm :math:`t·θ` has the relative variance :math:`t^⊤N^{-1}t`.
 """
 
 from __future__ import annotations
 
 from collections.abc import Collection, Sequence
+from dataclasses import dataclass, replace
 from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
 
+from ..circuits.native import compile_gate
+from ..circuits.template import Template
 from ..design.design import Design
+from ..design.kinds import ModelKind, SettingKind
 from ..design.models import symmetric_split
-from ..design.parameters import MCM_LEAKS, Kind, Parameter, Terms, combine
+from ..design.parameters import MCM_LEAKS, Kind, Parameter, Span, Terms, combine
 from ..design.planner import add_to_span
 from ..design.settings import Setting
-from ..design.span import Span
+from ..design.timing import wait_terms
 from ..estimators.choice import SettingEstimators
 from ..estimators.estimator import DecayInformation, JointInformation
 from ..linear.observations import Role
 from ..linear.system import columns_of, to_matrix
 from ..noise.expected import ExpectedNoise
-from ..solution.placement import Assumption
+from ..solution.assumptions import applied_assumption
+from ..solution.gauge_fixing import Assumption
+from .calibration import TypicalDevice, expected_noise
+from .depths import gate_losses
 
 #: Added to N in proportion to its diagonal, so that directions that nothing measures are finite.
 _RIDGE = 1e-10
 #: No calibration reports these, so they are taken to be 0.
 _NOT_REPORTED = (*MCM_LEAKS, Kind.JOINT_MISREAD)
-#: Where the MCMs only check the gauge, a fidelity in their gauge may have so many times the error.
-_CHECK_TOLERANCE = 2.0
 
 
-class Subject(NamedTuple):
-    """An experiment, as far as its errors depend on it."""
+class ExperimentModel(NamedTuple):
+    """What an experiment's errors depend on: its design, expected noise and analysis options."""
 
     design: Design
     noise: ExpectedNoise
@@ -44,8 +49,8 @@ class Subject(NamedTuple):
     estimator: str
 
 
-class _Joint(NamedTuple):
-    """One ``JointInformation``, in the parameters at some ``columns`` of N."""
+class _JointTerm(NamedTuple):
+    """The information on rows that are fitted jointly, and the ``columns`` of N that they hold."""
 
     setting: int
     columns: np.ndarray
@@ -54,27 +59,28 @@ class _Joint(NamedTuple):
     matrices: np.ndarray
 
 
-class _Solved(NamedTuple):
+class _SolvedInformation(NamedTuple):
     #: N⁻¹t. Axes: parameter, fidelity.
     responses: np.ndarray
-    #: The information of one shot, once amplitudes are fitted away. Axes: decay, depth; and for
-    #: each ``_Joint``: depth, column, column.
+    #: The information of one shot, marginalised over amplitudes. Axes: decay, depth; and for
+    #: each ``_JointTerm``: depth, column, column.
     of_decays: np.ndarray
     of_joints: list[np.ndarray]
 
 
 class _Unknowns:
-    """Writes rows in the parameters that the analysis will solve for."""
+    """Rewrites rows of the linear system in the parameters that the analysis will solve for."""
 
     def __init__(
-        self, subject: Subject, settings: Sequence[Setting], measured: Collection[Parameter]
+        self, model: ExperimentModel, settings: Sequence[Setting], measured: Collection[Parameter]
     ):
-        self._assumption, self._measured = subject.assumption, measured
-        self._excesses = _measured_excesses(subject.design, settings)
+        self._assumption, self._measured = model.assumption, measured
+        self._has_layers = model.design.protocol.measures_layer
+        self._excesses = _measured_excesses(model.design, settings)
 
     def of_row(self, terms: Terms, role: Role = Role.FIDELITY) -> Terms:
-        """Put in each post as the assumption gives it, and leave out what is taken to be 0."""
-        if role is Role.RELAXATION_AFTER:  # which measures −g, and not the post itself
+        """Substitute the assumption's post-projection fidelities, and drop terms taken to be 0."""
+        if role is Role.RELAXATION_AFTER:  # this row measures the relaxation g, and assumes nothing
             return terms
         return combine(combine([self._of(parameter)], x) for parameter, x in terms.items())
 
@@ -83,25 +89,28 @@ class _Unknowns:
             if parameter._replace(kind=Kind.PRE) not in self._measured:
                 return {}  # without its relaxation, a projection is taken to be clean
             has_layer = Parameter(Kind.LAYER, qubit=parameter.qubit) in self._measured
-            return self._assumption.expected_post(parameter, has_layer)
+            return self._assumption.expected_post(parameter, has_layer and self._has_layers)
         untested = parameter.kind is Kind.EXCESS and parameter not in self._excesses
         return {} if untested or parameter.kind in _NOT_REPORTED else {parameter: 1}
 
 
 class Forecast:
-    """The errors of one experiment's wanted fidelities. Shots have the axes of ``depths``.
+    """The errors of one experiment's wanted fidelities.
 
-    Those are the setting, and a place in its list of depths. If the MCMs only check the gauge, the
-    unlearnable fidelities follow once more in theirs, with their errors over ``_CHECK_TOLERANCE``.
+    ``depths`` and all arrays of shots have the axes (setting, index of the depth). If the
+    assumption fixes the gauge without the MCMs, they cross-check it. The unlearnable fidelities are
+    then listed again, in the MCMs' gauge, with errors divided by its ``cross_check_tolerance``.
     """
 
-    def __init__(self, subject: Subject, settings: Sequence[Setting], depths: np.ndarray):
-        design, noise = subject.design, subject.noise
+    def __init__(
+        self, experiment: ExperimentModel, settings: Sequence[Setting], depths: np.ndarray
+    ):
+        design, noise = experiment.design, experiment.noise
         decays: list[tuple[int, DecayInformation]] = []
         joints: list[tuple[int, JointInformation]] = []
         every_row: list[Terms] = []
         for index, setting in enumerate(settings):
-            estimators = SettingEstimators.of(design, setting, subject.estimator)
+            estimators = SettingEstimators.of(design, setting, experiment.estimator)
             for found in estimators.information(noise, depths[index]):
                 every_row += found.terms
                 if isinstance(found, DecayInformation):
@@ -109,57 +118,63 @@ class Forecast:
                 else:
                     joints.append((index, found))
         measured = columns_of(every_row)
-        unknowns = _Unknowns(subject, settings, measured)
+        unknowns = _Unknowns(experiment, settings, measured)
         decay_rows = [unknowns.of_row(row) for _, found in decays for row in found.terms]
         joint_rows = [list(map(unknowns.of_row, found.terms, found.roles)) for _, found in joints]
         #: The Pauli of each fidelity.
         self.betas = list(design.model.wanted)
-        wanted = [_reported(design, beta) for beta in self.betas]
-        if assumed := subject.assumption.expected_fidelities(design):
+        wanted = [_reported_terms(design, beta) for beta in self.betas]
+        if assumed := experiment.assumption.expected_fidelities(design):
             checked = [k for k, beta in enumerate(self.betas) if design.model.gate.mismatch(beta)]
-            wanted = assumed + [combine([wanted[k]], 1 / _CHECK_TOLERANCE) for k in checked]
+            tolerance = experiment.assumption.cross_check_tolerance
+            wanted = assumed + [combine([wanted[k]], 1 / tolerance) for k in checked]
             self.betas += [self.betas[k] for k in checked]
+        if any(setting.wait for setting in settings):  # the results then leave out the gate's wait
+            waits = (wait_terms(design.model.gate, design.waits, None, beta) for beta in self.betas)
+            wanted = [
+                combine([row, combine([wait], -1)]) for row, wait in zip(wanted, waits, strict=True)
+            ]
         columns = columns_of([*decay_rows, *chain(*joint_rows), *wanted])
 
-        self._subject, self._settings, self._shape = subject, settings, depths.shape
+        self._experiment, self._settings, self._shape = experiment, settings, depths.shape
         # These have an entry for each decay.
         self._decay_matrix = to_matrix(decay_rows, columns)
         self._decay_setting = np.array([index for index, found in decays for _ in found.terms], int)
-        self._decay_depths = depths[self._decay_setting]
+        self._depths_of_decays = depths[self._decay_setting]
         self._decay_weights = np.reshape(
-            [w for _, d in decays for w in d.weights], self._decay_depths.shape
+            [w for _, d in decays for w in d.weights], self._depths_of_decays.shape
         )
-        self._free = np.array([found.free_amplitudes for _, found in decays for _ in found.terms])
+        self._has_free_amplitude = np.array([d.free_amplitudes for _, d in decays for _ in d.terms])
         self._joints = []
         for (index, joint), rows in zip(joints, joint_rows, strict=True):
             involved = columns_of(rows)
-            places = np.array([columns[parameter] for parameter in involved])
+            indices = np.array([columns[parameter] for parameter in involved])
             matrix = to_matrix(rows, involved).toarray()
-            self._joints.append(_Joint(index, places, matrix, joint.matrices))
+            self._joints.append(_JointTerm(index, indices, matrix, joint.matrices))
         fidelities = np.exp([-noise.gate_loss(beta) for beta in self.betas])
         self._wanted = to_matrix(wanted, columns).toarray().T * fidelities
 
     @property
-    def reach(self) -> np.ndarray:
+    def lifetimes(self) -> np.ndarray:
         """For each setting, the depth at which its noisiest observable has fallen to 1/e."""
-        design, noise = self._subject.design, self._subject.noise
+        design, noise = self._experiment.design, self._experiment.noise
         worst = [
             max(noise.path_loss(design, setting, path) for path in design.paths(setting))
             for setting in self._settings
         ]
         return 1 / np.array(worst)
 
-    def _solve(self, shots: np.ndarray, ridge: float) -> _Solved:
-        """Add up N and solve it.
+    def _solve(self, shots: np.ndarray, ridge: float) -> _SolvedInformation:
+        """Sum the information N, and compute N⁻¹t for each fidelity.
 
         A straight line through points of the weights w_d has a slope with the information
-        Σ w_d (d − d̄)², where d̄ is their mean depth; or 0, if the amplitude is known.
+        Σ w_d (d − d̄)². Here d̄ is their weighted mean depth, or 0 if the amplitude is known.
         """
         shots_of_decays = shots[self._decay_setting]
         weights = self._decay_weights * shots_of_decays
         total = np.maximum(weights.sum(axis=1), 1e-300)
-        centre = self._free * (weights * self._decay_depths).sum(axis=1) / total
-        of_decays = self._decay_weights * (self._decay_depths - centre[:, None]) ** 2
+        centre = self._has_free_amplitude * (weights * self._depths_of_decays).sum(axis=1) / total
+        of_decays = self._decay_weights * (self._depths_of_decays - centre[:, None]) ** 2
         of_rates = (of_decays * shots_of_decays).sum(axis=1)
         normal = (self._decay_matrix.T * of_rates @ self._decay_matrix).toarray()
         of_joints = []
@@ -167,13 +182,13 @@ class Forecast:
             count, summed = len(joint.rows), np.tensordot(shots[joint.setting], joint.matrices, 1)
             of_amplitudes = summed[count:, count:] + 1e-9 * np.eye(len(summed) - count)
             amplitudes = -np.linalg.solve(of_amplitudes, summed[count:, :count] @ joint.rows)
-            # How the rows, and the amplitudes that are fitted with them, follow the parameters.
-            follow = np.vstack([joint.rows, amplitudes])
-            of_joints.append(follow.T @ joint.matrices @ follow)
-            normal[np.ix_(joint.columns, joint.columns)] += follow.T @ summed @ follow
+            # The derivatives of the rows and of their best-fit amplitudes by the parameters.
+            jacobian = np.vstack([joint.rows, amplitudes])
+            of_joints.append(jacobian.T @ joint.matrices @ jacobian)
+            normal[np.ix_(joint.columns, joint.columns)] += jacobian.T @ summed @ jacobian
         normal[np.diag_indices_from(normal)] += ridge * (normal.diagonal() + 1)
         responses = linalg.lu_solve(linalg.lu_factor(normal, check_finite=False), self._wanted)
-        return _Solved(responses, of_decays, of_joints)
+        return _SolvedInformation(responses, of_decays, of_joints)
 
     def variances(self, shots: np.ndarray, ridge: float = _RIDGE) -> np.ndarray:
         """Return the variance of each fidelity."""
@@ -186,9 +201,9 @@ class Forecast:
         return np.where(determined, np.abs(variances) ** 0.5, np.nan)
 
     def gains(self, shots: np.ndarray, importance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the variances, and how much one more shot at each point lowers their sum.
+        """Return the variances, and how much one more shot at each point lowers their weighted sum.
 
-        The sum is weighted by ``importance``. Its fall is tᵀ N⁻¹ I_i N⁻¹ t, weighted alike.
+        With the ``importance`` w_k, the gain of the point i is Σ w_k t_kᵀ N⁻¹ I_i N⁻¹ t_k.
         """
         solved = self._solve(shots, _RIDGE)
         weighted = solved.responses * np.sqrt(importance)
@@ -201,8 +216,8 @@ class Forecast:
         return np.einsum("pk,pk->k", self._wanted, solved.responses), gains
 
 
-def _reported(design: Design, beta: int) -> Terms:
-    """Return what stands for log λ_β: the symmetric split, if no setting closes its gauge."""
+def _reported_terms(design: Design, beta: int) -> Terms:
+    """Return log λ_β as it is reported: as the symmetric split, if no setting fixes its gauge."""
     model = design.model
     if design.protocol.closing_kind is None and model.gate.mismatch(beta):
         return symmetric_split(model.gate, beta, model.terms)
@@ -212,9 +227,88 @@ def _reported(design: Design, beta: int) -> Terms:
 def _measured_excesses(design: Design, settings: Sequence[Setting]) -> set[Parameter]:
     """Return the excesses after an MCM whose orbits the standard settings measure as well."""
     orbits = {orbit for setting in settings for orbit in design.orbits(setting).values()}
-    if design.model_name == "sparse":  # a layer's settings measure all that standard CB can
+    if design.model_kind is ModelKind.SPARSE:  # a layer's settings measure all that standard CB can
         return {orbit.excess for orbit in orbits}
     span = Span()
-    for setting in (setting for setting in settings if setting.kind == "standard"):
+    for setting in (setting for setting in settings if setting.kind is SettingKind.STANDARD):
         add_to_span(design, span, setting)
     return {o.excess for o in orbits if combine(map(design.model.terms, o.betas)) in span}
+
+
+class Member(NamedTuple):
+    """An experiment with the settings that it may run, and the options of its analysis."""
+
+    design: Design
+    device: TypicalDevice
+    settings: Sequence[Setting]
+    assumption: Assumption
+    estimator: str
+
+
+@dataclass(frozen=True)
+class Group:
+    """Experiments that share their circuits, and so their settings, depths and twirls."""
+
+    experiment_models: tuple[ExperimentModel, ...]
+    settings: tuple[Setting, ...]
+    #: For each setting, the seconds of a cycle and those of the rest of a shot.
+    seconds: tuple[tuple[float, float], ...]
+    #: The quantities that the backend does not report, for which typical values are used.
+    guessed: tuple[str, ...]
+    #: The seconds between two shots, and those of the MCM between two blocks (0 without blocks).
+    pause: float
+    mcm_seconds: float
+    #: Each subsystem's loss in the bare gate, from the reported infidelities.
+    gate_losses: tuple[float, ...]
+    #: The rounds of a monitored shot, once they are chosen.
+    rounds: int = 0
+
+    @classmethod
+    def of(
+        cls, members: Sequence[Member], pause: float, ceiling: float = 0.0, in_blocks: bool = False
+    ) -> Group:
+        """Describe experiments that run side by side, with a ``pause`` after each shot.
+
+        With a ``ceiling``, gates are given their worst channel, as in ``expected_noise``. The
+        settings are to run ``in_blocks`` if that or their protocol says so.
+        """
+        experiment_models, seconds, losses, mcm_seconds = [], [], [], 0.0
+        for design, device, settings, assumption, estimator in members:
+            if (design.gate, design.chosen) != (members[0].design.gate, members[0].design.chosen):
+                raise ValueError(
+                    "Experiments that are planned side by side need the same gate and paulis. Set "
+                    "options on the survey, not on one of its components."
+                )
+            native = compile_gate(design.model.gate, device)
+            for setting in settings:
+                template = Template(setting, native, device, design)
+                rest = template.cost(0).seconds
+                seconds.append((template.cost(1).seconds - rest, rest + pause))
+            if in_blocks or design.protocol.runs_in_blocks:
+                template = Template(replace(settings[0], blocks=(1,)), native, device, design)
+                mcm_seconds = max(mcm_seconds, template.between_blocks_cost.seconds)
+            noise = expected_noise(design, settings, device, ceiling)
+            losses += gate_losses(design, device)
+            applied = applied_assumption(design, assumption)
+            experiment_models.append(ExperimentModel(design, noise, applied, estimator))
+        slowest = np.reshape(seconds, (len(members), -1, 2)).max(axis=0).tolist()
+        guessed = sorted({name for member in members for name in member.device.guessed})
+        return cls(
+            experiment_models=tuple(experiment_models),
+            settings=tuple(members[0].settings),
+            seconds=tuple(map(tuple, slowest)),
+            guessed=tuple(guessed),
+            pause=pause,
+            mcm_seconds=mcm_seconds,
+            gate_losses=tuple(losses),
+        )
+
+    @property
+    def design(self) -> Design:
+        """The first experiment's design; the others differ by their qubits."""
+        return self.experiment_models[0].design
+
+    @property
+    def has_blocks(self) -> bool:
+        """Whether the run uses blocks, in which a shot holds a whole decay at a single depth."""
+        return any(setting.blocks for setting in self.settings)

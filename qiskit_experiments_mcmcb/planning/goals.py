@@ -10,27 +10,26 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..circuits.circuit_set import Scheduled
-from ..design import paulis
+from ..clifford import paulis
 from ..design.design import Aim
 from ..design.protocols import PROTOCOLS, Protocol
 from .calibration import FAULTY
-from .forecast import Forecast, Subject
-from .groups import Group
-from .ladders import OUTLIER
-from .shares import Candidates
+from .depths import OUTLIER
+from .forecast import ExperimentModel, Forecast, Group
+from .shares import CandidatePoints
 
-#: The fewest twirls of a setting's deepest circuits, where coherent error scatters them most, and
-#: of its others, which is enough to fit two stretches of drift apart.
+#: The fewest twirls at a setting's largest depth, where coherent error scatters them most, and at
+#: its other depths, where they must suffice to fit two periods of a drifting run separately.
 _LEAST_DEEP_TWIRLS, _LEAST_TWIRLS = 20, 10
-#: The same for a setting in blocks, each of which is a twirl of its own.
+#: A setting in blocks needs fewer, because each of its blocks is twirled independently.
 _LEAST_TWIRLS_OF_BLOCKS = 8
-#: A plan aims below ``precision``, so that errors 30% over those expected still meet it. One for
-#: the worst channel has only the scatter of the error bars left to allow for.
+#: A plan aims below ``precision``, so that errors 30% over the forecast still meet it. A plan that
+#: assumes each gate's worst channel needs only 10%, for the scatter of the error bars themselves.
 _AIM, _AIM_FOR_WORST_CHANNEL = 1 / 1.3, 1 / 1.1
-#: Where the planner chooses the shots of a circuit, it aims for so many twirls of a gate's blocks,
-#: within a range of shots. With more shots than that, coherent error would decide the errors.
+#: The shots per circuit are chosen to give the gate's settings in blocks about 14 twirls, but lie
+#: between 10 and 100. With more shots, coherent error would dominate the error bars.
 _AIMED_TWIRLS, _FEWEST_SHOTS, _MOST_SHOTS = 14, 10, 100
-#: It leaves the least twirls no more than this share of the time.
+#: The shots are also kept so low that the minimum twirls take at most this share of the time.
 _SHARE_OF_LEAST_TWIRLS = 0.85
 _MAX_CIRCUITS = 1_000_000
 #: The options that set a run's size, the goals first.
@@ -77,7 +76,7 @@ class Goal(NamedTuple):
 
 
 class Allocation(NamedTuple):
-    """What each group is to run, and the qubits that are too noisy to be held to the goal."""
+    """What each group is to run, and the ``outliers``: qubits too noisy to be held to the goal."""
 
     schedules: list[list[Scheduled]]
     outliers: list[tuple[int, ...]]
@@ -87,7 +86,7 @@ class Allocation(NamedTuple):
     goal: Goal
 
     def aim_of(self, group: int) -> Aim:
-        """Return what a group's circuits are to say of the plan."""
+        """Return the precision and time that a group's circuits record in their metadata."""
         return Aim(self.goal.precision or 0.0, round(self.seconds[group], 2))
 
 
@@ -110,20 +109,20 @@ def allocate(
             for forecast, tolerance in pairs
         )
 
-    # Errors fall as 1/√shots. So with these shots over σ², every group has the worst error σ.
-    units = [of_group * worst(group, of_group) ** 2 for group, of_group in enumerate(best)]
+    # Errors fall as 1/√shots, so unit_shots / σ² gives every group the largest error σ.
+    unit_shots = [of_group * worst(group, of_group) ** 2 for group, of_group in enumerate(best)]
     shots = int(np.clip(_MOST_SHOTS, *allowed_shots))
     if groups[0].has_blocks and not goal.twirls:
-        shots, scale = _shots_and_scale(goal, chosen, units, allowed_shots)
+        shots, scale = _shots_and_scale(goal, chosen, unit_shots, allowed_shots)
         chosen = list(chosen)  # which is cached
         for group, points in enumerate(chosen):
             least = _LEAST_DEEP_TWIRLS * shots
-            chosen[group], of_group = points.with_rounds_for(scale * units[group], least)
-            units[group] = of_group * worst(group, of_group) ** 2
+            chosen[group], of_group = points.with_rounds_for(scale * unit_shots[group], least)
+            unit_shots[group] = of_group * worst(group, of_group) ** 2
     if goal.twirls:
         twirls = [goal.twirls * points.used for points in chosen]
     else:
-        twirls = _scaled(chosen, [unit / shots for unit in units], goal, shots, worst)
+        twirls = _twirls_for_goal(chosen, [unit / shots for unit in unit_shots], goal, shots, worst)
     if goal.precision or goal.qpu_seconds:
         _require_defined(chosen, [shots * of_group for of_group in twirls], tolerances)
     seconds = [shots * of_one_shot for of_one_shot in map(_seconds, chosen, twirls)]
@@ -141,62 +140,67 @@ def _require_signal(groups: Sequence[Group]) -> None:
 
 
 def _require_defined(
-    chosen: list[Candidates], shots: list[np.ndarray], tolerances: list[list[np.ndarray]]
+    chosen: list[CandidatePoints], shots: list[np.ndarray], tolerances: list[list[np.ndarray]]
 ) -> None:
     """Raise if a plan leaves a fidelity that the protocol can learn without an expected error."""
     for points, of_group, of_experiments in zip(chosen, shots, tolerances, strict=True):
         by_experiment = zip(
-            points.group.subjects, points.errors(of_group), of_experiments, strict=True
+            points.group.experiment_models, points.errors(of_group), of_experiments, strict=True
         )
-        for subject, errors, tolerance in by_experiment:
+        for experiment, errors, tolerance in by_experiment:
             if not np.isfinite(errors[tolerance <= OUTLIER]).all():
                 raise ValueError(
-                    f"A goal cannot be planned for the qubits {list(subject.design.qubits)}, whose "
-                    "calibration leaves some expected errors undefined. Name the depths."
+                    f"A goal cannot be planned for the qubits {list(experiment.design.qubits)}, "
+                    "whose calibration leaves some expected errors undefined. Name the depths."
                 )
 
 
-def _aim(group: Group, precision: float) -> float:
+def _target_error(group: Group, precision: float) -> float:
     return precision * (_AIM_FOR_WORST_CHANNEL if group.has_blocks else _AIM)
 
 
 def _shots_and_scale(
-    goal: Goal, chosen: list[Candidates], units: list[np.ndarray], allowed: tuple[float, float]
+    goal: Goal,
+    chosen: list[CandidatePoints],
+    unit_shots: list[np.ndarray],
+    allowed: tuple[float, float],
 ) -> tuple[int, float]:
-    """Return the shots of a circuit in a run with blocks, and about what 1/σ² the run reaches."""
-    of_blocks = _shots_of_blocks(chosen, units)
+    """Return the shots per circuit of a run with blocks, and roughly 1/σ² for its error σ."""
+    of_blocks = _mean_shots_of_block_settings(chosen, unit_shots)
     if goal.precision:
-        scale = _aim(chosen[0].group, goal.precision) ** -2
+        scale = _target_error(chosen[0].group, goal.precision) ** -2
     elif goal.qpu_seconds:
-        scale = max(goal.qpu_seconds - goal.overhead, 1e-3) / sum(map(_seconds, chosen, units))
+        scale = max(goal.qpu_seconds - goal.overhead, 1e-3) / sum(map(_seconds, chosen, unit_shots))
     else:
         shots = int(np.clip(_MOST_SHOTS, *allowed))
         return shots, shots * _AIMED_TWIRLS / of_blocks
-    best = scale * min(of_blocks / _AIMED_TWIRLS, _most_shots(chosen, units))
+    best = scale * min(of_blocks / _AIMED_TWIRLS, _most_shots(chosen, unit_shots))
     return int(np.clip(np.clip(best, _FEWEST_SHOTS, _MOST_SHOTS), *allowed)), scale
 
 
-def _seconds(points: Candidates, shots: np.ndarray) -> float:
+def _seconds(points: CandidatePoints, shots: np.ndarray) -> float:
     return float((shots * points.seconds).sum())
 
 
-def _most_shots(chosen: list[Candidates], units: list[np.ndarray]) -> float:
-    """Return the shots of a circuit at which the least twirls would take most of the ``units``."""
+def _most_shots(chosen: list[CandidatePoints], unit_shots: list[np.ndarray]) -> float:
+    """Return the most shots per circuit that the minimum twirls can afford, for the error 1."""
     of_least_twirls = 0.0
     for points in chosen:
         nothing = np.zeros(points.used.shape)
         shortest, _ = points.with_rounds_for(nothing, least=1)
         of_least_twirls += _seconds(shortest, _twirl_counts(shortest, nothing))
-    return _SHARE_OF_LEAST_TWIRLS * sum(map(_seconds, chosen, units)) / of_least_twirls
+    return _SHARE_OF_LEAST_TWIRLS * sum(map(_seconds, chosen, unit_shots)) / of_least_twirls
 
 
-def _shots_of_blocks(chosen: list[Candidates], units: list[np.ndarray]) -> float:
-    """Return the mean of the ``units`` of the gate's settings in blocks."""
+def _mean_shots_of_block_settings(
+    chosen: list[CandidatePoints], unit_shots: list[np.ndarray]
+) -> float:
+    """Return the mean shots of the gate's settings in blocks, for the error 1."""
     found = [
         of_setting.sum()
-        for points, of_group in zip(chosen, units, strict=True)
+        for points, of_group in zip(chosen, unit_shots, strict=True)
         for setting, of_setting in zip(points.settings, of_group, strict=True)
-        if setting.blocks and setting.turns
+        if setting.blocks and setting.has_gate
     ]
     return float(np.mean(found))
 
@@ -204,31 +208,31 @@ def _shots_of_blocks(chosen: list[Candidates], units: list[np.ndarray]) -> float
 @lru_cache(maxsize=2)
 def _shot_shares(
     groups: tuple[Group, ...], absolute: bool, equal_twirls: bool
-) -> tuple[list[Candidates], list[np.ndarray], list[list[np.ndarray]], list[tuple[int, ...]]]:
-    """Return each group's points, their shots up to a factor, and what ``_tolerances`` returns."""
-    candidates = [Candidates.to_choose_from(group) for group in groups]
+) -> tuple[list[CandidatePoints], list[np.ndarray], list[list[np.ndarray]], list[tuple[int, ...]]]:
+    """Return each group's points, their relative shots, their tolerances, and the outliers."""
+    candidates = [CandidatePoints.to_choose_from(group) for group in groups]
     tolerances, outliers = _tolerances(candidates, absolute)
     chosen, best = [], []
     for points, tolerance in zip(candidates, tolerances, strict=True):
         kept = points.chosen(points.best_shots(tolerance), equal_twirls)
         chosen.append(kept)
-        best.append(kept.with_shape(kept.best_shots(tolerance)))
+        best.append(kept.with_extra_shots(kept.best_shots(tolerance)))
     return chosen, best, tolerances, outliers
 
 
-def _scaled(
-    chosen: list[Candidates],
-    units: list[np.ndarray],
+def _twirls_for_goal(
+    chosen: list[CandidatePoints],
+    unit_twirls: list[np.ndarray],
     goal: Goal,
     shots: int,
     worst: Callable[[int, np.ndarray], float],
 ) -> list[np.ndarray]:
-    """Scale each group's twirls to the goal."""
+    """Return each group's twirls, by scaling those for the error 1 to the goal."""
 
     def at(error: float) -> list[np.ndarray]:
         return [
             _twirl_counts(points, unit / error**2)
-            for points, unit in zip(chosen, units, strict=True)
+            for points, unit in zip(chosen, unit_twirls, strict=True)
         ]
 
     def seconds(twirls: list[np.ndarray]) -> float:
@@ -239,10 +243,10 @@ def _scaled(
 
     if goal.precision:
         named = f"precision={goal.precision:g}"
-        aim = _aim(chosen[0].group, goal.precision)
+        aim = _target_error(chosen[0].group, goal.precision)
         twirls = []
-        for group, (points, unit) in enumerate(zip(chosen, units, strict=True)):
-            # The least twirls add information that the shares did not count on.
+        for group, (points, unit) in enumerate(zip(chosen, unit_twirls, strict=True)):
+            # Rounding up to the minimum twirls adds information, so the rest can be scaled down.
             scale = aim**-2
             for _ in range(3):
                 scale *= (worst(group, shots * _twirl_counts(points, unit * scale)) / aim) ** 2
@@ -283,7 +287,7 @@ def _least_error(cost: Callable[[float], float], limit: float) -> float:
     return high
 
 
-def _twirl_counts(points: Candidates, wanted: np.ndarray) -> np.ndarray:
+def _twirl_counts(points: CandidatePoints, wanted: np.ndarray) -> np.ndarray:
     deepest = points.depths == (points.depths * points.used).max(axis=1, keepdims=True)
     least = np.where(deepest, _LEAST_DEEP_TWIRLS, _LEAST_TWIRLS)
     least[[bool(setting.blocks) for setting in points.settings]] = _LEAST_TWIRLS_OF_BLOCKS
@@ -291,7 +295,7 @@ def _twirl_counts(points: Candidates, wanted: np.ndarray) -> np.ndarray:
     return points.used * np.maximum(np.ceil(wanted), least)
 
 
-def _schedule(points: Candidates, twirls: np.ndarray) -> list[Scheduled]:
+def _schedule(points: CandidatePoints, twirls: np.ndarray) -> list[Scheduled]:
     rows = zip(points.settings, points.depths.tolist(), twirls.tolist(), strict=True)
     return [
         Scheduled(setting, {d: int(n) for d, n in zip(depths, numbers, strict=True) if n})
@@ -300,45 +304,46 @@ def _schedule(points: Candidates, twirls: np.ndarray) -> list[Scheduled]:
 
 
 def _tolerances(
-    candidates: Sequence[Candidates], absolute: bool
+    candidates: Sequence[CandidatePoints], absolute: bool
 ) -> tuple[list[list[np.ndarray]], list[tuple[int, ...]]]:
-    """Return how many times the run's error each fidelity may have, and the outliers' qubits.
+    """Return the factor by which each fidelity's error may exceed the run's, and the outliers.
 
     Time grows with the square of a gate's error, so one bad coupler would multiply the cost of a
-    whole survey or layer. A pair with r times the median pair's error, when all points have equal
-    shots, is allowed r; but 1 if the goal is ``absolute``, and 2r in any case if it is an outlier.
-    A fidelity that no run determines has an infinite tolerance.
+    whole survey or layer. Let a pair have r times the median pair's error when all points have
+    equal shots. Its tolerance is 2r if it is an outlier; otherwise 1 if the goal is an ``absolute``
+    precision, and else r. A fidelity that no run determines has an infinite tolerance.
     """
     errors = [points.errors(points.equal_shots) for points in candidates]
-    blocks = [list(map(_blocks, points.group.subjects, points.forecasts)) for points in candidates]
+    supports = [
+        list(map(_supports, points.group.experiment_models, points.forecasts))
+        for points in candidates
+    ]
     worst: dict[tuple[int, ...], float] = {}
-    for of_fidelities, of_design in zip(chain(*blocks), chain(*errors), strict=True):
-        for (block, *others), error in zip(of_fidelities, of_design, strict=True):
+    for of_fidelities, of_design in zip(chain(*supports), chain(*errors), strict=True):
+        for (qubits, *others), error in zip(of_fidelities, of_design, strict=True):
             if not others and np.isfinite(error):
-                worst[block] = max(worst.get(block, 0), error)
+                worst[qubits] = max(worst.get(qubits, 0), error)
     if np.isnan(np.concatenate(list(chain(*errors)))).all():
         raise ValueError("No run can determine these fidelities, so none can be planned.")
-    median = np.median([error for block, error in worst.items() if len(block) > 1] or [np.inf])
-    ratios = {block: max(error / median, 1) for block, error in worst.items()}
+    median = np.median([error for qubits, error in worst.items() if len(qubits) > 1] or [np.inf])
+    ratios = {qubits: max(error / median, 1) for qubits, error in worst.items()}
     allowed: dict[tuple[int, ...], float] = {}
-    for block, ratio in ratios.items():
+    for qubits, ratio in ratios.items():
         if ratio > OUTLIER:
-            allowed[block] = 2 * ratio
+            allowed[qubits] = 2 * ratio
         else:
-            allowed[block] = 1 if absolute else ratio
+            allowed[qubits] = 1 if absolute else ratio
 
     def tolerances(of_fidelities: list[set[tuple[int, ...]]], of_design: np.ndarray) -> np.ndarray:
-        loosest = [max(allowed.get(block, 1) for block in met) for met in of_fidelities]
+        loosest = [max(allowed.get(qubits, 1) for qubits in touched) for touched in of_fidelities]
         return np.where(np.isnan(of_design), np.inf, loosest)
 
-    by_group = [list(map(tolerances, *group)) for group in zip(blocks, errors, strict=True)]
-    return by_group, [block for block, ratio in ratios.items() if ratio > OUTLIER]
+    by_group = [list(map(tolerances, *group)) for group in zip(supports, errors, strict=True)]
+    return by_group, [qubits for qubits, ratio in ratios.items() if ratio > OUTLIER]
 
 
-def _blocks(subject: Subject, forecast: Forecast) -> list[set[tuple[int, ...]]]:
-    """List, for each wanted fidelity, the physical qubits of each block that its Pauli is on."""
-    design, block_of = subject.design, {}
-    for block in design.model.blocks:
-        physical = tuple(design.qubits[qubit] for qubit in block)
-        block_of.update(dict.fromkeys(block, physical))
-    return [{block_of[qubit] for qubit in paulis.qubits_of(beta)} for beta in forecast.betas]
+def _supports(experiment: ExperimentModel, forecast: Forecast) -> list[set[tuple[int, ...]]]:
+    """List, for each wanted fidelity, the subsystems that its Pauli is on, as physical qubits."""
+    design = experiment.design
+    subsystem_of = {q: design.physical(qubits) for q, qubits in design.subsystem_by_qubit.items()}
+    return [{subsystem_of[qubit] for qubit in paulis.qubits_of(beta)} for beta in forecast.betas]

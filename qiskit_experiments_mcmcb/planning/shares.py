@@ -1,4 +1,4 @@
-"""Sharing QPU time out among settings and depths, so that the worst error is least."""
+"""Divide QPU time among settings and depths, so as to minimise the largest error."""
 
 from __future__ import annotations
 
@@ -7,37 +7,36 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from ..design.kinds import SettingKind
+from ..design.parameters import Span
 from ..design.planner import add_to_span
-from ..design.span import Span
-from .forecast import Forecast
-from .groups import Group
+from .depths import next_shallower
+from .forecast import Forecast, Group
 
 #: The depths that are tried. Beyond them circuits grow, and the gain in QPU time is small.
 _DEPTHS = np.array([2, 4, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256, 384, 512])
-#: The deepest of them for more than so many qubits at once.
+#: The largest depth for circuits of more than ``_WIDE`` qubits.
 _WIDE_DEPTH, _WIDE = 256, 8
-#: No goal makes a monitored shot shorter than this, which shows how long a leak lasts.
+#: The fewest rounds of a monitored shot, however modest the goal, to measure how long leaks last.
 LEAST_ROUNDS = 64
-#: The ratio of two depths in a row.
-_RUNG = 3
-#: The depth below the deepest gets at least this share of the deepest's twirls.
+#: To test a decay's shape, its second-largest depth gets at least this share of the last's shots.
 _SHAPE_SHARE = 0.2
 #: Depths go down to this at least, in case a gate is several times worse than its calibration.
 _SAFE_DEPTH = 100
-#: The share of the time for a bare readout, which only models with SPAM read.
+#: The share of the time for circuits that only prepare and read out, which SPAM models need.
 _SPAM_SHARE = 0.03
-#: Beside blocks, the MCM alone gets this share of the shots of a setting with the gate and the MCM.
-#: The excitation and the leakage that it measures are in no calibration.
+#: No calibration gives an MCM's excitation and leakage, so the forecast cannot ask for their shots.
+#: In a run with blocks, the MCM alone gets at least this share of an interleaved setting's.
 _MCM_SHARE = 0.8
-#: A setting is dropped if it has less than this part of an equal share, and others replace it.
+#: A setting with less than this fraction of the mean time is dropped, if others can replace it.
 _NEGLIGIBLE = 0.3
-#: How often the shares are worked out again, for more of the experiments that run together.
+#: The most optimisations of the shares, each of which takes in more of a group's experiments.
 _SEARCHES = 3
-#: The shots that the shares are worked out for. Errors scale from there.
+#: The total of shots for which the shares are computed. Errors scale from there as 1/√shots.
 _SHOTS = 1e6
 
 
-class Candidates:
+class CandidatePoints:
     """Some of a group's settings at some depths. Arrays have the axes: setting, depth.
 
     Shorter lists of depths are padded, where ``used`` is false.
@@ -46,23 +45,23 @@ class Candidates:
     def __init__(self, group: Group, depths: Mapping[int, Sequence[int]]):
         self.group = group
         self.settings = [group.settings[index] for index in depths]
-        lengths = np.array([len(ladder) for ladder in depths.values()])
+        lengths = np.array([len(of_setting) for of_setting in depths.values()])
         self.used = np.arange(lengths.max()) < lengths[:, None]
         self.depths = np.full(self.used.shape, 2)
-        self.depths[self.used] = [depth for ladder in depths.values() for depth in ladder]
+        self.depths[self.used] = [depth for of_setting in depths.values() for depth in of_setting]
         cycle, rest = np.array([group.seconds[s] for s in depths]).T
         self.seconds = cycle[:, None] * self.depths + rest[:, None]
-        self.forecasts = [Forecast(s, self.settings, self.depths) for s in group.subjects]
+        self.forecasts = [Forecast(s, self.settings, self.depths) for s in group.experiment_models]
 
     @classmethod
-    def to_choose_from(cls, group: Group) -> Candidates:
+    def to_choose_from(cls, group: Group) -> CandidatePoints:
         """Return every setting at every depth that it may have."""
-        width = group.design.num_qubits * len(group.subjects)
+        width = group.design.num_qubits * len(group.experiment_models)
         depths = (_DEPTHS if width <= _WIDE else _DEPTHS[_DEPTHS <= _WIDE_DEPTH]).tolist()
         if group.has_blocks:
             depths = [group.rounds]
-        ladders = [setting.depths(depths) for setting in group.settings]
-        return cls(group, dict(enumerate(ladders)))
+        depth_lists = [setting.depths(depths) for setting in group.settings]
+        return cls(group, dict(enumerate(depth_lists)))
 
     def errors(self, shots: np.ndarray) -> list[np.ndarray]:
         """Return the errors of each experiment's fidelities."""
@@ -74,32 +73,31 @@ class Candidates:
         return self.used * _SHOTS / self.used.sum()
 
     def best_shots(self, tolerances: Sequence[np.ndarray]) -> np.ndarray:
-        """Return the shots that make the largest of error / tolerance least, for their time.
+        """Return the shots that minimise the largest error / tolerance, for a given QPU time.
 
-        Of many experiments only a few decide that: those are added that the shots serve worst.
+        Only a few of many experiments limit that. So each pass adds the two with the largest errors
+        to those that are optimised for, until the worst one is among them.
         """
         scales = [tolerance**-2.0 for tolerance in tolerances]
         pairs = list(zip(self.forecasts, scales, strict=True))
         shots = self.equal_shots
         deciding: set[int] = set()
         for _ in range(_SEARCHES):
-            badness = np.array(
+            worst = np.array(
                 [(forecast.variances(shots) * scale).max() for forecast, scale in pairs]
             )
-            if int(badness.argmax()) in deciding:
+            if int(worst.argmax()) in deciding:
                 break
-            deciding |= set(np.argsort(badness)[-2:].tolist())
-            shots = self._balanced([pairs[k] for k in sorted(deciding)])
+            deciding |= set(np.argsort(worst)[-2:].tolist())
+            shots = self._minimax_shots([pairs[k] for k in sorted(deciding)])
         return shots
 
-    def _balanced(self, pairs: list[tuple[Forecast, np.ndarray]]) -> np.ndarray:
-        """Minimise the largest variance, each times its scale, by the multiplicative algorithm.
+    def _minimax_shots(self, pairs: list[tuple[Forecast, np.ndarray]]) -> np.ndarray:
+        """Minimise the largest scaled variance, by the multiplicative algorithm of optimal design.
 
-        At the optimum every point in use gains the same for a second. So each step moves time to
-        the points that gain more, and importance to the fidelities that are worse off.
-
-        In symbols, n_i → n_i √(G_i/t_i) for a point with the gain G_i and the time t_i a shot, and
-        w_k → w_k V_k^0.7 for a fidelity with the scaled variance V_k.
+        At the optimum, every point in use lowers the variance equally per second. So each step
+        updates the shots as n_i → n_i √(G_i/t_i), for a point with the gain G_i and the time t_i
+        per shot, and the importance of a fidelity of scaled variance V_k as w_k → w_k V_k^0.7.
         """
         scales = np.array([scale for _, scale in pairs])
         shots = self.equal_shots
@@ -116,16 +114,16 @@ class Candidates:
             shots = self.used * np.maximum(_SHOTS * shots / shots.sum(), 1.0)
         return shots
 
-    def chosen(self, shots: np.ndarray, equal_twirls: bool) -> Candidates:
-        """Keep the settings that matter, each at its best depth and at shallower ones.
+    def chosen(self, shots: np.ndarray, equal_twirls: bool) -> CandidatePoints:
+        """Keep the settings that are needed, each at its best depth and at shallower ones.
 
-        Those show whether the decay is exponential, and go down to where the noisiest observable
-        still has signal. Beside blocks one depth is enough, and a monitored setting has a few for
-        :meth:`with_rounds_for` to choose from. With ``equal_twirls``, which may be few, it keeps
-        three, so that it has enough circuits for its error bars.
+        The shallower depths test that the decay is exponential, and go down to where the noisiest
+        observable still has signal. In a run with blocks one depth is enough, so a setting with
+        MCMs gets a few for :meth:`with_rounds_for` to choose from. With ``equal_twirls``, which may
+        be few, it runs at three depths, to have enough circuits for its error bars.
         """
         time = shots * self.seconds
-        reaches = np.min([forecast.reach for forecast in self.forecasts], axis=0)
+        lifetimes = np.min([forecast.lifetimes for forecast in self.forecasts], axis=0)
         depths = {}
         for index in self._needed(time.sum(axis=1)):
             setting = self.settings[index]
@@ -135,16 +133,16 @@ class Candidates:
                 eighths = eighths if setting.measured else [8]
                 depths[index] = [int(tried[0]) * eighth // 8 for eighth in eighths]
                 continue
-            reach = reaches[index]
+            lifetime = lifetimes[index]
             # A setting that was given no time has no best depth; a decay is best measured near 1/e.
-            gains = time[index] - 1e-12 * np.abs(np.log(tried / reach))
+            gains = time[index] - 1e-12 * np.abs(np.log(tried / lifetime))
             gains[~self.used[index] | (tried < 8)] = -np.inf
-            rungs = [int(tried[gains.argmax()])]
-            while len(rungs) < 2 or rungs[-1] > np.clip(reach, 4, _SAFE_DEPTH):
-                rungs.append(max(2 * round(rungs[-1] / _RUNG / 2), 4))  # the nearest even depth
-            shallowest = [1, 2] if reach < 4 else [2]
-            depths[index] = setting.depths([*shallowest, *reversed(rungs)])
-        return Candidates(self.group, depths)
+            descending = [int(tried[gains.argmax()])]
+            while len(descending) < 2 or descending[-1] > np.clip(lifetime, 4, _SAFE_DEPTH):
+                descending.append(next_shallower(descending[-1]))
+            shallowest = [1, 2] if lifetime < 4 else [2]
+            depths[index] = setting.depths([*shallowest, *reversed(descending)])
+        return CandidatePoints(self.group, depths)
 
     def _needed(self, time: np.ndarray) -> list[int]:
         """List the settings that have a fair share of the time, or that others cannot replace."""
@@ -153,26 +151,31 @@ class Candidates:
         if self.group.has_blocks:  # which take so little time that dropping one saves none
             small &= [not setting.blocks for setting in settings]
         needed = [
-            index for index, setting in enumerate(settings) if not (small[index] and setting.turns)
+            index
+            for index, setting in enumerate(settings)
+            if not (small[index] and setting.has_gate)
         ]
         if len(needed) == len(time):
             return needed
         span = Span()
         longest_first = np.argsort(-time).tolist()
-        for kind in ("standard", "interleaved"):  # products and ranges need standard data alone
+        # Standard settings come first, since products and ranges need their data alone.
+        for kind in (SettingKind.STANDARD, SettingKind.INTERLEAVED):
             for index in longest_first:
                 setting = settings[index]
                 if setting.kind == kind and add_to_span(self.group.design, span, setting):
                     needed.append(index)
         # MCMs alone are of use only if a setting with the gate measures the same qubits.
-        layers = {settings[index].measured for index in needed if settings[index].turns}
+        layers = {settings[index].measured for index in needed if settings[index].has_gate}
         return sorted({index for index in needed if settings[index].measured in {(), *layers}})
 
-    def with_rounds_for(self, shots: np.ndarray, least: float) -> tuple[Candidates, np.ndarray]:
-        """Keep one depth of each monitored setting, and return its shots for the same rounds.
+    def with_rounds_for(
+        self, shots: np.ndarray, least: float
+    ) -> tuple[CandidatePoints, np.ndarray]:
+        """Keep one depth of each monitored setting, with shots for the same total of rounds.
 
-        That is the deepest, unless the ``least`` shots that a setting must have would then give it
-        more rounds than it needs. Settings of one kind share their depth, and so their template.
+        The largest depth takes the least time, unless the ``least`` shots of a setting would then
+        give more rounds than it needs. Settings of one kind share a depth, and so a template.
         """
         kept, shots = copy.copy(self), shots.copy()
         kept.used = self.used.copy()
@@ -186,21 +189,20 @@ class Candidates:
             kept.used[rows], shots[rows] = is_best, is_best * at_each_depth
         return kept, shots
 
-    def with_shape(self, shots: np.ndarray) -> np.ndarray:
-        """Add the shots that no fidelity's error asks for.
-
-        Those between a setting's ends get a share of those at its deepest, to test the shape.
-        """
+    def with_extra_shots(self, shots: np.ndarray) -> np.ndarray:
+        """Add shots that the forecast does not ask for: for decay shapes, MCMs alone and SPAM."""
         last = self.used.sum(axis=1) - 1
         rows = np.flatnonzero((last > 1) & (not self.group.has_blocks))
         shots = shots.copy()
         between = (rows, last[rows] - 1)
         deepest = (rows, last[rows])
         shots[between] = np.maximum(shots[between], _SHAPE_SHARE * shots[deepest])
-        kinds = np.array([setting.kind for setting in self.settings])
-        if self.group.has_blocks and "interleaved" in kinds:
-            with_gate = shots[kinds == "interleaved"].mean(axis=0)
-            shots[kinds == "mcm"] = np.maximum(shots[kinds == "mcm"], _MCM_SHARE * with_gate)
-        for_spam = kinds == "readout"
+        interleaved, mcm_alone, for_spam = (
+            np.array([setting.kind is kind for setting in self.settings])
+            for kind in (SettingKind.INTERLEAVED, SettingKind.MCM, SettingKind.READOUT)
+        )
+        if self.group.has_blocks and interleaved.any():
+            with_gate = shots[interleaved].mean(axis=0)
+            shots[mcm_alone] = np.maximum(shots[mcm_alone], _MCM_SHARE * with_gate)
         shots[for_spam, 0] = _SPAM_SHARE * (shots * self.seconds).sum() / self.seconds[for_spam, 0]
         return shots

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from typing import Any, cast
 
@@ -22,6 +23,23 @@ _QUALITIES = {"good": "#009E73", "bad": "#D55E00", "skipped": "#555555"}
 _GREY = "#B0B0B0"
 #: The scale of leakage reaches at least this, so that the scatter of gates without any stays dark.
 _NOTABLE_LEAKAGE = 1e-3
+#: The titles of the columns that are drawn if the run has them, on one scale, and of the others.
+_BUDGET = {
+    "gate_error": "Gate error",
+    "gate_error_coherent": "Its coherent part",
+    "gate_error_decoherence": "Its decoherence",
+    "gate_error_other": "Its other causes, but for leakage",
+}
+_TITLES = (
+    "Pair asymmetry",
+    "Process infidelity, dressed",
+    "MCM readout error",
+    "Quality",
+    "Largest statistical error",
+    "Largest systematic error",
+    "Gate leakage",
+    "MCM relaxation",
+)
 
 
 def device_map(table: pd.DataFrame, couplers: Sequence[Sequence[int]]) -> Figure:
@@ -31,22 +49,19 @@ def device_map(table: pd.DataFrame, couplers: Sequence[Sequence[int]]) -> Figure
     edges = {(min(edge), max(edge)) for edge in (*nearby, *table.qubits)}
     lattice = _Lattice(sorted(edges))
     width, height = lattice.inches_per_coupler * lattice.extent
-    size = 2 * max(width + 0.4, 4.0), 4 * (max(height, 0.9) + 1.25)
+    budget = [column for column in _BUDGET if table[column].notna().any()]
+    titles = [*map(_BUDGET.get, budget), *_TITLES]
+    num_rows = math.ceil(len(titles) / 2)
+    size = 2 * max(width + 0.4, 4.0), num_rows * (max(height, 0.9) + 1.25)
     figure = Figure(figsize=size, layout="constrained")
-    titles = (
-        "Pair asymmetry",
-        "Process infidelity, dressed",
-        "MCM readout error",
-        "Quality",
-        "Largest statistical error",
-        "Largest systematic error",
-        "Gate leakage",
-        "MCM relaxation",
-    )
-    panels = figure.subplots(4, 2).ravel()
-    asymmetry, infidelity, readout, quality, statistical, systematic, leakage, relaxation = panels
+    panels = [figure.add_subplot(num_rows, 2, 1 + k) for k in range(len(titles))]
     for axes, title in zip(panels, titles, strict=True):
-        lattice.draw(axes, title)
+        lattice.draw(axes, str(title))
+    for axes, column in zip(panels, budget, strict=False):
+        positive = table.assign(**{column: table[column].clip(lower=0)})
+        lattice.colour_couplers(axes, positive, column, scale_of=budget)
+    asymmetry, infidelity, readout, quality = panels[len(budget) :][:4]
+    statistical, systematic, leakage, relaxation = panels[-4:]
 
     good = table[table.quality == "good"]
     significant = good.pair_asymmetry.abs() > SIGNIFICANT * good.pair_asymmetry_error
@@ -79,14 +94,14 @@ def device_map(table: pd.DataFrame, couplers: Sequence[Sequence[int]]) -> Figure
 
 
 class _Lattice:
-    """The qubits' places on the page, in units of a coupler's length."""
+    """The qubits' positions on the page, in units of a coupler's length."""
 
     def __init__(self, edges: list[tuple[int, int]]):
         self._edges = edges
-        self._place = _layout(edges)
-        self._points = np.array(list(self._place.values()))
+        self._position = _layout(edges)
+        self._points = np.array(list(self._position.values()))
         self.extent = np.ptp(self._points, axis=0) + 1
-        # This scale leaves room for a qubit's number.
+        # The lower limit keeps the qubits' numbers legible.
         self.inches_per_coupler = float(np.clip(3.5 / self.extent[0], 0.27, 0.8))
         self._dot_area = (40 * min(self.inches_per_coupler, 0.45)) ** 2
 
@@ -95,7 +110,7 @@ class _Lattice:
         x, y = self._points.T
         axes.scatter(x, y, self._dot_area, "white", edgecolors="#BBBBBB", zorder=2)
         font_size = 0.48 * self._dot_area**0.5
-        for qubit, (x, y) in self._place.items():
+        for qubit, (x, y) in self._position.items():
             axes.text(x, y, str(qubit), ha="center", va="center", size=font_size, zorder=4)
         low = self._points.min(axis=0) - 0.5
         high = self._points.max(axis=0) + 0.5
@@ -104,7 +119,7 @@ class _Lattice:
         axes.set_axis_off()
 
     def lines(self, axes: Axes, pairs: Sequence[Sequence[int]], **style: Any) -> LineCollection:
-        segments = [[self._place[a], self._place[b]] for a, b in pairs]
+        segments = [[self._position[a], self._position[b]] for a, b in pairs]
         drawn = LineCollection(segments, **{"linewidth": 5, "zorder": 1, **style})
         axes.add_collection(drawn)
         return drawn
@@ -121,13 +136,13 @@ class _Lattice:
     def colour_qubits(self, axes: Axes, by_qubit: pd.Series) -> None:
         values = by_qubit.to_numpy(dtype=float)
         if len(values):
-            x, y = np.transpose([self._place[q] for q in by_qubit.index])
+            x, y = np.transpose([self._position[q] for q in by_qubit.index])
             style: dict[str, Any] = {"cmap": "YlOrRd", "norm": _norm(values), "alpha": 0.7}
             _bar_below(axes, axes.scatter(x, y, 1.3 * self._dot_area, values, zorder=3, **style))
 
 
 def _below(axes: Axes, inches: float) -> Transform:
-    """Return coordinates in inches from a point that lies so far below the middle of a panel."""
+    """Return coordinates in inches, with the origin ``inches`` below a panel's bottom centre."""
     middle = ScaledTranslation(0.5, 0, cast(Affine2D, axes.transAxes))
     return Affine2D().translate(0, -inches) + axes.figure.dpi_scale_trans + middle
 
@@ -156,11 +171,11 @@ def _norm(values: np.ndarray) -> Normalize:
 
 
 def _layout(edges: list[tuple[int, int]]) -> dict[int, np.ndarray]:
-    """Place the qubits so that distances on the page follow distances d along couplers.
+    """Lay out the qubits so that distances on the page follow distances d along couplers.
 
     Classical scaling gives a start: centring −d²/2 makes it the matrix of the points' dot products,
     whose two leading eigenvectors are x and y. Stress majorisation then evens out the couplers'
-    lengths. Each other qubit j proposes the place at the distance d_ij from itself towards i, and
+    lengths. Each other qubit j proposes the point at the distance d_ij from itself towards i, and
     i moves halfway to the mean of those, weighted by 1/d_ij².
     """
     qubits, ends = np.unique(edges, return_inverse=True)

@@ -9,17 +9,26 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.patches import FancyArrowPatch
 
-from ..design.gate import CliffordGate, GateLike
+from ..clifford.gate import CliffordGate, GateLike
 from ..design.learnability import pattern_transfer_graph
 from ..design.models import MAX_FULL_QUBITS
 
 _LEARNABLE, _UNLEARNABLE = "#007A59", "#D55E00"
+_ARROW: dict[str, Any] = {
+    "arrowstyle": "-|>",
+    "connectionstyle": "arc3,rad=0.2",
+    "color": _UNLEARNABLE,
+    "mutation_scale": 14,
+    "shrinkA": 20,
+    "shrinkB": 20,
+}
 
 
 def draw_pattern_transfer_graph(gate: GateLike) -> Figure:
     """Draw :func:`pattern_transfer_graph` for a gate of up to 4 qubits.
 
-    Learnable Paulis stand beside their pattern, and the others on the arrows between patterns.
+    A pattern is a Pauli's support. Paulis whose pattern the gate keeps are learnable (Theorem 1 of
+    the paper) and stand beside it. The others label the arrows between patterns.
 
     >>> from qiskit.circuit.library import CXGate
     >>> draw_pattern_transfer_graph(CXGate()).axes[0].get_title()
@@ -39,30 +48,14 @@ def draw_pattern_transfer_graph(gate: GateLike) -> Figure:
     figure = Figure(figsize=(side, side + 0.9), layout="constrained")
     axes = figure.add_subplot(title=f"Pattern transfer graph of {parsed.name}", aspect="equal")
     centred: dict[str, Any] = {"ha": "center", "va": "center"}
-    for pattern, point in zip(graph.nodes(), points, strict=True):
-        axes.text(
-            point[0],
-            point[1],
-            pattern,
-            centred,
-            bbox={"boxstyle": "circle", "fc": "#EEEEEE"},
-            size=13,
-        )
+    for pattern, (x, y) in zip(graph.nodes(), points, strict=True):
+        axes.text(x, y, pattern, centred, bbox={"boxstyle": "circle", "fc": "#EEEEEE"}, size=13)
     for (source, target), names in labels.items():
         if source == target:
             x, y = 1.32 * points[source]
             axes.text(x, y, f"↺ {_caption(names, most_lines=3)}", centred, color=_LEARNABLE)
             continue
-        style: dict[str, Any] = {
-            "arrowstyle": "-|>",
-            "connectionstyle": "arc3,rad=0.2",
-            "mutation_scale": 14,
-        }
-        axes.add_patch(
-            FancyArrowPatch(
-                points[source], points[target], shrinkA=20, shrinkB=20, color=_UNLEARNABLE, **style
-            )
-        )
+        axes.add_patch(FancyArrowPatch(points[source], points[target], **_ARROW))
         if len(labels) <= 25:
             along = points[target] - points[source]
             middle = points[source] + along / 2 + 0.1 * np.array([along[1], -along[0]])

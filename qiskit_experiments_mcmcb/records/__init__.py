@@ -1,23 +1,21 @@
 """The shots of an experiment as arrays: built once from its data, and used by every analysis."""
 
 from ..outcomes import Datum
-from .components import Place, identity, split_components, unfolded
-from .lone import LoneRecord, Symbols
+from .components import CompositeIndex, execution_name, split_components, split_templates
 from .record import Record, total_cycles
-from .repeats import execution_name
 from .run import PackedRecord, Run
+from .single_qubit import SingleQubitRecord, Symbols
 
 __all__ = [
+    "CompositeIndex",
     "Datum",
-    "LoneRecord",
     "PackedRecord",
-    "Place",
     "Record",
     "Run",
+    "SingleQubitRecord",
     "Symbols",
     "execution_name",
-    "identity",
     "split_components",
+    "split_templates",
     "total_cycles",
-    "unfolded",
 ]

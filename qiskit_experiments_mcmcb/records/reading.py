@@ -11,7 +11,7 @@ from ..outcomes import Datum, Outcomes, PackedDatum
 
 
 def outcomes_of(datum: Datum, width: int, exactly: bool = True) -> Outcomes:
-    """Return a datum's lowest ``width`` clbits, and raise if ``exactly`` those are not all.
+    """Return a datum's lowest ``width`` clbits. With ``exactly``, raise if it has any others.
 
     The shots are listed in their order if the memory is there, and agrees with the counts.
     """
@@ -49,11 +49,11 @@ def _shot_order(counts: dict[str, int], memory: Sequence[str] | None) -> np.ndar
     keys = list(counts)
     if memory[0].startswith("0x"):  # as most backends write it
         keys = [hex(_key_as_integer(key)) for key in keys]
-    places = dict(zip(keys, range(len(keys)), strict=True))
+    index_of = dict(zip(keys, range(len(keys)), strict=True))
     try:
-        order = np.fromiter(map(places.__getitem__, memory), np.int32, len(memory))
+        order = np.fromiter(map(index_of.__getitem__, memory), np.int32, len(memory))
     except KeyError:  # the same numbers may be written another way
-        by_number = {_key_as_integer(key): place for key, place in places.items()}
+        by_number = {_key_as_integer(key): index for key, index in index_of.items()}
         order = np.array(
             [by_number.get(_key_as_integer(shot), len(keys)) for shot in memory], np.int32
         )
@@ -65,7 +65,7 @@ def _key_as_integer(key: str) -> int:
     return int(key, 16) if key.startswith("0x") else int(key.replace(" ", "") or "0", 2)
 
 
-def number_alike(rows: np.ndarray, circuit: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def number_distinct_rows(rows: np.ndarray, circuit: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Number the distinct rows of bytes of each circuit, as they first appear.
 
     Returns each row's number, and the first row with each number.
@@ -86,13 +86,14 @@ def number_alike(rows: np.ndarray, circuit: np.ndarray) -> tuple[np.ndarray, np.
 
 
 def looks_sorted(order: np.ndarray, counts: np.ndarray, sizes: np.ndarray) -> bool:
-    """Tell memory that was written out from counts: equal outcomes are never apart in it.
+    """Tell whether memory was expanded from counts, and so says nothing of the order of the shots.
 
-    The arguments are for several circuits, each with one of ``sizes`` outcomes.
+    ``order`` is each shot's outcome, ``counts`` each outcome's shots, and ``sizes`` each circuit's
+    number of outcomes.
 
-    A few shots can be sorted by chance. In a random order, an outcome with n of its circuit's N
-    shots is followed by another with a probability of about 1 − n/N. The sum of that over the shots
-    must be well above the changes in sorted memory: one for each outcome but a circuit's first.
+    Such memory has equal outcomes side by side, but so may a few real shots. In a random order, an
+    outcome with n of its circuit's N shots is followed by a different one with a probability of
+    about 1 − n/N. The sum of that over the shots must be well above the changes in sorted memory.
     """
     if np.count_nonzero(np.diff(order)) >= len(counts):
         return False

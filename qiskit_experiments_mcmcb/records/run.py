@@ -1,32 +1,82 @@
-"""All the records of one experiment."""
+"""All the records of one experiment, and the order in which its circuits ran."""
 
 from __future__ import annotations
 
+import math
 import zlib
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
+from functools import cached_property
 from itertools import chain, pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..circuits import metadata
-from ..design.design import Aim, Design, Reported
+from ..design.design import Aim, Design
+from ..design.kinds import ExperimentKind
 from ..design.settings import Setting
+from ..design.timing import Reported
 from ..outcomes import CHUNK, Datum, Outcomes, PackedDatum, execution_of
-from . import blocks
-from .clock import moments_of
-from .components import identity, unfolded
-from .reading import looks_sorted, number_alike, outcomes_of
-from .record import Record
-from .repeats import twirl_name, without_copies
+from .components import design_identity, split_templates, twirl_name, without_copies
+from .reading import looks_sorted, number_distinct_rows, outcomes_of
+from .record import Record, num_parts, split_by_block_length, weighted_by_information
+from .strays import Strays
+
+#: The note for circuits that come without the times of their chunks.
+ASSUMED_ORDER = (
+    "the shots came without times, so the jobs are taken to have run in their order, each as one "
+    "loop over its shots or over its circuits"
+)
+
+
+class ExecutionTime(NamedTuple):
+    """A circuit's rank in time, and that of its *loop*: its chunk if known, or else its job."""
+
+    rank: int
+    loop: int
+    #: The loop's share of the time that all the loops took; NaN unless they all have times.
+    share: float
+
+
+def execution_times(circuits: Sequence[dict[str, Any]]) -> dict[int, ExecutionTime]:
+    """Return when each circuit ran, keyed by its ``arrival``.
+
+    Chunks' times give the order if all circuits of a run have them. Otherwise it is the order of
+    submission, which is by ``index``. Circuits that repeat an index, or whose design has another
+    size, belong to a later run.
+    """
+    repeats: Counter[tuple[str, int]] = Counter()
+    runs: dict[tuple[str, int], list[dict[str, Any]]] = {}
+    for circuit in sorted(circuits, key=lambda circuit: circuit["arrival"]):
+        design, index = circuit["metadata"]["design"], circuit["metadata"]["index"]
+        runs.setdefault((design, repeats[design, index]), []).append(circuit)
+        repeats[design, index] += 1
+
+    everything_timed = all(circuit.get(CHUNK) for circuit in circuits)
+    entries = []
+    for run, members in enumerate(runs.values()):
+        timed = all(circuit.get(CHUNK) for circuit in members)
+        for circuit in members:
+            start, stop = circuit[CHUNK] if timed else (0.0, 0.0)
+            loop = 0 if everything_timed else run, start, stop
+            entries.append((loop, circuit["metadata"]["index"], circuit["arrival"], circuit))
+    seconds = sum(stop - start for _, start, stop in {loop for loop, *_ in entries})
+    loops: dict[Any, int] = {}
+    times = {}
+    for rank, (loop, _, arrival, circuit) in enumerate(sorted(entries)):
+        _, start, stop = loop
+        number = loops.setdefault((loop, circuit["job_id"]), len(loops))
+        share = (stop - start) / seconds if everything_timed and stop > start else math.nan
+        times[arrival] = ExecutionTime(rank, number, share)
+    return times
 
 
 class PackedRecord(NamedTuple):
     """A :class:`Record` as it is kept and stored, with eight bits to a byte."""
 
-    #: Each circuit's ``metadata``, ``job_id``, any ``chunk``, and ``arrival``, which is its place
-    #: among the run's data.
+    #: Each circuit's ``metadata``, ``job_id``, any ``chunk``, and ``arrival``, which is its index
+    #: in the run's data.
     circuits: list[dict[str, Any]]
     #: The number of outcomes of each circuit.
     sizes: np.ndarray
@@ -48,14 +98,16 @@ class PackedRecord(NamedTuple):
         rows_by_circuit = [len(of_circuit.packed) for of_circuit in outcomes]
         circuit = np.repeat(np.arange(len(circuits)), rows_by_circuit)
         bits = np.packbits(Outcomes.joined(outcomes), axis=1)
-        outcome_of_row, firsts = number_alike(bits, circuit)
+        outcome_of_row, firsts = number_distinct_rows(bits, circuit)
         sizes = np.bincount(circuit[firsts], minlength=len(circuits))
         bits = bits[firsts] ^ np.packbits(twirls, axis=1)[circuit[firsts]]
         if all(of_circuit.counts is None or not len(of_circuit.counts) for of_circuit in outcomes):
             counts = np.bincount(outcome_of_row)  # Each row is one shot.
             ordered = not looks_sorted(outcome_of_row, counts, sizes)
         else:
-            shots_by_circuit = map(_shots_of_rows, outcomes)
+            shots_by_circuit = (
+                np.ones(len(o.packed), int) if o.counts is None else o.counts for o in outcomes
+            )
             shots = np.concatenate([of_rows for of_rows in shots_by_circuit if len(of_rows)])
             counts = np.bincount(outcome_of_row, shots).astype(shots.dtype)
             ordered = False
@@ -78,10 +130,6 @@ class PackedRecord(NamedTuple):
             yield circuit["arrival"], PackedDatum(outcomes, **fields)
 
 
-def _shots_of_rows(outcomes: Outcomes) -> np.ndarray:
-    return np.ones(len(outcomes.packed), int) if outcomes.counts is None else outcomes.counts
-
-
 def _circuits_with_shots(packed: PackedRecord) -> list[dict[str, Any]]:
     return [circuit for circuit, size in zip(packed.circuits, packed.sizes, strict=True) if size]
 
@@ -98,7 +146,7 @@ class Run:
     copies = 0
 
     def __init__(self, data: Iterable[Datum]):
-        given = list(unfolded(data))
+        given = list(split_templates(data))
         for datum in given:
             metadata.check_version(datum.get("metadata") or {})
             if "counts" not in datum:
@@ -122,11 +170,11 @@ class Run:
 
     def _adopt(self, packed: list[PackedRecord]) -> None:
         self.packed = packed
-        done = [circuit for record in packed for circuit in _circuits_with_shots(record)]
-        if not done:
+        self._done = [circuit for record in packed for circuit in _circuits_with_shots(record)]
+        if not self._done:
             raise ValueError("There are no data to analyse: the jobs failed, or are missing.")
         texts = {circuit["metadata"]["design"] for record in packed for circuit in record.circuits}
-        designs = set(map(identity, texts))
+        designs = set(map(design_identity, texts))
         if len(designs) > 1:
             raise ValueError(
                 f"The data mix {len(designs)} different experiments; analyze() tells them apart."
@@ -134,19 +182,20 @@ class Run:
         self.design = designs.pop()
         self._as_planned = {text: Design.decode(text) for text in texts}
         self._planned = sum(design.num_circuits for design in self._as_planned.values())
-        indices = {(c["metadata"]["design"], c["metadata"]["index"]) for c in done}
+        indices = {(c["metadata"]["design"], c["metadata"]["index"]) for c in self._done}
         self.missing = self._planned - len(indices)
         self.clusters = 512 if self.design.num_qubits <= 8 else 128
-        self._moments = moments_of(done)
+        self._times = execution_times(self._done)
         #: Whether a service that runs jobs in chunks has left out their times.
-        self.lacks_times = any(circuit.get(CHUNK) == [] for circuit in done)
+        self.lacks_times = any(circuit.get(CHUNK) == [] for circuit in self._done)
         self._by_setting: dict[Setting, list[tuple[PackedRecord, int]]] = defaultdict(list)
         first_cluster = 0
         for record in packed:
             if record.sizes.any():
                 setting = Setting.decode(record.circuits[0]["metadata"]["setting"])
                 self._by_setting[setting].append((record, first_cluster))
-                first_cluster += len(record.circuits) * blocks.num_parts(setting)
+                if not (setting.for_sign or setting.pairs):  # which need no clusters
+                    first_cluster += len(record.circuits) * num_parts(setting)
 
     def data(self) -> list[Datum]:
         """Return the circuits in the form of ``ExperimentData.data()``."""
@@ -155,20 +204,30 @@ class Run:
 
     @property
     def settings(self) -> list[Setting]:
-        """The settings that have data."""
-        return list(self._by_setting)
+        """The settings that have data, but for those of the angles and of the ``strays``."""
+        return [setting for setting in self._by_setting if not (setting.pairs or setting.for_sign)]
+
+    @property
+    def angle_settings(self) -> list[Setting]:
+        """The settings that measure coherent angles, and have data."""
+        return [setting for setting in self._by_setting if setting.pairs]
+
+    @cached_property
+    def strays(self) -> Strays:
+        """The stray Paulis, which are undone in all :meth:`shots`."""
+        for_signs = (setting for setting in self._by_setting if setting.for_sign)
+        return Strays.of(self.design, list(chain.from_iterable(map(self._records, for_signs))))
 
     @property
     def aim(self) -> Aim | None:
-        """The finest precision that any of the pooled runs was planned for, and their seconds.
+        """The finest precision that any of the pooled runs was planned for, and their QPU time.
 
-        The seconds are of the circuits that came back, each as often as it did.
+        The time counts only the circuits that came back, each as often as it did.
         """
         aims = {text: design.aim for text, design in self._as_planned.items() if design.aim}
         if not (precisions := [aim.precision for aim in aims.values() if aim.precision]):
             return None
-        circuits = (circuit for record in self.packed for circuit in _circuits_with_shots(record))
-        done = Counter(circuit["metadata"]["design"] for circuit in circuits)
+        done = Counter(circuit["metadata"]["design"] for circuit in self._done)
         seconds = sum(
             aim.seconds * done[text] / self._as_planned[text].num_circuits
             for text, aim in aims.items()
@@ -177,9 +236,8 @@ class Run:
 
     @property
     def reported(self) -> Reported | None:
-        """What the backend said for the last of the pooled runs."""
-        circuits = (circuit for record in self.packed for circuit in _circuits_with_shots(record))
-        last = max(circuits, key=lambda circuit: self._moments[circuit["arrival"]].time)
+        """The calibration that the backend reported for the last of the pooled runs."""
+        last = max(self._done, key=lambda circuit: self._times[circuit["arrival"]].rank)
         return self._as_planned[last["metadata"]["design"]].reported
 
     @property
@@ -194,17 +252,14 @@ class Run:
 
     @property
     def label(self) -> str:
-        """A name for the experiment, which its shots tell from any other on the same qubits."""
+        """A name for the experiment, with a checksum of its shots to tell it from similar ones."""
         design = self.design
         checksum = 0
         for record in self.packed:
             checksum += zlib.crc32(record.circuits[0]["metadata"]["design"].encode())
             checksum += int(record.counts @ record.bits.sum(axis=1, dtype=np.int64))
-        what = (
-            design.gate.name
-            if design.experiment == "clifford" and design.gate
-            else design.experiment
-        )
+        gate = design.gate if design.experiment is ExperimentKind.CLIFFORD else None
+        what = gate.name if gate else design.experiment.value
         where = ",".join(map(str, design.qubits[:4]))
         if design.num_qubits > 4:
             where += ",…"
@@ -212,11 +267,25 @@ class Run:
 
     def shots(self, setting: Setting) -> list[Record]:
         """Return one setting's records by increasing depth, or by the length of its blocks."""
-        records = [
+        records = list(map(self.strays.undone, self._records(setting)))
+        return split_by_block_length(*records) if setting.blocks else records
+
+    def _records(self, setting: Setting) -> list[Record]:
+        return [
             self._record(setting, packed, first_cluster)
             for packed, first_cluster in self._by_setting[setting]
         ]
-        return blocks.by_length(*records) if setting.blocks else records
+
+    def between_blocks(self, setting: Setting) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return the readings between a setting's blocks, with the axes qubit, MCM and outcome.
+
+        Each outcome's shots follow, and where each circuit's outcomes begin.
+        """
+        ((packed, _),), n = self._by_setting[setting], setting.num_qubits
+        firsts = np.cumsum([0, *(n + len(setting.measured) * k for k in setting.blocks)])
+        clbits = np.unpackbits(packed.bits, axis=1).T[np.arange(n)[:, None] + firsts]
+        sizes = packed.sizes[packed.sizes > 0]
+        return clbits, packed.counts.astype(float), np.cumsum(sizes) - sizes
 
     def _record(self, setting: Setting, packed: PackedRecord, first_cluster: int) -> Record:
         circuits = _circuits_with_shots(packed)
@@ -224,15 +293,15 @@ class Run:
         measured = len(setting.read)
 
         def by_qubit(clbits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            """Split rows of clbits into the MCMs', which go round by round, and the last ones."""
+            """Split rows of clbits into the MCMs' readings and the last readout, by qubit."""
             rounds = clbits[:, : measured * depth].reshape(len(clbits), depth, measured)
             return rounds.transpose(2, 0, 1).copy(), clbits[:, measured * depth :].T.copy()
 
         twirls = _inverted_clbits(circuits)
         readings, final = by_qubit(np.unpackbits(packed.bits, axis=1, count=twirls.shape[1]))
         twirl, final_twirl = by_qubit(twirls)
-        moments = [self._moments[circuit["arrival"]] for circuit in circuits]
-        time, loop, share = map(np.array, zip(*moments, strict=True))
+        times = [self._times[circuit["arrival"]] for circuit in circuits]
+        time, loop, share = map(np.array, zip(*times, strict=True))
         # A twirl that was run twice is still one twirl, and so stays in one cluster.
         twirls_seen: dict[tuple[Any, ...], int] = {}
         names = map(twirl_name, circuits)
@@ -247,8 +316,18 @@ class Run:
             final_twirl=final_twirl,
             time=time,
             job=loop,
-            cluster=(first_cluster + numbers * blocks.num_parts(setting)) % self.clusters,
+            cluster=(first_cluster + numbers * num_parts(setting)) % self.clusters,
             clusters=self.clusters,
             order=packed.order if len(packed.order) else None,
             time_share=share if np.isfinite(share).all() else None,
         )
+
+
+def weighted_records(run: Run, setting: Setting) -> list[Record]:
+    """Return a setting's records, with counts that are proportional to their information.
+
+    A depth with one twirl is left out: it says nothing about the variation between twirls.
+    """
+    records = [record for record in run.shots(setting) if np.ptp(record.cluster)]
+    paths = run.design.paths(setting)
+    return [weighted_by_information(r, paths) if np.ptp(r.shots) else r for r in records]

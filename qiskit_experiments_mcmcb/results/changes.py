@@ -18,7 +18,7 @@ _FREEDOM = 60
 
 
 class Subject(NamedTuple):
-    """What a result is of. ``repeat`` tells apart the same benchmark made twice in one run."""
+    """The quantity that a result measures. ``repeat`` counts like benchmarks within one run."""
 
     name: str
     qubits: tuple[int, ...]
@@ -26,6 +26,7 @@ class Subject(NamedTuple):
     gate_index: int | None
     pauli: str | None
     measured_qubits: tuple[int, ...] | None
+    cause: str | None
     repeat: int = 0
 
     def in_rising_order(self) -> Subject:
@@ -37,7 +38,7 @@ class Subject(NamedTuple):
         return self._replace(qubits=self.qubits[::-1], pauli=pauli)
 
 
-class Reading(NamedTuple):
+class ComparableResult(NamedTuple):
     """A result, and the assumptions that its experiment's results rest on."""
 
     row: ResultRow
@@ -45,27 +46,31 @@ class Reading(NamedTuple):
 
 
 COLUMNS = (
-    *Subject._fields[:-1],
-    *("before", "after", "change", "change_error", "significant", "reason"),
+    *Subject._fields[:-2],
+    *("before", "after", "change", "change_error", "significant", "reason", "cause"),
 )
 
 
-def readings(experiments: Sequence[Results]) -> dict[Subject, Reading]:
-    """Return the results that have an error bar."""
+def readings(experiments: Sequence[Results]) -> dict[Subject, ComparableResult]:
+    """Return the results that have an error bar, by their subject."""
     found, seen = {}, Counter[Subject]()
     for results in experiments:
         assumptions = frozenset(filter(None, (row.extra.get("assumption") for row in results.rows)))
         for row in (row for row in results.rows if isinstance(row.value, UFloat)):
-            gate, index, pauli, measured = map(row.extra.get, Subject._fields[2:-1])
+            gate, index, pauli, measured = map(row.extra.get, Subject._fields[2:-2])
+            cause = row.extra["cause"] if row.name == "gate_error_part" else None
             measured = tuple(sorted(measured or ())) or None
-            subject = Subject(row.name, row.qubits, gate, index, pauli, measured).in_rising_order()
-            found[subject._replace(repeat=seen[subject])] = Reading(row, assumptions)
+            subject = Subject(row.name, row.qubits, gate, index, pauli, measured, cause)
+            subject = subject.in_rising_order()
+            found[subject._replace(repeat=seen[subject])] = ComparableResult(row, assumptions)
             seen[subject] += 1
     return found
 
 
-def changes(before: dict[Subject, Reading], after: dict[Subject, Reading]) -> list[dict[str, Any]]:
-    """Return a row for each subject of both; see :func:`compare`."""
+def changes(
+    before: dict[Subject, ComparableResult], after: dict[Subject, ComparableResult]
+) -> list[dict[str, Any]]:
+    """Return a row for each subject that both sides have, and tell if its change is significant."""
     shared = [subject for subject in after if subject in before]
     sigmas, rows = threshold(2 * len(shared), _FREEDOM), []
     for subject in shared:
@@ -76,6 +81,6 @@ def changes(before: dict[Subject, Reading], after: dict[Subject, Reading]) -> li
             allowed += sum(row.extra.get("systematic_error") or 0 for row in (old, new))
         reason = new.reason or old.reason
         significant = not reason and abs(change) > allowed
-        cells = (*subject[:-1], old.value.n, new.value.n, change, error, significant, reason)
-        rows.append(dict(zip(COLUMNS, cells, strict=True)))
+        cells = (*subject[:-2], old.value.n, new.value.n, change, error, significant, reason)
+        rows.append(dict(zip(COLUMNS, (*cells, subject.cause), strict=True)))
     return rows

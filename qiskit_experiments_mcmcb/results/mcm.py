@@ -1,4 +1,7 @@
-"""The results about MCMs, and about leaks."""
+"""The results about MCMs and leakage.
+
+``mcm_fidelity`` is δ in Eq. (14) of the paper, and ``readout_error`` is q in its Eq. (C2).
+"""
 
 from __future__ import annotations
 
@@ -8,14 +11,14 @@ from typing import Any
 
 import numpy as np
 
-from ..design import paulis
+from ..clifford import paulis
 from ..design.parameters import Kind, Parameter, each_alone, mcm_leaks
 from ..linear.quantities import Quantities
 from ..linear.system import System
 from ..solution.equations import mcm_paulis
 from ..solution.gauge import Gauge
-from ..solution.placement import Placement
-from .collector import Reasons, RowCollector, column
+from ..solution.gauge_fixing import GaugeFixing
+from .collector import SIGNED, Reasons, RowCollector, column
 
 
 class McmResults:
@@ -42,12 +45,14 @@ class McmResults:
         self,
         name: str,
         quantities: Quantities,
-        places: Sequence[tuple[int, ...]],
+        qubit_sets: Sequence[tuple[int, ...]],
         system: System | None = None,
         **arguments: Any,
     ) -> None:
-        measured = [self._collector.measured_qubits(self._measured, near) for near in places]
-        self._collector.add(name, quantities, places, system, **arguments, measured_qubits=measured)
+        measured = [self._collector.measured_qubits(self._measured, near) for near in qubit_sets]
+        self._collector.add(
+            name, quantities, qubit_sets, system, **arguments, measured_qubits=measured
+        )
 
     def _of_qubits(self, kind: Kind) -> list[Parameter]:
         return [Parameter(kind, self._measured, q) for q in self._measured]
@@ -60,13 +65,16 @@ class McmResults:
             reported = mcm_paulis(system, self._measured)
             reported.sort(key=lambda pauli: paulis.to_label(pauli, design.num_qubits))
         deltas = system.evaluate([design.delta_terms(self._measured, p) for p in reported]).exp()
-        where = [self._collector.local(pauli, design.block_of(pauli)) for pauli in reported]
+        deltas = deltas.times(self._equations.strays.beside(self._measured).signs(reported))
+        where = [self._collector.local(pauli, design.subsystem_of(pauli)) for pauli in reported]
         labels = [label for _, label in where]
-        self._add("mcm_fidelity", deltas, [qubits for qubits, _ in where], pauli=labels)
+        self._add(
+            "mcm_fidelity", deltas, [qubits for qubits, _ in where], limits=SIGNED, pauli=labels
+        )
         return deltas
 
     def _add_misreads(self) -> Quantities:
-        """Add each q and m from its factor 1 − 2q, and return the contrasts."""
+        """Add the single and joint misread rates q and m, and return the contrasts 1 − 2q."""
         system = self._solution.main
         contrasts = system.evaluate(each_alone(self._of_qubits(Kind.MISREAD))).exp()
         self._add("readout_error", contrasts.affine(-0.5, 0.5), self._singles)
@@ -81,32 +89,35 @@ class McmResults:
         """Add the mean of the δ_P, the identity's included, times each qubit's 1 − q."""
         count = len(deltas.values) + 1
         quantum = deltas.linear(np.full((1, count - 1), 1 / count), offset=1 / count)
-        factors = quantum.followed_by(contrasts.affine(0.5, 0.5))
+        factors = contrasts.affine(0.5, 0.5)
         logs = factors.mapped(np.log(factors.values), 1 / factors.values)
+        all_read_right = logs.linear(np.ones((1, len(logs.values)))).exp()
+        # The product rule, since a stray Pauli can leave the mean without a logarithm.
+        by_misreads = all_read_right.mapped(np.zeros(1), quantum.values)
         self._add(
             "process_fidelity",
-            logs.linear(np.ones((1, len(logs.values)))).exp(),
-            [self._collector.everyone],
+            quantum.times(all_read_right.values) + by_misreads,
+            [self._collector.all_qubits],
             without_misreads=column(quantum.known_values),
         )
 
     def _add_thermal(self) -> None:
         """Add the relaxation on each side of the projection, and the excitation."""
         gauge = Gauge(self._equations, self._of_qubits(Kind.POST))
-        self._add_flips("post_measurement_decay", gauge.current.exp().affine(-1, 1))
-        self._add_flips("pre_measurement_decay", gauge.pre.exp().affine(-1, 1))
-        without_layer = "not determined by the data, which do not give the one-qubit layer"
+        self._add_flips("post_measurement_decay", gauge.log_post.exp().affine(-1, 1))
+        self._add_flips("pre_measurement_decay", gauge.log_pre.exp().affine(-1, 1))
+        without_layer = "not determined by the data, which do not give the single-qubit layer"
         reasons = [without_layer if lost else None for lost in gauge.layer_lost]
         self._add_flips("excitation_rate", _chance_of_flip(gauge.excitation), reasons)
-        placement = self._solution.placement
-        if placement and set(gauge.posts) <= set(self._equations.posts):
-            self._add_sides(gauge, placement)
+        gauge_fixing = self._solution.gauge_fixing
+        if gauge_fixing and set(gauge.posts) <= set(self._equations.posts):
+            self._add_sides(gauge, gauge_fixing)
 
-    def _add_sides(self, gauge: Gauge, placement: Placement) -> None:
-        """Add the excitation on each side, where the assumption puts it."""
+    def _add_sides(self, gauge: Gauge, gauge_fixing: GaugeFixing) -> None:
+        """Add the excitation before and after the projection, as the assumption divides it."""
         entries = [self._equations.posts.index(post) for post in gauge.posts]
-        choices = [placement.choices[k] for k in entries]
-        after = placement.excitation_after.select(entries)
+        choices = [gauge_fixing.choices[k] for k in entries]
+        after = gauge_fixing.excitation_after.select(entries)
         total = np.maximum(_chance_of_flip(gauge.excitation).known_values, 0)
         # Adding 0 times the excitation leaves a side undetermined wherever their sum is.
         sides = {"pre": gauge.excitation - after, "post": after + gauge.excitation.affine(0)}
@@ -157,5 +168,5 @@ def add_gate_leakage(collector: RowCollector) -> None:
     leaks = sorted(parameter for parameter in system.columns if parameter.kind is Kind.GATE_LEAK)
     leaks = list(compress(leaks, system.evaluate(each_alone(leaks)).determined))
     rates = system.evaluate(each_alone(leaks)).exp().affine(-1, 1)
-    places = [(leak.qubit,) for leak in leaks]
-    collector.add("gate_leakage_rate", rates, places, system, gate=collector.design.model.gate.name)
+    qubits = [(leak.qubit,) for leak in leaks]
+    collector.add("gate_leakage_rate", rates, qubits, system, gate=collector.design.model.gate.name)

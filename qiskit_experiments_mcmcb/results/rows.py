@@ -1,4 +1,4 @@
-"""The results of one experiment, by what they are."""
+"""The results of one experiment, as rows that can be looked up by name."""
 
 from __future__ import annotations
 
@@ -23,7 +23,7 @@ class ResultRow:
     reason: str | None = None
     #: The further columns of the table of results.
     extra: Mapping[str, Any] = field(default_factory=dict)
-    #: Of a product of fidelities, the labels of its Paulis.
+    #: For a product of fidelities, the labels of its Paulis.
     factors: tuple[str, ...] = ()
 
     @property
@@ -41,7 +41,7 @@ class Results:
 
     @classmethod
     def of_failure(cls, benchmark: str, qubits: tuple[int, ...], error: Exception) -> Results:
-        """Return what stands for an experiment whose analysis raised."""
+        """Return one bad row in place of the results of an experiment whose analysis raised."""
         nothing = ufloat(math.nan, math.nan)
         return cls(
             benchmark, (ResultRow("process_fidelity", nothing, qubits, f"{FAILED}: {error}"),)
@@ -73,5 +73,5 @@ class Results:
 
     @property
     def process_fidelity(self) -> ResultRow | None:
-        """That of the gate, which is there if its whole channel was learned."""
+        """The gate's process fidelity, if its whole channel was learned."""
         return next((row for row in self.named("process_fidelity") if "gate" in row.extra), None)

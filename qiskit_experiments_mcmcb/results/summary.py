@@ -1,31 +1,56 @@
-"""A run's answer in a few lines, from its results alone. A bad result gives no number here."""
+"""Summaries of results: a few sentences on a run, and a table with a row for each pair of qubits.
+
+The sentences never quote the value of a bad result.
+"""
 
 from __future__ import annotations
 
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from itertools import chain
 from statistics import median
+from typing import Any
 
-from uncertainties import UFloat
+import numpy as np
+import pandas as pd
+from uncertainties import UFloat, nominal_value, ufloat
 
+from ..clifford import paulis
 from ..significance import WORTH_MODELLING
+from .budget import CAUSES, advice, calibration_terms, in_mrad, wrong_angles
 from .rows import ResultRow, Results
 
 #: A line names at most so many results.
-_MOST = 3
+_MAX_NAMED = 3
 _ERRORS = {"X": "a bit flip", "Y": "a bit and phase flip", "Z": "a phase flip"}
+#: These do not decide a pair's quality. A poorly known lifetime or excess says nothing against its
+#: other results, and a bad layer or idle rate shows in the fidelities that depend on it.
+_INCIDENTAL = (
+    "leakage_lifetime",
+    "excess_after_mcm",
+    "gate_error",
+    "one_qubit_layer_fidelity",
+    "one_qubit_pauli_fidelity",
+    "idle_rate",
+    "coherent_angle",
+    "gate_error_part",
+)
 
 
 def summary(experiments: Sequence[Results]) -> list[tuple[str, str]]:
-    """Return each topic that the results speak of, with a sentence."""
+    """Return a (topic, sentence) pair for each topic on which there are results."""
     rows = [row for results in experiments for row in results.rows if "gate_index" not in row.extra]
     good = defaultdict(list)
     for row in rows:
         if not row.reason:
             good[row.name].append(row)
     lines = [
+        *(("Verdict", text) for text in _verdicts(rows)),
         ("Gate error", _gate_error(good["gate_error"])),
+        ("Its causes", _causes(good["gate_error_part"])),
+        ("Recalibrate", _recalibration(good["coherent_angle"], good["gate_error"])),
+        ("MCM phases", _mcm_phases(good["coherent_angle"])),
         ("Dressed", _dressed(good["process_fidelity"], good["gate_error"])),
         ("Largest errors", _pauli_errors(good["pauli_error_rate"] + good["pauli_lindblad_rate"])),
         ("Gate leakage", _seen(good["gate_leakage_rate"], "a gate")),
@@ -33,10 +58,12 @@ def summary(experiments: Sequence[Results]) -> list[tuple[str, str]]:
         ("MCM relaxation", _seen(relaxation(rows), "a readout")),
         ("MCM excitation", _seen(good["excitation_rate"], "a readout")),
         ("Misreads", _seen(good["readout_error"], "a readout")),
+        ("Reset errors", _seen(good["reset_error"], "a reset")),
+        ("Idling", _idling(good["idle_rate"])),
         ("Gauges", _gauges([row for row in rows if row.name == "gate_asymmetry"])),
         ("Doubts", _doubts(rows)),
     ]
-    return [(topic, f"{text}.") for topic, text in (*_verdicts(rows), *lines) if text]
+    return [(topic, f"{text}.") for topic, text in lines if text]
 
 
 def relaxation(rows: Sequence[ResultRow]) -> list[ResultRow]:
@@ -55,8 +82,9 @@ def _number(value: UFloat) -> str:
     return f"{value:.1uf}".replace("+/-", " ± ")
 
 
-def _on(qubits: Sequence[int]) -> str:
-    if len(qubits) > 4:
+def in_words(qubits: Sequence[int], most_listed: int = 4) -> str:
+    """List a few qubits, or count many."""
+    if len(qubits) > most_listed:
         return f"{len(qubits)} qubits"
     return f"qubit{'s' * (len(qubits) > 1)} {', '.join(map(str, qubits))}"
 
@@ -67,8 +95,8 @@ def _largest(rows: Sequence[ResultRow], words: Callable[[ResultRow], str]) -> st
     distinct: dict[tuple[int, ...], ResultRow] = {}
     for row in ordered:
         distinct.setdefault(row.qubits, row)
-    text = "; ".join(map(words, list(distinct.values())[:_MOST]))
-    if len(distinct) <= _MOST:
+    text = "; ".join(map(words, list(distinct.values())[:_MAX_NAMED]))
+    if len(distinct) <= _MAX_NAMED:
         return text
     return f"the median is {median(row.value.n for row in rows):.2g}, and the largest are {text}"
 
@@ -77,9 +105,60 @@ def _gate_error(rows: Sequence[ResultRow]) -> str:
     def words(row: ResultRow) -> str:
         reported = row.extra.get("calibration")
         beside = f", where the calibration has {reported:.2g}" if reported else ""
-        return f"{_number(row.value)} for the bare {row.extra['gate']} on {_on(row.qubits)}{beside}"
+        with_layer = row.extra.get("includes_layer")
+        if unmeasured := row.extra.get("systematic_error"):
+            what = "single-qubit gates" if with_layer else "its wait"
+            beside += f", and of which up to {unmeasured:.2g} may be {what}"
+        gate = ("" if with_layer else "bare ") + row.extra["gate"]
+        return f"{_number(row.value)} for the {gate} on {in_words(row.qubits)}{beside}"
 
-    return _largest(rows, words)
+    text = _largest(rows, words)
+    return text and f"{text}. Quote {'these' if rows[1:] else 'this one'}"
+
+
+def _by_qubits(rows: Sequence[ResultRow]) -> dict[tuple[int, ...], list[ResultRow]]:
+    found = defaultdict(list)
+    for row in rows:
+        found[row.qubits].append(row)
+    return found
+
+
+def _causes(parts: Sequence[ResultRow]) -> str:
+    """Give the causes' shares of the error of one gate, or of all the gates together."""
+    whole = [rows for rows in _by_qubits(parts).values() if rows[-1].extra["cause"] == "other"]
+    totals: dict[str, Any] = defaultdict(float)
+    for row in chain(*whole):
+        totals[row.extra["cause"]] += row.value
+    total: UFloat = sum(totals.values())
+    if not whole or total.n < WORTH_MODELLING * total.s:
+        return ""
+    shares = (f"{max(part.n, 0) / total.n:.0%} {cause}" for cause, part in totals.items())
+    return ", ".join(shares) + (f", over {len(whole)} gates" if whole[1:] else "")
+
+
+def _recalibration(angles: Sequence[ResultRow], errors: Sequence[ResultRow]) -> str:
+    """Advise on the gates that would gain most."""
+    of_gates = _by_qubits([row for row in angles if "gate" in row.extra])
+    error_of = {row.qubits: row.value for row in errors}
+    by_gain = sorted(of_gates.values(), key=lambda rows: -sum(row.value.n**2 for row in rows))
+    worst = list(filter(wrong_angles, by_gain))[:_MAX_NAMED]
+    if by_gain and not worst:
+        sizes = (abs(row.value.n) + WORTH_MODELLING * row.value.s for row in chain(*by_gain))
+        return f"nothing: the angles that were measured are under {1e3 * max(sizes):.1f} mrad"
+    return ". ".join(
+        f"On {in_words(rows[0].qubits)}, " * (len(by_gain) > 1)
+        + advice(rows, error_of.get(rows[0].qubits))
+        for rows in worst
+    )
+
+
+def _mcm_phases(angles: Sequence[ResultRow]) -> str:
+    def words(row: ResultRow) -> str:
+        name, size = calibration_terms(row)
+        return f"{in_mrad(size)} for the {name}"
+
+    of_mcms = [row for row in angles if "gate" not in row.extra]
+    return "; ".join(map(words, sorted(of_mcms, key=lambda row: -abs(row.value.n))[:_MAX_NAMED]))
 
 
 def _dressed(fidelities: Sequence[ResultRow], bare: Sequence[ResultRow]) -> str:
@@ -89,16 +168,18 @@ def _dressed(fidelities: Sequence[ResultRow], bare: Sequence[ResultRow]) -> str:
         for row in fidelities
         if "gate" in row.extra
     ]
+    bare = [row for row in bare if not row.extra.get("includes_layer")]
     bare_of = {row.qubits: row.value.n for row in bare}
 
     def words(row: ResultRow) -> str:
-        text = f"{_number(row.value)} on {_on(row.qubits)} with the layer of one-qubit gates"
+        where = in_words(row.qubits)
+        text = f"{_number(row.value)} on {where} with the layer of single-qubit gates"
         if row.qubits not in bare_of or row.value.n < WORTH_MODELLING * row.value.s:
             return text
         return f"{text}, whose share is {max(1 - bare_of[row.qubits] / row.value.n, 0):.0%}"
 
     if errors and not bare:
-        return f"{_largest(errors, words)}. Only protocol='monitored' measures the gate without it"
+        return f"{_largest(errors, words)}. protocol='auto' measures the gate without it"
     return _largest(errors, words)
 
 
@@ -111,7 +192,7 @@ def _pauli_errors(rows: Sequence[ResultRow]) -> str:
         return f"{' with '.join(parts)} ({row.pauli}), {_number(row.value)}{doubt}"
 
     errors = [row for row in rows if row.pauli.strip("I") and _stands_out(row)]
-    return "; ".join(map(words, sorted(errors, key=lambda row: -row.value.n)[:_MOST]))
+    return "; ".join(map(words, sorted(errors, key=lambda row: -row.value.n)[:_MAX_NAMED]))
 
 
 def _stands_out(row: ResultRow) -> bool:
@@ -119,7 +200,7 @@ def _stands_out(row: ResultRow) -> bool:
 
 
 def _seen(rows: Sequence[ResultRow], unit: str) -> str:
-    """Give the rates that stand out, or else the limit on all."""
+    """Describe the rates that are clearly above 0, or else give an upper limit on all."""
     if not rows:
         return ""
     if not any(map(_stands_out, rows)):
@@ -127,9 +208,18 @@ def _seen(rows: Sequence[ResultRow], unit: str) -> str:
         return f"none seen, and under {limit:.1g} {unit}"
 
     def words(row: ResultRow) -> str:
-        return f"{_number(row.value) if _stands_out(row) else 'none seen'} on {_on(row.qubits)}"
+        rate = _number(row.value) if _stands_out(row) else "none seen"
+        return f"{rate} on {in_words(row.qubits)}"
 
     return _largest(rows, words)
+
+
+def _idling(rates: Sequence[ResultRow]) -> str:
+    """Give each qubit's chance of any error in a microsecond, from the sum of its three rates."""
+    whole = (rows for rows in _by_qubits(rates).values() if len(rows) == len(_ERRORS))
+    totals = [replace(rows[0], value=1e-6 * sum(row.value for row in rows)) for rows in whole]
+    text = _seen(totals, "errors a microsecond")
+    return f"errors a microsecond: {text}" if any(map(_stands_out, totals)) else text
 
 
 def _gauges(rows: Sequence[ResultRow]) -> str:
@@ -144,8 +234,9 @@ def _gauges(rows: Sequence[ResultRow]) -> str:
         return "".join(verdicts.values())
     agree = sum("gauges agree" in text for text in verdicts.values())
     disputed = [qubits for qubits, text in verdicts.items() if "disagree" in text]
-    named = f", and disagree on {'; '.join(map(_on, disputed[:_MOST]))}" if disputed else ""
-    more = f" and {len(disputed) - _MOST} more" if len(disputed) > _MOST else ""
+    where = "; ".join(map(in_words, disputed[:_MAX_NAMED]))
+    named = f", and disagree on {where}" if disputed else ""
+    more = f" and {len(disputed) - _MAX_NAMED} more" if len(disputed) > _MAX_NAMED else ""
     return f"they agree for {agree} of {len(verdicts)} gates{named}{more}"
 
 
@@ -158,19 +249,102 @@ def _doubts(rows: Sequence[ResultRow]) -> str:
     return f"{reasons.total()} of {len(rows)} results are bad, and {how} is: {reason.rstrip('.')}"
 
 
-def _verdicts(rows: Sequence[ResultRow]) -> Iterator[tuple[str, str]]:
+def _verdicts(rows: Sequence[ResultRow]) -> Iterator[str]:
     p_values = {row.qubits: row.value for row in rows if row.name == "markov_p_value"}
     for row in (row for row in rows if row.name == "markovian"):
-        whose = f"the readouts of {_on(row.qubits)}" if row.qubits else "the readouts"
+        whose = f"the readouts of {in_words(row.qubits)}" if row.qubits else "the readouts"
         if row.reason:
-            yield "Verdict", f"there is none on {whose}. {row.reason.rstrip('.')}"
+            yield f"there is none on {whose}. {row.reason.rstrip('.')}"
             continue
         p_value = p_values.get(row.qubits, float("nan"))
-        p_text = f"p = {getattr(p_value, 'n', p_value):.2g}"
-        if getattr(row.value, "n", row.value):
-            yield "Verdict", f"{whose} show no memory ({p_text}), so a Markovian model holds"
+        p_text = f"p = {nominal_value(p_value):.2g}"
+        if nominal_value(row.value):
+            yield f"{whose} show no memory ({p_text}), so a Markovian model holds"
         else:
-            yield (
-                "Verdict",
-                f"{whose} are not Markovian: they show {row.extra['memory']} ({p_text})",
-            )
+            yield f"{whose} are not Markovian: they show {row.extra['memory']} ({p_text})"
+
+
+def pair_table(experiments: Sequence[Results], skipped: Sequence[Sequence[Any]]) -> pd.DataFrame:
+    """Return a row for each two-qubit gate's benchmark, and each (qubit, qubit, reason) skipped."""
+    table = []
+    for results in experiments:
+        qubits = max((row.qubits for row in results.rows), key=len, default=())
+        if len(qubits) == 2 and (results.failed or results.fidelities):
+            in_order = next((row.qubits for row in results.named("process_fidelity")), qubits)
+            table.append(_pair_row(in_order, results))
+    for *pair, reason in skipped:
+        table.append({"qubits": tuple(pair), "quality": "skipped", "reason": reason})
+    return pd.DataFrame(table, columns=list(_pair_row((0, 1), Results("", ()))))
+
+
+def _pair_row(qubits: tuple[int, ...], results: Results) -> dict[str, Any]:
+    def value(name: str, on: tuple[int, ...]) -> UFloat:
+        values = (row.value for row in results.named(name) if row.qubits == on)
+        return next(values, ufloat(np.nan, np.nan))
+
+    fidelities = {row.pauli: row for row in results.fidelities if row.qubits == qubits}
+    systematic = {label: row.extra.get("systematic_error") for label, row in fidelities.items()}
+    pair, difference = _most_asymmetric_pair(fidelities, results.products)
+    of_pair = np.array([systematic[label] for label in pair] or [None], dtype=float)
+    infidelity = 1 - value("process_fidelity", qubits)
+    reasons = [row.reason for row in results.rows if row.reason and row.name not in _INCIDENTAL]
+    bare = next((row.value for row in results.named("gate_error") if not row.reason), None)
+    relaxes = {row.qubits: row.value.n for row in relaxation(results.rows)}
+    return {
+        "qubits": qubits,
+        "gate": next((row.extra["gate"] for row in results.rows if "gate" in row.extra), None),
+        "process_infidelity": infidelity.n,
+        "process_infidelity_error": infidelity.s,
+        "pair": " - ".join(pair) or None,
+        "pair_asymmetry": difference.n,
+        "pair_asymmetry_error": difference.s,
+        **{f"readout_error_{k}": value("readout_error", (q,)).n for k, q in enumerate(qubits)},
+        "bad_results": len(reasons),
+        "quality": "bad" if reasons else "good",
+        "reason": reasons[0] if reasons else None,
+        "pair_asymmetry_systematic_error": of_pair.sum(),
+        "statistical_error": pd.Series(
+            [row.value.s for row in fidelities.values()], dtype=float
+        ).max(),
+        "systematic_error": pd.Series(list(systematic.values()), dtype=float).max(),
+        **{f"leakage_rate_{k}": value("leakage_rate", (q,)).n for k, q in enumerate(qubits)},
+        "benchmark": results.benchmark,
+        "gate_error": np.nan if bare is None else bare.n,
+        "gate_error_error": np.nan if bare is None else bare.s,
+        **{
+            f"gate_leakage_rate_{k}": value("gate_leakage_rate", (q,)).n
+            for k, q in enumerate(qubits)
+        },
+        **{f"mcm_relaxation_{k}": relaxes.get((q,), np.nan) for k, q in enumerate(qubits)},
+        **_budget_columns(results),
+    }
+
+
+def _budget_columns(results: Results) -> dict[str, float]:
+    """Return the good parts of a pair's error, and its angles: each qubit's, and the joint one."""
+    good = [row for row in results.named("gate_error_part", "coherent_angle") if not row.reason]
+    parts = {row.extra["cause"]: row.value.n for row in good if row.name == "gate_error_part"}
+    angles = {
+        paulis.support(paulis.from_label(row.pauli)): row.value.n
+        for row in good
+        if row.name == "coherent_angle"
+    }
+    patterns = {"0": paulis.pattern([0]), "1": paulis.pattern([1]), "joint": paulis.pattern([0, 1])}
+    return {
+        **{f"gate_error_{cause}": parts.get(cause, np.nan) for cause in CAUSES},
+        **{f"coherent_angle_{name}": angles.get(x, np.nan) for name, x in patterns.items()},
+    }
+
+
+def _most_asymmetric_pair(
+    fidelities: dict[str, ResultRow], products: Sequence[ResultRow]
+) -> tuple[tuple[str, ...], UFloat]:
+    """Return the pair of fidelities whose difference is most significant, and that difference."""
+    differences = {}
+    for product in products:
+        if len(product.factors) == 2 and fidelities.keys() >= set(product.factors):
+            first, second = (fidelities[label].value for label in product.factors)
+            differences[product.factors] = first - second
+    if not differences:
+        return (), ufloat(np.nan, np.nan)
+    return max(differences.items(), key=lambda item: abs(item[1].n) / (item[1].s or 1))

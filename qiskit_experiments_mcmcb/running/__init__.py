@@ -1,1 +1,1 @@
-"""Sending circuits to a backend or a Sampler, and getting back all that was paid for."""
+"""Submitting circuits to a backend or a Sampler, and collecting the results of the jobs."""

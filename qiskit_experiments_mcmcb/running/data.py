@@ -1,4 +1,11 @@
-"""Experiment data that keep whatever a run's jobs have returned."""
+"""Collecting the results of a run's jobs, so that a failure does not waste the rest.
+
+:class:`TolerantData` waits through long queues and network outages, skips failed jobs and circuits,
+and unpacks a Sampler's results into one datum per twirl.
+
+It also records when each circuit ran. IBM cuts a job into *chunks*, each of which runs shot 0 of
+all its circuits, then shot 1, and so on. A result says when each chunk began and ended.
+"""
 
 from __future__ import annotations
 
@@ -9,6 +16,7 @@ from contextlib import suppress
 from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
+import numpy as np
 from qiskit.primitives import BitArray
 from qiskit.providers import Backend, Job
 from qiskit.result import Result
@@ -19,8 +27,6 @@ from ..outcomes import CHUNK, Datum, Outcomes, PackedDatum
 from ..simulation.job import PackedResultData
 from . import devices, manifest
 from .manifest import Manifest
-from .timing import chunk_times
-from .waiting import is_pending
 
 LOG = logging.getLogger(__name__)
 
@@ -29,12 +35,12 @@ DOWNLOAD_WAITS = (0.5, 2, 5)
 
 
 class Origin(NamedTuple):
-    """What a job may not tell of itself.
+    """What was known about a job at submission, since the job itself may not report it.
 
     Attributes:
         sent: The metadata of its circuits, which some providers do not return.
-        backend: The backend that was called, which may have handed it on, as a fake does to Aer.
-        manifest: Its place in its run.
+        backend: The backend that was called, which may delegate, as a fake backend does to Aer.
+        manifest: The run that it belongs to, and its number in that run.
     """
 
     sent: Sequence[dict[str, Any]] = ()
@@ -47,7 +53,7 @@ _origins: WeakKeyDictionary[Job, Origin] = WeakKeyDictionary()
 
 def remember(job: Job, origin: Origin) -> None:
     """Keep a job's origin while the job lives."""
-    with suppress(TypeError):  # a job that cannot be a key has to speak for itself
+    with suppress(TypeError):  # some jobs cannot be hashed or weakly referenced
         _origins[job] = origin
 
 
@@ -68,7 +74,7 @@ class TolerantData(ExperimentData):
     def add_job(self, job: Job, timeout: float | None = None) -> None:
         """Add a job, and name the data after the backend that it was given to.
 
-        The framework would warn of a job that was handed on, and take the other backend's name.
+        If that backend delegated the job, the framework would warn and take the delegate's name.
         """
         called = _origin(job).backend
         if called is not None and hasattr(job, "backend"):
@@ -78,7 +84,7 @@ class TolerantData(ExperimentData):
             self.backend = called
 
     def _add_job_data(self, job: Job) -> tuple[str, bool]:
-        """Wait for as long as a job lives. Only failures after its end count as tries."""
+        """Wait while the job is pending; once it has ended, retry the download a few times."""
         waits = list(DOWNLOAD_WAITS)
         while True:
             try:
@@ -101,11 +107,13 @@ class TolerantData(ExperimentData):
             super()._add_result_data(result, job_id)
             return
         if hasattr(result, "results"):
-            carried = [_metadata_in_header(entry) for entry in result.results]
-            self._keep(list(_of_backend(result, origin.sent, job_id)))
+            returned_metadata = [_metadata_in_header(entry) for entry in result.results]
+            matched = _restored_metadata(returned_metadata, origin.sent)
+            self._keep(list(_backend_data(result, matched, job_id)))
         else:
-            carried = [pub.metadata.get("circuit_metadata") for pub in result]
-            if data := _of_sampler(result, origin.sent, job_id):
+            returned_metadata = [pub.metadata.get("circuit_metadata") for pub in result]
+            templates = _restored_metadata(returned_metadata, origin.sent)
+            if data := _sampler_data(result, templates, job_id):
                 self._keep(data)
             else:
                 super()._add_result_data(result, job_id)
@@ -114,26 +122,23 @@ class TolerantData(ExperimentData):
                 for datum in self._result_data[first:]:
                     if datum["job_id"] == job_id:
                         datum["metadata"] = {**datum["metadata"], metadata.DRY_RUN: True}
-            self._note_arrival(origin.manifest or _manifest_in(carried))
+            of_job = origin.manifest or _manifest_in(returned_metadata)
+            if of_job is not None and of_job.num_jobs > 1:
+                manifest.add_manifests(self.metadata, [of_job])
 
     def _keep(self, data: list[Datum]) -> None:
         with self._result_data.lock:
             for datum in data:
                 self._result_data.append(datum)
 
-    def _note_arrival(self, of_job: Manifest | None) -> None:
-        if of_job is not None and of_job.num_jobs > 1:
-            arrived = manifest.joined([*manifest.manifests_in(self.metadata), of_job])
-            self.metadata[manifest.IN_RUN] = [of_run.encode() for of_run in arrived]
 
-
-def _manifest_in(carried: list[Any]) -> Manifest | None:
-    found = (about.get(manifest.IN_JOB) for about in carried if isinstance(about, dict))
+def _manifest_in(returned_metadata: list[Any]) -> Manifest | None:
+    found = (about.get(manifest.IN_JOB) for about in returned_metadata if isinstance(about, dict))
     return next(map(Manifest.decode, filter(None, found)), None)
 
 
-def _matched(returned: list[Any], sent: Sequence[dict[str, Any]]) -> list[Any]:
-    """Return each result's metadata: its own, or else that which was sent in its place."""
+def _restored_metadata(returned: list[Any], sent: Sequence[dict[str, Any]]) -> list[Any]:
+    """Return each result's metadata, or what was submitted if the provider has dropped it."""
     if len(returned) != len(sent):
         return returned
     return [
@@ -149,11 +154,8 @@ def _metadata_in_header(entry: Any) -> Any:
     return getattr(header, "metadata", None)
 
 
-def _of_backend(
-    result: Result, sent: Sequence[dict[str, Any]], job_id: str | None
-) -> Iterator[Datum]:
+def _backend_data(result: Result, matched: list[Any], job_id: str | None) -> Iterator[Datum]:
     """Yield a datum for each circuit of a backend's result that has not failed."""
-    matched = _matched([_metadata_in_header(entry) for entry in result.results], sent)
     for k, (entry, circuit_metadata) in enumerate(zip(result.results, matched, strict=True)):
         if not entry.success:
             LOG.warning("Circuit %s of job %s failed: %s", k, job_id, getattr(entry, "status", ""))
@@ -173,10 +175,8 @@ def _of_backend(
         yield {**datum, **fields}
 
 
-def _of_sampler(result: Any, sent: Sequence[dict[str, Any]], job_id: str | None) -> list[Datum]:
-    """Return a datum for each row of each PUB, in the order of the run; none if any is foreign."""
-    returned = [pub.metadata.get("circuit_metadata") for pub in result]
-    templates = _matched(returned, sent)
+def _sampler_data(result: Any, templates: list[Any], job_id: str | None) -> list[Datum]:
+    """Return a datum for each row of each PUB in run order, or none unless all PUBs are ours."""
     if not all(metadata.is_ours(about) and metadata.TEMPLATE in about for about in templates):
         return []
     times = chunk_times(result, [len(template["order"]) for template in templates])
@@ -196,9 +196,85 @@ def _of_sampler(result: Any, sent: Sequence[dict[str, Any]], job_id: str | None)
         # A BitArray has clbit 0 in its last byte. Axes: row, shot, byte.
         rows = bits.array[..., ::-1].reshape(-1, *bits.array.shape[-2:])
         described = zip(template["order"], metadata.rows(template), rows, strict=True)
-        for row, (place, row_metadata, packed) in enumerate(described):
+        for row, (rank, row_metadata, packed) in enumerate(described):
             datum = PackedDatum(Outcomes(packed, bits.num_bits), metadata=row_metadata, **fields)
             if times is not None:
                 datum[CHUNK] = times[number][row]
-            timed.append((place, datum))
+            timed.append((rank, datum))
     return [datum for _, datum in sorted(timed, key=lambda pair: pair[0])]
+
+
+def chunk_times(result: Any, sizes: list[int]) -> list[list[list[float]]] | None:
+    """Return the start and the stop of each row's chunk, in seconds since 1970. Axes: PUB, row.
+
+    ``sizes`` are the PUBs' numbers of rows. The times are empty lists if IBM's service has left
+    them out, or if they do not account for every row once. Other Samplers give ``None``.
+    """
+    about = result.metadata or {}
+    if "executor" in about:
+        times = _times_from_chunks(getattr(about["executor"], "chunk_timing", None) or (), sizes)
+    elif "execution" in about:  # the Sampler that ran on the server
+        times = _times_from_spans(about["execution"].get("execution_spans") or (), sizes)
+    else:
+        return None
+    complete = list(map(len, times)) == sizes
+    return times if complete else [[[]] * size for size in sizes]
+
+
+def _times_from_chunks(chunks: Any, sizes: list[int]) -> list[list[list[float]]]:
+    """Assign rows to chunks in order, since the client reports only how many each chunk had."""
+    times: list[list[list[float]]] = [[] for _ in sizes]
+    for chunk in sorted(chunks, key=lambda chunk: chunk.start):
+        for part in chunk.parts:
+            times[part.idx_item] += [[chunk.start.timestamp(), chunk.stop.timestamp()]] * part.size
+    return times
+
+
+def _times_from_spans(spans: Any, sizes: list[int]) -> list[list[list[float]]]:
+    """Give each row the earliest start and the latest stop of the execution spans it is in."""
+    starts = [np.full(size, np.inf) for size in sizes]
+    stops = [np.full(size, -np.inf) for size in sizes]
+    for span in spans:
+        for pub in span.pub_idxs:
+            rows = span.mask(pub).reshape(sizes[pub], -1).any(axis=1)
+            starts[pub][rows] = np.minimum(starts[pub][rows], span.start.timestamp())
+            stops[pub][rows] = np.maximum(stops[pub][rows], span.stop.timestamp())
+    pairs = zip(starts, stops, strict=True)
+    return [np.c_[start, stop][np.isfinite(start)].tolist() for start, stop in pairs]
+
+
+#: The first and the longest wait in seconds, when a job's service cannot be reached.
+OUTAGE_WAITS = (0.5, 60.0)
+_FINAL = ("DONE", "CANCELLED", "ERROR")
+#: The only HTTP statuses from 400 to 499 after which a retry can succeed.
+_TIMEOUT, _TOO_MANY_REQUESTS = 408, 429
+
+
+def is_pending(job: Job) -> bool:
+    """Tell whether a job has yet to end. During a network outage, wait until it can be asked."""
+    seconds, longest = OUTAGE_WAITS
+    while True:
+        time.sleep(seconds)
+        try:
+            status = job.status()
+        except Exception as error:  # noqa: BLE001, as each provider has errors of its own
+            if not _is_outage(error):
+                return False
+            if seconds < longest <= 2 * seconds:
+                LOG.warning("Job %s cannot be reached: %r. Still waiting.", job.job_id(), error)
+            seconds = min(2 * seconds, longest)
+        else:
+            return getattr(status, "name", status) not in _FINAL
+
+
+def _is_outage(error: BaseException | None) -> bool:
+    """Tell whether an error, or one that caused it, is the network's or the server's."""
+    while error is not None:
+        if isinstance(status := getattr(error, "status_code", None), int):
+            return status not in range(400, 500) or status in (_TIMEOUT, _TOO_MANY_REQUESTS)
+        if isinstance(error, OSError) and getattr(error, "response", None) is None:
+            return True
+        if isinstance(error, OSError):
+            return _is_outage(getattr(error, "response"))  # noqa: B009
+        error = getattr(error, "__cause__", None) or getattr(error, "__context__", None)
+    return False

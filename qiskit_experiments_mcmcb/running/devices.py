@@ -14,7 +14,7 @@ from qiskit_aer import AerSimulator
 from ..circuits.usage import ShotLimits
 from ..simulation import MCMSimulator
 
-#: Quantinuum's registers hold 64 bits, and its backends do not say so. Half of that suits all.
+#: The width for unknown devices, which may not report their limit; Quantinuum's is 64 bits.
 _NARROW_REGISTER = 32
 
 
@@ -90,7 +90,7 @@ def require_same(named: Backend, of_sampler: Backend) -> None:
 
 def require_simulable(backend: Backend, mcm_instructions: Collection[str]) -> None:
     """Raise if Aer would be given an MCM that it does not know."""
-    special = sorted(set(mcm_instructions) - {"measure"})
+    special = sorted(set(mcm_instructions) - {"measure", "reset"})
     if special and runs_on_aer(backend):
         raise ValueError(
             f"Aer, which simulates {backend.name}, cannot run mcm_instruction={special[0]!r}. Use "

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 #: The manifest's key in the metadata of a job's first circuit, and its format's version.
@@ -14,7 +14,8 @@ IN_RUN = "submitted_jobs"
 class Manifest(NamedTuple):
     """A run's id and its number of jobs, and the qubits of each of its experiments.
 
-    ``jobs`` are some of the jobs, counted from 1: the one that carries this, or those that came.
+    ``jobs`` are job numbers, counted from 1. In a job's metadata that is the job's own number, and
+    in a run's metadata those of the jobs whose results have arrived.
     """
 
     run: str
@@ -49,10 +50,12 @@ def manifests_in(metadata: Mapping[str, Any]) -> list[Manifest]:
     return list(map(Manifest.decode, metadata.get(IN_RUN, ())))
 
 
-def joined(manifests: Iterable[Manifest]) -> list[Manifest]:
-    """Return one manifest for each run, with the jobs of all of them."""
+def add_manifests(metadata: dict[str, Any], manifests: Sequence[Manifest]) -> None:
+    """Add to a run's metadata, which keep one manifest for each run with the jobs of all."""
+    if not manifests:
+        return
     by_run: dict[str, Manifest] = {}
-    for manifest in manifests:
+    for manifest in (*manifests_in(metadata), *manifests):
         known = by_run.get(manifest.run, manifest)
         by_run[manifest.run] = known._replace(jobs=sorted({*known.jobs, *manifest.jobs}))
-    return list(by_run.values())
+    metadata[IN_RUN] = [manifest.encode() for manifest in by_run.values()]

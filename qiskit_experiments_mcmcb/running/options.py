@@ -1,24 +1,30 @@
-"""Checking run options, each of which is applied or else refused before any job."""
+"""Checking run options before any job is submitted.
+
+An option that is silently dropped can waste QPU time, so each is either applied or refused. The
+checks cover a backend's ``run``, a Sampler's own options, and Qiskit Experiments' composite
+experiments, which submit their components' circuits themselves.
+"""
 
 from __future__ import annotations
 
 import inspect
 import math
-import warnings
 from collections.abc import Collection, Mapping
 from typing import Any
 
 from qiskit.providers import Backend
 from qiskit_aer import AerSimulator
+from qiskit_experiments.framework import BaseExperiment
 
 from .. import checks
 from ..circuits.usage import ShotLimits
 from ..simulation import MCMSimulator
+from . import devices
 from .devices import is_simulator, runs_on_aer
 
 #: The shots of each twirl.
 DEFAULT_SHOTS = 100
-_MOST_TAGS = 8
+_MAX_TAGS = 8
 #: Options that ask for what every run does anyway, once :func:`checked_options` has accepted them.
 IMPLIED = ("meas_level", "meas_return", "init_qubits")
 #: Options of IBM's service. A simulator takes them too, so that a run can be rehearsed.
@@ -46,9 +52,9 @@ def checked_options(options: Mapping[str, Any], backend: Backend | None) -> dict
     tags = checks.items(given.get("job_tags", ()), "job_tags")
     if wrong := [tag for tag in tags if not isinstance(tag, str)]:
         raise TypeError(f"Each of job_tags must be a string, not {wrong[0]!r}.")
-    if len(tags) >= _MOST_TAGS:
+    if len(tags) >= _MAX_TAGS:
         raise ValueError(
-            f"job_tags has {len(tags)} tags, {list(tags)}. A job takes {_MOST_TAGS}, and one of "
+            f"job_tags has {len(tags)} tags, {list(tags)}. A job takes {_MAX_TAGS}, and one of "
             "those is the run's id."
         )
     return given
@@ -85,9 +91,7 @@ def for_backend(options: Mapping[str, Any], backend: Backend) -> dict[str, Any]:
     costly = {*OF_SERVICE, "dry_run"} - declared
     refuse_others(options, options.keys() - costly, who, "It does not list it among its options.")
     if unlisted := sorted(options.keys() - {*declared, *IMPLIED, "memory"}):
-        warnings.warn(
-            f"{who} does not list the options {unlisted}, and may ignore them.", stacklevel=2
-        )
+        checks.warn(f"{who} does not list the options {unlisted}, and may ignore them.")
     return {
         name: value for name, value in options.items() if name in declared or name not in IMPLIED
     }
@@ -115,8 +119,45 @@ def check_sampler(sampler: Any) -> None:
     passed_on = getattr(getattr(sampler, "options", None), "run_options", None)
     checked_options(passed_on if isinstance(passed_on, dict) else {}, None)
     if option("dynamical_decoupling", "enable") is True:
-        warnings.warn(
+        checks.warn(
             "The Sampler's dynamical decoupling may differ between calibration and interleaved "
-            "circuits. Use the experiment option dynamical_decoupling=True instead.",
-            stacklevel=2,
+            "circuits. Use the experiment option dynamical_decoupling=True instead."
         )
+
+
+#: The options besides shots that the framework sets on its own Sampler, but not on a user's.
+_PASSED_ON = ("rep_delay", "seed_simulator")
+
+
+def check_composite(backend: Backend) -> BaseExperiment | None:
+    """Return the composite being run; raise if it would drop an option or simulate the device.
+
+    A component is not told how it will be submitted, so this finds ``run`` on the call stack.
+    """
+    frame = inspect.currentframe()
+    while frame is not None and frame.f_code is not inspect.unwrap(BaseExperiment.run).__code__:
+        frame = frame.f_back
+    if frame is None or not {"experiment", "sampler"} <= frame.f_locals.keys():
+        checks.warn(
+            "Cannot tell how this experiment is submitted. A device that is not IBM's needs "
+            "backend_run=True, or Aer simulates it."
+        )
+        return None
+    composite = frame.f_locals["experiment"]
+    sampler = frame.f_locals["sampler"]
+    run_options = checked_options(vars(composite.run_options), backend)
+    if composite._backend_run:
+        for_backend(run_options, backend)
+        return composite
+    check_sampler(sampler)
+    if sampler is None or devices.is_runtime_sampler(sampler):
+        devices.require_reachable(backend, "Pass backend_run=True to the composite's run().")
+    taken = {"shots", "memory", *IMPLIED}
+    if sampler is None:
+        taken.update(_PASSED_ON)
+    if devices.is_ibm(backend):
+        advice = "Set it on a Sampler that you pass."
+    else:
+        advice = "Pass backend_run=True."
+    refuse_others(run_options, taken, "A composite experiment", advice)
+    return composite

@@ -4,9 +4,8 @@ from __future__ import annotations
 
 import inspect
 import math
-import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from functools import reduce
 from typing import Any
@@ -14,8 +13,10 @@ from typing import Any
 from qiskit.primitives import BackendSamplerV2
 from qiskit.providers import Backend, Job
 
-from ..circuits import jobs, metadata
+from .. import checks
+from ..circuits import metadata
 from ..circuits.circuit_set import LazyCircuits
+from ..circuits.memory import CircuitForm
 from ..progress import progress
 from ..simulation import MCMSimulator
 from . import devices, options
@@ -28,15 +29,9 @@ _SAMPLER_OPTIONS = {
     "job_tags": "environment.job_tags",
     "seed_simulator": "simulator.seed_simulator",
 }
-#: A Sampler that runs one template's twirls in a row gets so many jobs, to spread them in time.
+#: ``BackendSamplerV2`` runs each template's twirls consecutively, so drift would bias the decays.
+#: Splitting the run into this many jobs spreads every template over time.
 _INTERLEAVED_JOBS = 10
-
-#: What bounds the memory of a job, for each form of the circuits.
-LIMITS = {
-    "templates": jobs.JobLimits(angles=jobs.MAX_ANGLES),
-    "streamed": jobs.JobLimits(),
-    "by job": jobs.JobLimits(instructions=jobs.MAX_INSTRUCTIONS),
-}
 
 #: A job, and the metadata of what it holds in the order sent, in case the results lack it.
 Sent = tuple[Job, list[dict[str, Any]] | None]
@@ -45,8 +40,7 @@ Sent = tuple[Job, list[dict[str, Any]] | None]
 class Route(ABC):
     """A way to submit jobs, with the run options that have been checked for it."""
 
-    #: The ``form`` of the circuits, as ``check_memory`` takes it.
-    form = "templates"
+    form = CircuitForm.TEMPLATES
     #: Whether the jobs come from the backend's own ``run``.
     calls_backend = False
 
@@ -59,30 +53,30 @@ class Route(ABC):
         """Whether the jobs will return random bits."""
         return "dry_run" in self.options or devices.is_dry_run(self.backend)
 
-    def set_shots(self, shots: int) -> None:
-        """Take the shots that a planner has chosen within the backend's range."""
-        self.options["shots"] = shots
+    def most_circuits(self, in_run: int) -> float:
+        """Return the most circuits per job on this route, for a run of ``in_run`` circuits."""
+        return math.inf
 
-    def limits(self, circuits: int) -> jobs.JobLimits:
-        """Return what a job may hold, in a run of so many circuits."""
-        return LIMITS[self.form]
+    def require_simulable(self, mcm_instructions: Collection[str]) -> None:
+        """Raise if this route would give Aer an MCM that it does not know."""
+        devices.require_simulable(self.backend, mcm_instructions)
 
     @abstractmethod
     def submit(self, circuits: LazyCircuits, job: slice, manifest: Manifest) -> Sent:
         """Submit some of the circuits as one job, tagged with the run's id where jobs have tags."""
 
 
-def _carrying(about: dict[str, Any], manifest: Manifest) -> dict[str, Any]:
-    """Return the metadata of a job's first circuit. A run's only job cannot miss another."""
+def _with_manifest(about: dict[str, Any], manifest: Manifest) -> dict[str, Any]:
+    """Add the manifest to the metadata of a job's first circuit, if the run has several jobs."""
     return {**about, IN_JOB: manifest.encode()} if manifest.num_jobs > 1 else about
 
 
-def usual_form(backend: Backend | None) -> str:
+def usual_form(backend: Backend | None) -> CircuitForm:
     """Return the circuits' form for a backend, or for the device that a fake one stands for."""
     if isinstance(backend, MCMSimulator):
-        return "streamed"
+        return CircuitForm.STREAMED
     ibm = backend is None or devices.is_ibm(backend) or devices.is_fake_ibm(backend)
-    return "templates" if ibm else "by job"
+    return CircuitForm.TEMPLATES if ibm else CircuitForm.BY_JOB
 
 
 def choose(backend: Backend, sampler: Any, run_options: dict[str, Any]) -> Route:
@@ -106,7 +100,9 @@ class _BackendRoute(Route):
         configuration = getattr(backend, "configuration", lambda: None)()
         if "memory" in self._declared and getattr(configuration, "memory", True):
             self._arguments.setdefault("memory", True)  # the test for drift needs each shot
-        self.form = "streamed" if isinstance(backend, MCMSimulator) else "by job"
+        self.form = (
+            CircuitForm.STREAMED if isinstance(backend, MCMSimulator) else CircuitForm.BY_JOB
+        )
 
     def submit(self, circuits: LazyCircuits, job: slice, manifest: Manifest) -> Sent:
         arguments = dict(self._arguments)
@@ -114,7 +110,7 @@ class _BackendRoute(Route):
             arguments["shots"] = self.options["shots"]
         if "job_tags" in self._declared:
             arguments["job_tags"] = [*arguments.get("job_tags", ()), manifest.run]
-        if self.form == "streamed":
+        if self.form is CircuitForm.STREAMED:
             return self.backend.run(circuits.pubs(job), **arguments), None
         indices = range(len(circuits))[job]
         batch = [circuits.build(index) for index in progress(indices, "Building circuits")]
@@ -124,7 +120,7 @@ class _BackendRoute(Route):
             batch.sort(key=lambda circuit: circuit.num_clbits)
         for circuit in batch if self.is_dry_run else ():
             circuit.metadata[metadata.DRY_RUN] = True
-        batch[0].metadata = _carrying(batch[0].metadata, manifest)
+        batch[0].metadata = _with_manifest(batch[0].metadata, manifest)
         sent = batch if len(batch) > 1 else batch[0]  # some providers refuse a list of one
         return self.backend.run(sent, **arguments), [circuit.metadata for circuit in batch]
 
@@ -146,22 +142,26 @@ class _SamplerRoute(Route):
             if devices.is_ibm(backend) and _takes(sampler.run, "dry_run"):
                 taken.add("dry_run")
         given = options.checked_options(run_options, backend)
-        options.refuse_others(given, taken, "The Sampler", _advice(backend))
+        ibm = devices.is_ibm(backend)
+        advice = "" if ibm else "Leave the Sampler out, or pass backend_run=True."
+        options.refuse_others(given, taken, "The Sampler", advice)
         tags = [*(set_on_sampler.get("job_tags") or ()), *given.get("job_tags", ())]
         combined = {**set_on_sampler, **given, "job_tags": tags}
         super().__init__(backend, options.checked_options(combined, backend))
         if "seed_simulator" in given and devices.runs_on_aer(backend):
-            warnings.warn(
+            checks.warn(
                 "The Sampler gives every circuit the same seed_simulator, which correlates their "
-                "noise and spoils the error bars. Leave the Sampler out.",
-                stacklevel=2,
+                "noise and spoils the error bars. Leave the Sampler out."
             )
 
-    def limits(self, circuits: int) -> jobs.JobLimits:
-        limits = super().limits(circuits)
+    def most_circuits(self, in_run: int) -> float:
         if isinstance(self._sampler, BackendSamplerV2) and not devices.runs_on_aer(self.backend):
-            return limits._replace(circuits=math.ceil(circuits / _INTERLEAVED_JOBS))
-        return limits
+            return math.ceil(in_run / _INTERLEAVED_JOBS)
+        return math.inf
+
+    def require_simulable(self, mcm_instructions: Collection[str]) -> None:
+        if type(self._sampler).__module__.startswith(("qiskit.", "qiskit_")):  # others may know it
+            super().require_simulable(mcm_instructions)
 
     def submit(self, circuits: LazyCircuits, job: slice, manifest: Manifest) -> Sent:
         pubs: list[tuple[Any, Any]] = []
@@ -172,7 +172,7 @@ class _SamplerRoute(Route):
             pubs.append((circuit, angles))
         if devices.runs_on_aer(self.backend):  # as in the route without a Sampler
             pubs.sort(key=lambda pub: pub[0].num_clbits)
-        pubs[0][0].metadata = _carrying(pubs[0][0].metadata, manifest)
+        pubs[0][0].metadata = _with_manifest(pubs[0][0].metadata, manifest)
         arguments = {
             name: self.options[name] for name in ("shots", "dry_run") if name in self.options
         }
@@ -208,7 +208,3 @@ def _option(sampler: Any, path: str) -> Any:
 def _takes(function: Any, name: str) -> bool:
     parameters = inspect.signature(function).parameters.values()
     return any(p.name == name or p.kind is p.VAR_KEYWORD for p in parameters)
-
-
-def _advice(backend: Backend) -> str:
-    return "" if devices.is_ibm(backend) else "Leave the Sampler out, or pass backend_run=True."

@@ -20,15 +20,18 @@ from ..circuits import metadata
 from ..circuits.circuit_set import Pub
 from ..circuits.device import Device
 from ..circuits.usage import ShotLimits
-from ..design import paulis as pauli_tools
+from ..clifford import paulis as pauli_tools
+from ..clifford.gate import NATIVE_GATES, TWO_QUBIT_GATES, CliffordGate, GateLike
 from ..design.design import Design
-from ..design.gate import NATIVE_GATES, TWO_QUBIT_GATES, CliffordGate, GateLike
+from ..design.kinds import ExperimentKind
+from ..design.timing import TYPICAL_SECONDS
+from ..program.schedule import LATENCY
 from . import truth
 from .calibration import noise_from_backend, target_for
+from .drift import DriftSchedule, DriftStretches
 from .job import FinishedJob
-from .noise import SYMMETRIC, DeviceNoise
+from .noise import DeviceNoise, orders_of_gate
 from .sampling import Bindings, ShotSource
-from .schedule import Drift, DriftSchedule
 
 
 class MCMSimulator(AerSimulator):
@@ -67,7 +70,7 @@ class MCMSimulator(AerSimulator):
         coupling_map: Iterable[Sequence[int]] | None = None,
         target: Target | None = None,
         seed: int | None = None,
-        drift: Drift | None = None,
+        drift: DriftStretches | None = None,
         execution_order: str = "circuit",
     ):
         noise = DeviceNoise() if noise is None else noise
@@ -81,6 +84,8 @@ class MCMSimulator(AerSimulator):
         super().__init__(target=target)
         self.name = "mcm_simulator"
         self._noise = noise
+        #: The seconds from a reading to a gate that it steers, as mitigation reads it.
+        self.feed_forward_latency = noise.seconds_of(LATENCY, ()) or TYPICAL_SECONDS["latency"]
         self._shot_limits = ShotLimits()
         self._shot_source = ShotSource(schedule, target)
         seed = None if seed is None else checks.integer(seed, "seed")
@@ -94,7 +99,7 @@ class MCMSimulator(AerSimulator):
         backend: BackendV2,
         *,
         seed: int | None = None,
-        drift: Drift | None = None,
+        drift: DriftStretches | None = None,
         execution_order: str = "circuit",
         **noise: Any,
     ) -> MCMSimulator:
@@ -133,11 +138,11 @@ class MCMSimulator(AerSimulator):
 
     def __deepcopy__(self, memo: dict[int, Any]) -> MCMSimulator:
         # A Sampler copies the backend for each job, and then gives every circuit the same seed.
-        twin = copy.copy(self)
-        twin._options = copy.copy(self._options)
-        twin._configuration = self.configuration()
-        twin._seeded_repeats = Counter()
-        return twin
+        duplicate = copy.copy(self)
+        duplicate._options = copy.copy(self._options)
+        duplicate._configuration = self.configuration()
+        duplicate._seeded_repeats = Counter()
+        return duplicate
 
     def run(self, circuits: QuantumCircuit | Iterable[QuantumCircuit], **options: Any) -> JobV1:
         """Simulate circuits with ``shots``, ``memory``, ``seed_simulator`` and ``parameter_binds``.
@@ -174,16 +179,17 @@ class MCMSimulator(AerSimulator):
     def true_fidelities(
         self, gate: GateLike, physical_qubits: Sequence[int], paulis: Sequence[str] | None = None
     ) -> dict[str, float]:
-        """Return the Pauli fidelities of a gate with its layer of one-qubit gates.
+        """Return the Pauli fidelities of a gate with its layer of single-qubit gates.
 
         These are the values that ``pauli_fidelity`` estimates; leakage is left out, and so is the
-        excess after an MCM.
+        excess error of a gate that follows an MCM. Coherent errors are Pauli-twirled around the
+        whole gate, so a large angle makes some fidelities negative.
         """
         qubits = checks.qubits(physical_qubits, "physical_qubits")
         parsed = CliffordGate.parse(gate)
         parsed.require_width(qubits)
         chosen = None if paulis is None else pauli_tools.checked_list(paulis, len(qubits))
-        betas = Design("clifford", qubits, parsed, chosen=chosen).model.wanted
+        betas = Design(ExperimentKind.CLIFFORD, qubits, parsed, chosen=chosen).model.wanted
         device = Device(self.target, qubits)
         values = self._mean(lambda noise: truth.gate_fidelities(noise, device, parsed, betas))
         labels = [pauli_tools.to_label(beta, len(qubits)) for beta in betas]
@@ -197,14 +203,14 @@ class MCMSimulator(AerSimulator):
     ) -> dict[str, float]:
         """Return the values that ``mcm_fidelity`` estimates when the MCM is twirled."""
         qubits = checks.qubits(physical_qubits, "physical_qubits")
-        places = checks.measured_places(measured_qubits, qubits)
-        measured = [qubits[q] for q in places]
-        measured_paulis = Design("mcm", qubits, measured=places).model.wanted
+        indices = checks.measured_indices(measured_qubits, qubits)
+        measured = [qubits[q] for q in indices]
+        measured_paulis = Design(ExperimentKind.MCM, qubits, measured=indices).model.wanted
 
         def fidelities(noise: DeviceNoise) -> list[float]:
             noise = noise.of_instruction(instruction)
             return [
-                truth.mcm_fidelity(noise, Device(self.target, qubits), measured, p)
+                truth.mcm_fidelity(noise, Device(self.target, qubits), measured, instruction, p)
                 for p in measured_paulis
             ]
 
@@ -259,7 +265,8 @@ def _plain_target(
     if coupling_map is None:
         pairs = list(permutations(range(num_qubits), 2))
     if two_qubit_gate is None:
-        gates = sorted({name for name, _ in noise.gate_errors}) or list(NATIVE_GATES)
+        gates = sorted({name for name, _ in (*noise.gate_errors, *noise.gate_angles)})
+        gates = gates or list(NATIVE_GATES)
     else:
         gates = [two_qubit_gate]
     for name in gates:
@@ -271,7 +278,7 @@ def _check_against(noise: DeviceNoise, target: Target) -> None:
     highest = max(noise.named_qubits(), default=0)
     if highest >= target.num_qubits:
         raise ValueError(f"The noise names qubit {highest}, but there are {target.num_qubits}.")
-    for name, pair in noise.gate_errors:
-        orders = (pair, pair[::-1]) if name in SYMMETRIC else (pair,)
-        if not any(target.instruction_supported(name, order) for order in orders):
-            raise ValueError(f"gate_errors names {name!r} on {pair}, which the target lacks.")
+    for field in ("gate_errors", "gate_angles"):
+        for name, pair in getattr(noise, field):
+            if not any(target.instruction_supported(name, on) for on in orders_of_gate(name, pair)):
+                raise ValueError(f"{field} names {name!r} on {pair}, which the target lacks.")

@@ -5,22 +5,27 @@ from __future__ import annotations
 import math
 import statistics
 from collections.abc import Sequence
-from functools import cache
 from typing import Any
 
-from qiskit.circuit import Delay, IfElseOp, Instruction, Measure, Parameter, Reset
+from qiskit.circuit import Delay, IfElseOp, Parameter
 from qiskit.providers import BackendV2, QubitProperties
 from qiskit.transpiler import InstructionProperties, Target
 
 from ..circuits.device import Device
-from ..circuits.native import standard_gate
-from ..circuits.pulses import SEQUENCES
-from ..design import paulis
-from ..design.gate import TWO_QUBIT_GATES, CliffordGate
+from ..circuits.native import standard_clifford, standard_gate
+from ..circuits.pulses import PULSE_NAMES
+from ..circuits.usage import feed_forward_latency
+from ..clifford import paulis
+from ..clifford.gate import TWO_QUBIT_GATES
+from ..design.timing import TYPICAL_SECONDS, typical_seconds
+from ..noise.channels import PauliChannel
+from ..program.schedule import LATENCY, PULSE
 from .noise import DeviceNoise
 
-#: The durations of a simulator that has no calibration, in seconds; those of a Heron processor.
-_SECONDS = {"dt": 4e-9, "pulse": 32e-9, "gate": 68e-9, "measure": 1.56e-6}
+#: In seconds: a wait in which any useful qubit keeps most of its signal.
+_SHORT_WAIT = 1e-7
+#: The label of each two-qubit Pauli other than the identity.
+ERROR_LABELS = {error: paulis.to_label(error, 2) for error in paulis.all_on(2)}
 
 
 def noise_from_backend(backend: BackendV2) -> DeviceNoise:
@@ -28,7 +33,7 @@ def noise_from_backend(backend: BackendV2) -> DeviceNoise:
 
     A gate suffers Pauli-twirled relaxation and dephasing while it runs, and depolarises for the
     rest of its error. Half of the relaxation during an MCM falls on each side of the projection,
-    and misreads make up the rest of the readout error.
+    and misreads make up the rest of the readout error. An idle qubit has its T1 and T2.
 
     A backend reports average infidelities r. In d dimensions, a Pauli error has the probability
     r (d + 1)/d: 3r/2 for one qubit, and 5r/4 for two. Full depolarisation caps it at 1 − 1/d².
@@ -45,19 +50,60 @@ def noise_from_backend(backend: BackendV2) -> DeviceNoise:
                 gate_errors[name, pair] = _gate_channel(device, name, pair)
     properties = backend.properties() if hasattr(backend, "properties") else None
     readout = {q: _readout_errors(properties, device, q) for q in qubits}
-    pulses = [name for sequence in SEQUENCES for name in sequence.pulses]
-    pulse = next((name for name in pulses if name in target), "sx")
+    pulse = next((name for name in PULSE_NAMES if name in target), PULSE)
     other_mcms = [
         name for name in target.operation_names if name.startswith("measure") and name != "measure"
     ]
+    variants = {name: _calibrated_mcm(device, name, readout) for name in other_mcms}
+    of_measure = _calibrated_mcm(device, "measure", readout)
+    for name in (name for name in target.operation_names if "reset" in name):
+        variants.setdefault(name, {}).update(_calibrated_reset(device, name, of_measure))
+    t1 = {q: seconds for q in qubits if (seconds := device.t1(q))}
+    # 1/T2 = 1/(2 T1) + 2 r_Z
+    t2 = {q: seconds for q in qubits if (seconds := device.t2(q))}
+    dephasing = {q: max(1 / t2[q] - 0.5 / t1.get(q, math.inf), 0.0) / 2 for q in t2}
     return DeviceNoise(
         gate_errors=gate_errors,
         one_qubit_error={q: min(1.5 * _error(device, pulse, [q]), 0.75) for q in qubits},
         final_misread_0={q: error_of_0 for q, (error_of_0, _) in readout.items()},
         final_misread_1={q: error_of_1 for q, (_, error_of_1) in readout.items()},
-        by_instruction={name: _calibrated_mcm(device, name, readout) for name in other_mcms},
-        **_calibrated_mcm(device, "measure", readout),
+        t1=t1,
+        idle_rates={q: {"Z": rate} for q, rate in dephasing.items()},
+        durations=_durations(backend, pulse),
+        by_instruction=variants,
+        **of_measure,
     )
+
+
+def _durations(backend: BackendV2, pulse: str) -> dict[str, Any]:
+    """Return the reported durations, as that field of ``DeviceNoise``."""
+    target, found = backend.target, dict[str, Any]()
+    for name in target.operation_names:
+        if name in (pulse, *TWO_QUBIT_GATES) or name.startswith(("measure", "reset")):
+            listed = ((on, getattr(entry, "duration", None)) for on, entry in target[name].items())
+            found[PULSE if name == pulse else name] = {on: x for on, x in listed if on and x}
+    given = {"dt": target.dt, LATENCY: feed_forward_latency(backend)}
+    return found | {name: seconds for name, seconds in given.items() if seconds}
+
+
+def _calibrated_reset(device: Device, name: str, of_measure: dict[str, Any]) -> dict[str, Any]:
+    """Return the noise of a reset, which is taken to be a measurement and an X if that reads 1.
+
+    It leaves a 1 where it misreads, and where a 1 relaxes after the projection. A reported error
+    replaces that. For ``measure_reset`` these follow from its own noise as an MCM.
+    """
+    if name.startswith("measure"):
+        return {"reset_error": 0.0}
+    errors, from_1 = {}, {}
+    for q in device.qubits:
+        if reported := device.reported("error", name, [q]):
+            errors[q] = min(reported, 1.0)
+            continue
+        errors[q] = of_measure["misread_0"][q]
+        of_a_1 = of_measure["misread_1"][q] + of_measure["relaxation_after"][q]
+        from_1[q] = min(max(of_a_1 - errors[q], 0.0), 1.0)
+    # With no idle_errors, the waiting qubits have T1 and T2 for the reset's own duration.
+    return {"reset_error": errors, "reset_error_from_1": from_1, "idle_errors": {}}
 
 
 def _error(device: Device, name: str, qubits: Sequence[int]) -> float:
@@ -82,11 +128,11 @@ def _readout_errors(properties: Any, device: Device, qubit: int) -> tuple[float,
 def _calibrated_mcm(
     device: Device, name: str, readout: dict[int, tuple[float, float]]
 ) -> dict[str, Any]:
-    """Return an MCM's fields. It takes the time t, and relaxes by 1 − e^(−t/2T1) on each side.
+    """Return an MCM's noise. The relaxation is 1 − e^(−t/2T1) on each side of the projection.
 
-    A 1 that relaxes before the projection reads 0, so the reported error of a 1 holds that
-    relaxation, and only the rest is a misread. With t = 1.5 µs and T1 = 150 µs, a reported 0.012
-    is a relaxation of 0.005 and a misread of 0.007.
+    Here t is the MCM's duration. A 1 that relaxes before the projection reads 0, so the reported
+    error of a 1 includes that relaxation, and only the rest is a misread. With t = 1.5 µs and T1 =
+    150 µs, a reported 0.012 is a relaxation of 0.005 and a misread of 0.007.
     """
     relaxation = {}
     misread_0 = {}
@@ -126,48 +172,36 @@ def idle_channel(device: Device, qubit: int, seconds: float) -> dict[str, float]
     λ_Z = 1 − 2(p_X + p_Y) and λ_X = 1 − 2(p_Y + p_Z),
 
         p_X = p_Y = (1 − e^(−t/T1))/4, and p_Z = (1 − e^(−t/T2))/2 − p_X.
-
-    No channel has T2 above 2 T1, so a reported T2 is cut to that.
     """
-    assert device.target is not None
-    properties = device.target.qubit_properties
     t1 = device.t1(qubit) or math.inf
-    reported_t2 = getattr(properties[qubit], "t2", None) if properties else None
-    t2 = min(reported_t2 or math.inf, 2 * t1)
+    t2 = device.t2(qubit) or 2 * t1
     flip = -math.expm1(-seconds / t1) / 4
     phase = max(-math.expm1(-seconds / t2) / 2 - flip, 0.0)
     return {"I": 1 - 2 * flip - phase, "X": flip, "Y": flip, "Z": phase}
 
 
 def _gate_channel(device: Device, name: str, pair: tuple[int, int]) -> dict[str, float]:
-    """Return the errors of waiting, with depolarising up to 5/4 of the reported infidelity.
+    """Return a gate's T1 and T2 errors, plus depolarising to reach its reported infidelity.
 
     An error E at the gate's start comes out as G E G†, and one at its end as E. To first order,
     errors that are spread over a rotation are half of each, so conjugate fidelities are equal.
 
-    Where waiting alone would give more than the reported error, its errors are scaled down to it.
+    Where T1 and T2 alone would give more than the reported error, they are scaled down to it.
     """
     reported = min(1.25 * _error(device, name, pair), 15 / 16)
     seconds = device.reported("duration", name, pair) or 0.0
     on_first, on_second = (idle_channel(device, q, seconds) for q in pair)
-    labels = [paulis.to_label(p, 2) for p in paulis.all_on(2)]
-    waiting_errors = dict.fromkeys(labels, 0.0)
-    for label in labels:
+    gate = standard_clifford(name)
+    waiting_errors = dict.fromkeys(ERROR_LABELS.values(), 0.0)
+    for error, label in ERROR_LABELS.items():
         # A label is in Qiskit order, with the first qubit's letter last.
         probability = on_second[label[0]] * on_first[label[1]]
         waiting_errors[label] += probability / 2
-        waiting_errors[_after_gate(name, label)] += probability / 2
+        waiting_errors[ERROR_LABELS[gate.forward(error)]] += probability / 2
     coherence_limit = sum(waiting_errors.values())
     scale = min(reported / coherence_limit, 1) if coherence_limit else 0.0
     depolarising = max(reported - coherence_limit, 0) / 15
     return {label: scale * p + depolarising for label, p in waiting_errors.items()}
-
-
-@cache
-def _after_gate(name: str, label: str) -> str:
-    """Return the label of G E G†, for the error E before Qiskit's gate of this name."""
-    gate = CliffordGate.parse(standard_gate(name))
-    return paulis.to_label(gate.forward(paulis.from_label(label)), 2)
 
 
 def target_for(
@@ -175,16 +209,20 @@ def target_for(
 ) -> Target:
     """Build a target that reports the errors of a noise description, as a device's would.
 
-    T1 is the time that explains an MCM's loss of ⟨Z⟩. To first order that loss is t/T1 in the time
+    T1 and T2 are those of an idle qubit. Without noise there, T1 is the time that explains an
+    MCM's loss of ⟨Z⟩. To first order that loss is t/T1 in the time
     t, and it is twice the chance of a flip plus that of a relaxation, on both sides of the
     projection; excitation is left out. A pulse's reported error is 2/3 of its Pauli error.
     """
 
-    def on_every_qubit(seconds: float, errors: Sequence[float] | None = None) -> dict[Any, Any]:
-        return {
-            (q,): InstructionProperties(seconds, errors[q] if errors else 0.0)
-            for q in range(num_qubits)
-        }
+    def properties(name: str, qubits: tuple[int, ...], error: float) -> InstructionProperties:
+        seconds = noise.seconds_of(name, qubits)
+        return InstructionProperties(
+            typical_seconds(name, len(qubits)) if seconds is None else seconds, error
+        )
+
+    def on_every_qubit(name: str, errors: Sequence[float]) -> dict[Any, Any]:
+        return {(q,): properties(name, (q,), errors[q]) for q in range(num_qubits)}
 
     def weighted_sums(source: DeviceNoise, **weights: float) -> list[float]:
         """Return, for each qubit, a sum of fields of the noise with these weights."""
@@ -196,40 +234,44 @@ def target_for(
     z_losses = weighted_sums(
         noise, flip_before=2, flip_after=2, relaxation_before=1, relaxation_after=1
     )
-    t1_times = [_SECONDS["measure"] / max(loss, 1e-9) for loss in z_losses]
-    target = Target(
-        num_qubits=num_qubits,
-        dt=_SECONDS["dt"],
-        qubit_properties=[QubitProperties(t1=t1) for t1 in t1_times],
-    )
-    target.add_instruction(standard_gate("rz"), on_every_qubit(0.0))
+    lifetimes = []
+    for q, loss in enumerate(z_losses):
+        t1, t2 = TYPICAL_SECONDS["measurement"] / max(loss, 1e-9), None
+        if of_wait := noise.idle_channel(q, _SHORT_WAIT):
+            fidelities = PauliChannel.from_errors(of_wait, 1).fidelities[[paulis.Z, paulis.X]]
+            t1, t2 = (_SHORT_WAIT / max(-math.log(fidelity), 1e-9) for fidelity in fidelities)
+        lifetimes.append(QubitProperties(t1=t1, t2=t2))
+    dt = noise.seconds_of("dt", ()) or TYPICAL_SECONDS["dt"]
+    target = Target(num_qubits=num_qubits, dt=dt, qubit_properties=lifetimes)
+    virtual = {(q,): InstructionProperties(0.0, 0.0) for q in range(num_qubits)}
+    target.add_instruction(standard_gate("rz"), virtual)
     pulse_errors = weighted_sums(noise, one_qubit_error=2 / 3)
     for name in ("sx", "x", "id"):
-        target.add_instruction(standard_gate(name), on_every_qubit(_SECONDS["pulse"], pulse_errors))
+        target.add_instruction(standard_gate(name), on_every_qubit(PULSE, pulse_errors))
     target.add_instruction(Delay(Parameter("t")), {(q,): None for q in range(num_qubits)})
-    target.add_instruction(Reset(), on_every_qubit(_SECONDS["measure"]))
     target.add_instruction(IfElseOp, name="if_else")
-    for name in dict.fromkeys(["measure", *noise.by_instruction]):
-        misreads = weighted_sums(noise.of_instruction(name), misread_0=0.5, misread_1=0.5)
-        measure = Measure() if name == "measure" else Instruction(name, 1, 1, [])
-        target.add_instruction(measure, on_every_qubit(_SECONDS["measure"], misreads))
-    if pairs:
-        for name in gates:
-            properties = {
-                pair: InstructionProperties(_SECONDS["gate"], _gate_error(noise, name, pair))
-                for pair in pairs
-            }
-            target.add_instruction(standard_gate(name), properties)
+    for name in dict.fromkeys(["reset", "measure", *noise.by_instruction]):
+        errors = weighted_sums(noise.of_instruction(name), misread_0=0.5, misread_1=0.5)
+        errors = errors if name.startswith("measure") else [0.0] * num_qubits
+        target.add_instruction(Device(None, ()).non_unitary(name), on_every_qubit(name, errors))
+    for name in gates if pairs else ():
+        of_pairs = {pair: properties(name, pair, _gate_error(noise, name, pair)) for pair in pairs}
+        target.add_instruction(standard_gate(name), of_pairs)
     return target
 
 
 def _gate_error(noise: DeviceNoise, name: str, pair: tuple[int, int]) -> float:
-    """Return the average infidelity, with the noise on the pair of the worst layer that has it.
+    """Return a gate's average infidelity, including the pair's noise in its noisiest layer.
 
     For two qubits it is 4/5 of the probability of a Pauli error. To first order, a Lindblad
-    generator's rate is its probability.
+    generator's rate is its probability. A coherent error counts as twirled.
     """
-    _, channel = noise.of_gate(name, pair)
+    order, channel = noise.of_gate(name, pair)
+    if rotation := noise.rotation_of_gate(name, pair):
+        if order != pair:
+            channel = {label[::-1]: p for label, p in channel.items()}
+        of_errors = PauliChannel.from_errors(channel, 2).fidelities
+        channel = PauliChannel(of_errors * rotation.transfer_matrix.diagonal()).to_errors()
     gate_error = sum(p for label, p in channel.items() if label != "II")
     layer_errors = []
     for layer, lindblad in noise.layer_errors:

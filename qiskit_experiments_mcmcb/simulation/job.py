@@ -1,4 +1,4 @@
-"""The simulator's job, whose result writes strings of bits only for whoever asks."""
+"""The simulator's job. Its shots stay packed, and become bit strings only on request."""
 
 from __future__ import annotations
 
@@ -26,7 +26,7 @@ class PackedResultData(ExperimentResultData):
             self._data_attributes.append("memory")
             self.outcomes = outcomes._replace(counts=None)
         else:
-            # Outcomes with counts, here 1 for each shot, do not claim to be in the shots' order.
+            # Without memory the order of the shots is unknown, which a count of 1 for each marks.
             self.outcomes = outcomes._replace(counts=np.broadcast_to(1, len(outcomes.packed)))
 
     @cached_property

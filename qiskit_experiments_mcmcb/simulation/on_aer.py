@@ -2,23 +2,34 @@
 
 from __future__ import annotations
 
-import warnings
 from collections import defaultdict
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from qiskit.circuit import CircuitInstruction, QuantumCircuit, Reset
+from qiskit.circuit import CircuitInstruction, QuantumCircuit, library
 from qiskit.circuit.library import IGate, UnitaryGate, XGate
 from qiskit_aer import AerSimulator
 from qiskit_aer.noise import QuantumError, depolarizing_error, pauli_error
 
-from ..design import paulis
-from ..noise.channels import PauliChannel, chance_of_rate, fidelity_of_pulses
-from .event_noise import EventNoise, Side
+from .. import checks
+from ..clifford import paulis
+from ..noise.channels import ErrorsByLabel, chance_of_rate, fidelity_of_pulses
+from ..program.instructions import matrix_of
+from ..program.operations import (
+    ConditionalPauli,
+    LastReadout,
+    Mcm,
+    Measurement,
+    MultiQubitGate,
+    Operation,
+    Reset,
+    SingleQubitRun,
+)
 from .noise import DeviceNoise
+from .operation_noise import OperationNoise, PauliNoise
 from .projection import ByState
-from .reader import Event, Structure
+from .rotations import SimulatedCircuit
 
 #: Up to so many qubits, one density matrix is quicker than a state vector for each shot. Beyond the
 #: second number a state vector no longer fits, and a matrix product state has to serve.
@@ -26,94 +37,106 @@ _DENSITY_QUBITS, _VECTOR_QUBITS = 7, 24
 _KNOWN_TO_AER = {"rz", "sx", "x", "rx", "ry", "r", "p", "u", "cx", "cz", "rzz", "rxx", "ryy"}
 
 
-class AerProgram:
+class AerSampler:
     """A circuit with its noise, for any values of its parameters."""
 
     def __init__(
-        self, structure: Structure, instructions: Sequence[CircuitInstruction], noise: DeviceNoise
+        self,
+        simulated: SimulatedCircuit,
+        instructions: Sequence[CircuitInstruction],
+        noise: DeviceNoise,
     ):
-        self._structure, self._instructions = structure, instructions
-        self._event_noise = EventNoise(noise)
-        self._index = {qubit: i for i, qubit in enumerate(structure.active)}
+        self._simulated, self._instructions = simulated, instructions
+        self._noise = OperationNoise(noise)
+        program, operations = simulated.program, simulated.schedule.operations
+        self._noise.warn_of_unlearned_resets(operations)
+        #: Aer's number for each of the device's qubits.
+        self._index = {qubit: i for i, qubit in enumerate(program.active)}
         self._errors: dict[Any, Any] = {}
         self._left_out: set[str] = set()
-        kinds = {event.kind for event in structure.events}
-        self._is_dynamic = not kinds.isdisjoint(("mcm", "conditional"))
+        self._is_dynamic = any(isinstance(x, Mcm | ConditionalPauli) for x in operations)
         #: An MCM copies its qubit to this one, where the misread acts.
         self._spare = len(self._index)
-        self._circuit = QuantumCircuit(self._spare + ("mcm" in kinds), structure.num_clbits)
-        for qubit in structure.active:
-            self._channel((qubit,), {"X": self._event_noise.of_qubit(qubit).preparation_error})
+        self._circuit = QuantumCircuit(
+            self._spare + self._is_dynamic, simulated.schedule.num_clbits
+        )
+        for qubit in program.active:
+            self._channel((qubit,), {"X": self._noise.of_qubit(qubit).preparation_error})
         #: Aer samples one final state if every measurement comes last.
         self._last_readouts: list[tuple[int, int]] = []
-        for event in structure.events:
-            self._add(event)
+        for operation in operations:
+            self._add(operation)
         for qubit, clbit in self._last_readouts:
             self._circuit.measure(qubit, clbit)
-        mcms = [event for event in structure.events if event.kind == "mcm"]
-        if self._event_noise.joint_misreads(mcms):
+        if self._noise.joint_misreads(operations):
             self._left_out.add("joint misreads")
         if self._left_out:
-            warnings.warn(
+            checks.warn(
                 "This circuit is not Clifford, so it runs on Aer, which leaves out "
-                f"{' and '.join(sorted(self._left_out))}.",
-                stacklevel=2,
+                f"{' and '.join(sorted(self._left_out))}."
             )
 
-    def _add(self, event: Event) -> None:
-        before, after = self._event_noise.around(event)
-        on = [self._index[qubit] for qubit in event.qubits]
-        self._side(before, event)
-        if event.kind == "segment":
-            for k in self._structure.gates_of(event):
-                self._gate(self._instructions[k], on)
-            error = self._event_noise.of_qubit(event.qubits[0]).one_qubit_error
-            if loss := 1 - fidelity_of_pulses(error, self._structure.pulses[event.number]):
+    def _add(self, operation: Operation) -> None:
+        before, after = self._noise.around(operation)
+        on = [self._index[qubit] for qubit in operation.qubits]
+        self._add_noise(before, operation)
+        if isinstance(operation, SingleQubitRun):
+            for position in self._simulated.program.runs[operation.number]:
+                self._gate(self._instructions[position], on)
+            error = self._noise.of_qubit(operation.qubits[0]).one_qubit_error
+            if loss := 1 - fidelity_of_pulses(error, self._simulated.runs.pulses[operation.number]):
                 self._error(loss, lambda: depolarizing_error(loss, 1), on)
-        elif event.kind == "gate":
-            self._gate(self._instructions[event.number], on)
-            for _, channel in self._event_noise.gate_leaks(event):
+        elif isinstance(operation, MultiQubitGate):
+            self._gate(self._instructions[operation.position], on)
+            if rotation := self._noise.gate_rotation(operation):
+                self._circuit.append(UnitaryGate(rotation.unitary, check_input=False), on)
+            for _, channel in self._noise.gate_leaks(operation):
                 self._left_out.add("how long a leak lasts")
-                self._channel(event.qubits, channel)
-        elif event.kind == "reset":
+                self._channel(operation.qubits, channel)
+        elif isinstance(operation, Reset):
             self._circuit.reset(on)
-        elif event.kind == "conditional":
-            self._conditional(event, on)
-        elif event.kind in ("mcm", "readout"):
-            self._measurement(event, on[0])
-        self._side(after, event)
+        elif isinstance(operation, ConditionalPauli):
+            self._conditional(operation, on)
+        elif isinstance(operation, Measurement):
+            self._measurement(operation, on[0])
+        self._add_noise(after, operation)
 
     def _gate(self, instruction: CircuitInstruction, on: list[int]) -> None:
-        if instruction.name in _KNOWN_TO_AER or instruction.is_parameterized():
+        is_known = instruction.is_standard_gate() and instruction.name in _KNOWN_TO_AER
+        if is_known or instruction.is_parameterized():
             self._circuit.append(instruction.operation, on)
-        elif instruction.name != "delay":
-            self._circuit.append(UnitaryGate(instruction.matrix, check_input=False), on)
+        else:
+            self._circuit.append(UnitaryGate(matrix_of(instruction), check_input=False), on)
 
-    def _conditional(self, event: Event, on: list[int]) -> None:
-        condition, apply = event.condition, getattr(self._circuit, event.name.lower())
-        if not condition.bits:
+    def _conditional(self, pauli: ConditionalPauli, on: list[int]) -> None:
+        apply = self._circuit.x if pauli.letter == paulis.X else self._circuit.z
+        if not pauli.condition.bits:
             apply(on)
             return
-        with self._circuit.if_test(condition.in_qiskit(self._circuit.clbits)):
+        with self._circuit.if_test(pauli.condition.in_qiskit(self._circuit.clbits)):
             apply(on)
 
-    def _measurement(self, event: Event, qubit: int) -> None:
+    def _measurement(self, measurement: Measurement, qubit: int) -> None:
         """Add a projection. A leak scrambles the qubit, which flips it half of the time."""
-        noise = self._event_noise.projection(event, qubit)
-        if event.kind == "readout":
+        noise = self._noise.projection(measurement, qubit)
+        self._flips(noise.flip_before, qubit)
+        if isinstance(measurement, LastReadout):
             self._flips(noise.misread, qubit)
             if self._is_dynamic:
-                self._circuit.measure(qubit, event.number)
+                self._circuit.measure(qubit, measurement.clbit)
             else:
-                self._last_readouts.append((qubit, event.number))
+                self._last_readouts.append((qubit, measurement.clbit))
             return
         if any(noise.leak):
             self._left_out.add("how long a leak lasts")
-        self._flips(noise.flip_before, qubit)
         self._flips((noise.leak[0] / 2, noise.leak[1] / 2), qubit)
+        (phases,) = self._noise.mcm_phases([measurement])
+        for phase in (phase for phase in phases if phase.qubit in self._index):
+            self._circuit.rz(phase.z_angle, self._index[phase.qubit])
+            self._circuit.rzz(phase.zz_angle, qubit, self._index[phase.qubit])
         self._circuit.cx(qubit, self._spare)
         self._flips(noise.misread, self._spare)
-        self._circuit.measure(self._spare, event.number)
+        self._circuit.measure(self._spare, measurement.clbit)
         self._circuit.reset(self._spare)
         self._flips(noise.flip_after, qubit)
 
@@ -124,20 +147,20 @@ class AerProgram:
         """
         if not any(chances):
             return
-        reset = [(Reset(), [0]), *[(XGate(), [0])] * (chances[0] > chances[1])]
+        reset = [(library.Reset(), [0]), *[(XGate(), [0])] * (chances[0] > chances[1])]
         errors = [([(XGate(), [0])], min(chances)), (reset, abs(chances[0] - chances[1]))]
         errors.append(([(IGate(), [0])], 1 - max(chances)))
         self._error(chances, lambda: QuantumError([e for e in errors if e[1] > 0]), [qubit])
 
-    def _side(self, side: Side, event: Event) -> None:
-        for qubits, channel in side.channels:
+    def _add_noise(self, noise: PauliNoise, operation: Operation) -> None:
+        for qubits, channel in noise.channels:
             self._channel(qubits, channel)
-        if side.flip:
-            self._channel(event.qubits, {"X": side.flip})
-        for letters, on, rate in side.generators:
+        if noise.flip:
+            self._channel(operation.qubits, {"X": noise.flip})
+        for letters, on, rate in noise.generators:
             self._channel(tuple(on), {letters[::-1]: chance_of_rate(rate)})
 
-    def _channel(self, qubits: tuple[int, ...], channel: PauliChannel) -> None:
+    def _channel(self, qubits: tuple[int, ...], channel: ErrorsByLabel) -> None:
         """Add a Pauli channel, with the qubits that the circuit does not use traced out."""
         used = [place for place, qubit in enumerate(qubits) if qubit in self._index]
         chances: dict[str, float] = defaultdict(float)
@@ -163,7 +186,8 @@ class AerProgram:
 
     def sample(self, values: np.ndarray, shots: int, rng: np.random.Generator) -> np.ndarray:
         """Return the packed clbits for each row of the parameters. Axes: row, shot, byte."""
-        num_bytes = (self._structure.num_clbits + 7) // 8
+        num_clbits = self._simulated.program.num_clbits  # without the hidden ones of resets
+        num_bytes = (num_clbits + 7) // 8
         packed = np.zeros((len(values), shots, num_bytes), dtype=np.uint8)
         if "measure" not in self._circuit.count_ops():
             return packed
@@ -180,7 +204,8 @@ class AerProgram:
             raise ValueError(f"Aer could not simulate this circuit: {result.status}")
         for row, entry in zip(packed, result.results, strict=True):
             shots_bytes = (
-                int(shot, 16).to_bytes(num_bytes, "little") for shot in entry.data.memory
+                (int(shot, 16) % 2**num_clbits).to_bytes(num_bytes, "little")
+                for shot in entry.data.memory
             )
             row[:] = np.frombuffer(b"".join(shots_bytes), np.uint8).reshape(row.shape)
         return packed

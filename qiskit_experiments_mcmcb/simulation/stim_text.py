@@ -7,12 +7,11 @@ from functools import cache
 
 import stim
 
-from ..circuits.native import standard_gate
-from ..design import local
-from ..design.gate import CliffordGate
+from ..circuits.native import standard_clifford
+from ..clifford import local
 from ..noise.channels import Generator, chance_of_rate, fidelity_of_pulses
 
-#: The name of each one-qubit Clifford.
+#: The name of each single-qubit Clifford.
 NAMES = {
     local.index_of(gate.tableau): name
     for name, gate in stim.gate_data().items()
@@ -27,7 +26,7 @@ def gate_text(name: str, a: int, b: int) -> str:
         return f"{name.upper()} {a} {b}\n"
     qubits = (a, b)
     text = ""
-    for line in CliffordGate.parse(standard_gate(name)).tableau.to_circuit():
+    for line in standard_clifford(name).tableau.to_circuit():
         targets = " ".join(str(qubits[target.value]) for target in line.targets_copy())
         text += f"{line.name} {targets}\n"
     return text
@@ -42,7 +41,7 @@ def pauli_text(letters: str, qubits: Sequence[int], index: Mapping[int, int] | N
 
 
 def flip_error(probability: float, qubit: int) -> str:
-    """Return a qubit's flip, unless it never happens."""
+    """Return the line for a bit flip, or nothing if its probability is 0."""
     return f"X_ERROR({probability}) {qubit}\n" if probability > 0 else ""
 
 

@@ -1,1 +1,1 @@
-"""From evidence to a fitted run: the linear system under an assumption, and its ranges."""
+"""Solving the linear system: gauge fixing by an assumption, and the ranges that need none."""

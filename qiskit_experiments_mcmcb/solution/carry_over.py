@@ -1,4 +1,4 @@
-"""An MCM that a symmetric gate has calibrated, shared among the experiments of one analysis.
+"""Carrying an MCM's calibration by a symmetric gate over to other experiments of one analysis.
 
 What is shared is the excitation after the projection. Relaxation is not, since T1 drifts and every
 experiment measures its own.
@@ -15,11 +15,11 @@ import numpy as np
 from ..design.design import Design
 from ..significance import threshold
 
-#: The error of a calibration rests on about this many twirls, or more.
+#: The degrees of freedom of a calibration's error, which comes from at least about so many twirls.
 _FREEDOM = 60
 
 
-class Measured(NamedTuple):
+class ValueWithError(NamedTuple):
     """A value and its standard error."""
 
     value: float
@@ -29,28 +29,28 @@ class Measured(NamedTuple):
 class CalibratedMcm(NamedTuple):
     """One qubit's MCM, as a symmetric gate measures it. Flips are twice their probabilities."""
 
-    #: The flips of the qubit alone after the projection, beyond relaxation, and the room w.
-    after: Measured
-    room: Measured
+    #: The flips of the qubit alone after the projection, beyond relaxation, and the gauge range w.
+    after: ValueWithError
+    gauge_range: ValueWithError
     #: How far ``after`` can be off, since nothing tells on which side joint flips come.
     allowance: float
     #: Names the gate, or the gates, that measured it.
     origin: str
 
 
-class Offer(NamedTuple):
-    """What one experiment brings to the others."""
+class CalibrationOffer(NamedTuple):
+    """The MCM calibrations that one experiment offers to the others."""
 
     design: Design
     #: Whether its assumption is ``"symmetric_gate"``, and whether it may take another's MCM.
-    trusted: bool
-    receptive: bool
-    #: By the place of the qubit.
+    assumes_symmetry: bool
+    may_borrow: bool
+    #: By the qubit's index in the experiment.
     calibrated: Mapping[int, CalibratedMcm]
 
 
-class Shared(NamedTuple):
-    """What the other experiments say about the MCMs of one, by the place of the qubit."""
+class SharedCalibrations(NamedTuple):
+    """What other experiments say about the MCMs of one, by the qubit's index in the experiment."""
 
     borrowed: Mapping[int, CalibratedMcm]
     #: Why its own calibration is in doubt.
@@ -60,10 +60,10 @@ class Shared(NamedTuple):
         return bool(self.borrowed or self.disputed)
 
 
-NOTHING_SHARED = Shared({}, {})
+NOTHING_SHARED = SharedCalibrations({}, {})
 
 
-def share(offers: Sequence[Offer]) -> list[Shared]:
+def share(offers: Sequence[CalibrationOffer]) -> list[SharedCalibrations]:
     """Test that the gates of each qubit agree on its MCM, and lend it to the other experiments.
 
     The couplers of one kind of gate check each other. They do not lend to each other, which would
@@ -71,64 +71,73 @@ def share(offers: Sequence[Offer]) -> list[Shared]:
     """
     by_mcm: dict[Any, list[tuple[int, int]]] = defaultdict(list)
     for index, offer in enumerate(offers):
-        for place in offer.calibrated:
-            by_mcm[_mcm(offer.design, place)].append((index, place))
+        for qubit in offer.calibrated:
+            by_mcm[_mcm(offer.design, qubit)].append((index, qubit))
     tests = 2 * sum(len(members) for members in by_mcm.values())
     disputed: list[dict[int, str]] = [{} for _ in offers]
     lenders: dict[Any, list[tuple[Design, CalibratedMcm]]] = {}
     for mcm, members in by_mcm.items():
-        # Once some gates are trusted, the others are no evidence against them.
-        members = [member for member in members if offers[member[0]].trusted] or members
-        found = [offers[index].calibrated[place] for index, place in members]
+        # Gates that are not assumed to be symmetric are no evidence against those that are.
+        members = [(k, q) for k, q in members if offers[k].assumes_symmetry] or members
+        found = [offers[index].calibrated[qubit] for index, qubit in members]
         odd = _outliers(found, threshold(tests, _FREEDOM))
         for k in odd:
-            index, place = members[k]
-            disputed[index][place] = _disagreement(mcm[0], found)
+            index, qubit = members[k]
+            disputed[index][qubit] = _disagreement(mcm[0], found)
         lenders[mcm] = [
             (offers[index].design, found[k])
             for k, (index, _) in enumerate(members)
-            if offers[index].trusted and k not in odd
+            if offers[index].assumes_symmetry and k not in odd
         ]
-    return [Shared(_borrowed(offer, lenders), disputed[k]) for k, offer in enumerate(offers)]
+    return [
+        SharedCalibrations(_borrowed(offer, lenders), disputed[k]) for k, offer in enumerate(offers)
+    ]
 
 
-def _mcm(design: Design, place: int) -> tuple[Any, ...]:
-    """Name a qubit's MCM: the qubit, and all the options that change what it does."""
-    return design.qubits[place], design.mcm, design.settling_time, design.angle
+def _mcm(design: Design, qubit: int) -> tuple[Any, ...]:
+    """Return the key of an MCM: its physical qubit, and all options that change what it does."""
+    return (
+        design.qubits[qubit],
+        design.mcm_instruction,
+        design.decoupled,
+        design.settling_time,
+        design.angle,
+    )
 
 
 def _borrowed(
-    offer: Offer, lenders: Mapping[Any, list[tuple[Design, CalibratedMcm]]]
+    offer: CalibrationOffer, lenders: Mapping[Any, list[tuple[Design, CalibratedMcm]]]
 ) -> dict[int, CalibratedMcm]:
     design, found = offer.design, {}
-    if not offer.receptive:
+    own_kind = design.gate, design.protocol
+    if not offer.may_borrow:
         return {}
-    for place in range(design.num_qubits):
-        if offer.trusted and place in offer.calibrated:
+    for qubit in range(design.num_qubits):
+        if offer.assumes_symmetry and qubit in offer.calibrated:
             continue
         usable = [
             mcm
-            for lender, mcm in lenders.get(_mcm(design, place), ())
-            if not (
-                offer.trusted and (lender.gate, lender.protocol) == (design.gate, design.protocol)
-            )
+            for lender, mcm in lenders.get(_mcm(design, qubit), ())
+            if not offer.assumes_symmetry or (lender.gate, lender.protocol) != own_kind
         ]
         if usable:
-            found[place] = _mean(usable)
+            found[qubit] = _mean(usable)
     return found
 
 
 def _mean(found: Sequence[CalibratedMcm]) -> CalibratedMcm:
     """Average some calibrations by the inverses of their variances."""
 
-    def mean(estimates: list[Measured]) -> Measured:
+    def mean(estimates: list[ValueWithError]) -> ValueWithError:
         values, errors = np.transpose(estimates)
         weights = np.maximum(errors, 1e-12) ** -2
-        return Measured(float(np.average(values, weights=weights)), float(weights.sum() ** -0.5))
+        return ValueWithError(
+            float(np.average(values, weights=weights)), float(weights.sum() ** -0.5)
+        )
 
     return CalibratedMcm(
         mean([mcm.after for mcm in found]),
-        mean([mcm.room for mcm in found]),
+        mean([mcm.gauge_range for mcm in found]),
         max(mcm.allowance for mcm in found),
         " and ".join(dict.fromkeys(mcm.origin for mcm in found)),
     )
@@ -146,8 +155,8 @@ def _outliers(found: Sequence[CalibratedMcm], sigmas: float) -> list[int]:
         for k in left:
             mcm = found[k]
             others = _mean([found[j] for j in left if j != k])
-            gap = abs(mcm.after.value - others.after.value) - mcm.allowance - others.allowance
-            pulls.append(gap / np.hypot(mcm.after.error, others.after.error))
+            apart = abs(mcm.after.value - others.after.value) - mcm.allowance - others.allowance
+            pulls.append(apart / np.hypot(mcm.after.error, others.after.error))
         if max(pulls) <= sigmas:
             break
         if len(left) == 2:

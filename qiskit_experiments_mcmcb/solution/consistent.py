@@ -1,4 +1,8 @@
-"""One linear system for preparation, gate, MCMs and last readout, with no gauge preferred."""
+"""One linear system for preparation, gate, MCMs and last readout, with no gauge preferred.
+
+As the paper proposes, the decay rates in its Eqs. (39), (40) and (43) are rows of the design matrix
+of self-consistent Pauli noise learning. The means of shallow circuits add the SPAM.
+"""
 
 from __future__ import annotations
 
@@ -11,9 +15,9 @@ from typing import Any
 import numpy as np
 from uncertainties import UFloat, ufloat
 
-from ..design import paulis
+from ..clifford import paulis
 from ..design.parameters import Kind, Parameter, Terms, each_alone
-from ..estimators.spam import ShallowPoints
+from ..estimators.single_depths import ShallowPoints
 from ..linear.observations import Observations, Role
 from ..linear.system import System, columns_of
 from ..significance import SIGNIFICANT
@@ -21,7 +25,7 @@ from .equations import Equations
 
 
 class ConsistentSolution:
-    """A run's decay rates joined with its shallow points, which hold the SPAM as well."""
+    """A run's decay rates, solved together with the means of its shallow circuits."""
 
     def __init__(self, equations: Equations, points: Sequence[ShallowPoints]):
         self._equations, evidence = equations, equations.evidence
@@ -39,11 +43,11 @@ class ConsistentSolution:
 
     @cached_property
     def anchors(self) -> list[Parameter]:
-        """For each measured qubit, a log post that the gauge can bring to 0.
+        """For each measured qubit, a log post-projection fidelity that the gauge can bring to 0.
 
         The gauge is a depolarising channel on each qubit, put before every layer and undone after
-        it. Two experiments whose anchors are the same physical error are then in the same gauge.
-        A qubit's anchor is in its MCM of the fewest qubits.
+        it. Two experiments whose anchors are the same physical error are then in the same gauge. A
+        qubit's anchor is in its MCM of the fewest qubits.
         """
         parameters = columns_of([terms for rows in self._rows for terms in rows.terms])
         posts = [parameter for parameter in parameters if parameter.kind is Kind.POST]
@@ -58,7 +62,7 @@ class ConsistentSolution:
 
     @cached_property
     def units(self) -> list[UFloat]:
-        """The independent errors that all values from this solution share."""
+        """The independent ufloats of unit variance through which all its values are correlated."""
         return [ufloat(0, 1) for _ in range(self._equations.clusters)]
 
     def null_space(self) -> np.ndarray:
@@ -76,11 +80,11 @@ class ConsistentSolution:
         """Return the excess on β after an MCM, and whether a significant one was not measured."""
         terms: Terms = {}
         lacking = False
-        for block in self._equations.design.model.blocks:
-            if not (on_block := paulis.masked(beta, paulis.pattern(block))):
+        for subsystem in self._equations.design.model.subsystems:
+            if not (on_subsystem := paulis.masked(beta, paulis.pattern(subsystem))):
                 continue
-            excesses = self._excesses[measured, block]
-            if excess := next((excess for excess in excesses if on_block in excess.orbit), None):
+            excesses = self._excesses[measured, subsystem]
+            if excess := next((each for each in excesses if on_subsystem in each.orbit), None):
                 terms[excess] = 1
             elif excesses:
                 losses = self.anchored.evaluate(each_alone(excesses, -1))
@@ -89,10 +93,10 @@ class ConsistentSolution:
 
     @cached_property
     def _excesses(self) -> dict[tuple[Any, Any], list[Parameter]]:
-        """The measured excesses, by the qubits of their MCM and by their block."""
+        """The measured excesses, by the qubits of their MCM and by their subsystem."""
         design, found = self._equations.design, defaultdict(list)
         for excess in self._equations.excesses:
-            found[excess.measured, design.block_of(excess.orbit[0])].append(excess)
+            found[excess.measured, design.subsystem_of(excess.orbit[0])].append(excess)
         return found
 
 

@@ -1,18 +1,20 @@
-"""The excess error of a gate that follows an MCM, and how much of it can pass for a gauge.
+"""The excess error of a gate that follows an MCM, and how much of it can mimic a change of gauge.
 
 Photons that a readout leaves disturb the pulses and the gate after it. So each orbit of an
-interleaved setting has an excess of its own, which keeps it from pulling on what standard CB has
-learned. The excess is shared equally among an orbit's passages, as if half came on each side of the
-gate. The true shares can differ, and that *imbalance* looks like a flip after the projection.
+interleaved setting has an excess of its own, which keeps it from biasing what standard CB has
+learned. The excess is shared equally among an orbit's Pauli transfers, as if half came on each side
+of the gate. The true shares can differ, and that *imbalance* looks like a flip after the
+projection.
 
 Take an orbit of two patterns x and y. An error that changes one of these parities and not the other
 also changes x ⊕ y, which the gate leaves alone. With L for the excess loss of a parity,
 
 |L(x) − L(y)| ≤ L(x ⊕ y)
 
-and each passage is within L(x ⊕ y)/2 of the mean. For a CZ, x ⊕ y is the qubit that rests in Z: the
-errors of the qubit in X cancel. For example, an excess of 0.0004 on ZI leaves ±0.0002. In any other
-orbit of k passages, all that is known is that none is negative, which leaves k − 1 times the mean.
+and each transfer is within L(x ⊕ y)/2 of the mean. For a CZ, x ⊕ y is the qubit that rests in Z:
+the errors of the qubit in X cancel. For example, an excess of 0.0004 on ZI leaves ±0.0002. In any
+other orbit of k transfers, all that is known is that no share is negative, which leaves k − 1 times
+the mean.
 """
 
 from __future__ import annotations
@@ -25,7 +27,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..design import paulis
+from ..clifford import paulis
 from ..design.design import Design
 from ..design.parameters import Parameter, Terms
 from ..design.settings import Orbit
@@ -33,14 +35,16 @@ from ..linear.quantities import Quantities
 from ..significance import WORTH_MODELLING
 from .equations import Equations
 
-ADVICE = (
+SETTLING_ADVICE = (
     "an MCM disturbs the gate after it, as photons left in a resonator do: the experiment option "
     "settling_time, such as 500e-9, waits for them"
 )
 UNTESTED = "these circuits cannot tell whether an MCM disturbs the gate after it"
+#: The qubits of an MCM, and the index in the experiment of one of them.
+_MeasuredQubit = tuple[tuple[int, ...], int]
 
 
-class _Bound(NamedTuple):
+class _ImbalanceBound(NamedTuple):
     """The most that an imbalance can be, and whether that is L(x ⊕ y)/2."""
 
     terms: Terms
@@ -48,13 +52,13 @@ class _Bound(NamedTuple):
 
 
 class Imbalance(NamedTuple):
-    """For each of some posts, how far the excess can move its logarithm either way."""
+    """For each post-projection fidelity, how far the excess can move its logarithm either way."""
 
     #: The largest bound that stands out from the noise, or 0.
     clear: Quantities
     #: Half the excess of the qubit as it rests in Z, whether that stands out or not; or 0.
     of_resting_qubit: Quantities
-    #: Which posts rest on a passage whose excess could not be measured.
+    #: Which qubits are in an orbit whose excess could not be measured.
     untested: np.ndarray
 
     @property
@@ -63,12 +67,8 @@ class Imbalance(NamedTuple):
         return self.clear + self.of_resting_qubit.times(self.clear.values == 0)
 
 
-#: A measured qubit: the qubits of its MCM, and its place.
-_Qubit = tuple[tuple[int, ...], int]
-
-
 def imbalance(equations: Equations, posts: Sequence[Parameter]) -> Imbalance:
-    """Return the imbalance of the orbits that each post enters."""
+    """Return the imbalance of the orbits whose weight mismatch holds the qubit of each λ_post."""
     bounds, untested = _bounds(equations)
     qubits = [(post.measured, post.qubit) for post in posts]
     candidates = [(k, bound) for k, qubit in enumerate(qubits) for bound in bounds[qubit]]
@@ -76,9 +76,9 @@ def imbalance(equations: Equations, posts: Sequence[Parameter]) -> Imbalance:
     # A gate that is clearly better after an MCM leaves as much open as one that is worse.
     sizes, determined = np.abs(found.values), found.determined
     stands_out = determined & (sizes > WORTH_MODELLING * found.errors + 1e-9)
-    # These matrices pick one candidate for each post. Axes: post, candidate.
+    # These matrices pick one candidate for each λ_post. Axes: λ_post, candidate.
     largest, resting = np.zeros((2, len(posts), len(candidates)))
-    for j in np.argsort(sizes):  # so that a post keeps its largest
+    for j in np.argsort(sizes):  # so that the largest is written last
         k, bound = candidates[j]
         if stands_out[j]:
             largest[k] = 0
@@ -90,18 +90,20 @@ def imbalance(equations: Equations, posts: Sequence[Parameter]) -> Imbalance:
     return Imbalance(found.linear(largest), found.linear(resting), is_untested)
 
 
-def _bounds(equations: Equations) -> tuple[dict[_Qubit, list[_Bound]], set[_Qubit]]:
+def _bounds(
+    equations: Equations,
+) -> tuple[dict[_MeasuredQubit, list[_ImbalanceBound]], set[_MeasuredQubit]]:
     """Return each qubit's bounds, and the qubits that are in an orbit whose excess is not known."""
     design, measured = equations.design, set(equations.excesses)
-    bounds: dict[_Qubit, list[_Bound]] = defaultdict(list)
+    bounds: dict[_MeasuredQubit, list[_ImbalanceBound]] = defaultdict(list)
     untested = set()
     for setting in equations.evidence.interleaved:
         orbits = list(dict.fromkeys(design.orbits(setting).values()))
         known = {orbit.patterns: orbit for orbit in orbits if orbit.excess in measured}
         for orbit in orbits:
             moved = reduce(or_, map(design.model.gate.mismatch, orbit.betas))
-            for place in paulis.qubits_of(moved):
-                qubit = setting.measured, place
+            for q in paulis.qubits_of(moved):
+                qubit = setting.measured, q
                 new = _bounds_of_orbit(design, orbit, known)
                 bounds[qubit] += [bound for bound in new if bound not in bounds[qubit]]
                 if orbit.excess not in measured:
@@ -111,14 +113,16 @@ def _bounds(equations: Equations) -> tuple[dict[_Qubit, list[_Bound]], set[_Qubi
 
 def _bounds_of_orbit(
     design: Design, orbit: Orbit, known: dict[tuple[int, ...], Orbit]
-) -> list[_Bound]:
+) -> list[_ImbalanceBound]:
     """Return an orbit's bounds, given its setting's orbits whose excess is ``known``."""
     if orbit.patterns not in known:  # the setting's other orbits are the only guide
-        block = design.block_of(orbit.betas[0])
-        beside = (other for other in known.values() if design.block_of(other.betas[0]) == block)
-        return [_Bound({other.excess: -1}, of_resting_qubit=False) for other in beside]
+        subsystem = design.subsystem_of(orbit.betas[0])
+        beside = (
+            other for other in known.values() if design.subsystem_of(other.betas[0]) == subsystem
+        )
+        return [_ImbalanceBound({other.excess: -1}, of_resting_qubit=False) for other in beside]
     if len(orbit.patterns) == 2:
         x, y = orbit.patterns
         if resting := known.get((x ^ y,)):
-            return [_Bound({resting.excess: -0.5}, of_resting_qubit=True)]
-    return [_Bound({orbit.excess: 1 - len(orbit.patterns)}, of_resting_qubit=False)]
+            return [_ImbalanceBound({resting.excess: -0.5}, of_resting_qubit=True)]
+    return [_ImbalanceBound({orbit.excess: 1 - len(orbit.patterns)}, of_resting_qubit=False)]

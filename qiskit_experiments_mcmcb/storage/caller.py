@@ -5,6 +5,8 @@ its arguments mislead. A copy of a run, which every new analysis makes, saves an
 under the original's ids. A save deletes the figures and artifacts that an analysis replaced *after*
 uploading the new ones of the same name. Taking such calls at their word destroys data, and guessing
 from their order cannot tell them from a user's own, so the service looks at the call stack.
+
+``SQLiteExperimentService.save`` is given the run, and so needs no look at the stack.
 """
 
 from __future__ import annotations
@@ -12,11 +14,13 @@ from __future__ import annotations
 import inspect
 import logging
 import threading
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from importlib.metadata import version
 from weakref import WeakSet
 
 from qiskit_experiments.framework import AnalysisStatus, ExperimentData
+
+from .result_table import family_of
 
 _SAVE_OPTIONS = ("save_figures", "save_artifacts", "save_children")
 _METHODS = (
@@ -38,8 +42,23 @@ class Caller:
     data: ExperimentData
     save_options: dict[str, bool]
 
+    @classmethod
+    def standing_in_for(cls, data: ExperimentData) -> Caller:
+        """Return a shallow copy of a finished run, under the same id, that is to be saved whole.
+
+        ``ExperimentData.save()`` writes only to the run's own service, forgets what was deleted,
+        and can lose the metadata if it fails. Saving a copy spares the run all of that.
+        """
+        for name in data.figure_names:
+            data.figure(name)  # Another service may not have sent it yet.
+        stand_in = object.__new__(type(data))  # copy.copy() would serialise the figures and jobs
+        vars(stand_in).update(vars(data), _db_data=replace(data._db_data), _analysis_callbacks={})
+        for name in ("_deleted_analysis_results", "_deleted_figures", "_deleted_artifacts"):
+            setattr(stand_in, name, getattr(data, name).copy())
+        return cls(stand_in, dict.fromkeys(_SAVE_OPTIONS, True))
+
     def is_analysing(self) -> bool:
-        """Return whether an analysis has yet to add results to what is being saved."""
+        """Return whether an analysis is still going to add results to the run being saved."""
         return (
             bool(self.save_options or self.data.auto_save)
             and self.data.analysis_status() in (AnalysisStatus.QUEUED, AnalysisStatus.RUNNING)
@@ -47,7 +66,7 @@ class Caller:
         )
 
     def save_after_analysis(self) -> None:
-        """Queue one save behind the analysis; ``auto_save`` alone never stores artifacts."""
+        """Queue one save for when the analysis ends, as ``auto_save`` never stores artifacts."""
         if self.data not in _awaiting_save:
             _awaiting_save.add(self.data)
             self.data.add_analysis_callback(_finish_saving, **self.save_options)
@@ -89,9 +108,10 @@ def find_caller(*methods: str, no_other: bool = False) -> Caller | None:
 
 
 def expect_no_job_data(expected: bool) -> None:
-    """Keep the run that this thread is loading from logging that its jobs' data are not available.
+    """Say whether to drop the log message that the run being loaded has no job data.
 
-    That is so of every run without a provider, but says nothing about one that stores its shots.
+    The framework logs that for every run without a provider, which misleads if its shots are
+    stored.
     """
     _thread.has_shots = expected
     logging.getLogger(ExperimentData.__module__).addFilter(_is_worth_logging)
@@ -109,15 +129,23 @@ def _unsupported(difference: str) -> RuntimeError:
     )
 
 
-def _wait_for_children(data: ExperimentData) -> None:
-    """A child may have queued a save of its own, which nobody who waits for the run waits for."""
+def wait_for_analyses(data: ExperimentData) -> None:
+    """Wait for the jobs and analyses of a run and its descendants, but not for this thread."""
+    if not any(map(_is_analysis_thread_of, family_of(data))):
+        data.block_for_results()
     for child in data.child_data():
-        _wait_for_children(child.block_for_results())
+        wait_for_analyses(child)
+
+
+def _is_analysis_thread_of(data: ExperimentData) -> bool:
+    with data._analysis_futures.lock:  # which is held until a new thread has been listed
+        return threading.current_thread() in data._analysis_executor._threads
 
 
 def _finish_saving(data: ExperimentData, **save_options: bool) -> None:
     _awaiting_save.discard(data)
-    _wait_for_children(data)
+    for child in data.child_data():  # which may have queued a save of its own
+        wait_for_analyses(child)
     _thread.finishing = data
     try:
         # Turning auto_save on saves no children, but the analysis may have added some.

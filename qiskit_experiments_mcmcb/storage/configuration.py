@@ -11,7 +11,7 @@ from typing import Any
 from qiskit.providers import Backend
 from qiskit_experiments.framework import BaseExperiment, ExperimentData, ExperimentEncoder
 
-from . import tables
+from . import database
 from .encoding import dumps, loads
 from .records import KEY
 
@@ -26,7 +26,7 @@ class _WithoutBackends(ExperimentEncoder):
 
 
 def _stored(db: sqlite3.Connection, run_id: str) -> list[bytes]:
-    return tables.column(
+    return database.column(
         db, "SELECT content FROM files WHERE run_id = ? AND name = ?", run_id, _FILE
     )
 
@@ -41,11 +41,11 @@ def store(db: sqlite3.Connection, data: ExperimentData) -> None:
         LOG.warning("Run %s is saved without its experiment: %r", data.experiment_id, error)
         return
     content = json.dumps({"version": _VERSION, "experiment": config}).encode()
-    tables.write_content(db, "files", data.experiment_id, _FILE, content)
+    database.write_content(db, "files", data.experiment_id, _FILE, content)
 
 
 def restore(db: sqlite3.Connection, data: ExperimentData) -> None:
-    """Give a loaded run its experiment, with the analysis options that were last named."""
+    """Give a loaded run its experiment, with the analysis options that the user last set."""
     if data.experiment is not None:
         return
     for content in _stored(db, data.experiment_id):
@@ -61,18 +61,18 @@ def restore(db: sqlite3.Connection, data: ExperimentData) -> None:
             data._experiment = experiment
 
 
-def set_analysis_options(experiment: BaseExperiment, about: dict[str, Any]) -> None:
-    """Give an experiment's analyses the options that a run's metadata have for their qubits."""
-    named = list(_stored_options(about))
+def set_analysis_options(experiment: BaseExperiment, metadata: dict[str, Any]) -> None:
+    """Set on each component's analysis the options that a run's metadata store for its qubits."""
+    stored = list(_stored_options(metadata))
     for leaf in component_experiments(experiment):
         if not hasattr(analysis := leaf.analysis, "_analyse_and_keep"):  # another package's
             continue
-        for k, (qubits, options) in enumerate(named):
+        for k, (qubits, options) in enumerate(stored):
             if qubits == list(leaf.physical_qubits):
                 analysis.set_options(
                     **{name: x for name, x in options.items() if name in analysis.options}
                 )
-                del named[k]
+                del stored[k]
                 break
 
 
@@ -87,8 +87,8 @@ def component_experiments(experiment: BaseExperiment) -> list[BaseExperiment]:
     ]
 
 
-def _stored_options(about: dict[str, Any]) -> Iterator[tuple[list[int], dict[str, Any]]]:
-    if KEY in about:
-        yield list(about.get("physical_qubits", ())), about[KEY].options
-    for component in about.get("component_metadata", ()):
+def _stored_options(metadata: dict[str, Any]) -> Iterator[tuple[list[int], dict[str, Any]]]:
+    if KEY in metadata:
+        yield list(metadata.get("physical_qubits", ())), metadata[KEY].options
+    for component in metadata.get("component_metadata", ()):
         yield from _stored_options(component)

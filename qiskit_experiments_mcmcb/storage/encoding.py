@@ -1,4 +1,4 @@
-"""Turn values, times and analysis results into table rows, and back."""
+"""Convert values, times and analysis results to table rows, and back."""
 
 from __future__ import annotations
 
@@ -23,7 +23,7 @@ from uncertainties.core import AffineScalarFunc, LinearCombination
 Encoder = type[json.JSONEncoder] | None
 Decoder = type[json.JSONDecoder] | None
 
-#: The number of an independent source of error, and what one σ of it adds to a value.
+#: The index of an independent source of error, and the shift of a value by one σ of that source.
 _ERROR_TERM = struct.Struct("<Id")
 _LONG_BASE64 = re.compile(rb'("[A-Za-z0-9+/=_-]{2048,}")')
 
@@ -46,12 +46,12 @@ def loads(text: str | bytes, decoder: Decoder = None) -> Any:
 
 
 def split_metadata(metadata: dict[str, Any], encoder: Encoder) -> list[bytes]:
-    """Return the metadata's JSON in chunks, with each long base64 string in one of its own."""
+    """Cut the metadata's JSON around long base64 strings, so that runs can share their shots."""
     return _LONG_BASE64.split(dumps(metadata, encoder).encode())
 
 
 def time_to_text(time: datetime) -> str:
-    """Return text that sorts as time does. A time without a zone is local."""
+    """Return ISO text in UTC, which sorts chronologically. A time without a zone is local."""
     return time.astimezone(timezone.utc).isoformat(timespec="microseconds")
 
 

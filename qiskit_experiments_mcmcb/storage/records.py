@@ -1,4 +1,8 @@
-"""An experiment's shots, packed, so that a saved run can be analysed again without its jobs."""
+"""An experiment's shots, packed, so that a saved run can be analysed again without its jobs.
+
+A run can also hold *live* circuits, those of ``ExperimentData.data()``, which come from its jobs or
+from ``add_data``. The functions here join the stored and the live circuits of each experiment.
+"""
 
 from __future__ import annotations
 
@@ -6,15 +10,18 @@ import base64
 import copy
 import io
 import json
-from collections.abc import Iterator, Mapping
-from typing import Any
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
+from qiskit_experiments.framework import ExperimentData
 
+from .. import checks
 from ..circuits import metadata
-from ..fitted.cycle import FittedRun
-from ..fitted.markovianity import FittedTest
-from ..records import Datum, PackedRecord, Run
+from ..circuits.metadata import DRY_RUN
+from ..design.design import Design
+from ..fitted import FittedRun, FittedTest
+from ..records import CompositeIndex, Datum, PackedRecord, Run, execution_name, split_components
 from ..results.rows import Results
 
 VERSION = 2
@@ -32,7 +39,7 @@ class ShotRecords:
     """
 
     def __init__(self, options: dict[str, Any] | None = None) -> None:
-        #: The analysis options that were last named, which a new analysis starts from.
+        #: The analysis options that the user last set, which a new analysis starts from.
         self.options = options or {}
         #: The results that the last analysis published, and the fits of these shots so far. They
         #: are not saved.
@@ -57,8 +64,10 @@ class ShotRecords:
         self.results = None
         self.fits = ()
 
-    def _opened(self) -> Run | None:
-        if self._run is None and self._saved["packed"]:
+    @property
+    def run(self) -> Run:
+        """The records as a ``Run``. They must have been filled."""
+        if self._run is None:
             raw = io.BytesIO(base64.b64decode(self._saved["packed"]))
             with np.load(raw, allow_pickle=False) as archive:
                 old = self._saved["version"] == 1
@@ -66,23 +75,16 @@ class ShotRecords:
         return self._run
 
     @property
-    def run(self) -> Run:
-        """The records, which must be filled."""
-        run = self._opened()
-        assert run is not None
-        return run
-
-    @property
     def circuits(self) -> list[dict[str, Any]]:
         """The ``metadata`` and ``job_id`` of each circuit, and its ``chunk`` if it has one."""
-        run = self._opened()
-        return [circuit for packed in run.packed for circuit in packed.circuits] if run else []
+        return (
+            [circuit for packed in self.run.packed for circuit in packed.circuits] if self else []
+        )
 
     @property
     def data(self) -> list[Datum]:
         """The circuits, in the form of ``ExperimentData.data()``."""
-        run = self._opened()
-        return run.data() if run else []
+        return self.run.data() if self else []
 
     def __json_encode__(self) -> dict[str, Any]:
         if self._saved["packed"] is None and self._run:
@@ -136,3 +138,103 @@ def _read_version_1(archive: Mapping[str, np.ndarray]) -> Iterator[Datum]:
         record = PackedRecord([circuit], np.array([size]), rows, counts[:size], np.zeros(0, int))
         yield from (datum for _, datum in record.data())
         bits, counts = bits[size * length :], counts[size:]
+
+
+class Benchmark(NamedTuple):
+    """One of this package's experiments in a run."""
+
+    #: The indices of its component, level by level, in a composite run.
+    place: CompositeIndex
+    design: Design
+    #: Its live circuits, of which some may be in its ``records`` too.
+    live: list[Datum]
+    #: Its entry in the run's metadata, if it has one.
+    records: ShotRecords | None
+
+    @property
+    def circuits(self) -> list[Datum]:
+        """Its stored and its live circuits, each once."""
+        return with_stored(self.live, self.records)
+
+    @property
+    def is_stored(self) -> bool:
+        """Whether its records have every one of its live circuits."""
+        stored = () if self.records is None else self.records.circuits
+        return set(map(execution_name, stored)).issuperset(map(execution_name, self.live))
+
+    @property
+    def options(self) -> dict[str, Any]:
+        """The analysis options that the user last set for it."""
+        return {} if self.records is None else self.records.options
+
+
+def live_data(data: ExperimentData) -> list[Datum]:
+    """Return a run's live circuits, without the warning that a loaded run logs for having none."""
+    return data.data() if data.provider is not None or len(data._result_data) else []
+
+
+def with_stored(live: Sequence[Datum], records: Any) -> list[Datum]:
+    """Return the stored circuits that are not among the ``live`` ones, and then those."""
+    if not isinstance(records, ShotRecords) or not records:
+        return list(live)
+    live_names = set(map(execution_name, live))
+    if live_names.issuperset(map(execution_name, records.circuits)):
+        return list(live)
+    return [*(datum for datum in records.data if execution_name(datum) not in live_names), *live]
+
+
+def benchmarks_in(about: dict[str, Any], live: Sequence[Datum]) -> list[Benchmark]:
+    """List the experiments that have circuits in a run's metadata or among its ``live`` ones.
+
+    Live circuits join a stored experiment of the same design, by preference the one at the same
+    position in the composite run.
+    """
+    entries = dict(record_places(about))
+    stored = [
+        Benchmark(at, records.run.design, [], records) for at, records in entries.items() if records
+    ]
+    found = list(stored)
+    by_place = {benchmark.place: benchmark for benchmark in stored}
+    for (place, design), circuits in split_components(live).items():
+        if place in by_place:
+            candidates = [by_place[place], *stored]
+        else:  # empty records take the circuits of their own component
+            candidates = [] if place in entries else stored
+        if alike := next((b for b in candidates if b.design == design), None):
+            alike.live.extend(circuits)
+        elif place in by_place:
+            found.append(Benchmark(place, design, circuits, None))
+        else:
+            by_place[place] = Benchmark(place, design, circuits, entries.get(place))
+            found.append(by_place[place])
+    return sorted(found, key=lambda benchmark: benchmark.place)
+
+
+def store_live_shots(about: dict[str, Any], live: Sequence[Datum]) -> None:
+    """Add to a run's records the circuits that no analysis has put there yet."""
+    live = [datum for datum in live if DRY_RUN not in (datum.get("metadata") or {})]
+    if not (live and any(record_places(about))):
+        return
+    for benchmark in benchmarks_in(about, live):
+        if (records := benchmark.records) is None:
+            checks.warn(
+                f"The added circuits on qubits {list(benchmark.design.qubits)} are of another "
+                "experiment, and are not saved with this run. analyze([a, b]) joins two runs."
+            )
+        elif not benchmark.is_stored:
+            records.fill(Run(benchmark.circuits))
+
+
+def has_shots(about: dict[str, Any]) -> bool:
+    """Tell whether a run's metadata hold any shots."""
+    return any(records for _, records in record_places(about))
+
+
+def record_places(
+    about: dict[str, Any], place: CompositeIndex = ()
+) -> Iterator[tuple[CompositeIndex, ShotRecords]]:
+    """Yield the records in a run's metadata, each with the indices of its component."""
+    if isinstance(records := about.get(KEY), ShotRecords):
+        yield place, records
+    for index, component in enumerate(about.get("component_metadata", ())):
+        yield from record_places(component, (*place, index))

@@ -86,7 +86,7 @@ function paged(parent, items, pageSize, draw, ...buttons) {
   return footer;
 }
 
-// A spreadsheet would take such text for a formula, a number or a date. The pattern is result_files.py's.
+// A spreadsheet would take such text for a formula, a number or a date. The pattern is report.py's.
 const NOT_PLAIN_TEXT = new RegExp(notPlainText, "i");
 function csvCell(value) {
   if (typeof value !== "string") return String(value ?? "");
@@ -205,6 +205,7 @@ const drawResults = sortableTable("result-table", (rows) => [
   { label: "Qubits", key: (row) => qubitText(row.qubits) },
   { label: "Gate", key: (row) => row.gate, optional: true },
   { label: "Pauli", key: (row) => row.pauli, optional: true },
+  { label: "Cause", key: (row) => row.cause, optional: true },
   valueColumn, qualityColumn, reasonColumn,
   { label: "Assumption", key: (row) => row.assumption, optional: true },
   ...extraColumns(rows),
@@ -241,6 +242,7 @@ const drawChanges = sortableTable("change-table", [
   { label: "Name", key: (row) => row.name },
   { label: "Qubits", key: (row) => qubitText(row.qubits) },
   { label: "Pauli", key: (row) => row.pauli, optional: true },
+  { label: "Cause", key: (row) => row.cause, optional: true },
   ...["Before", "After"].map((label) => ({ label, className: "number",
     key: (row) => row[label.toLowerCase()], show: (row) => row[label.toLowerCase()].toPrecision(5) })),
   measuredColumn("Change", "change"),
@@ -262,7 +264,7 @@ function filterResults() {
   drawResults(selected.rows.filter((row) =>
     chosen("result-name", row.name) && chosen("result-quality", row.quality) &&
     chosen("result-gate", row.gate) && chosen("result-assumption", row.assumption) &&
-    matches(row.name, qubitText(row.qubits), row.gate, row.pauli, row.reason)));
+    matches(row.name, qubitText(row.qubits), row.gate, row.pauli, row.cause, row.reason)));
 }
 
 function showReasons() {
@@ -349,7 +351,7 @@ function followAddress() {
 const SERIES = {
   Backend: (row) => row.backend, Qubits: (row) => qubitText(row.qubits), Quantity: (row) => row.name,
   Experiment: (row) => row.experiment_type, Gate: (row) => row.gate, Pauli: (row) => row.pauli,
-  Assumption: (row) => row.assumption,
+  Cause: (row) => row.cause, Assumption: (row) => row.assumption,
 };
 const hasHistory = (row) => row.run.complete && (isNumber(row.value) || row.value === "nan");
 const seriesOf = (row) => Object.fromEntries(Object.entries(SERIES).map(([label, key]) => [label, String(key(row) ?? "")]));

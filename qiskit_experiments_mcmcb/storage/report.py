@@ -1,38 +1,58 @@
-"""Write a database as one HTML page that needs no server and no network."""
+"""Write a database out: as one HTML page that works offline, or as CSV or JSON."""
 
 from __future__ import annotations
 
 import base64
+import codecs
+import csv
 import hashlib
 import json
 import math
 import os
+import re
 import sqlite3
-import warnings
+from datetime import datetime
 from importlib.resources import files
 from pathlib import Path
 from string import Template
 from typing import Any
 
+import numpy as np
 from uncertainties import ufloat
 
 from .. import checks
 from ..results.changes import Subject, changes, readings
-from ..results.pairs import pair_table
 from ..results.rows import Results
-from ..results.summary import summary
+from ..results.summary import pair_table, summary
 from . import encoding, queries
-from .filters import Filters
-from .result_files import NOT_PLAIN_TEXT
+from .queries import Filters
+from .result_table import by_benchmark, is_empty, is_own_result, row_of_cells
 from .service import SQLiteExperimentService
-from .stored_results import by_benchmark, is_own_result, row_of_cells
 
 _RESULT_FIELDS = (
-    "experiment_type backend qubits name pauli gate assumption value std_dev quality reason unit"
+    "experiment_type backend qubits name pauli cause gate assumption value std_dev quality reason "
+    "unit"
 )
 _LONGEST_VALUE = 200
-#: What the head of a report of any release holds.
+#: Text at the start of every report, by which a file is recognised as one that may be replaced.
 _REPORT_MARKS = (b"<!DOCTYPE html>", b"script-src 'sha256-", b"<title>Experiment results</title>")
+FORMATS = ("csv", "json")
+_MONTHS = (
+    "jan(uary)?|feb(ruary)?|mar(ch)?|apr(il)?|may|june?|july?|aug(ust)?|sep(t|tember)?|oct(ober)?"
+    "|nov(ember)?|dec(ember)?"
+)
+#: Text that a spreadsheet would take for a formula, a number, a date or a truth value, or whose
+#: own apostrophe it would drop. The report's script uses the pattern too.
+_NOT_PLAIN_TEXT = re.compile(
+    r"^\s*[=+\-@＝＋－＠']|^[\t\r\n]|^\s*(true|false)\s*$"
+    rf"|^(?=.*\d)([\d\s.,:/%$€£()+\-]|e|[ap]m|{_MONTHS})+$",
+    re.IGNORECASE,
+)
+_JSON_HEAD = {"format": "qiskit-experiments-mcmcb results", "version": 1}
+_EXPORT_MARKS = {
+    "csv": codecs.BOM_UTF8 + b"started,experiment_type,backend,qubits,name,pauli,value,std_dev,",
+    "json": json.dumps(_JSON_HEAD).partition(",")[0].encode(),
+}
 
 
 def write_report(
@@ -54,8 +74,8 @@ def write_report(
         >>> import tempfile
         >>> from qiskit_experiments.framework import ExperimentData
         >>> with tempfile.TemporaryDirectory() as folder:
-        ...     data = ExperimentData(service=SQLiteExperimentService(f"{folder}/results.db"))
-        ...     data.save()
+        ...     data = ExperimentData()
+        ...     SQLiteExperimentService(f"{folder}/results.db").save(data)
         ...     page = write_report(f"{folder}/results.db", f"{folder}/report.html")
         ...     data.experiment_id in page.read_text(encoding="utf-8")
         True
@@ -69,7 +89,7 @@ def write_report(
     checks.replaceable(output, "a report", _REPORT_MARKS)
 
     runs = _collect(service, Filters.of(filters))
-    content = {"title": service.path.name, "runs": runs, "notPlainText": NOT_PLAIN_TEXT.pattern}
+    content = {"title": service.path.name, "runs": runs, "notPlainText": _NOT_PLAIN_TEXT.pattern}
     script = _asset("report.js")
     page = Template(_asset("report.html")).substitute(
         style=_asset("report.css"),
@@ -83,11 +103,11 @@ def write_report(
 
 
 def _collect(service: SQLiteExperimentService, filters: Filters) -> list[dict[str, Any]]:
-    """Return the top-level runs, each with the results and figures of its whole family."""
+    """Return the top-level runs, each with its own and its descendants' results and figures."""
     with service._database.transaction() as db:
         runs = queries.find_runs(db, filters, children=False)
         for hint in () if runs else filters.near_misses(db):
-            warnings.warn(hint, stacklevel=3)
+            checks.warn(hint)
         for run in runs:
             family = Filters(experiment_id=run["experiment_id"])
             members = queries.find_runs(db, family, children=True)
@@ -115,7 +135,7 @@ def _collect(service: SQLiteExperimentService, filters: Filters) -> list[dict[st
 
 
 def _add_changes(runs: list[dict[str, Any]]) -> None:
-    """Give each run its significant changes since the last one on its backend with like results."""
+    """Compare each run with the latest earlier one that shares its backend and some result."""
     ordered = sorted(runs, key=lambda run: run["started"])
     found = [run.pop("readings") for run in ordered]
     latest: dict[tuple[str | None, Subject], int] = {}
@@ -132,18 +152,18 @@ def _add_changes(runs: list[dict[str, Any]]) -> None:
 
 
 def _has_pairs(run: dict[str, Any]) -> bool:
-    """Tell a survey, or a run with several gates."""
+    """Return whether a run gets a table of pairs: if it is a survey, or has several gates."""
     fidelities = (row for row in run["rows"] if row["name"] == "pauli_fidelity")
     several = len({(row["qubits"], row.get("benchmark")) for row in fidelities}) > 1
     return several or run["experiment_type"] == "DeviceSurvey"
 
 
 def _results(db: sqlite3.Connection, run: dict[str, Any]) -> list[Results]:
-    """Read this package's rows of a run."""
+    """Convert the rows that this package's analyses wrote to the results of each experiment."""
     cells = ({key: x for key, x in row.items() if x is not None} for row in run["rows"])
     ours = [row for row in cells if is_own_result(row)]
     fidelities = [row for row in ours if row["name"] == "pauli_fidelity"] if _has_pairs(run) else []
-    # The difference within a pair needs its fidelities with their correlations.
+    # The error of the difference of two conjugate fidelities depends on their covariance.
     stored = [
         db.execute("SELECT * FROM results WHERE id = ?", [row["result_id"]]).fetchone()
         for row in fidelities
@@ -163,13 +183,9 @@ def _results(db: sqlite3.Connection, run: dict[str, Any]) -> list[Results]:
 def _pair_rows(results: list[Results]) -> list[dict[str, Any]]:
     """Return the rows of ``survey_table``."""
     return [
-        {key: x if key == "qubits" else _plain(x) for key, x in row.items() if not _is_empty(x)}
+        {key: x if key == "qubits" else _plain(x) for key, x in row.items() if not is_empty(x)}
         for row in pair_table(results, ()).to_dict("records")
     ]
-
-
-def _is_empty(value: Any) -> bool:
-    return value is None or (isinstance(value, float) and math.isnan(value))
 
 
 def _shown(result: dict[str, Any]) -> dict[str, Any]:
@@ -194,3 +210,51 @@ def _plain(value: Any) -> bool | int | float | str:
 
 def _asset(name: str) -> str:
     return files(__package__).joinpath(name).read_text(encoding="utf-8")
+
+
+def export_results(
+    service: SQLiteExperimentService, output: Path, form: str, **filters: Any
+) -> int:
+    """Write the rows of ``service.query`` with their run's ``notes``, and return their number."""
+    checks.replaceable(output, f"a {form.upper()} export", [_EXPORT_MARKS[form]])
+    table = service.query(**filters)
+    runs = service.runs(children=True)
+    notes = table.experiment_id.map(dict(zip(runs.experiment_id, runs.notes, strict=True)))
+    table.insert(len(table.columns), "run_notes" if "notes" in table else "notes", notes)
+    rows = [
+        {name: _as_json(value) for name, value in row.items()} for row in table.to_dict("records")
+    ]
+    if form == "json":
+        text = json.dumps({**_JSON_HEAD, "results": rows}, ensure_ascii=False, allow_nan=False)
+        output.write_text(text + "\n", encoding="utf-8")
+        return len(rows)
+    # Without the byte-order mark, Excel does not read UTF-8.
+    with output.open("w", encoding="utf-8-sig", newline="") as file:
+        writer = csv.writer(file)
+        writer.writerow(map(_as_cell, table.columns))
+        for row in rows:
+            row["qubits"] = " ".join(f"Q{q}" if isinstance(q, int) else q for q in row["qubits"])
+            row["tags"] = "; ".join(row["tags"])
+            writer.writerow(map(_as_cell, row.values()))
+    return len(rows)
+
+
+def _as_json(value: Any) -> Any:
+    """Return a value in JSON's types, with ``None`` for what is missing or not a number."""
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, list | tuple):
+        return [_as_json(item) for item in value]
+    if isinstance(value, dict):
+        return {str(name): _as_json(item) for name, item in value.items()}
+    if is_empty(value):
+        return None
+    if isinstance(value, str | int) or (isinstance(value, float) and math.isfinite(value)):
+        return value
+    return value.isoformat() if isinstance(value, datetime) else str(value)
+
+
+def _as_cell(value: Any) -> Any:
+    if isinstance(value, list | dict):
+        return json.dumps(value, ensure_ascii=False)
+    return "'" + value if isinstance(value, str) and _NOT_PLAIN_TEXT.search(value) else value

@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
+import copy
 import os
 import sqlite3
 import threading
 import uuid
-import warnings
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from datetime import datetime
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -21,14 +22,17 @@ from qiskit_experiments.database_service import (
     DbExperimentData,
     ExperimentEntryNotFound,
 )
+from qiskit_experiments.database_service.exceptions import ExperimentDataSaveFailed
+from qiskit_experiments.framework import ExperimentData
 
-from . import configuration, encoding, queries, tables
-from .caller import Caller, expect_no_job_data, find_caller, require_framework
-from .database import Database
+from .. import checks
+from . import configuration, database, encoding, queries
+from .caller import Caller, expect_no_job_data, find_caller, require_framework, wait_for_analyses
+from .database import Database, RunPart
 from .encoding import Decoder, Encoder
-from .filters import Filters
+from .queries import Filters
+from .records import has_shots, store_live_shots
 from .result_table import set_results, table_row
-from .shots import has_shots, store_live_shots
 
 _METADATA_FILE = "metadata.json"
 _thread = threading.local()
@@ -37,10 +41,11 @@ _thread = threading.local()
 class SQLiteExperimentService:
     """Save, load and search the runs of any experiment in one file.
 
-    Set it as the ``service`` of an ``ExperimentData``. Apart from :meth:`query`, :meth:`runs` and
-    :meth:`delete_experiment`, its methods are the ``ExperimentService`` protocol, which
-    ``ExperimentData`` calls for you. They accept and ignore the protocol's arguments for retries
-    and worker threads, and ``create``: each write inserts or updates, and is done when it returns.
+    Use :meth:`save`, ``ExperimentData.load``, :meth:`query`, :meth:`runs` and
+    :meth:`delete_experiment`. The other methods are the ``ExperimentService`` protocol, which an
+    ``ExperimentData`` with this ``service`` calls from its own ``save()`` and under ``auto_save``.
+    They ignore the protocol's arguments for retries and worker threads, and ``create``: each write
+    inserts or updates, and is done when it returns.
 
     Args:
         path: The database file.
@@ -59,8 +64,7 @@ class SQLiteExperimentService:
         >>> data.add_analysis_results(name="pauli_fidelity", value=ufloat(0.99, 0.002), pauli="ZI")
         >>> with tempfile.TemporaryDirectory() as folder:
         ...     service = SQLiteExperimentService(f"{folder}/results.db")
-        ...     data.service = service
-        ...     data.save()
+        ...     service.save(data)
         ...     loaded = ExperimentData.load(data.experiment_id, service)
         ...     found = service.query(pauli="ZI")
         ...     runs = service.runs()
@@ -73,6 +77,9 @@ class SQLiteExperimentService:
            results  bad  complete
         0        1    0      True
     """
+
+    #: The run that is saving, on the copy of the service that :meth:`save` makes for each run.
+    _known_caller: Caller | None = None
 
     def __init__(self, path: str | os.PathLike[str], *, create: bool = True, timeout: float = 60):
         require_framework()
@@ -90,6 +97,32 @@ class SQLiteExperimentService:
     def options(self) -> dict[str, Any]:
         """The protocol's options. Turn ``auto_save`` on for a run, not for the service."""
         return {"auto_save": False}
+
+    def save(self, data: ExperimentData) -> None:
+        """Store a run with its results, figures, artifacts, shots, experiment and child runs.
+
+        This first waits for the run's jobs and analysis, and replaces what is stored under the
+        run's id. It neither needs nor changes ``data.service``, so a run can go to several files.
+
+        Raises:
+            TypeError: If ``data`` is not an ``ExperimentData``.
+            ExperimentDataSaveFailed: If a part could not be stored. Whatever was stored by then is
+                marked as incomplete until a save succeeds.
+        """
+        if not isinstance(data, ExperimentData):
+            raise TypeError(f"save takes the ExperimentData of one run, not {data!r}.")
+        wait_for_analyses(data)
+        failure = f"Run {data.experiment_id} could not be saved whole in '{self.path}'"
+        try:
+            self._stand_in(data).save(suppress_errors=False)
+            with self._database.transaction() as db:
+                missing = database.missing_parts(db).get(data.experiment_id)
+        except Exception as error:
+            raise ExperimentDataSaveFailed(f"{failure}: {error.__cause__ or error}") from error
+        if missing:  # The framework only logs a failure to save artifacts.
+            raise ExperimentDataSaveFailed(
+                f"{failure}; see the log. Not saved: {', '.join(missing)}."
+            )
 
     def query(self, *, include_incomplete: bool = False, **filters: Any) -> pd.DataFrame:
         """Return the results that pass every filter, oldest run first.
@@ -110,18 +143,10 @@ class SQLiteExperimentService:
             ``pauli``, ``value`` (without its error), ``std_dev``, ``quality``, ``tags``,
             ``complete``, ``experiment_id`` and ``result_id``, then the results' extra columns.
         """
-        with self._database.transaction() as db:
-            wanted = Filters.of(filters)
-            rows = queries.find_results(db, wanted)
-            if not rows:
-                for hint in wanted.near_misses(db):
-                    warnings.warn(hint, stacklevel=2)
+        rows = self._search(queries.find_results, filters)
         left_out = sum(not row["complete"] for row in rows)
         if left_out and not include_incomplete:
-            warnings.warn(
-                f"Left out {left_out} results of incomplete runs; see include_incomplete.",
-                stacklevel=2,
-            )
+            checks.warn(f"Left out {left_out} results of incomplete runs; see include_incomplete.")
             rows = [row for row in rows if row["complete"]]
         return queries.to_frame(rows, queries.RESULT_COLUMNS)
 
@@ -139,12 +164,7 @@ class SQLiteExperimentService:
             ``notes``, ``complete``, ``missing`` (what an incomplete run lacks), ``parent_id`` and
             ``verdict`` (what its Markovianity tests found, if it has any).
         """
-        with self._database.transaction() as db:
-            wanted = Filters.of(filters)
-            rows = queries.find_runs(db, wanted, children)
-            if not rows:
-                for hint in wanted.near_misses(db):
-                    warnings.warn(hint, stacklevel=2)
+        rows = self._search(partial(queries.find_runs, children=children), filters)
         return queries.to_frame(rows, queries.RUN_COLUMNS)
 
     def create_or_update_experiment(
@@ -156,7 +176,7 @@ class SQLiteExperimentService:
         **kwargs: Any,
     ) -> DbExperimentData:
         """Store a run's description and metadata."""
-        caller = find_caller("save", "save_metadata", no_other=True)
+        caller = self._saver("save_metadata", no_other=True)
         if caller and not data.metadata:
             # Large metadata follows in file_upload, where both are written together.
             _thread.run = data
@@ -167,19 +187,17 @@ class SQLiteExperimentService:
     def experiment(self, experiment_id: str, json_decoder: Decoder = None) -> DbExperimentData:
         """Return a run's description and metadata, with a warning if the run is incomplete."""
         with self._run(experiment_id) as db:
-            run = tables.read_run(db, experiment_id, json_decoder)
-            missing = tables.missing_parts(db).get(experiment_id)
+            run = database.read_run(db, experiment_id, json_decoder)
+            missing = database.missing_parts(db).get(experiment_id)
         if missing:
-            warnings.warn(
-                f"Run {experiment_id} is incomplete. Not saved: {', '.join(missing)}.", stacklevel=3
-            )
+            checks.warn(f"Run {experiment_id} is incomplete. Not saved: {', '.join(missing)}.")
         expect_no_job_data(has_shots(run.metadata))
         return run
 
     def delete_experiment(self, experiment_id: str) -> None:
         """Delete a run with its results, figures, artifacts and child experiments."""
         with self._run(experiment_id, write=True) as db:
-            tables.delete_run(db, experiment_id)
+            database.delete_run(db, experiment_id)
 
     def create_or_update_analysis_result(
         self,
@@ -193,8 +211,8 @@ class SQLiteExperimentService:
         if caller := find_caller("add_analysis_results"):
             _move_to_run(row, caller.data.experiment_id)
         with self._run(row["run_id"], write=True) as db:
-            tables.write_results(db, [row])
-            analysing = caller and tables.expect_analysis(db, caller)
+            database.write_results(db, [row])
+            analysing = caller and database.expect_analysis(db, caller)
         if caller and analysing:
             caller.save_after_analysis()
         return row["id"]
@@ -208,12 +226,12 @@ class SQLiteExperimentService:
     ) -> None:
         """Store all of these results or none. Those of a ``save()`` replace all the run had."""
         rows = [encoding.result_to_row(result, json_encoder) for result in data]
-        caller = find_caller("save", no_other=True)
+        caller = self._saver(no_other=True)
         if caller is None:
             with self._database.transaction(write=True) as db:
                 for run_id in {row["run_id"] for row in rows}:
                     self._require(db, run_id)
-                tables.write_results(db, rows)
+                database.write_results(db, rows)
             return
         run_id = caller.data.experiment_id
         for row, terms in zip(rows, encoding.error_terms(data), strict=True):
@@ -221,9 +239,9 @@ class SQLiteExperimentService:
             row["error_terms"] = terms
         with self._run(run_id, write=True) as db:
             db.execute("DELETE FROM results WHERE run_id = ?", [run_id])
-            tables.write_results(db, rows)
-            tables.arrived(db, run_id, tables.RESULTS)
-            analysing = tables.expect_analysis(db, caller)
+            database.write_results(db, rows)
+            database.arrived(db, run_id, RunPart.RESULTS)
+            analysing = database.expect_analysis(db, caller)
         if analysing:
             caller.save_after_analysis()
 
@@ -242,7 +260,7 @@ class SQLiteExperimentService:
     ) -> list[DbAnalysisResultData]:
         """Return the results of one run or of all, with the filters of :meth:`query`."""
         caller = find_caller("_retrieve_analysis_results")
-        where, parameters = Filters.of(filters).where("results")
+        where, parameters = Filters.of(filters).where(of_results=True)
         with self._database.transaction() as db:
             if experiment_id is not None:
                 where = f"{where} AND run_id = ?"
@@ -263,7 +281,7 @@ class SQLiteExperimentService:
                 caller.data.figure(name)
             # A run whose results were all deleted asks for them too, and must not get them back.
             deleted = set(getattr(caller.data, "_deleted_analysis_results", ()))
-            deleted |= {tables.id_in_copy(key, caller.data.experiment_id) for key in deleted}
+            deleted |= {database.id_in_copy(key, caller.data.experiment_id) for key in deleted}
             rows = [row for row in rows if row["id"] not in deleted]
         results = encoding.rows_to_results(rows, json_decoder)
         if caller and results and not len(caller.data._analysis_results):
@@ -273,14 +291,14 @@ class SQLiteExperimentService:
 
     def delete_analysis_result(self, result_id: str) -> None:
         """Delete one result."""
-        caller = find_caller("save", "delete_analysis_result")
+        caller = self._saver("delete_analysis_result")
         if caller and caller.save_options:
             return  # The save has replaced all of its run's results already.
         with self._database.transaction(write=True) as db:
             run_id = caller.data.experiment_id if caller else self._result(db, result_id)["run_id"]
             db.execute(
                 "DELETE FROM results WHERE run_id = ? AND id IN (?, ?)",
-                [run_id, result_id, tables.id_in_copy(result_id, run_id)],
+                [run_id, result_id, database.id_in_copy(result_id, run_id)],
             )
 
     def create_or_update_figure(
@@ -295,9 +313,9 @@ class SQLiteExperimentService:
         name, content = _named_figure(figure, figure_name)
         with self._database.transaction(write=True) as db:
             # Under auto_save a copy sends its figures before it exists. save() sends them again.
-            if tables.has_run(db, experiment_id) or not find_caller("copy"):
+            if database.has_run(db, experiment_id) or not find_caller("copy"):
                 self._require(db, experiment_id)
-                tables.write_content(db, "figures", experiment_id, name, zlib.compress(content))
+                database.write_content(db, "figures", experiment_id, name, zlib.compress(content))
         return name, len(content)
 
     def create_figures(
@@ -311,26 +329,28 @@ class SQLiteExperimentService:
         named = (_named_figure(figure, name) for figure, name in figure_list)
         figures = {name: zlib.compress(content) for name, content in named}
         with self._run(experiment_id, write=True) as db:
-            if caller := find_caller("save"):
+            if caller := self._saver():
                 unfetched = set(caller.data.figure_names) - figures.keys()
-                for name in set(tables.figure_names(db, experiment_id)) - unfetched:
-                    tables.delete_content(db, "figures", experiment_id, name)
-                tables.arrived(db, experiment_id, tables.FIGURES)
+                for name in set(database.figure_names(db, experiment_id)) - unfetched:
+                    database.delete_content(db, "figures", experiment_id, name)
+                database.arrived(db, experiment_id, RunPart.FIGURES)
             for name, content in figures.items():
-                tables.write_content(db, "figures", experiment_id, name, content)
+                database.write_content(db, "figures", experiment_id, name, content)
 
     def figure(
         self, experiment_id: str, figure_name: str, file_name: str | None = None
     ) -> bytes | int:
         """Return a figure, or write it to ``file_name`` and return its size."""
         with self._run(experiment_id) as db:
-            figure = zlib.decompress(tables.read_content(db, "figures", experiment_id, figure_name))
+            figure = zlib.decompress(
+                database.read_content(db, "figures", experiment_id, figure_name)
+            )
         return figure if file_name is None else Path(file_name).write_bytes(figure)
 
     def delete_figure(self, experiment_id: str, figure_name: str) -> None:
         """Delete a figure."""
-        caller = find_caller("save")
-        if not (caller and caller.save_options["save_figures"]):  # Else all have been replaced.
+        caller = self._saver()
+        if not (caller and caller.save_options["save_figures"]):  # which replaces all figures
             self._delete("figures", experiment_id, figure_name, must_exist=caller is None)
 
     def files(self, experiment_id: str) -> dict[str, list[dict[str, Any]]]:
@@ -353,7 +373,7 @@ class SQLiteExperimentService:
         json_encoder: Encoder = None,
     ) -> None:
         """Store a file. A dictionary is stored as JSON."""
-        if file_name == _METADATA_FILE and (caller := find_caller("save", "save_metadata")):
+        if file_name == _METADATA_FILE and (caller := self._saver("save_metadata")):
             # The framework took the metadata out of the run, and would lose it if the write failed.
             run = vars(_thread).pop("run")
             run.metadata = file_data
@@ -363,41 +383,62 @@ class SQLiteExperimentService:
             file_data = encoding.dumps(file_data, json_encoder)
         content = file_data.encode() if isinstance(file_data, str) else file_data
         with self._run(experiment_id, write=True) as db:
-            tables.write_content(db, "files", experiment_id, file_name, content)
-            tables.arrived(db, experiment_id, tables.ARTIFACTS, file_name)
+            database.write_content(db, "files", experiment_id, file_name, content)
+            database.arrived(db, experiment_id, RunPart.ARTIFACTS, file_name)
 
     def file_download(
         self, experiment_id: str, file_name: str, json_decoder: Decoder = None
     ) -> Any:
         """Return a file: decoded if its name ends in ``.json``, and otherwise as bytes."""
         with self._run(experiment_id) as db:
-            content = tables.read_content(db, "files", experiment_id, file_name)
+            content = database.read_content(db, "files", experiment_id, file_name)
         return encoding.loads(content, json_decoder) if file_name.endswith(".json") else content
 
     def file_delete(self, experiment_id: str, file_name: str) -> None:
         """Delete a file."""
-        caller = find_caller("save")
-        if not (caller and file_name in caller.data.metadata["artifact_files"]):  # Else it is new.
+        caller = self._saver()
+        # A save has just uploaded the artifacts that it lists, in place of the deleted ones.
+        if not (caller and file_name in caller.data.metadata["artifact_files"]):
             self._delete("files", experiment_id, file_name, must_exist=caller is None)
+
+    def _search(self, find: Callable[..., list[Any]], filters: dict[str, Any]) -> list[Any]:
+        wanted = Filters.of(filters)
+        with self._database.transaction() as db:
+            rows = find(db, wanted)
+            for hint in () if rows else wanted.near_misses(db):
+                checks.warn(hint)
+        return rows
+
+    def _stand_in(self, data: ExperimentData) -> ExperimentData:
+        """Return a copy of a run and its children, each with a service that knows who calls it."""
+        service = copy.copy(self)
+        service._known_caller = caller = Caller.standing_in_for(data)
+        caller.data._service = service
+        caller.data._child_data = {c.experiment_id: self._stand_in(c) for c in data.child_data()}
+        return caller.data
+
+    def _saver(self, *other_methods: str, no_other: bool = False) -> Caller | None:
+        """Return the run that is calling from its ``save()``, or from one of some other methods."""
+        return self._known_caller or find_caller("save", *other_methods, no_other=no_other)
 
     def _write_run(self, run: DbExperimentData, encoder: Encoder, caller: Caller | None) -> None:
         if caller and run.metadata:
             store_live_shots(run.metadata, caller.data._result_data.copy())
-        chunks = encoding.split_metadata(run.metadata or {}, encoder)
+        pieces = encoding.split_metadata(run.metadata or {}, encoder)
         with self._database.transaction(write=True) as db:
-            is_new = not tables.has_run(db, run.experiment_id)
-            tables.write_run(db, run, chunks)
+            is_new = not database.has_run(db, run.experiment_id)
+            database.write_run(db, run, pieces)
             if caller is None:
                 return
             configuration.store(db, caller.data)
-            # Loading would lay such a file over the metadata just written.
-            tables.delete_content(db, "files", run.experiment_id, _METADATA_FILE)
+            # On loading, an old file of this name would override the metadata just written.
+            database.delete_content(db, "files", run.experiment_id, _METADATA_FILE)
             if caller.save_options:
-                tables.begin_save(db, caller)
+                database.begin_save(db, caller)
             elif is_new:
-                tables.expect(db, run.experiment_id, tables.RESULTS)
-            analysing = tables.expect_analysis(db, caller)
-        # A save() queues the next one only when its own results are in, so as not to undo it.
+                database.expect(db, run.experiment_id, RunPart.RESULTS)
+            analysing = database.expect_analysis(db, caller)
+        # A save() queues its follow-up after storing its results, lest they overwrite newer ones.
         if analysing and caller.data.auto_save and not caller.save_options:
             caller.save_after_analysis()
         if caller.save_options.get("save_children"):
@@ -408,8 +449,8 @@ class SQLiteExperimentService:
     def _delete(self, table: str, run_id: str, name: str, must_exist: bool) -> None:
         with self._run(run_id, write=True) as db:
             if must_exist:
-                tables.read_content(db, table, run_id, name)
-            tables.delete_content(db, table, run_id, name)
+                database.read_content(db, table, run_id, name)
+            database.delete_content(db, table, run_id, name)
 
     @contextmanager
     def _run(self, run_id: str, write: bool = False) -> Iterator[sqlite3.Connection]:
@@ -418,7 +459,7 @@ class SQLiteExperimentService:
             yield db
 
     def _require(self, db: sqlite3.Connection, run_id: str) -> None:
-        if not tables.has_run(db, run_id):
+        if not database.has_run(db, run_id):
             raise ExperimentEntryNotFound(f"There is no run with id {run_id} in {self.path}.")
 
     def _result(self, db: sqlite3.Connection, result_id: str) -> sqlite3.Row:
@@ -430,7 +471,7 @@ class SQLiteExperimentService:
 
 def _move_to_run(row: dict[str, Any], run_id: str) -> None:
     if row["run_id"] != run_id:
-        row.update(id=tables.id_in_copy(row["id"], run_id), run_id=run_id)
+        row.update(id=database.id_in_copy(row["id"], run_id), run_id=run_id)
 
 
 def _named_figure(figure: bytes | str, name: str | None) -> tuple[str, bytes]:

@@ -8,7 +8,7 @@ features:
     run's analysis has made, and so no longer take that time again.
 fixes:
   - |
-    ``mcmcb --version`` and ``__version__`` give 0.3.0.
+    ``mcmcb --version`` and ``__version__`` give the installed version.
   - |
     A plan's expected errors follow the analysis for ``protocol="standard"`` on gates with long
     orbits, for monitored decays at named depths under 24, and for an analysis that was replaced.

@@ -18,7 +18,7 @@ from qiskit_experiments_mcmcb import (
     device_survey,
 )
 from qiskit_experiments_mcmcb.records import Run
-from test.helpers import TINY, Z_PAIR, collect, random_circuit
+from test.helpers import TINY, Z_PAIR, collect, random_circuit, without_signs
 
 FEW = {"depths": [1, 2, 5], "num_samples": 2}
 
@@ -150,7 +150,7 @@ def test_measure_2_is_used_only_mid_circuit():
 def test_order_interleaves_settings_and_depths_whatever_the_seed():
     def order(seed):
         circuits = CliffordMCMCycleBenchmark([0, 1], CXGate(), seed=seed, **TINY).circuits()
-        return [(c.metadata["setting"], c.metadata["xval"]) for c in circuits]
+        return [(c.metadata["setting"], c.metadata["xval"]) for c in without_signs(circuits)]
 
     first = order(1)
     assert first == order(2)
@@ -161,7 +161,7 @@ def test_order_interleaves_settings_and_depths_whatever_the_seed():
 
 def test_seeds():
     def flips(experiment):
-        return [c.metadata["flips"] for c in experiment.circuits()]
+        return [c.metadata["flips"] for c in without_signs(experiment.circuits())]
 
     arguments = {"depths": [20, 30, 40], "num_samples": 2}
     seeded, unseeded = (

@@ -22,7 +22,7 @@ def test_a_request_past_the_memory_is_refused_at_once():
 def test_the_memory_guard_respects_the_limits_of_the_process(monkeypatch, tmp_path):
     resource = pytest.importorskip("resource")
     experiment = CliffordMCMCycleBenchmark([0, 1], CZGate(), depths=[2, 10, 20_000], num_samples=10)
-    assert experiment.plan(MCMSimulator()).num_circuits == 390
+    assert experiment.plan(MCMSimulator()).num_circuits == 402
     (tmp_path / "limit").write_text("300000000\n")
     with monkeypatch.context() as patch:
         patch.setattr(memory, "_CGROUP_LIMITS", [tmp_path / "limit"])
@@ -34,11 +34,11 @@ def test_the_memory_guard_respects_the_limits_of_the_process(monkeypatch, tmp_pa
     )
     with pytest.raises(MemoryError, match=r"this process's limit leaves 0\.\d GB"):
         experiment.plan(MCMSimulator())
-    assert z_pair().plan(MCMSimulator()).num_circuits == 144
+    assert z_pair().plan(MCMSimulator()).num_circuits == 152
 
 
 def test_what_the_process_already_holds_counts(monkeypatch):
     held = psutil.Process().memory_info().rss
     monkeypatch.setattr(memory, "available_bytes", lambda: (0.9 * held, "this machine has"))
-    with pytest.raises(MemoryError, match="144 circuits"):
+    with pytest.raises(MemoryError, match="152 circuits"):
         z_pair().plan(MCMSimulator())

@@ -29,7 +29,7 @@ def test_metadata_is_small_and_survives_the_runtime_encoder():
         decoded = json.loads(json.dumps(circuit, cls=RuntimeEncoder), cls=RuntimeDecoder)
         assert repr(decoded.metadata) == repr(circuit.metadata)
         assert decoded == circuit
-        assert len(json.dumps(circuit.metadata["composite_metadata"][0])) < 450
+        assert len(json.dumps(circuit.metadata["composite_metadata"][0])) < 500
 
 
 def test_metadata_survives_the_payload_of_the_sampler():

@@ -62,5 +62,5 @@ def test_the_plan_and_the_results_say_what_the_waiting_adds(backend):
     assert_recovered(
         table, dense_fidelities(CZGate(), {("cz", (0, 1)): CHANNEL}, PULSE_ERROR), 0.003
     )
-    assert table.note[:2].str.contains(f"waits 140 ns .* adds about {added:.2g}").all()
+    assert table.note[:2].str.contains("waits 140 ns .* taken out by the idle rates").all()
     assert table.note[2:].str.contains("waits 8 ns").all()

@@ -1,4 +1,4 @@
-"""One-qubit Cliffords in a backend's own gates."""
+"""Single-qubit Cliffords in a backend's own gates."""
 
 import numpy as np
 import pytest
@@ -9,7 +9,7 @@ from qiskit.quantum_info import Operator
 
 from qiskit_experiments_mcmcb import CliffordMCMCycleBenchmark, MCMSimulator
 from qiskit_experiments_mcmcb.circuits.pulses import SEQUENCES
-from qiskit_experiments_mcmcb.design.local import UNITARIES
+from qiskit_experiments_mcmcb.clifford.local import UNITARIES
 from test.helpers import CHANNEL, SMALL, assert_recovered, noise, rows
 from test.truth import dense_fidelities
 

@@ -17,7 +17,7 @@ def test_settling_waits_after_each_mcm_and_is_paid_for():
         names = [i.name for i in circuit.data if i.name in ("measure", "delay")]
         assert names == ["measure", "delay", "delay"] * circuit.metadata["xval"] + ["measure"] * 2
         assert {i.operation.duration for i in circuit.data if i.name == "delay"} == {126}
-    rounds = settled.plan().total_shots * 4
+    rounds = settled.plan().shots * sum(c.metadata["xval"] for c in settled.circuits())
     assert settled.plan().qpu_seconds - plain.plan().qpu_seconds == pytest.approx(rounds * 504e-9)
     longer = experiment_of("mcm", settling_time=5e-6).plan().expected_errors
     assert longer["XI"] > 1.1 * experiment_of("mcm").plan().expected_errors["XI"]

@@ -33,6 +33,7 @@ def test_learn_save_list_and_report(tmp_path, capsys):
     assert all((float(error) == 0) == (kind == "learns it") for error, kind in systematic)
     assert sorted(path.name for path in tmp_path.glob("*.png")) == [
         "decays_Q2_Q1_cz.png",
+        "error_budget_Q2_Q1_cz.png",
         "error_rates_Q2_Q1_cz.png",
         "fidelities_Q2_Q1_cz.png",
     ]
@@ -135,9 +136,9 @@ def test_survey_and_show(mcmcb, tmp_path):
         re.findall(r"^(\d),(\d) +cx +[\d.]+ ± [\d.]+ +([\d.]+) ± ([\d.]+)", shown, flags=re.M)
         == pairs
     )
-    assert "protocol='monitored'" in shown and "seed=1" in shown
+    assert "protocol='auto'" in shown and "seed=1" in shown
     assert b"<svg" in (tmp_path / "stored/device_map.svg").read_bytes()
-    assert mcmcb("show runs.db --qubits 1 2").out.count("pauli_fidelity ") == 15
+    assert mcmcb("show runs.db --qubits 1 2").out.count("\npauli_fidelity ") == 15
     assert "[7]" in mcmcb("show runs.db --qubits 7", 2).err
 
 

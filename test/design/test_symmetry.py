@@ -7,12 +7,13 @@ from qiskit.circuit.library import CXGate, CZGate, ECRGate, SwapGate, iSwapGate
 from qiskit.quantum_info import Clifford, Pauli, random_clifford
 
 from qiskit_experiments_mcmcb import num_gauge_parameters
-from qiskit_experiments_mcmcb.design import paulis
+from qiskit_experiments_mcmcb.clifford import paulis
+from qiskit_experiments_mcmcb.clifford.gate import CliffordGate
 from qiskit_experiments_mcmcb.design.design import Design
-from qiskit_experiments_mcmcb.design.gate import CliffordGate
+from qiskit_experiments_mcmcb.design.kinds import ExperimentKind
 from qiskit_experiments_mcmcb.design.parameters import Kind, Parameter
 from qiskit_experiments_mcmcb.design.protocols import PROTOCOLS
-from qiskit_experiments_mcmcb.design.symmetry import is_native, splits
+from qiskit_experiments_mcmcb.design.symmetry import gauge_ratios, is_native
 from test.physical import composite
 from test.truth import dense_fidelities, labels
 
@@ -38,10 +39,13 @@ def test_any_one_qubit_gates_around_a_symmetric_gate_leave_its_ratios_0(seed):
     }
     logs |= {Parameter(Kind.LAYER, qubit=q): 2 * np.log(1 - 4 / 3 * PULSE_ERROR) for q in (0, 1)}
     design = Design(
-        "clifford", (0, 1), CliffordGate.parse(circuit), protocol=PROTOCOLS["monitored"]
+        ExperimentKind.CLIFFORD,
+        (0, 1),
+        CliffordGate.parse(circuit),
+        protocol=PROTOCOLS["monitored"],
     )
-    assert is_native(design.gate) and len(splits(design)) == 2
-    for split in splits(design):
+    assert is_native(design.gate) and len(gauge_ratios(design)) == 2
+    for split in gauge_ratios(design):
         terms = split.asymmetry(design)
         assert sum(weight * logs[key] for key, weight in terms.items()) == pytest.approx(
             0, abs=1e-12
@@ -50,5 +54,7 @@ def test_any_one_qubit_gates_around_a_symmetric_gate_leave_its_ratios_0(seed):
 
 @pytest.mark.parametrize("gate", [SwapGate(), iSwapGate(), composite()], ids=lambda g: g.name)
 def test_a_composite_gate_has_a_ratio_for_each_gauge(gate):
-    design = Design("clifford", (0, 1), CliffordGate.parse(gate), protocol=PROTOCOLS["monitored"])
-    assert not is_native(design.gate) and len(splits(design)) == num_gauge_parameters(gate)
+    design = Design(
+        ExperimentKind.CLIFFORD, (0, 1), CliffordGate.parse(gate), protocol=PROTOCOLS["monitored"]
+    )
+    assert not is_native(design.gate) and len(gauge_ratios(design)) == num_gauge_parameters(gate)

@@ -39,5 +39,5 @@ def test_a_point_that_had_few_errors_by_chance_is_judged_by_the_curves_noise():
     means[0, 1] = 1 - 2 * 43 / 3000
     points = Points(depths, shots, np.full(5, 30.0), means, np.ones((1, 5)), np.zeros((1, 5, 1)))
     guess = first_guess(depths, means, points.errors, points.signal, np.zeros((1, 5), bool))
-    chi_squared = _chi_squared(points, fit_together(points, guess))
+    chi_squared = _chi_squared(points, fit_together(points, guess), coherent=np.array([False]))
     assert chi_squared == pytest.approx([35**2 / (78 * (1 - 78 / 3000))], rel=0.02)

@@ -13,7 +13,7 @@ from qiskit_experiments_mcmcb import (
     analyze,
     suggest_rotation_angle,
 )
-from test.helpers import Z_PAIR, assert_recovered, collect_cx, rows
+from test.helpers import Z_PAIR, assert_recovered, collect_cx, rows, without_signs
 from test.truth import control_decay, flips, postselected_data
 
 
@@ -37,7 +37,9 @@ def postselected_errors(degrees, after=None, misreads=(0, 0), turned=None):
     rotation = flips(control=math.sin(math.radians(turned or degrees) / 2) ** 2)
     gate, data = flips(control=0.002, target=0.0025), ExperimentData()
     after = np.eye(4) if after is None else after
-    data.add_data(postselected_data(experiment.circuits(), gate, rotation, after, misreads))
+    data.add_data(
+        postselected_data(without_signs(experiment.circuits()), gate, rotation, after, misreads)
+    )
     table = rows(analyze(data, plot=False))
     return table, np.array([table.value["ZI"].n - 0.995, table.value["ZZ"].n - 0.991])
 
@@ -77,7 +79,7 @@ def test_postselected_separates_a_pair_on_the_simulator():
 
 def test_a_negative_discriminant_gives_a_bad_result():
     experiment = postselected_z_pair([2, 4, 6], 0.05)
-    circuits, data = experiment.circuits(), ExperimentData()
+    circuits, data = without_signs(experiment.circuits()), ExperimentData()
     for standard, target in ((True, 0.002), (False, 0.004)):  # the gate is worse beside an MCM
         own = [c for c in circuits if c.metadata["setting"].startswith("standard") == standard]
         data.add_data(postselected_data(own, flips(target=target), np.eye(4), np.eye(4), (0, 0)))

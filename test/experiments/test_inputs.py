@@ -82,7 +82,7 @@ def test_bad_arguments(qubits, gate, arguments, message):
             "rotation_angle.*12",
         ),
         (lambda: MCMCycleBenchmark([0]).set_experiment_options(twirl_measurements="no"), "'no'"),
-        (lambda: MCMCycleBenchmark([0]).set_experiment_options(mcm_instruction="reset"), "'reset'"),
+        (lambda: MCMCycleBenchmark([0]).set_experiment_options(mcm_instruction="sx"), "'sx'"),
         (lambda: MCMCycleBenchmark([0]).analysis.set_options(assumption="clean"), "'clean'"),
         (lambda: MCMCycleBenchmark([0]).analysis.set_options(estimater="decay"), "'estimater'"),
         (lambda: MCMCycleBenchmark([0]).run(MCMSimulator(), shots=0), "shots must be at least 1"),

@@ -17,7 +17,7 @@ from qiskit_experiments_mcmcb import (
     MCMSimulator,
     analyze,
 )
-from qiskit_experiments_mcmcb.estimators.windows import window_means
+from qiskit_experiments_mcmcb.estimators.points import window_means
 from qiskit_experiments_mcmcb.records import Run
 from test.helpers import (
     CHANNEL,
@@ -118,10 +118,9 @@ def test_it_gives_the_results_and_columns_of_the_papers_protocol(cx_data):
         *theirs.name,
         "gate_asymmetry",
         "joint_misread",
-        "gate_error",
         "one_qubit_layer_fidelity",
     }
-    assert set(ours) - {"calibration"} == set(theirs)
+    assert set(ours) == set(theirs)
 
 
 @pytest.mark.thorough
@@ -160,7 +159,7 @@ def test_windows_against_a_plain_loop():
                     * np.prod(
                         [
                             parity(
-                                path.passages[k % len(path.passages)].feed_forward, first + k + 1
+                                path.transfers[k % len(path.transfers)].feed_forward, first + k + 1
                             )
                             for k in range(length)
                         ],

@@ -12,9 +12,9 @@ def test_plan_counts_what_a_run_submits():
     experiment.set_run_options(shots=7)
     plan = experiment.plan(MCMSimulator())
     data = experiment.run(MCMSimulator(), analysis=None).block_for_results()
-    assert (plan.num_circuits, plan.num_jobs) == (len(data.data()), len(data.jobs())) == (45, 3)
-    assert plan.total_shots == sum(sum(d["counts"].values()) for d in data.data()) == 315
-    assert "45 circuits × 7 shots" in str(plan)
+    assert (plan.num_circuits, plan.num_jobs) == (len(data.data()), len(data.jobs())) == (53, 3)
+    assert plan.total_shots == sum(sum(d["counts"].values()) for d in data.data()) == 371
+    assert "53 circuits × 7 shots" in str(plan)
 
 
 def test_a_plan_without_a_backend_has_no_time():

@@ -71,7 +71,8 @@ def test_the_table_and_the_map(surveyed):
         (0.005, 0.011), abs=0.001
     )
     (name,) = surveyed[1].figure_names
-    legend = surveyed[1].figure(name).figure.axes[3].get_legend()
+    panels = surveyed[1].figure(name).figure.axes
+    (legend,) = (axes.get_legend() for axes in panels if axes.get_title() == "Quality")
     assert [text.get_text() for text in legend.texts] == ["good (3)", "bad (1)", "skipped (1)"]
 
 

@@ -127,8 +127,9 @@ def test_a_drifting_gate_gives_its_mean_fidelity():
         [0, 1], CZGate(), paulis=["IZ"], protocol="standard", depths=[2, 30, 90], seed=1
     )
     devices = [Transmons(gate_errors={"IX": p}) for p in (0.001, 0.007)]
-    which = np.tile(np.arange(1000) >= 600, (90, 1)).astype(int)
-    run = Circuits(experiment.circuits()).run(devices, 1000, 1, which)
+    circuits = experiment.circuits()
+    which = np.tile(np.arange(1000) >= 600, (len(circuits), 1)).astype(int)
+    run = Circuits(circuits).run(devices, 1000, 1, which)
     assert_recovered(rows(analysed(run)), {"IZ": 1 - 2 * (0.6 * 0.001 + 0.4 * 0.007)}, 1.5e-4)
 
 

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from qiskit_experiments_mcmcb.markov.gate_cycle import GateCycle
-from qiskit_experiments_mcmcb.markov.lone_qubit import LoneQubit
-from qiskit_experiments_mcmcb.markov.parameters import ChainParameter
+from qiskit_experiments_mcmcb.markov.models import ChainParameter
+from qiskit_experiments_mcmcb.markov.single_qubit import SingleQubitChain
 
 CX = {"qubits": (0, 1), "num_measured": 1, "images": (0, 1, 3, 2)}
 
@@ -13,8 +13,8 @@ CX = {"qubits": (0, 1), "num_measured": 1, "images": (0, 1, 3, 2)}
 @pytest.mark.parametrize(
     "model",
     [
-        LoneQubit(twirled=True, levels=(3,)),
-        LoneQubit(twirled=False),
+        SingleQubitChain(twirled=True, levels=(3,)),
+        SingleQubitChain(twirled=False),
         GateCycle(**CX, levels=(2, 2)),
         GateCycle(**CX, levels=(3, 3)),
         GateCycle(qubits=(0, 1), num_measured=2, images=(0, 2, 1, 3), levels=(2, 3)),

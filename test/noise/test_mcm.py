@@ -11,9 +11,9 @@ from qiskit_experiments_mcmcb import (
     MCMSimulator,
     to_device_noise,
 )
-from qiskit_experiments_mcmcb.applications.device_model.estimates import QubitEstimates
-from qiskit_experiments_mcmcb.markov.lone_qubit import LoneQubit
-from qiskit_experiments_mcmcb.markov.parameters import ChainParameter
+from qiskit_experiments_mcmcb.exports.device_noise.estimates import QubitEstimates
+from qiskit_experiments_mcmcb.markov.models import ChainParameter
+from qiskit_experiments_mcmcb.markov.single_qubit import SingleQubitChain
 from qiskit_experiments_mcmcb.noise.mcm import NAMES, McmNoise
 from test.helpers import analysed, assert_close, rows
 from test.stim_shots import SHOTS, in_stim, sampled
@@ -27,7 +27,7 @@ from test.transmons import Circuits, Transmons
         lambda name: getattr(McmNoise(), name),
         lambda name: DeviceNoise(**{name: 0.1}),
         lambda name: DeviceNoise().at(name, 0),
-        lambda name: LoneQubit(twirled=True).chain({ChainParameter(name): 0.1}),
+        lambda name: SingleQubitChain(twirled=True).chain({ChainParameter(name): 0.1}),
         lambda name: QubitEstimates().add(0, **{name: np.nan}),
         lambda name: QubitEstimates().mean(name, 0),
     ],

@@ -36,7 +36,7 @@ def test_under_the_symmetry_the_mcms_fix_the_gauge_to_twice_the_precision():
     symmetric = cz(assumption="symmetric_gate", precision=1e-4)
     planned = symmetric._allocation()
     circuits = symmetric._lazy_circuits(planned, on_device=True)
-    by_mcms = cz(precision=1e-4)._outlook(circuits, planned).errors()
+    by_mcms = cz(precision=1e-4)._forecast(circuits, planned).errors()
     assert symmetric.plan().expected_errors.max() < 1e-4 < by_mcms.max() < 2e-4
 
 

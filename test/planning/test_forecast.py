@@ -5,14 +5,15 @@ import pytest
 from qiskit.circuit.library import CZGate
 
 from qiskit_experiments_mcmcb import CliffordMCMCycleBenchmark, DeviceNoise, MCMSimulator
-from qiskit_experiments_mcmcb.design import paulis
+from qiskit_experiments_mcmcb.clifford import paulis
+from qiskit_experiments_mcmcb.clifford.gate import CliffordGate
 from qiskit_experiments_mcmcb.design.design import Design
-from qiskit_experiments_mcmcb.design.gate import CliffordGate
+from qiskit_experiments_mcmcb.design.kinds import ExperimentKind
 from qiskit_experiments_mcmcb.design.layers import gate_settings
 from qiskit_experiments_mcmcb.design.protocols import PROTOCOLS
 from qiskit_experiments_mcmcb.noise.expected import ExpectedNoise
 from qiskit_experiments_mcmcb.noise.mcm import McmNoise
-from qiskit_experiments_mcmcb.planning.forecast import Forecast, Subject
+from qiskit_experiments_mcmcb.planning.forecast import ExperimentModel, Forecast
 from qiskit_experiments_mcmcb.solution.assumptions import ASSUMPTIONS
 from test.helpers import rows
 from test.truth import labels
@@ -29,14 +30,15 @@ def forecast(protocol, assumption="none", estimator="auto", wanted=None):
     """Return the forecast of a CZ that loses as much of every Pauli, and shots of 1 for it."""
     chosen = wanted and tuple(map(paulis.from_label, wanted))
     gate = CliffordGate.parse(CZGate())
-    design = Design("clifford", (0, 1), gate, chosen=chosen, protocol=PROTOCOLS[protocol])
-    noise = ExpectedNoise(
-        tuple((p, LOSS) for p in range(1, 16)), (McmNoise(**QUBIT),) * 2, pulses=2
+    design = Design(
+        ExperimentKind.CLIFFORD, (0, 1), gate, chosen=chosen, protocol=PROTOCOLS[protocol]
     )
+    losses, coherence = tuple((p, LOSS) for p in range(1, 16)), ((1e-4, 1e-4),) * 2
+    noise = ExpectedNoise(losses, (McmNoise(**QUBIT),) * 2, pulses=2, coherence=coherence)
     settings = gate_settings(design, False)
     depths = np.array([setting.depths(DEPTHS) for setting in settings])
-    subject = Subject(design, noise, ASSUMPTIONS[assumption], estimator)
-    return Forecast(subject, settings, depths), np.ones(depths.shape)
+    experiment = ExperimentModel(design, noise, ASSUMPTIONS[assumption], estimator)
+    return Forecast(experiment, settings, depths), np.ones(depths.shape)
 
 
 def test_one_decay_has_the_error_of_a_weighted_straight_line():

@@ -13,7 +13,15 @@ from qiskit_experiments_mcmcb import (
     MCMSimulator,
     device_survey,
 )
-from test.helpers import analysed, assert_recovered, calibrated, on_transmons, qubits_of, rows
+from test.helpers import (
+    analysed,
+    assert_recovered,
+    calibrated,
+    on_transmons,
+    qubits_of,
+    rows,
+    without_signs,
+)
 from test.physical import PHYSICAL
 from test.transmons import REFERENCE, Transmons
 from test.truth import labels
@@ -78,7 +86,9 @@ def test_any_plan_keeps_twirls_for_coherent_error_and_depths_for_the_shape(seed)
 
 def test_unequal_twirls_are_spread_evenly_in_time():
     experiment = cz("mcm", paulis=["XI"], precision=2e-4)
-    points = [(c.metadata["setting"], c.metadata["xval"]) for c in experiment.circuits()]
+    points = [
+        (c.metadata["setting"], c.metadata["xval"]) for c in without_signs(experiment.circuits())
+    ]
     total = Counter(points)
     assert sorted(total.values()) == sorted(experiment.plan().settings.twirls.sum())
     assert max(total.values()) > 3 * min(total.values())
@@ -88,8 +98,8 @@ def test_unequal_twirls_are_spread_evenly_in_time():
 
 
 def test_monitored_is_planned_unless_depths_are_given():
-    plan = cz().plan()
-    assert 230 < plan.num_circuits <= 240 and plan.expected_errors.max() < 1e-4
+    plan = cz().plan()  # which has 8 circuits for signs
+    assert 230 < plan.num_circuits - 8 <= 240 and plan.expected_errors.max() < 1e-4
     assert set(cz(num_samples=7).plan().settings.twirls) == {7}
     assert cz(depths=[2, 4, 8]).plan().settings.depths.tolist() == [[2, 4, 8]] * 13
 

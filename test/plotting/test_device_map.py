@@ -14,7 +14,7 @@ def test_the_map_colours_only_a_real_asymmetry_and_keeps_each_bar_under_its_pane
     survey = device_survey(simulator, [(0, 1), (1, 2)], depths=[2, 8, 20], seed=1)
     figure = survey.run().block_for_results().figure(0).figure
     figure.draw_without_rendering()
-    asymmetry = figure.axes[0]
+    (asymmetry,) = (axes for axes in figure.axes if axes.get_title() == "Pair asymmetry")
     place = {text.get_text(): text.get_position() for text in asymmetry.texts}
     _, coloured, grey = (c for c in asymmetry.collections if isinstance(c, LineCollection))
     assert np.allclose(coloured.get_segments(), [[place["0"], place["1"]]])

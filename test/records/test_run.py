@@ -11,4 +11,4 @@ def test_a_missing_setting_is_not_guessed():
     run = collect(z_pair(), MCMSimulator(noise(), seed=1)).data()
     data.add_data([d for d in run if not d["metadata"]["setting"].startswith("mcm")])
     table = rows(analyze(data))
-    assert table.reason.str.contains("not determined.*48 of 144").all()
+    assert table.reason.str.contains("not determined.*52 of 152").all()

@@ -47,9 +47,9 @@ def test_composite_experiments(composite, flatten):
 
 def test_a_composite_that_cannot_be_split_is_warned_about():
     backend = Vendor(MCMSimulator(), fates={0: QiskitError("stop")})
-    experiment = ParallelExperiment([z_pair(**TINY)], backend=backend)
+    experiment = ParallelExperiment([z_pair(protocol="mcm", **TINY)], backend=backend)
     with (
-        pytest.warns(UserWarning, match="needs 4 jobs.*max_circuits=9"),
+        pytest.warns(UserWarning, match="needs 5 jobs.*max_circuits=9"),
         pytest.raises(QiskitError),
     ):
         experiment.run(shots=10**6, backend_run=True)

@@ -20,7 +20,7 @@ from qiskit_experiments_mcmcb import (
     survey_table,
 )
 from qiskit_experiments_mcmcb.running import data as downloads
-from qiskit_experiments_mcmcb.running import sending
+from qiskit_experiments_mcmcb.running import submission
 from test.frozen_checks import assert_pinned, assert_read_exactly
 from test.helpers import (
     CHANNEL,
@@ -52,7 +52,7 @@ def fake():
 def service(fake, monkeypatch):
     monkeypatch.setattr(socket.socket, "connect", lambda *_: pytest.fail("the network was used"))
     monkeypatch.setattr(downloads, "DOWNLOAD_WAITS", (0, 0))
-    monkeypatch.setattr(sending, "RATE_LIMIT_WAITS", (0, 0))
+    monkeypatch.setattr(submission, "RATE_LIMIT_WAITS", (0, 0))
     errors = {("cz", PAIR): CHANNEL, ("cz", (5, 6)): OTHER_CHANNEL}
     device = noise(gate_errors=errors, flip_before=0.0)
     return Service(fake, MCMSimulator(device, target=fake.target, seed=1))
@@ -80,9 +80,9 @@ def test_templates_go_up_and_the_jobs_alone_are_enough(service):
     experiment = cz(service, max_circuits=45)
     data = experiment.run(shots=200)
     assert_recovered(rows(data), TRUTH, 0.003)
-    assert sorted(datum["metadata"]["index"] for datum in data.data()) == list(range(90))
-    for number, upload in enumerate(service.uploads):
-        # Each job has half of the twirls of every setting and depth.
+    assert sorted(datum["metadata"]["index"] for datum in data.data()) == list(range(98))
+    for number, upload in enumerate(service.uploads[:2]):
+        # Each has half of the twirls of every setting and depth, and a third job has the signs.
         sent = Counter(
             (d["metadata"]["setting"], d["metadata"]["xval"]) for d in data.data(f"job-{number}")
         )
@@ -106,10 +106,10 @@ def test_a_survey_and_a_stock_composite(service):
     for table in (rows(data), rows(analyze(data.jobs(), plot=False))):
         assert_recovered(table[:2], TRUTH, 0.003)
         assert_recovered(table[2:], other, 0.003)
-    assert sum(service.twirls(0)) == 90 and len(survey_table(data)) == 2
+    assert sum(service.twirls(0)) == 98 and len(survey_table(data)) == 2
     composite = ParallelExperiment([cz(service)], backend=service.backend)
     assert_recovered(rows(composite.run(shots=200)), TRUTH, 0.003)
-    assert len(service.program(1).items) == 90
+    assert len(service.program(1).items) == 98
 
 
 @pytest.mark.parametrize(("protocol", "most"), [("mcm", 800_000), ("monitored", 1_000_000)])
@@ -241,20 +241,20 @@ def test_a_simulator_made_from_a_device_has_its_delay():
 def test_a_download_is_tried_again_and_then_by_analyze(service):
     service.outages = {"job-0": 2, "job-1": 3}
     data = cz(service, max_circuits=30).run(shots=300)
-    assert rows(data).note.str.startswith("30 of 90 circuits are missing").all()
+    assert rows(data).note.str.startswith("30 of 98 circuits are missing").all()
     assert_recovered(rows(data), TRUTH, 0.003)
     assert not rows(analyze(data)).note.str.contains("missing").any()
 
 
 def test_a_limit_on_the_rate_of_jobs_is_waited_out(service):
     service.refusals = dict.fromkeys([2, 3], RequestsApiError("Too Many Requests", 429))
-    assert len(cz(service, max_circuits=45).run().block_for_results().data()) == 90
-    assert (service.attempts, len(service.uploads)) == (4, 2)
+    assert len(cz(service, max_circuits=45).run().block_for_results().data()) == 98
+    assert (service.attempts, len(service.uploads)) == (5, 3)
 
 
 def test_an_interruption_leaves_the_jobs_and_their_data(service):
     service.refusals = {3: KeyboardInterrupt()}
-    with pytest.raises(KeyboardInterrupt, match=r"2 of 3 jobs.*'job-0', 'job-1'") as caught:
+    with pytest.raises(KeyboardInterrupt, match=r"2 of 4 jobs.*'job-0', 'job-1'") as caught:
         cz(service, max_circuits=30).run(shots=300)
     assert_recovered(rows(analyze(caught.value.experiment_data)), TRUTH, 0.003)
 

@@ -18,7 +18,7 @@ from qiskit_experiments_mcmcb import (
     SQLiteExperimentService,
     analyze,
 )
-from qiskit_experiments_mcmcb.running.timing import chunk_times
+from qiskit_experiments_mcmcb.running.data import chunk_times
 from test.helpers import CHANNEL, FROZEN, assert_recovered, rows
 from test.stored_formats import read_json
 from test.truth import dense_fidelities
@@ -87,14 +87,15 @@ def test_jobs_are_put_in_the_order_in_which_they_ran(fake):
     run = analyze(moved, plot=False).metadata["shot_records"].run
     for record in run.shots(run.settings[0]):
         assert record.job[0] == 1 and record.job[-1] == 0
-        assert record.time_share == pytest.approx(1 / 3)
+        assert record.time_share == pytest.approx(48 / (CIRCUITS + 8))  # 8 are for signs
 
 
 def test_settings_stay_interleaved_if_pub_follows_pub(fake):
     service = Service(fake)
     CliffordMCMCycleBenchmark(PAIR, CZGate(), seed=1).run(service.backend, analysis=None)
     sent = service.program(0).passthrough_data["post_processor"]["circuits_metadata"]
-    for chunk in chunks(service.twirls(0), "s650"):
+    *of_decays, _for_signs = chunks(service.twirls(0), "s650")
+    for chunk in of_decays:
         seen = set()
         for pub, first, end in chunk:
             twirls = sent[pub]["twirls"]

@@ -48,7 +48,8 @@ def test_a_sampler_that_runs_templates_in_turn_gets_many_jobs():
     data = z_pair(num_samples=10).run(sampler=BackendSamplerV2(backend=device), shots=300)
     assert_recovered(rows(data), CX_TRUTH, 0.002)
     assert len(device.jobs) == 10
-    assert {len(job.result().results) for job in device.jobs} == {3 * len(SMALL["depths"])}
+    # A job is one pass over the settings and depths, and its share of the 8 circuits for signs.
+    assert max(len(job.result().results) for job in device.jobs) == 3 * len(SMALL["depths"]) + 1
 
 
 @pytest.mark.parametrize(
@@ -75,7 +76,7 @@ def test_a_failed_circuit_leaves_the_rest_of_its_job():
 
     table = rows(z_pair().run(vendor(edit=fail), shots=300))
     assert_recovered(table, CX_TRUTH, 0.002)
-    assert table.note.str.startswith("1 of 144 circuits are missing").all()
+    assert table.note.str.startswith("1 of 152 circuits are missing").all()
 
 
 @pytest.mark.parametrize("fate", [JobStatus.ERROR, JobStatus.CANCELLED])
@@ -86,7 +87,7 @@ def test_the_other_jobs_are_analysed_when_one_fails(fate):
     for own in (data, analyze(device.jobs)):
         table = own.analysis_results("pauli_fidelity", dataframe=True).set_index("pauli")
         assert_recovered(table, CX_TRUTH, 0.002)
-        assert table.note.str.startswith("40 of 144 circuits are missing").all()
+        assert table.note.str.startswith("40 of 152 circuits are missing").all()
 
 
 def test_submitted_jobs_are_kept_whatever_stops_a_later_one():
@@ -97,7 +98,7 @@ def test_submitted_jobs_are_kept_whatever_stops_a_later_one():
     experiment.set_experiment_options(max_circuits=40)
     with pytest.warns(UserWarning, match=r"Only 2 of 4 jobs.*quota.*'job-0', 'job-1'"):
         data = experiment.run(vendor(fates={2: QuotaError("quota")}), shots=300)
-    assert rows(data).note.str.startswith("64 of 144 circuits are missing").all()
+    assert rows(data).note.str.startswith("72 of 152 circuits are missing").all()
     assert_recovered(rows(data), CX_TRUTH, 0.003)
     with pytest.raises(QuotaError):
         experiment.run(vendor(fates={0: QuotaError("quota")}))

@@ -170,7 +170,7 @@ def test_drift_follows_the_order_of_execution_across_jobs(order, expected):
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        ({"drift": [(10, {"t1": 1})]}, "'t1'"),
+        ({"drift": [(10, {"t3": 1})]}, "'t3'"),
         ({"drift": [(0, {})]}, "at least 1, not 0"),
         ({"drift": [{"flip_before": 0.1}]}, "not {'flip_before'"),
         ({"drift": [(5, {"flip_before": 2})]}, "flip_before.*not 2"),

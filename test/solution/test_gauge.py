@@ -6,9 +6,10 @@ import numpy as np
 import pytest
 from qiskit.circuit.library import CZGate
 
-from qiskit_experiments_mcmcb.design import paulis
+from qiskit_experiments_mcmcb.clifford import paulis
+from qiskit_experiments_mcmcb.clifford.gate import CliffordGate
 from qiskit_experiments_mcmcb.design.design import Design
-from qiskit_experiments_mcmcb.design.gate import CliffordGate
+from qiskit_experiments_mcmcb.design.kinds import ExperimentKind
 from qiskit_experiments_mcmcb.design.parameters import Kind, Parameter
 from qiskit_experiments_mcmcb.design.protocols import PROTOCOLS
 from qiskit_experiments_mcmcb.estimators.evidence import Evidence
@@ -51,8 +52,12 @@ def gauge_of(before, after, layer=1.0, without=()):
         1e-7 * np.eye(len(measured), 8),
         [Source("", 1, role=role) for _, role in measured.values()],
     )
-    design = Design("clifford", BOTH, CliffordGate.parse(CZGate()), protocol=PROTOCOLS["monitored"])
-    run = SimpleNamespace(design=design, clusters=8, omissions=None, aim=None, reported=None)
+    design = Design(
+        ExperimentKind.CLIFFORD, BOTH, CliffordGate.parse(CZGate()), protocol=PROTOCOLS["monitored"]
+    )
+    run = SimpleNamespace(
+        design=design, settings=[], strays=None, clusters=8, omissions=None, aim=None, reported=None
+    )
     gauge = Gauge(Equations(run, Evidence(extra=(rows,))), [Parameter(Kind.POST, BOTH, 0)])
     # A fidelity feels the ratio of a parity with the qubit to the same without it.
     return gauge, np.log(post[3, 3] / post[2, 2])
@@ -89,7 +94,7 @@ def test_the_range_is_no_wider_than_the_flips_allow(before, after, end, width):
 
 def test_steady_rates_find_the_truth_where_they_hold():
     gauge, truth = gauge_of(side(0.001, 0.0002), side(0.005, 0.001))
-    found = (gauge.current + gauge.steady_shifts()).values.item()
+    found = (gauge.log_post + gauge.steady_shifts()).values.item()
     assert found == pytest.approx(truth, abs=SECOND_ORDER)
 
 

@@ -7,9 +7,9 @@ import pytest
 from qiskit.circuit.library import CZGate
 from qiskit.quantum_info import Clifford, Pauli
 
-from qiskit_experiments_mcmcb.design.paulis import to_label
+from qiskit_experiments_mcmcb.clifford.paulis import to_label
 from qiskit_experiments_mcmcb.linear.quantities import Quantities
-from qiskit_experiments_mcmcb.solution.positivity import PositiveRange
+from qiskit_experiments_mcmcb.solution.solution import CptpRange
 
 PAULIS = [Pauli(to_label(number, 2)) for number in range(16)]
 SIGNS = np.array([[1 if p.commutes(q) else -1 for q in PAULIS] for p in PAULIS])
@@ -24,11 +24,11 @@ def logs_of(seed):
     return np.log(SIGNS @ probabilities)
 
 
-def positive_range(logs, error=1e-9):
+def cptp_range(logs, error=1e-9):
     """Give the logarithms in a wrong gauge, as standard data may."""
     shifted = logs + GAUGES @ [0.01, -0.02]
     probes = GAUGES @ np.random.default_rng(0).normal(size=(2, 4))
-    return PositiveRange(Quantities(shifted, error * np.eye(16), probes, np.zeros((16, 0))))
+    return CptpRange(Quantities(shifted, error * np.eye(16), probes, np.zeros((16, 0))))
 
 
 @pytest.mark.parametrize("seed", range(5))
@@ -38,7 +38,7 @@ def test_the_range_is_that_of_the_gauges_without_a_negative_rate(seed):
     candidates = np.exp(logs + moves @ GAUGES.T)
     allowed = candidates[(candidates @ SIGNS).min(axis=1) >= 0]
     assert 1 < len(allowed) < len(candidates) / 2
-    found = positive_range(logs)
+    found = cptp_range(logs)
     for pauli in range(1, 16):
         scanned = allowed[:, pauli].min(), allowed[:, pauli].max()
         assert found.of(pauli, sigmas=1) == pytest.approx(scanned, abs=3 * step)
@@ -47,7 +47,7 @@ def test_the_range_is_that_of_the_gauges_without_a_negative_rate(seed):
 def test_statistical_errors_widen_it():
     logs = logs_of(1)
     unlearnable = np.flatnonzero(GAUGES.any(axis=1))[0]
-    exact, noisy = positive_range(logs), positive_range(logs, error=1e-4)
+    exact, noisy = cptp_range(logs), cptp_range(logs, error=1e-4)
     widths = [
         np.ptp(r.of(unlearnable, sigmas)) for r, sigmas in ((exact, 1), (noisy, 1), (noisy, 3))
     ]
@@ -62,7 +62,7 @@ def test_noise_that_makes_a_rate_negative_leaves_the_truth_inside(seed):
     )
     truth = SIGNS @ probabilities
     noise = np.append(0, np.random.default_rng(seed).normal(0, 1e-4, 15))
-    found = positive_range(np.log(truth) + noise, error=1e-4)
+    found = cptp_range(np.log(truth) + noise, error=1e-4)
     for pauli in np.flatnonzero(GAUGES.any(axis=1)):
         low, high = found.of(pauli, sigmas=4)
         assert low < truth[pauli] < high < low + 0.003

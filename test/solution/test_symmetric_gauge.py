@@ -168,7 +168,7 @@ def test_another_mcm_is_not_calibrated(two_gates):
     short = {"paulis": ["ZI", "ZZ"], "protocol": "mcm"}
     settled = run(CXGate(), backend, options={"settling_time": 1e-7}, **short)
     table = of_gate(analyze([native, settled], **SYMMETRIC), "cx")
-    assert table.reason.str.contains("needs the error of the one-qubit layer").all()
+    assert table.reason.str.contains("needs the error of the single-qubit layer").all()
     cooled = run(CXGate(), simulator(gates, excitation_after=0, one_qubit_error=0), **short)
     table = of_gate(analyze([native, cooled], **SYMMETRIC), "cx")
     assert table.reason.str.contains("that calibration does not hold here").all()
@@ -178,8 +178,8 @@ def test_another_mcm_is_not_calibrated(two_gates):
 @pytest.mark.parametrize(
     ("gate", "protocol", "missing"),
     [
-        (CZGate(), "mcm", "needs the error of the one-qubit layer"),
-        (CZGate(), "standard", "needs the error of the one-qubit layer"),
+        (CZGate(), "mcm", "needs the error of the single-qubit layer"),
+        (CZGate(), "standard", "needs the error of the single-qubit layer"),
         (SwapGate(), "monitored", "'swap' is composite"),
     ],
 )
@@ -255,18 +255,18 @@ def test_a_layer_that_decays_too_fast_is_not_taken_to_be_perfect(assumption):
     data = analyze(collect(experiment, backend, 100), assumption=assumption, plot=False)
     cold, unknown = rows(data, "excitation_rate").itertuples()
     assert_close(cold.value, 0, 2e-4)
-    assert np.isnan(unknown.value.n) and "one-qubit layer" in unknown.reason
+    assert np.isnan(unknown.value.n) and "single-qubit layer" in unknown.reason
     table, truth = rows(data), backend.true_fidelities(CZGate(), [0, 1])
     for label in ("IX", "ZX"):
         row = table.loc[label]
-        assert "needs the error of the one-qubit layer on qubit 1" in row.reason
+        assert "needs the error of the single-qubit layer on qubit 1" in row.reason
         assert row.lower - 4 * row.value.s < truth[label] < row.upper + 4 * row.value.s
     with pytest.warns(UserWarning, match="pulses of qubit 1 could not be measured"):
         to_device_noise(data)
 
 
 @pytest.mark.parametrize(
-    ("kind", "message"), [("layer", "one-qubit layer"), ("standard", "disturbs")]
+    ("kind", "message"), [("layer", "single-qubit layer"), ("standard", "disturbs")]
 )
 def test_circuits_that_are_lost_are_not_taken_to_be_perfect(two_gates, kind, message):
     kept = [d for d in two_gates[1].data() if not d["metadata"]["setting"].startswith(kind)]

@@ -12,6 +12,8 @@ from test.storage.round_trips import experiments, loaded, saved, through_json, z
 def test_experiments_round_trip(experiment):
     for twin in (type(experiment).from_config(experiment.config()), through_json(experiment)):
         assert type(twin) is type(experiment) and twin.run_options.shots == 17
+        if experiment.backend:
+            twin.backend = experiment.backend  # whose durations the metadata hold
         assert twin.circuits() == experiment.circuits()
         assert twin.circuits()[0].metadata == experiment.circuits()[0].metadata
 

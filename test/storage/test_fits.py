@@ -14,12 +14,12 @@ from qiskit_experiments_mcmcb import (
     MCMSimulator,
     analyze,
     device_survey,
+    fitted,
     survey_table,
     to_device_noise,
     to_pauli_lindblad_map,
 )
 from qiskit_experiments_mcmcb.estimators import gathering
-from qiskit_experiments_mcmcb.fitted import markovianity
 from test.helpers import CHANNEL, CX_TRUTH, LINE, assert_close, collect_cx, noise
 
 SIZE = {"depths": [2, 6, 16], "num_samples": 8}
@@ -29,7 +29,7 @@ SIZE = {"depths": [2, 6, 16], "num_samples": 8}
 def fits(monkeypatch):
     """Note each pass over a run's shots."""
     made = []
-    for module, name in ((gathering, "_compared"), (markovianity, "statistics_of")):
+    for module, name in ((gathering, "_compared"), (fitted, "statistics_of")):
         original = getattr(module, name)
         monkeypatch.setattr(module, name, lambda *a, f=original: made.append(a) or f(*a))
     return made

@@ -14,6 +14,7 @@ from uncertainties import covariance_matrix
 from qiskit_experiments_mcmcb import SQLiteExperimentService, analyze, to_device_noise
 from qiskit_experiments_mcmcb.design.design import Design
 from qiskit_experiments_mcmcb.storage.records import ShotRecords
+from test.clocked import clocked
 from test.frozen_checks import assert_pinned, assert_read_exactly
 from test.helpers import CX_TRUTH, FROZEN, analysed, assert_close, assert_recovered, rows
 from test.storage.round_trips import experiments, loaded
@@ -49,6 +50,8 @@ def test_version_1_metadata_of_mcms(name):
 
 def test_version_1_configurations():
     for old, new in zip(frozen("experiments_v1.json.gz"), experiments(), strict=True):
+        if new.backend:
+            old.backend = new.backend  # whose durations the metadata hold
         assert type(old) is type(new) and old.circuits() == new.circuits()
         assert [c.metadata for c in old.circuits()] == [c.metadata for c in new.circuits()]
         assert old.physical_qubits == new.physical_qubits and old.run_options.shots == 17
@@ -90,8 +93,8 @@ def test_version_2_shot_records_keep_the_order_of_the_shots(tmp_path):
 def test_newer_versions_are_refused():
     data = ExperimentData()
     datum = frozen("circuit_metadata_v1.json.gz")["mcm"][0]
-    data.add_data({**datum, "metadata": {**datum["metadata"], "mcmcb": 3}})
-    with pytest.raises(ValueError, match=r"version 3.*Upgrade"):
+    data.add_data({**datum, "metadata": {**datum["metadata"], "mcmcb": 4}})
+    with pytest.raises(ValueError, match=r"version 4.*Upgrade"):
         analyze(data)
     with pytest.raises(ValueError, match=r"version 3.*Upgrade"):
         ShotRecords.__json_decode__({"version": 3, "packed": ""})
@@ -158,6 +161,26 @@ def test_version_2_metadata_of_a_run_in_blocks(form):
     read = sorted(run.data(), key=lambda datum: datum["metadata"]["index"])
     for found, stored in zip(read, sample["circuits"], strict=True):
         assert (found["metadata"], found["memory"]) == (stored["metadata"], stored["memory"])
+
+
+@pytest.mark.parametrize("name", ["waits", "resets"])
+def test_version_3_metadata(name):
+    circuits = read_json(FROZEN / "circuit_metadata_v3.json.gz")[name]
+    data = analysed(circuits)
+    run, device = data.metadata["shot_records"].run, clocked([(0, 1)])
+    assert [c["counts"] for c in run.data()] == [c["counts"] for c in circuits]
+    assert (run.reported.durations.layer, run.reported.durations.reset) == (64e-9, 1.4e-6)
+    if name == "waits":
+        assert_close(rows(data, "gate_error").value.item(), device.gate_error((0, 1)), 2e-3)
+    else:
+        assert_close(rows(data, "reset_error").value.item(), 0.02, 0.003)
+
+
+def test_version_3_metadata_of_angles_and_signs():
+    data = analysed(read_json(FROZEN / "circuit_metadata_v3_angles.json.gz"))
+    for label, angle in {"IZ": 0.02, "ZI": -0.031, "ZZ": 0.011}.items():
+        assert_close(rows(data, "coherent_angle").value[label], angle, 0.002)
+    assert "cannot see the signs" not in str(rows(data).note.item())
 
 
 def opened(name, folder):

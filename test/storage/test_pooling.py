@@ -48,12 +48,12 @@ def test_shots_that_are_given_twice_count_once(service):
     for twice in ([once, once], [once, stored(once, service)], [once, run()]):
         data = analyze(twice)
         assert numbers(data) == pytest.approx(numbers(once))
-        assert rows(data).note.str.contains("144 circuits were given twice").all()
+        assert rows(data).note.str.contains("152 circuits were given twice").all()
 
 
 def test_the_same_twirls_with_new_shots_are_no_copies():
     a, b = (z_pair().run(MCMSimulator(noise(), seed=seed), shots=2) for seed in (1, 2))
-    assert total_shots(analyze([a, b])) == 2 * 2 * 144
+    assert total_shots(analyze([a, b])) == 2 * 2 * 152
 
 
 def test_runs_of_other_devices_or_other_mcms_are_not_pooled():
@@ -76,7 +76,7 @@ def test_data_that_are_added_to_a_loaded_run_add_to_its_shots(service, analysed)
     if analysed:
         z_pair().analysis.run(loaded, replace_results=True).block_for_results()
     again = stored(loaded, service)
-    assert total_shots(again) == 144 * 200 + 60 * 50
+    assert total_shots(again) == 152 * 200 + 68 * 50
     assert numbers(analyze(again)) == pytest.approx(numbers(analyze([a, b])))
 
 
@@ -105,7 +105,7 @@ def test_another_experiments_circuits_are_not_saved_in_a_runs_place(service):
     loaded = stored(run(), service)
     loaded.add_data(run(experiment=MCMCycleBenchmark([2], **TINY)).data())
     with pytest.warns(UserWarning, match=r"qubits \[2\] are of another experiment"):
-        assert total_shots(stored(loaded, service)) == 144 * 200
+        assert total_shots(stored(loaded, service)) == 152 * 200
 
 
 def test_runs_with_another_settling_time_stay_apart():

@@ -1,6 +1,5 @@
 """Saving and loading through ``ExperimentData``."""
 
-import base64
 import logging
 import sqlite3
 import threading
@@ -21,9 +20,7 @@ from qiskit_experiments.database_service import (
 )
 from qiskit_experiments.framework import (
     AnalysisResult,
-    AnalysisResultData,
     ArtifactData,
-    BaseAnalysis,
     BatchExperiment,
     ExperimentData,
     ExperimentService,
@@ -34,7 +31,16 @@ from qiskit_experiments.test.noisy_delay_aer_simulator import NoisyDelayAerBacke
 from uncertainties import ufloat
 
 from qiskit_experiments_mcmcb.storage import SQLiteExperimentService, write_report
-from test.sample_runs import contents, make_family, make_run, saved, svg
+from test.sample_runs import (
+    Relabel,
+    analysable,
+    contents,
+    make_family,
+    make_run,
+    saved,
+    shot_record,
+    svg,
+)
 
 pytestmark = pytest.mark.filterwarnings("error:Run .* is incomplete", "error:Left out")
 
@@ -48,32 +54,6 @@ def service(tmp_path, caplog):
 
 def reload(data):
     return ExperimentData.load(data.experiment_id, SQLiteExperimentService(data.service.path))
-
-
-def shot_record(seed, size=300_000):
-    return base64.b64encode(np.random.default_rng(seed).bytes(size)).decode()
-
-
-class Relabel(BaseAnalysis):
-    """Gives a result, an artifact and a figure under the sample runs' names, once it may go."""
-
-    def __init__(self, value, go=None):
-        super().__init__()
-        self.value, self.go = value, go
-        self.set_options(figure_names=["decays.svg"])
-
-    def _run_analysis(self, experiment_data):
-        assert self.go is None or self.go.wait(30)
-        results = [
-            AnalysisResultData("pauli_fidelity", ufloat(self.value, 0.01), quality="good"),
-            ArtifactData("decays", self.value),
-        ]
-        return results, [svg(self.value)]
-
-
-def analysable(data):
-    data.add_data({"counts": {"0": 1}})
-    return data
 
 
 def assert_relabelled(data, value):

@@ -1,1 +1,0 @@
-"""What a fitted run is used for: mitigation, exports and a model of the device."""

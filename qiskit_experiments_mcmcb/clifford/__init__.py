@@ -1,0 +1,1 @@
+"""The algebra of Paulis and Cliffords, which knows nothing of noise or of experiments."""

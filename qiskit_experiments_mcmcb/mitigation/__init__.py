@@ -1,0 +1,1 @@
+"""Predicting and mitigating the noise of a user's circuit, with a gauge-consistent model."""
