@@ -15,7 +15,7 @@ from ..estimators.choice import ESTIMATORS
 from ..running.options import DEFAULT_SHOTS
 from ..solution.assumptions import ASSUMPTIONS
 from ..storage.report import FORMATS
-from . import measuring, stored
+from . import measuring, readout_files, stored
 
 _GATES = ("cz", "cx", "cy", "ecr", "swap", "iswap", "dcx")
 _DEFAULT = "(default: %(default)s)"
@@ -105,8 +105,7 @@ def _command_parser(name: str) -> ArgumentParser:
         _add_goal(parser)
         _add_run(parser)
     elif name == "markov":
-        add("record", nargs="?", type=Path, help="your own readouts, as CSV, NPY or NPZ")
-        add("--array", metavar="NAME", help="which of an NPZ file's arrays")
+        readout_files.add_flags(parser)
         add("--qubits", help="to measure together (default: the least readout error)", **qubits)
         add("--gate", type=str.lower, choices=_GATES, help="before each MCM, on two --qubits")
         add("--depth", type=int, help="MCMs in a row (default: 75)")

@@ -1,4 +1,4 @@
-"""The commands that run an experiment on a simulated or real device, or test a file's readouts."""
+"""The commands that run an experiment on a simulated or real device."""
 
 from __future__ import annotations
 
@@ -20,13 +20,10 @@ from ..experiments.markovianity import BinomialMarkovianityTest
 from ..experiments.plan import Plan
 from ..experiments.submission import SubmittingExperiment
 from ..experiments.survey import device_survey
-from ..flips import flip_statistics
-from ..flips.files import read_file
-from ..results.rows import ResultRow, Results
 from ..simulation import MCMSimulator
 from ..storage.records import live_data
 from ..storage.result_table import results_in
-from . import backends, output
+from . import backends, output, readout_files
 from .interruption import on_interruption
 
 DEFAULT_FAKE = "FakePittsburgh"
@@ -48,11 +45,6 @@ _TYPICAL_MCM = {
     "leakage_returns_to_1": 1.0,
     "leaked_reads_1": 0.8,
 }
-#: The flags of ``markov`` that make no sense for readouts from a file.
-_FLAGS_OF_RUNS = (
-    *("qubits", "gate", "depth", "num_samples", "backend", "ibm"),
-    *("plan", "dry_run", "shots", "database", "tag", "note"),
-)
 
 
 def run_gate(options: Namespace) -> None:
@@ -124,10 +116,9 @@ def run_survey(options: Namespace) -> None:
 def run_markov(options: Namespace) -> None:
     """Test some qubits' readouts for memory, or those in a file."""
     if options.record:
-        run_on_record(options)
+        readout_files.run(options)
         return
-    if options.array:
-        raise ValueError(f"--array {options.array} needs an NPZ file to take it from.")
+    readout_files.require_no_flags(options)
     device = _device(options)
     backend = _backend(options, device)
     gate = standard_gate(options.gate) if options.gate else None
@@ -263,32 +254,3 @@ def _ask(plan: Plan, device: str) -> None:
         answer = ""
     if answer.strip().lower() not in ("y", "yes"):
         raise ValueError("Nothing was submitted. Answer y, or pass --yes.")
-
-
-def run_on_record(options: Namespace) -> None:
-    """Print the verdict on a file's readouts and their rates, and draw them."""
-    if given := [name for name in _FLAGS_OF_RUNS if getattr(options, name)]:
-        raise ValueError(
-            f"--{given[0].replace('_', '-')} is for a run, not for '{options.record}'."
-        )
-    output.require_figure_folder(options.figures)
-    try:
-        record = read_file(options.record, options.array)
-        statistics = flip_statistics(record, **output.analysis_flags(options))
-    except TypeError as error:
-        raise ValueError(str(error)) from error
-    print(f"{options.record}: an array of the shape {record.shape}")
-    rows = (
-        ResultRow(name, found.value, (), found.reason, found.extra)
-        for name, found in statistics.estimates.items()
-        if name in ("markovian", "markov_p_value")
-    )
-    output.print_summary([Results("", tuple(rows))])
-    print("\n" + str(statistics).partition("\n")[2])
-    options.figures.mkdir(parents=True, exist_ok=True)
-    paths = []
-    for name, figure in statistics.figures(options.record.name).items():
-        paths.append(options.figures / f"{name}_{options.record.stem}.png")
-        checks.replaceable(paths[-1], *output.IMAGE_FILES[".png"])
-        figure.savefig(paths[-1], dpi=130)
-    print("Figures:", ", ".join(map(str, paths)) or "none")
