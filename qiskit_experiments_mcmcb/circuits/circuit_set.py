@@ -425,6 +425,7 @@ def _joint_cost(costs: Sequence[Cost]) -> Cost:
         clbits=sum(cost.clbits for cost in costs),
         seconds=max(cost.seconds for cost in costs),
         angles=sum(cost.angles for cost in costs),
+        broadcasts=sum(cost.broadcasts for cost in costs),
     )
 
 

@@ -10,6 +10,8 @@ from typing import NamedTuple
 #: IBM's limits per job: circuits times shots, and weighted instructions on any one qubit.
 MAX_EXECUTIONS = 10_000_000
 MAX_QUBIT_WEIGHT = 26_800_000
+#: About how many bits a job may broadcast for feed-forward, over all of its circuits.
+MAX_BROADCASTS = 2400
 #: IBM cancels a job after three hours, with no results. Ours aim to stay under one.
 MAX_SECONDS = 3 * 3600
 _AIMED_SECONDS = 3600
@@ -44,6 +46,8 @@ class Cost(NamedTuple):
     clbits: int
     seconds: float
     angles: int
+    #: The bits that its conditions read, each of which the device has to broadcast.
+    broadcasts: int = 0
 
 
 class JobLimits(NamedTuple):
@@ -52,6 +56,7 @@ class JobLimits(NamedTuple):
     circuits: float = math.inf
     instructions: float = math.inf
     angles: float = math.inf
+    broadcasts: float = math.inf
     #: The usage at which the job is cancelled.
     seconds: float = MAX_SECONDS
 
@@ -63,6 +68,7 @@ class _Load(NamedTuple):
     weight: float
     instructions: float
     angles: float
+    broadcasts: float
     seconds: float
 
 
@@ -96,11 +102,12 @@ def split(
         weight=MAX_QUBIT_WEIGHT,
         instructions=limits.instructions,
         angles=limits.angles,
+        broadcasts=limits.broadcasts,
         seconds=min(allowed, _AIMED_SECONDS),
     )
     jobs = []
     start = stop = first
-    job_load = _Load(0.0, 0.0, 0.0, 0.0, 0.0)
+    job_load = _Load(0.0, 0.0, 0.0, 0.0, 0.0, 0.0)
     for cost in costs:
         weight = cost.weight + _START_WEIGHT
         seconds = shots * (pause + (0 if math.isnan(cost.seconds) else cost.seconds))
@@ -109,12 +116,17 @@ def split(
                 f"One circuit counts as {weight} instructions on a qubit, over the "
                 f"{MAX_QUBIT_WEIGHT} that a job may hold. Use smaller depths."
             )
+        if cost.broadcasts > limits.broadcasts:
+            raise ValueError(
+                f"One circuit broadcasts {cost.broadcasts:,} bits for its feed-forward, over the "
+                f"{limits.broadcasts:,} that a job on IBM's devices may. Use fewer conditions."
+            )
         if seconds > allowed:
             raise ValueError(
                 f"One circuit with shots={shots} makes a job of {seconds + JOB_SECONDS:,.1f} s, "
                 f"and a job is cancelled at max_execution_time={min(limits.seconds, MAX_SECONDS)}."
             )
-        circuit_load = _Load(1, weight, cost.instructions, cost.angles, seconds)
+        circuit_load = _Load(1, weight, cost.instructions, cost.angles, cost.broadcasts, seconds)
         job_load = _Load(*map(operator.add, job_load, circuit_load))
         overfull = any(load > most for load, most in zip(job_load, capacity, strict=True))
         further_sub_jobs = math.ceil(job_load.circuits / _SMALL_SUB_JOB) - 1

@@ -83,6 +83,8 @@ def plan_jobs(
     ``max_circuits`` is the user's or the route's limit on a job; the backend's own is added to it.
     """
     limits = _MEMORY_LIMITS.get(form, jobs.JobLimits())
+    if form is CircuitForm.TEMPLATES and devices.is_ibm(backend):
+        limits = limits._replace(broadcasts=jobs.MAX_BROADCASTS)
     if form is not CircuitForm.KEPT:  # a stock composite cuts its jobs by the count itself
         most = min(max_circuits, getattr(backend, "max_circuits", None) or math.inf)
         if circuits.has_mcms and devices.takes_mcms_only_alone(backend):

@@ -1,10 +1,15 @@
 """Splitting a run into jobs."""
 
+from types import SimpleNamespace
+
 import pytest
 from qiskit_ibm_runtime.fake_provider import FakeTorino
 
 from qiskit_experiments_mcmcb import MCMSimulator, device_survey
 from qiskit_experiments_mcmcb.circuits import jobs
+from qiskit_experiments_mcmcb.circuits.circuit_set import Section
+from qiskit_experiments_mcmcb.circuits.memory import CircuitForm
+from qiskit_experiments_mcmcb.running.submission import plan_jobs
 from test.helpers import (
     CHANNEL,
     CX_TRUTH,
@@ -16,6 +21,7 @@ from test.helpers import (
     rows,
     z_pair,
 )
+from test.ibm_service import Service
 from test.vendor import Recorder
 
 
@@ -60,3 +66,22 @@ def test_groups_with_large_templates_get_jobs_of_their_own(monkeypatch, limit, g
     assert_recovered(rows(data)[:2], CX_TRUTH, 0.002)
     held = [{d["metadata"]["composite_index"][0] for d in data.data(job)} for job in data.job_ids]
     assert list(map(len, held)) == groups_in_jobs
+
+
+def test_only_jobs_on_ibm_keep_to_its_limit_on_broadcasts():
+    def sizes(broadcasts, backend):
+        cost = jobs.Cost(10, 10, 1, 1e-6, 3, broadcasts)
+        circuits = SimpleNamespace(
+            has_mcms=True,
+            sections=[Section(range(1000), 10)],
+            cost=lambda _: cost,
+            tally=lambda: [(cost, 1000)],
+        )
+        plan = plan_jobs(circuits, [0], backend, CircuitForm.TEMPLATES, {"shots": 10})
+        return [job.stop - job.start for job in plan.jobs]
+
+    device = Service(FakeTorino()).backend
+    assert sizes(3, device) == [800, 200]
+    assert sizes(0, device) == sizes(2401, MCMSimulator()) == [1000]
+    with pytest.raises(ValueError, match=r"One circuit broadcasts 2,401 bits .* the 2,400"):
+        sizes(2401, device)
