@@ -7,10 +7,7 @@ from contextlib import suppress
 from itertools import count
 from typing import Any
 
-import numpy as np
 from qiskit import QuantumCircuit
-from qiskit.exceptions import QiskitError
-from qiskit.quantum_info import Pauli, SparsePauliOp
 
 from .. import checks
 from ..clifford import paulis
@@ -33,6 +30,7 @@ from .feed_forward import FeedForward
 from .idling import Idling
 from .layers import Benchmarked, BenchmarkedMcm, GateLayer, McmLayer
 from .matching import OF_A_RESET, Matcher
+from .observables import pauli_terms
 
 
 class LayeredCircuit:
@@ -55,8 +53,9 @@ class LayeredCircuit:
         if circuit.parameters:
             raise ValueError(f"The circuit has the unbound parameter {circuit.parameters[0].name}.")
         self.benchmarks = benchmarks
-        self._layout = circuit.layout
         self._physical = _physical_qubits(circuit, own_qubits)
+        #: Where an observable's qubits can be: on the circuit's, or on those before transpiling.
+        self._placements = self._physical, _virtual_qubits(circuit.layout)
         self.width = 1 + max(*self._physical, *(max(b.design.qubits) for b in benchmarks))
 
         whole = {gate.gate.name for b in benchmarks for gate in b.design.placed_gates}
@@ -100,7 +99,7 @@ class LayeredCircuit:
         read_last = paulis.pattern(self._read_last[c] for c in clbits & self._read_last.keys())
         of_mcms = frozenset(clbits - self._read_last.keys())
         found, off_diagonal = [], 0
-        for pauli, coefficient in self._terms(observable):
+        for pauli, coefficient in pauli_terms(observable, self._placements):
             if both := paulis.qubits_of(paulis.x_part(pauli) & read_last):
                 raise ValueError(
                     f"{observable!r} has X or Y on qubit {both[0]}, which parity reads."
@@ -125,31 +124,6 @@ class LayeredCircuit:
                 "and then this value is wrong. Call remove_final_measurements() before any "
                 "transpiling, or end the circuit with measure_all(), whose barrier keeps them."
             )
-
-    def _terms(self, observable: Any) -> list[tuple[int, float]]:
-        """Return an observable's Paulis on the device's qubits, with their coefficients."""
-        if not isinstance(observable, str | Pauli | SparsePauliOp):
-            raise ValueError(f"{observable!r} is not a Pauli label, a Pauli or a SparsePauliOp.")
-        try:
-            operator = SparsePauliOp(paulis.upper_case(observable))
-            coefficients = operator.coeffs.astype(complex)
-        except (QiskitError, TypeError):
-            raise ValueError(
-                f"{observable!r} is not a Pauli label from I, X, Y and Z, or a sum of them with "
-                "numbers for coefficients."
-            ) from None
-        if np.abs(coefficients.imag).max() > 1e-12 or not np.isfinite(coefficients).all():
-            raise ValueError(f"An observable needs real coefficients, not {coefficients}.")
-        qubits = self._physical
-        if operator.num_qubits != len(qubits):
-            qubits = _virtual_qubits(self._layout)
-        if operator.num_qubits != len(qubits):
-            width = len(self._physical)
-            raise ValueError(f"{observable!r} is not a Pauli label of {width} letter(s), or a sum.")
-        return [
-            (paulis.embed(paulis.from_label(label), qubits), float(coefficient.real))
-            for label, coefficient in operator.to_list()
-        ]
 
 
 def _physical_qubits(circuit: QuantumCircuit, own_qubits: Sequence[int] | None) -> Sequence[int]:
