@@ -5,14 +5,13 @@ Mid-Circuit-Measurement-Based Cycle Benchmarking".
 """
 
 from importlib import import_module
-from importlib.metadata import version
 from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any
 
+from .version import __version__ as __version__
+
 if TYPE_CHECKING:
     from ._public import *  # noqa: F403
-
-__version__ = version("qiskit-experiments-mcmcb")
 
 
 def __getattr__(name: str) -> Any:

@@ -6,6 +6,8 @@ from collections import Counter, defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from os import PathLike
+from pathlib import Path
 from typing import Any
 
 from qiskit_experiments.framework import ExperimentData
@@ -16,6 +18,7 @@ from .design.kinds import ExperimentKind, SettingKind
 from .design.settings import Setting
 from .design.timing import Reported
 from .estimators.gathering import FitOptions
+from .exchange import read_folder
 from .fitted import DEFAULT_SIGNIFICANCE, FittedRun, FittedTest, with_calibrated_mcms
 from .outcomes import with_fields
 from .records import Datum, Run
@@ -101,13 +104,17 @@ class Pooled:
 
 
 def runs_of(source: Any) -> list[ExperimentData]:
-    """Wait for some runs and jobs of one device, and list the runs. All jobs form one run."""
+    """List some finished runs, jobs and folders of one device as runs. All jobs form one."""
     given = list(source) if isinstance(source, list | tuple) else [source]
+    given = [
+        read_folder(Path(item).expanduser()) if isinstance(item, str | PathLike) else item
+        for item in given
+    ]
     runs = [item for item in given if isinstance(item, ExperimentData)]
     jobs = [item for item in given if not isinstance(item, ExperimentData)]
     if wrong := [job for job in jobs if not hasattr(job, "job_id")]:
         raise TypeError(
-            f"analyze takes ExperimentData or jobs, or a list of them, not {wrong[0]!r}."
+            f"analyze takes ExperimentData, jobs or folders, or a list of them, not {wrong[0]!r}."
         )
     names = {run.backend_name for run in runs}
     names |= {getattr(backend_of_job(job), "name", None) for job in jobs}

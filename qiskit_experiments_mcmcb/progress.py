@@ -10,7 +10,7 @@ from typing import TypeVar
 T = TypeVar("T")
 
 
-def progress(steps: Iterable[T], description: str) -> Iterable[T]:
+def progress(steps: Iterable[T], description: str, total: int | None = None) -> Iterable[T]:
     """Wrap ``steps`` in a bar that shows after a second, on a terminal or in a notebook."""
     if not ("ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())):
         return steps
@@ -18,4 +18,4 @@ def progress(steps: Iterable[T], description: str) -> Iterable[T]:
         warnings.simplefilter("ignore")  # tqdm complains of a notebook without widgets
         from tqdm.auto import tqdm
 
-    return tqdm(steps, desc=description, delay=1.0, leave=False)
+    return tqdm(steps, desc=description, total=total, delay=1.0, leave=False)

@@ -16,17 +16,18 @@ from qiskit_experiments_mcmcb.solution.assumptions import ASSUMPTIONS
 SOURCE, TESTS = Path(qiskit_experiments_mcmcb.__file__).parent, Path(__file__).parent
 #: A module may import from its own folder, and from those before it.
 LAYERS = [
-    *("checks", "garbage", "outcomes", "progress", "significance"),
+    *("checks", "garbage", "outcomes", "progress", "significance", "version", "whole_files"),
     *("clifford", "program", "design", "noise", "circuits", "simulation", "running"),
     *("records", "markov", "flips", "linear", "estimators", "solution", "results", "fitted"),
-    *("planning", "plotting", "storage", "pooling", "mitigation", "exports", "experiments", "cli"),
-    *("_public", "__main__", "__init__"),
+    *("planning", "plotting", "storage", "exchange", "pooling", "mitigation", "exports"),
+    *("experiments", "cli", "_public", "__main__", "__init__"),
 ]
 #: These alone may use Qiskit Experiments.
 ADAPTERS = {
     "running",
     "plotting",
     "storage",
+    "exchange",
     "pooling",
     "mitigation",
     "exports",

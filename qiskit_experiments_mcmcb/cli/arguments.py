@@ -3,18 +3,25 @@
 from __future__ import annotations
 
 import re
-from argparse import REMAINDER, ArgumentParser, Namespace, RawDescriptionHelpFormatter
+from argparse import (
+    REMAINDER,
+    ArgumentParser,
+    ArgumentTypeError,
+    Namespace,
+    RawDescriptionHelpFormatter,
+)
 from collections.abc import Iterator
-from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
 from .. import checks
 from ..design.protocols import PROTOCOLS
 from ..estimators.choice import ESTIMATORS
+from ..exchange import CIRCUIT_FORMATS
 from ..running.options import DEFAULT_SHOTS
 from ..solution.assumptions import ASSUMPTIONS
-from ..storage.report import FORMATS
+from ..storage.export import FORMATS
+from ..version import __version__
 from . import measuring, readout_files, stored
 
 _GATES = ("cz", "cx", "cy", "ecr", "swap", "iswap", "dcx")
@@ -27,7 +34,7 @@ _COMMANDS = {
     "markov": (measuring.run_markov, "test some qubits' readouts for memory, or those in a file"),
     "list": (stored.list_runs, "list the runs in a database"),
     "show": (stored.show_run, "print a stored run's options and results"),
-    "analyze": (stored.analyze_runs, "analyse stored runs or IBM's jobs, and save a new run"),
+    "analyze": (stored.analyze_runs, "analyse stored runs, IBM's jobs or a folder of shots"),
     "compare": (stored.compare_runs, "list what changed significantly between two stored runs"),
     "export": (stored.export_runs, "write stored results as CSV or JSON"),
     "report": (stored.report_runs, "write a database's HTML report"),
@@ -72,6 +79,12 @@ def _normalised(arguments: list[str]) -> Iterator[str]:
             yield argument
 
 
+def _coupler(text: str) -> tuple[int, int]:
+    if not (qubits := re.fullmatch(r"\D*(\d+)\D+(\d+)\D*", text)):
+        raise ArgumentTypeError(f"a coupler is two qubits, like 0,1, and not {text!r}")
+    return int(qubits[1]), int(qubits[2])
+
+
 def _main_parser() -> ArgumentParser:
     lines = [f"  {name:<10}{text}" for name, (_, text) in _COMMANDS.items()]
     parser = ArgumentParser(
@@ -81,7 +94,7 @@ def _main_parser() -> ArgumentParser:
         formatter_class=RawDescriptionHelpFormatter,
     )
     add = parser.add_argument
-    add("--version", action="version", version=f"mcmcb {version('qiskit-experiments-mcmcb')}")
+    add("--version", action="version", version=f"mcmcb {__version__}")
     add("--qubits", type=int, nargs=2, metavar="Q", help="a coupled pair (default: the best)")
     add("--gate", type=str.lower, choices=_GATES, default="cz", help=_DEFAULT)
     _add_goal(parser)
@@ -98,9 +111,11 @@ def _command_parser(name: str) -> ArgumentParser:
     add = parser.add_argument
     qubits: dict[str, Any] = {"type": int, "nargs": "+", "metavar": "Q"}
     if action.__module__ == stored.__name__:
-        add("file", type=Path, help="the database")
+        or_folder = ", or a folder of --save-circuits with its shots" * (name == "analyze")
+        add("file", type=Path, help=f"the database{or_folder}")
     if name == "survey":
         add("--qubits", help="only the couplers among these (default: all)", **qubits)
+        add("--couplers", type=_coupler, nargs="+", metavar="A,B", help="only these couplers")
         add("--distance", type=int, default=2, help=f"couplers between parallel pairs {_DEFAULT}")
         _add_goal(parser)
         _add_run(parser)
@@ -120,7 +135,8 @@ def _command_parser(name: str) -> ArgumentParser:
         add(
             "runs",
             nargs="*",
-            help="runs to pool, from the file or else from IBM (default: the last saved)",
+            help="runs to pool: folders of shots, or ids in the file or else at IBM (default: the "
+            "last saved)",
         )
         add("--jobs", nargs="+", metavar="ID", help="jobs or runs to fetch from IBM, and pool")
         add("--account", metavar="NAME", help="the saved IBM account (default: the default one)")
@@ -182,6 +198,8 @@ def _add_run(parser: ArgumentParser) -> None:
     add("--account", metavar="NAME", help="the saved IBM account (default: the default one)")
     add("--yes", action="store_true", help="spend the QPU time without asking")
     add("--plan", action="store_true", help="show the settings, cost and errors, and stop")
+    add("--save-circuits", type=Path, metavar="DIR", help="write the circuits there, and stop")
+    add("--format", type=str.lower, choices=CIRCUIT_FORMATS, help="of those (default: qasm3)")
     add("--dry-run", action="store_true", help="let IBM check the jobs, without running them")
     add("--max-execution-time", type=int, metavar="SECONDS", help="the usage that cancels a job")
     add(

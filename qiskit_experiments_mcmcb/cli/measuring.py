@@ -20,11 +20,13 @@ from ..experiments.markovianity import BinomialMarkovianityTest
 from ..experiments.plan import Plan
 from ..experiments.submission import SubmittingExperiment
 from ..experiments.survey import device_survey
+from ..running.target_backend import TargetBackend
 from ..simulation import MCMSimulator
 from ..storage.records import live_data
 from ..storage.result_table import results_in
 from . import backends, output, readout_files
 from .interruption import on_interruption
+from .saving import saved_first, service_for_saving
 
 DEFAULT_FAKE = "FakePittsburgh"
 #: A run on a real device costs QPU time, so it is always saved: here, unless --database is given.
@@ -92,7 +94,9 @@ def run_survey(options: Namespace) -> None:
     """Learn the native gate of all couplers, or of those among some qubits."""
     device = _device(options)
     backend = _backend(options, device)
-    couplers = None
+    couplers = options.couplers
+    if options.qubits and couplers:
+        raise ValueError("--qubits and --couplers both choose the couplers; give one of them.")
     if options.qubits:
         edges = device.target.build_coupling_map() or ()
         couplers = [edge for edge in edges if set(edge) <= set(options.qubits)]
@@ -138,18 +142,34 @@ def run_markov(options: Namespace) -> None:
 
 
 def _device(options: Namespace) -> BackendV2:
-    """Return the real device or the snapshot that is named."""
+    """Return the real device or the snapshot that is named. Circuits for files need neither."""
+    if options.format and not options.save_circuits:
+        raise ValueError(f"--format {options.format} is for the files of --save-circuits.")
     if options.ibm:
         return backends.ibm_backend(options.ibm, options.account)
     for flag in ("account", "yes", "dry-run"):
         if getattr(options, flag.replace("-", "_")):
             raise ValueError(f"--{flag} is for a real device; name one with --ibm.")
+    if options.save_circuits and not options.backend:
+        return _described_device(options)
     return backends.fake_backend(options.backend or DEFAULT_FAKE)
+
+
+def _described_device(options: Namespace) -> BackendV2:
+    """Return a device that has just the qubits, the couplers and the gate that the flags name."""
+    qubits = options.qubits or []
+    if "couplers" not in options:
+        couplers = [qubits if len(qubits) == 2 else (0, 1)]
+    elif not (couplers := options.couplers):
+        raise ValueError("Name the survey's --couplers, or a device with --backend or --ibm.")
+    return TargetBackend.of_couplers(couplers, getattr(options, "gate", None) or "cz", qubits)
 
 
 def _backend(options: Namespace, device: BackendV2, **noise: Any) -> BackendV2:
     """Return what runs the circuits. A simulator gets some ``noise`` beside the calibration's."""
-    return device if options.ibm else MCMSimulator.from_backend(device, seed=options.seed, **noise)
+    if options.ibm or options.save_circuits:
+        return device
+    return MCMSimulator.from_backend(device, seed=options.seed, **noise)
 
 
 def _run(
@@ -171,6 +191,9 @@ def _run(
     )
     experiment.analysis.set_options(**output.analysis_flags(options))
     plan = experiment.plan()
+    if options.save_circuits:
+        _save_circuits(experiment, options, f"{title}\n{plan}")
+        return
     database = options.database or (_DEFAULT_DATABASE if options.ibm else None)
     if not database and (options.tag or options.note):
         checks.warn("--tag and --note have no effect without --database.")
@@ -186,7 +209,7 @@ def _run(
     output.require_figure_folder(options.figures)
     if options.ibm and not options.yes:
         _ask(plan, options.ibm)
-    service = output.service_for_saving(database) if database else None
+    service = service_for_saving(database) if database else None
     options.figures.mkdir(parents=True, exist_ok=True)
 
     size = f"{plan.num_circuits} circuits of {plan.shots} shots"
@@ -197,14 +220,23 @@ def _run(
     print("[2/3] Analysing", flush=True)
     data = experiment.analysis.run(data).block_for_results()
     print("[3/3] Saving", flush=True)
-    if service is not None:  # first, and even if the analysis has failed
-        output.save(data, service, options)
-    on_interruption(None)
-    if errors := data.analysis_errors():
-        raise QiskitError(errors)
-    show(data)
-    output.warn_of_unused(options, data)
-    output.write_figures(data, options.figures, suffix)
+    with saved_first(data, service, options):  # even if the analysis has failed
+        on_interruption(None)
+        if errors := data.analysis_errors():
+            raise QiskitError(errors)
+        show(data)
+        output.warn_of_unused(options, data)
+        output.write_figures(data, options.figures, suffix)
+
+
+def _save_circuits(experiment: SubmittingExperiment, options: Namespace, heading: str) -> None:
+    for flag in ("plan", "dry_run", "yes", "database", "tag", "note"):
+        if getattr(options, flag):
+            raise ValueError(f"--{flag.replace('_', '-')} has no use beside --save-circuits.")
+    print(heading, flush=True)
+    manifest = experiment.save_circuits(options.save_circuits, format=options.format or "qasm3")
+    print(f"Wrote the circuits. {manifest} says how to run them and to save their shots. Then:")
+    print("  " + shlex.join(["mcmcb", "analyze", str(options.save_circuits)]))
 
 
 def _submit(

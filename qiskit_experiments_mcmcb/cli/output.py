@@ -1,4 +1,4 @@
-"""What the commands print, draw and save of a run."""
+"""What the commands print and draw of a run."""
 
 from __future__ import annotations
 
@@ -16,13 +16,15 @@ from uncertainties import UFloat, ufloat
 
 from .. import checks
 from ..estimators.choice import DEFAULT_ESTIMATOR
+from ..exchange import READ_AS
 from ..experiments.analysis import named_options
 from ..experiments.survey_analysis import survey_table
 from ..results.rows import Results
 from ..results.summary import summary
-from ..storage import SQLiteExperimentService
 from ..storage.configuration import component_experiments
 from ..storage.result_table import family_of, results_in, table_cells
+from ..version import BUILT_BY
+from ..whole_files import written_whole
 
 #: By a file's ending: its description in messages, and the bytes that such a file begins with.
 IMAGE_FILES = {".png": ("a PNG image", [b"\x89PNG"]), ".svg": ("an SVG image", [b"<?xml"])}
@@ -49,21 +51,6 @@ def warn_of_unused(options: Namespace, data: ExperimentData) -> None:
             checks.warn(f"--{name} {wanted} applies to no result{instead}.")
 
 
-def service_for_saving(path: Path, create: bool = True) -> SQLiteExperimentService:
-    """Open a database, and raise now if a run could not be saved in it later."""
-    service = SQLiteExperimentService(path, create=create)
-    service._database.require_writable()
-    return service
-
-
-def save(data: ExperimentData, service: SQLiteExperimentService, options: Namespace) -> None:
-    """Save a run with the tags and the note that were given."""
-    data.tags = [*data.tags, *options.tag]
-    data.notes = "\n".join(filter(None, [data.notes, options.note])) or None
-    service.save(data)
-    print(f"Saved as {data.experiment_id} in {service.path}")
-
-
 def require_figure_folder(folder: Path) -> None:
     """Raise before a run starts if its figures could overwrite files that are not images."""
     if folder.exists() and not folder.is_dir():
@@ -84,14 +71,20 @@ def write_figures(data: ExperimentData, folder: Path, suffix: str = "") -> None:
             ending = ".png" if isinstance(figure, Figure) or figure[1:4] == b"PNG" else ".svg"
             if (path := folder / f"{stem}{ending}") in written:
                 path = folder / f"{stem}_{len(written)}{ending}"
-            checks.replaceable(path, *IMAGE_FILES[ending])
-            if isinstance(figure, Figure):
-                figure.savefig(path, dpi=130)
-            else:
-                path.write_bytes(figure)
+            write_figure(figure, path)
             written.append(path)
     listed = ", ".join(map(str, written)) if len(written) < 5 else f"{len(written)} in {folder}"
     print("Figures:", listed or "none")
+
+
+def write_figure(figure: Figure | bytes, path: Path) -> None:
+    """Write a figure as PNG, or a stored one as it is, in the place of no file but an image."""
+    checks.replaceable(path, *IMAGE_FILES[path.suffix])
+    with written_whole(path) as file:
+        if isinstance(figure, Figure):
+            figure.savefig(file, format="png", dpi=130)
+        else:
+            file.write(figure)
 
 
 def print_description(data: ExperimentData) -> None:
@@ -102,6 +95,8 @@ def print_description(data: ExperimentData) -> None:
         "backend": data.backend_name,
         "started": data.start_datetime and f"{data.start_datetime:%Y-%m-%d %H:%M %Z}",
         "jobs": " ".join(data.job_ids),
+        "files": data.metadata.get(READ_AS),
+        "version": data.metadata.get(BUILT_BY),
         "tags": ", ".join(data.tags),
         "notes": data.notes,
     }

@@ -11,12 +11,14 @@ from typing import Any
 import pandas as pd
 from qiskit_experiments.framework import ExperimentData
 
+from ..exchange import READ_AS, read_folder
 from ..experiments.reanalysis import analyze
 from ..exports.comparison import compare
 from ..storage import SQLiteExperimentService, database, write_report
+from ..storage.export import FORMATS, export_results
 from ..storage.queries import Filters
-from ..storage.report import FORMATS, export_results
 from . import backends, output
+from .saving import saved_first, service_for_saving
 
 
 def _open(options: Namespace) -> SQLiteExperimentService:
@@ -84,8 +86,12 @@ def show_run(options: Namespace) -> None:
 
 
 def analyze_runs(options: Namespace) -> None:
-    """Pool stored runs and jobs, and save their analysis as a new run."""
-    starts = list(options.runs or [])
+    """Pool stored runs, jobs and folders of shots, and save their analysis as a new run."""
+    if options.file.is_dir():
+        _analyze_folders(options)
+        return
+    folders = [Path(text) for text in options.runs if Path(text).is_dir()]
+    starts = [text for text in options.runs if Path(text) not in folders]
     to_fetch = [
         text for text in starts if backends.is_run_id(text) and not _is_stored(options, text)
     ]
@@ -96,22 +102,46 @@ def analyze_runs(options: Namespace) -> None:
     if options.figures:
         output.require_figure_folder(options.figures)
     if options.file.exists():
-        output.service_for_saving(options.file, create=bool(to_fetch))
+        service_for_saving(options.file, create=bool(to_fetch or folders))
     sources = backends.ibm_jobs(to_fetch, options.account) if to_fetch else []
+    sources += _read_folders(folders)
     service = SQLiteExperimentService(options.file, create=not starts and bool(sources))
     if not starts and not sources:
         starts = [None]  # the run saved last
     for start in starts:
         sources.append(ExperimentData.load(_run_id(service, start), service))
+    _analyze(sources, service, options)
+
+
+def _analyze_folders(options: Namespace) -> None:
+    """Analyse folders without a database."""
+    for flag in ("jobs", "account", "tag", "note"):
+        if getattr(options, flag):
+            raise ValueError(f"--{flag} needs a database: mcmcb analyze results.db FOLDER.")
+    if options.figures:
+        output.require_figure_folder(options.figures)
+    _analyze(_read_folders([options.file, *map(Path, options.runs)]), None, options)
+
+
+def _read_folders(folders: list[Path]) -> list[ExperimentData]:
+    runs = list(map(read_folder, folders))
+    for run in runs:
+        print(f"Read {run.metadata[READ_AS]}.")
+    return runs
+
+
+def _analyze(
+    sources: list[Any], service: SQLiteExperimentService | None, options: Namespace
+) -> None:
     try:
         data = analyze(sources, **output.analysis_flags(options))
     except (AttributeError, RuntimeError) as error:  # an option that it lacks, or a failure
         raise ValueError(str(error)) from error
-    output.save(data, service, options)
-    output.print_results(data)
-    output.warn_of_unused(options, data)
-    if options.figures:
-        output.write_figures(data, options.figures)
+    with saved_first(data, service, options):
+        output.print_results(data)
+        output.warn_of_unused(options, data)
+        if options.figures:
+            output.write_figures(data, options.figures)
 
 
 def compare_runs(options: Namespace) -> None:

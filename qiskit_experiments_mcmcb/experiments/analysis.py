@@ -29,6 +29,7 @@ from ..results.rows import ResultRow, Results
 from ..storage import records
 from ..storage.records import live_data, with_stored
 from ..storage.result_table import set_results
+from ..version import ANALYSED_BY, __version__
 
 _KEPT_OPTIONS = (
     *("assumption", "estimator", "significance", "plot"),
@@ -63,6 +64,7 @@ def publish(
 
     Under ``auto_save`` that includes the results, since the framework saves each as it adds it.
     """
+    data.metadata[ANALYSED_BY] = __version__
     results = [_result_data(row, data) for row in rows]
     if results and not data.auto_save:
         set_results(data, [result.as_table_element() for result in results])

@@ -32,7 +32,7 @@ _STRUCTURE = (records.KEY, "component_", "child_data_ids", "artifact_files", "_s
 
 
 def analyze(source: Any, **options: Any) -> ExperimentData:
-    """Analyse one run afresh or pool several, from jobs or from data that are live or loaded.
+    """Analyse one run afresh or pool several, from jobs, files, or data that are live or loaded.
 
     The circuits' metadata say which experiments they belong to, so this works in a new process and
     for composite runs, whose results come flattened. Experiments that differ only in their depths,
@@ -40,8 +40,8 @@ def analyze(source: Any, **options: Any) -> ExperimentData:
     that were given twice. A warning names the jobs that are missing.
 
     Args:
-        source: An ``ExperimentData``, a job, or a list of either, all from one device. They are
-            left as they are.
+        source: An ``ExperimentData``, a job, a folder of ``save_circuits`` with the shots saved in
+            it, or a list of those, all from one device. They are left as they are.
         options: Analysis options, such as ``assumption`` and ``estimator``. Those that are not
             named stay as they were last set for the run.
 

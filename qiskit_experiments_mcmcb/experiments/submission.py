@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 import math
+import os
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import Any
 
 import pandas as pd
 from qiskit import QuantumCircuit
 from qiskit.exceptions import QiskitError
 from qiskit.providers import Backend, Options
+from qiskit.transpiler import Target
 from qiskit_aer import AerSimulator
 from qiskit_experiments.framework import BaseAnalysis, BaseExperiment, ExperimentData
 
@@ -20,6 +23,7 @@ from ..circuits.circuit_set import LazyCircuits
 from ..circuits.device import Device
 from ..circuits.memory import CircuitForm, check_memory
 from ..circuits.usage import ShotLimits
+from ..exchange import CIRCUIT_FORMATS, write_folder
 from ..planning.blocks import in_blocks
 from ..planning.calibration import reasonable_ceiling
 from ..planning.forecast import Group, Member
@@ -29,7 +33,9 @@ from ..running import devices, options, routes
 from ..running.data import TolerantData  # saved JSON also names it as a class of this module
 from ..running.options import DEFAULT_SHOTS, check_composite
 from ..running.submission import JobPlan, pause_between_shots, plan_jobs, plan_on_route, submit
+from ..running.target_backend import as_backend
 from ..storage.configuration import component_experiments
+from ..version import BUILT_BY, __version__
 from .plan import QUICK_MCM, Plan, RunForecast, settings_table
 
 #: What the runtime Sampler uses when a composite experiment sets no shots.
@@ -166,17 +172,13 @@ class SubmittingExperiment(BaseExperiment):
             # More time for the overhead leaves fewer circuits, so the answer lies between the two.
             overhead = min(overhead + max((needed - overhead) / 2, jobs.JOB_SECONDS), needed)
 
-    def plan(self, backend: Backend | None = None) -> Plan:
+    def plan(self, backend: Backend | Target | None = None) -> Plan:
         """Return the settings, circuits, shots, jobs, QPU time and expected errors of a run.
 
         The time is IBM's usage: each shot's circuit, reset and repetition delay, and 2 s for each
         sub-job that is expected.
         """
-        experiment = self.copy()
-        if backend is not None:
-            experiment.backend = backend
-        options.checked_options(vars(self.run_options), experiment.backend)
-        experiment._warn_of_cautions()
+        experiment = self._checked_copy(backend)
         planned = experiment._allocation()
         job_plan = experiment._job_plan(planned)
         circuits = job_plan.circuits
@@ -195,6 +197,45 @@ class SubmittingExperiment(BaseExperiment):
             experiment._plan_with_quick_mcm if experiment._can_use_quick_mcm(planned) else None,
             experiment._plan_with_auto if experiment._has_unnamed_protocol else None,
         )
+
+    def _checked_copy(self, backend: Backend | Target | None) -> SubmittingExperiment:
+        """Return a copy on another backend, if one is given, whose options suit that backend."""
+        experiment = self.copy()
+        if backend is not None:
+            experiment.backend = as_backend(backend)
+        options.checked_options(vars(self.run_options), experiment.backend)
+        experiment._warn_of_cautions()
+        return experiment
+
+    def save_circuits(
+        self,
+        folder: str | os.PathLike[str],
+        backend: Backend | Target | None = None,
+        format: str = "qasm3",
+    ) -> Path:
+        """Write the circuits as files for any control stack; ``analyze(folder)`` reads its shots.
+
+        The files are numbered in the order to run them in, such as ``0007.qasm``. Beside them,
+        ``manifest.json`` has the ``shots`` of each, how to save those, and all that the analysis
+        needs. Qubit k of a file is the physical qubit k.
+
+        Args:
+            folder: A new or empty folder.
+            backend: The device whose gates to use and whose calibration to plan for, or just its
+                ``Target``; by default the experiment's own. Without any, the circuits have RZ, SX
+                and the benchmarked gate, and are planned for typical errors and durations.
+            format: ``"qasm3"``, ``"qasm2"``, ``"qpy"`` or ``"stim"``.
+
+        Returns:
+            The path of the manifest.
+        """
+        form = checks.choice(format, "format", CIRCUIT_FORMATS)
+        experiment = self._checked_copy(backend)
+        planned = experiment._allocation()
+        circuits = experiment._lazy_circuits(planned, on_device=True)
+        experiment.set_run_options(shots=(shots := experiment._shots_of(planned)))
+        data = experiment._initialize_experiment_data()
+        return write_folder(Path(folder).expanduser(), circuits, shots, data, form)
 
     def _can_use_quick_mcm(self, planned: Allocation | None) -> bool:
         """Tell whether a planned run uses ``measure`` although its qubits have a shorter MCM."""
@@ -277,6 +318,9 @@ class SubmittingExperiment(BaseExperiment):
         qubit_sets = [experiment.physical_qubits for experiment in component_experiments(self)]
         submit(job_plan, route, data, timeout, qubit_sets)
         return data
+
+    def _metadata(self) -> dict[str, Any]:
+        return {**super()._metadata(), BUILT_BY: __version__}
 
     def _initialize_experiment_data(self) -> TolerantData:
         return TolerantData(experiment=self)

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from qiskit.providers import Backend, BackendV2, Options
+from qiskit.transpiler import Target
 from qiskit_experiments.framework.composite.composite_experiment import CompositeExperiment
 
 from .. import checks
@@ -23,6 +24,7 @@ from ..planning.couplers import choose_couplers
 from ..planning.depths import DepthLists, depths_of_groups
 from ..planning.forecast import Group
 from ..planning.goals import Allocation, Goal
+from ..running.target_backend import TargetBackend, as_backend
 from .cycle_benchmarks import CliffordMCMCycleBenchmark
 from .plan import RunForecast, settings_table
 from .submission import SubmittingExperiment
@@ -231,7 +233,7 @@ def _with_alternating_paulis(schedule: list[Scheduled]) -> list[Scheduled]:
 
 
 def device_survey(
-    backend: BackendV2,
+    backend: BackendV2 | Target | None,
     couplers: Iterable[Sequence[int]] | None = None,
     *,
     distance: int = 2,
@@ -251,7 +253,8 @@ def device_survey(
     median pair's error, which :meth:`plan` names.
 
     Args:
-        backend: The device.
+        backend: The device. For ``plan`` and ``save_circuits`` its ``Target`` is enough, or
+            ``None`` for a CZ on each of the ``couplers``.
         couplers: The pairs of qubits; by default all. Each runs in its gate's native direction.
         distance: The least number of couplers between two pairs of one group. With 1 they can
             be neighbours; with 2 a qubit idles between them.
@@ -262,8 +265,9 @@ def device_survey(
     >>> [[survey.component_experiment(i).physical_qubits for i in g] for g in survey.groups]
     [[(0, 1), (3, 4)], [(1, 2)], [(2, 3)]]
     """
-    if not isinstance(backend, BackendV2):
-        raise TypeError(f"backend must be a BackendV2, not {backend!r}.")
+    if backend is None and couplers is not None:
+        backend = TargetBackend.of_couplers(couplers := checks.items(couplers, "couplers"))
+    backend = as_backend(backend)
     chosen = choose_couplers(backend, couplers, checks.integer(distance, "distance", 1))
     options: dict[str, Any] = {"paulis": paulis, "protocol": protocol, "depths": depths}
     experiments = [

@@ -13,7 +13,7 @@ from ..outcomes import Datum, Outcomes, PackedDatum
 def outcomes_of(datum: Datum, width: int, exactly: bool = True) -> Outcomes:
     """Return a datum's lowest ``width`` clbits. With ``exactly``, raise if it has any others.
 
-    The shots are listed in their order if the memory is there, and agrees with the counts.
+    The shots are listed in their order if the memory is there, and agrees with any counts.
     """
     if isinstance(datum, PackedDatum) and datum.outcomes is not None:
         packed = datum.outcomes
@@ -22,10 +22,18 @@ def outcomes_of(datum: Datum, width: int, exactly: bool = True) -> Outcomes:
         raise ValueError(
             f"Outcomes of {packed.width} bits do not fit a circuit with {width} clbits."
         )
+    if not datum.get("counts") and has_bit_strings(datum):
+        return Outcomes.of_bits(_bits(datum["memory"], width, exactly))
     counts = {key: number for key, number in (datum.get("counts") or {}).items() if number > 0}
     distinct = Outcomes.of_bits(_bits(counts, width, exactly), np.array(list(counts.values())))
-    order = _shot_order(counts, datum.get("memory"))
+    order = _shot_order(counts, datum["memory"]) if has_bit_strings(datum) else None
     return distinct if order is None else Outcomes(distinct.packed[order], width)
+
+
+def has_bit_strings(datum: Datum) -> bool:
+    """Tell whether a datum's ``memory`` has each shot's bits, and not its IQ points."""
+    memory = datum.get("memory")
+    return memory is not None and len(memory) > 0 and isinstance(memory[0], str)
 
 
 def _bits(keys: Iterable[str], width: int, exactly: bool) -> np.ndarray:
@@ -42,10 +50,8 @@ def _bits(keys: Iterable[str], width: int, exactly: bool) -> np.ndarray:
     raise ValueError(f"The outcome {wrong!r} does not fit a circuit with {width} clbits.")
 
 
-def _shot_order(counts: dict[str, int], memory: Sequence[str] | None) -> np.ndarray | None:
-    """Return which key of the counts each shot gave, if the memory is there and agrees."""
-    if memory is None or not len(memory) or not isinstance(memory[0], str):
-        return None
+def _shot_order(counts: dict[str, int], memory: Sequence[str]) -> np.ndarray | None:
+    """Return which key of the counts each shot gave, if the memory agrees with them."""
     keys = list(counts)
     if memory[0].startswith("0x"):  # as most backends write it
         keys = [hex(_key_as_integer(key)) for key in keys]

@@ -19,7 +19,7 @@ from ..design.settings import Setting
 from ..design.timing import Reported
 from ..outcomes import CHUNK, Datum, Outcomes, PackedDatum, execution_of
 from .components import design_identity, split_templates, twirl_name, without_copies
-from .reading import looks_sorted, number_distinct_rows, outcomes_of
+from .reading import has_bit_strings, looks_sorted, number_distinct_rows, outcomes_of
 from .record import Record, num_parts, split_by_block_length, weighted_by_information
 from .strays import Strays
 
@@ -149,8 +149,8 @@ class Run:
         given = list(split_templates(data))
         for datum in given:
             metadata.check_version(datum.get("metadata") or {})
-            if "counts" not in datum:
-                raise ValueError("The data hold no counts; run with meas_level=2.")
+            if "counts" not in datum and not has_bit_strings(datum):
+                raise ValueError("The data hold no counts or bit strings; run with meas_level=2.")
         distinct = without_copies(given)
         self.copies = len(given) - len(distinct)
         alike = defaultdict(list)

@@ -13,6 +13,7 @@ from qiskit_aer import AerSimulator
 
 from ..circuits.usage import ShotLimits
 from ..simulation import MCMSimulator
+from .target_backend import TargetBackend
 
 #: The width for unknown devices, which may not report their limit; Quantinuum's is 64 bits.
 _NARROW_REGISTER = 32
@@ -48,7 +49,9 @@ def register_width(backend: Backend | None) -> float:
     """Return the most clbits to put in one register."""
     if math.isfinite(listed := ShotLimits.of(backend).register_width):
         return listed
-    takes_any = backend is None or is_simulator(backend) or is_ibm(backend)
+    takes_any = (
+        isinstance(backend, TargetBackend | None) or is_simulator(backend) or is_ibm(backend)
+    )
     return math.inf if takes_any else _NARROW_REGISTER
 
 

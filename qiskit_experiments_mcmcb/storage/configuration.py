@@ -35,13 +35,18 @@ def store(db: sqlite3.Connection, data: ExperimentData) -> None:
     """Keep the configuration of a run's experiment, if JSON can hold it."""
     if data.experiment is None or _stored(db, data.experiment_id):
         return
+    if content := encode_experiment(data):
+        database.write_content(db, "files", data.experiment_id, _FILE, content.encode())
+
+
+def encode_experiment(data: ExperimentData) -> str | None:
+    """Return the configuration of a run's experiment as text, or ``None`` if that fails."""
     try:
         config = dumps(data.experiment, _WithoutBackends)
     except Exception as error:  # noqa: BLE001, as an option can be any object
         LOG.warning("Run %s is saved without its experiment: %r", data.experiment_id, error)
-        return
-    content = json.dumps({"version": _VERSION, "experiment": config}).encode()
-    database.write_content(db, "files", data.experiment_id, _FILE, content)
+        return None
+    return json.dumps({"version": _VERSION, "experiment": config})
 
 
 def restore(db: sqlite3.Connection, data: ExperimentData) -> None:
@@ -49,16 +54,21 @@ def restore(db: sqlite3.Connection, data: ExperimentData) -> None:
     if data.experiment is not None:
         return
     for content in _stored(db, data.experiment_id):
-        try:
-            if (stored := json.loads(content))["version"] != _VERSION:
-                raise ValueError(f"Version {stored['version']!r} needs a later release.")
-            if not isinstance(experiment := loads(stored["experiment"]), BaseExperiment):
-                raise ValueError("Its class is not installed, or refuses its options.")
-            set_analysis_options(experiment, data.metadata)
-        except Exception as error:  # noqa: BLE001, as the results must open whatever it raises
-            LOG.warning("Run %s is loaded without its experiment: %r", data.experiment_id, error)
-        else:
-            data._experiment = experiment
+        decode_experiment(content, data)
+
+
+def decode_experiment(content: str | bytes, data: ExperimentData) -> None:
+    """Give a run the experiment that :func:`encode_experiment` wrote, if that can be built."""
+    try:
+        if (stored := json.loads(content))["version"] != _VERSION:
+            raise ValueError(f"Version {stored['version']!r} needs a later release.")
+        if not isinstance(experiment := loads(stored["experiment"]), BaseExperiment):
+            raise ValueError("Its class is not installed, or refuses its options.")
+        set_analysis_options(experiment, data.metadata)
+    except Exception as error:  # noqa: BLE001, as the results must open whatever it raises
+        LOG.warning("Run %s is loaded without its experiment: %r", data.experiment_id, error)
+    else:
+        data._experiment = experiment
 
 
 def set_analysis_options(experiment: BaseExperiment, metadata: dict[str, Any]) -> None:

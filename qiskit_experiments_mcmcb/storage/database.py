@@ -51,7 +51,9 @@ def _extra_text(extra: str, key: str) -> str | None:
 class Database:
     """A results file. It keeps no connection open, so threads and processes can share it."""
 
-    def __init__(self, path: str | os.PathLike[str], create: bool, timeout: float):
+    def __init__(
+        self, path: str | os.PathLike[str], create: bool, timeout: float, page_size: int = 4096
+    ):
         self.path = Path(path).expanduser().resolve()
         self.timeout = timeout
         if self.path.is_dir():
@@ -63,6 +65,7 @@ class Database:
             if create and self._is_empty(db):
                 schema = files(__package__).joinpath("schema.sql").read_text(encoding="utf-8")
                 db.executescript(
+                    f"PRAGMA page_size = {page_size};"
                     f"BEGIN IMMEDIATE; {schema} PRAGMA application_id = {APPLICATION_ID};"
                     f"PRAGMA user_version = {SCHEMA_VERSION}; COMMIT;"
                 )

@@ -8,7 +8,7 @@ import re
 import sqlite3
 import struct
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from datetime import datetime, timezone
 from numbers import Real
 from typing import Any
@@ -17,6 +17,7 @@ import numpy as np
 import pandas as pd
 from qiskit_experiments.database_service import DbAnalysisResultData, ResultQuality
 from qiskit_experiments.framework import ExperimentDecoder, ExperimentEncoder
+from scipy import sparse
 from uncertainties import UFloat, ufloat
 from uncertainties.core import AffineScalarFunc, LinearCombination
 
@@ -25,6 +26,7 @@ Decoder = type[json.JSONDecoder] | None
 
 #: The index of an independent source of error, and the shift of a value by one σ of that source.
 _ERROR_TERM = struct.Struct("<Id")
+_ERROR_TERMS = np.dtype([("source", "<u4"), ("size", "<f8")])
 _LONG_BASE64 = re.compile(rb'("[A-Za-z0-9+/=_-]{2048,}")')
 
 
@@ -122,6 +124,14 @@ def error_terms(results: Iterable[DbAnalysisResultData]) -> list[bytes | None]:
         else:
             packed.append(None)
     return packed
+
+
+def error_matrix(packed: Sequence[bytes | None]) -> sparse.csr_array:
+    """Unpack the :func:`error_terms` of some values of one run. Axes: value, source."""
+    terms = [np.frombuffer(of_value or b"", _ERROR_TERMS) for of_value in packed]
+    joined, starts = np.concatenate(terms), np.cumsum([0, *map(len, terms)])
+    shape = len(terms), int(joined["source"].max(initial=0)) + 1
+    return sparse.csr_array((joined["size"].copy(), joined["source"].astype(int), starts), shape)
 
 
 def rows_to_results(rows: Iterable[sqlite3.Row], decoder: Decoder) -> list[DbAnalysisResultData]:

@@ -1,30 +1,27 @@
-"""Write a database out: as one HTML page that works offline, or as CSV or JSON."""
+"""Write a database out as one HTML page that works offline."""
 
 from __future__ import annotations
 
 import base64
-import codecs
-import csv
 import hashlib
 import json
 import math
 import os
-import re
 import sqlite3
-from datetime import datetime
 from importlib.resources import files
 from pathlib import Path
 from string import Template
 from typing import Any
 
-import numpy as np
 from uncertainties import ufloat
 
 from .. import checks
 from ..results.changes import Subject, changes, readings
 from ..results.rows import Results
 from ..results.summary import pair_table, summary
+from ..whole_files import written_whole
 from . import encoding, queries
+from .export import NOT_PLAIN_TEXT
 from .queries import Filters
 from .result_table import by_benchmark, is_empty, is_own_result, row_of_cells
 from .service import SQLiteExperimentService
@@ -36,23 +33,6 @@ _RESULT_FIELDS = (
 _LONGEST_VALUE = 200
 #: Text at the start of every report, by which a file is recognised as one that may be replaced.
 _REPORT_MARKS = (b"<!DOCTYPE html>", b"script-src 'sha256-", b"<title>Experiment results</title>")
-FORMATS = ("csv", "json")
-_MONTHS = (
-    "jan(uary)?|feb(ruary)?|mar(ch)?|apr(il)?|may|june?|july?|aug(ust)?|sep(t|tember)?|oct(ober)?"
-    "|nov(ember)?|dec(ember)?"
-)
-#: Text that a spreadsheet would take for a formula, a number, a date or a truth value, or whose
-#: own apostrophe it would drop. The report's script uses the pattern too.
-_NOT_PLAIN_TEXT = re.compile(
-    r"^\s*[=+\-@＝＋－＠']|^[\t\r\n]|^\s*(true|false)\s*$"
-    rf"|^(?=.*\d)([\d\s.,:/%$€£()+\-]|e|[ap]m|{_MONTHS})+$",
-    re.IGNORECASE,
-)
-_JSON_HEAD = {"format": "qiskit-experiments-mcmcb results", "version": 1}
-_EXPORT_MARKS = {
-    "csv": codecs.BOM_UTF8 + b"started,experiment_type,backend,qubits,name,pauli,value,std_dev,",
-    "json": json.dumps(_JSON_HEAD).partition(",")[0].encode(),
-}
 
 
 def write_report(
@@ -89,7 +69,7 @@ def write_report(
     checks.replaceable(output, "a report", _REPORT_MARKS)
 
     runs = _collect(service, Filters.of(filters))
-    content = {"title": service.path.name, "runs": runs, "notPlainText": _NOT_PLAIN_TEXT.pattern}
+    content = {"title": service.path.name, "runs": runs, "notPlainText": NOT_PLAIN_TEXT.pattern}
     script = _asset("report.js")
     page = Template(_asset("report.html")).substitute(
         style=_asset("report.css"),
@@ -98,7 +78,8 @@ def write_report(
         # Without a "<", no text can end the element that holds it.
         content=json.dumps(content, separators=(",", ":"), allow_nan=False).replace("<", "\\u003c"),
     )
-    output.write_text(page, encoding="utf-8", newline="\n")
+    with written_whole(output) as file:
+        file.write(page.encode())
     return output
 
 
@@ -210,51 +191,3 @@ def _plain(value: Any) -> bool | int | float | str:
 
 def _asset(name: str) -> str:
     return files(__package__).joinpath(name).read_text(encoding="utf-8")
-
-
-def export_results(
-    service: SQLiteExperimentService, output: Path, form: str, **filters: Any
-) -> int:
-    """Write the rows of ``service.query`` with their run's ``notes``, and return their number."""
-    checks.replaceable(output, f"a {form.upper()} export", [_EXPORT_MARKS[form]])
-    table = service.query(**filters)
-    runs = service.runs(children=True)
-    notes = table.experiment_id.map(dict(zip(runs.experiment_id, runs.notes, strict=True)))
-    table.insert(len(table.columns), "run_notes" if "notes" in table else "notes", notes)
-    rows = [
-        {name: _as_json(value) for name, value in row.items()} for row in table.to_dict("records")
-    ]
-    if form == "json":
-        text = json.dumps({**_JSON_HEAD, "results": rows}, ensure_ascii=False, allow_nan=False)
-        output.write_text(text + "\n", encoding="utf-8")
-        return len(rows)
-    # Without the byte-order mark, Excel does not read UTF-8.
-    with output.open("w", encoding="utf-8-sig", newline="") as file:
-        writer = csv.writer(file)
-        writer.writerow(map(_as_cell, table.columns))
-        for row in rows:
-            row["qubits"] = " ".join(f"Q{q}" if isinstance(q, int) else q for q in row["qubits"])
-            row["tags"] = "; ".join(row["tags"])
-            writer.writerow(map(_as_cell, row.values()))
-    return len(rows)
-
-
-def _as_json(value: Any) -> Any:
-    """Return a value in JSON's types, with ``None`` for what is missing or not a number."""
-    if isinstance(value, np.ndarray | np.generic):
-        value = value.tolist()
-    if isinstance(value, list | tuple):
-        return [_as_json(item) for item in value]
-    if isinstance(value, dict):
-        return {str(name): _as_json(item) for name, item in value.items()}
-    if is_empty(value):
-        return None
-    if isinstance(value, str | int) or (isinstance(value, float) and math.isfinite(value)):
-        return value
-    return value.isoformat() if isinstance(value, datetime) else str(value)
-
-
-def _as_cell(value: Any) -> Any:
-    if isinstance(value, list | dict):
-        return json.dumps(value, ensure_ascii=False)
-    return "'" + value if isinstance(value, str) and _NOT_PLAIN_TEXT.search(value) else value
