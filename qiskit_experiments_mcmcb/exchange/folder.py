@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import hashlib
 import json
 import re
 import shutil
@@ -14,7 +15,6 @@ from typing import Any
 from qiskit_experiments.framework import ExperimentData
 
 from .. import checks
-from ..circuits import metadata
 from ..circuits.circuit_set import LazyCircuits
 from ..outcomes import PackedDatum
 from ..progress import progress
@@ -36,6 +36,7 @@ _INSTRUCTIONS = [
     *(f"0007{ending} is {description}." for ending, (_, description) in SHOT_FORMATS.items()),
     "Then call analyze(folder), or run: mcmcb analyze FOLDER",
 ]
+_ANALYSED_FIELDS = ("experiment_type", "backend", "circuits", "run_metadata", "experiment")
 #: With a larger share of circuits that misfit, the others cannot be trusted either.
 _MOST_MISFITS = 0.25
 #: The bits are reversed if that mends this share of the signs, and at least half of those wrong.
@@ -86,12 +87,22 @@ def write_folder(
             "run_metadata": encoding.dumps(data.metadata),
             "experiment": configuration.encode_experiment(data),
         }
+        manifest["sha256"] = _digest(manifest)
         written[0].write_text(_json_by_lines(manifest), encoding="utf-8")
     except BaseException:
         for path in written:
             path.unlink(missing_ok=True)
         raise
     return written[0]
+
+
+def _digest(manifest: Mapping[str, Any]) -> str:
+    """Hash the fields that the analysis reads, since one wrong character changes a twirl.
+
+    Spacing, the order of keys and any fields that a lab adds make no difference.
+    """
+    fields = [manifest.get(name) for name in _ANALYSED_FIELDS]
+    return hashlib.sha256(json.dumps(fields, sort_keys=True).encode()).hexdigest()
 
 
 def _json_by_lines(fields: Mapping[str, Any]) -> str:
@@ -149,7 +160,7 @@ def _read_manifest(folder: Path) -> dict[str, Any]:
     path = folder / MANIFEST
     if not path.is_file():
         raise FileNotFoundError(f"'{folder}' is no folder with the {MANIFEST} of save_circuits.")
-    damaged = ValueError(f"'{path}' is damaged, or was not written by save_circuits.")
+    damaged = ValueError(f"'{path}' is damaged or edited, or was not written by save_circuits.")
     try:
         manifest = json.loads(path.read_bytes())
     except (ValueError, RecursionError):
@@ -161,15 +172,7 @@ def _read_manifest(folder: Path) -> dict[str, Any]:
             f"'{path}' has version {manifest.get('version')!r}, but this release reads up to "
             f"version {VERSION}. Upgrade qiskit-experiments-mcmcb."
         )
-    try:
-        whole = {"experiment_type", "backend", "run_metadata", "experiment"} <= manifest.keys()
-        for number, entry in enumerate(manifest["circuits"]):
-            members = entry["metadata"].get("composite_metadata", [entry["metadata"]])
-            whole &= int(Path(entry["file"]).stem) == number
-            whole &= entry["clbits"] == sum(map(metadata.num_clbits, members))
-    except (LookupError, TypeError, ValueError, AttributeError):
-        raise damaged from None
-    if not whole:
+    if manifest.get("sha256") != _digest(manifest):
         raise damaged
     return manifest
 

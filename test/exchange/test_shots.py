@@ -281,7 +281,11 @@ def test_files_that_no_circuit_can_take_are_named(folder):
     with pytest.raises(ValueError, match=r"no circuit for 9999.npy.*numbered from 0"):
         analyze(folder)
     manifest = folder / "manifest.json"
-    manifest.write_text(manifest.read_text().replace('"version": 1,', '"version": 2,'))
+    whole = manifest.read_text()
+    manifest.write_text(re.sub(r'(?<="flips": ").', "+", whole, count=5))  # other twirls
+    with pytest.raises(ValueError, match=r"manifest.json' is damaged or edited"):
+        analyze(folder)
+    manifest.write_text(whole.replace('"version": 1,', '"version": 2,'))
     with pytest.raises(ValueError, match=r"has version 2.*Upgrade"):
         analyze(folder)
     with pytest.raises(FileNotFoundError, match=r"no folder with the manifest.json"):
