@@ -347,8 +347,8 @@ class _Listing(NamedTuple):
 
     kind: np.ndarray
     qubits: np.ndarray  # the first and the last
-    #: A pulse's place in ``matrices``, a phase's column of angles or −1, a conditional Pauli's
-    #: place in ``LETTERS``, or a measurement's clbit.
+    #: A pulse's place in ``matrices``, a phase's column of angles or −1, or a measurement's
+    #: clbit. A conditional gate has a place in ``matrices`` too, but no duration and no error.
     index: np.ndarray
     value: np.ndarray  # a phase's fixed angle, or a delay's seconds
     span: np.ndarray  # where a barrier's qubits, or a condition, start and stop in ``lists``
@@ -403,7 +403,10 @@ def _read(circuit, dt):
         for block, ending in zip(instruction.operation.blocks, ([], [NOT]), strict=False):
             for gate in block.data:
                 qubits = [instruction.qubits[block.find_bit(q).index] for q in gate.qubits]
-                found.append(row(CONDITIONAL, qubits, _letter(gate), listed=condition + ending))
+                if len(qubits) != 1:
+                    raise ValueError(f"The device has no conditional {gate.name!r}.")
+                matrices.append(Operator(gate.operation).data)
+                found.append(row(CONDITIONAL, qubits, len(matrices) - 1, listed=condition + ending))
         return [*found, found[0]]
 
     order, known, slots, slot_columns = [], {}, [], []
@@ -436,13 +439,6 @@ def _read(circuit, dt):
     kind, qubits, index, span = (whole[:, k].copy() for k in (0, [1, 2], 3, [4, 5]))
     lists, matrices = np.array(lists, np.int64), np.array(matrices, np.complex64)
     return _Listing(kind, qubits, index, table[order, 6], span, lists, matrices)
-
-
-def _letter(gate):
-    for k, letter in enumerate(LETTERS):
-        if Operator(gate.operation).equiv(Pauli(letter)):
-            return k
-    raise ValueError(f"Only Paulis can be conditional, and this {gate.name!r} is none.")
 
 
 def _postfix(node, place):
@@ -743,7 +739,7 @@ def _run(
                     condition = lists[steps.span[k, 0] : steps.span[k, 1]]
                     for shot in range(n):
                         if _holds(condition, bits[row, first + shot], stack):
-                            _pauli(state, bit, shot, index)
+                            _gate(state, bit, shot, matrices[index])
                 elif kind >= RESET:
                     for shot in range(n):
                         fails = noise.reset_error_1[q] if found[shot] else noise.reset_error_0[q]
@@ -826,6 +822,16 @@ def _pauli(state, bit, shot, letter):
                 a, b = b, a
             _put(state, low, shot, a)
             _put(state, low | bit, shot, b)
+
+
+@_compiled
+def _gate(state, bit, shot, matrix):
+    """Apply a unitary to one shot."""
+    for low in range(len(state)):
+        if not low & bit:
+            a, b = _get(state, low, shot), _get(state, low | bit, shot)
+            _put(state, low, shot, matrix[0, 0] * a + matrix[0, 1] * b)
+            _put(state, low | bit, shot, matrix[1, 0] * a + matrix[1, 1] * b)
 
 
 @_compiled

@@ -103,9 +103,11 @@ class _Shots:
             self.meet(on)
         elif node.name == "if_else":
             self.meet(on, max(self.known_at.get(clbit, 0) for clbit in node.cargs))
-            for gate in node.op.blocks[0].data:
-                letter = {"rz": "Z"}.get(gate.name, gate.name.upper())
-                self.pauli(letter, on[0], self.value(node.op.condition))
+            holds = self.value(node.op.condition)
+            for block, where in zip(node.op.blocks, (holds, ~holds), strict=False):
+                for gate in block.data:
+                    q = on[block.find_bit(*gate.qubits).index]
+                    self.unitary(gate.operation.to_matrix(), q, where)
         elif node.name == "delay":
             self.flush(on)
         else:
@@ -133,9 +135,12 @@ class _Shots:
         view[0], view[1] = (matrix[k, 0] * view[0] + matrix[k, 1] * view[1] for k in (0, 1))
 
     def pauli(self, letter, q, where):
-        if letter != "I" and len(shots := np.flatnonzero(where)):
-            view = np.moveaxis(self.state, self.axis[q], 0)
-            view[..., shots] = np.tensordot(Pauli(letter).to_matrix(), view[..., shots], 1)
+        if letter != "I" and where.any():
+            self.unitary(Pauli(letter).to_matrix(), q, where)
+
+    def unitary(self, matrix, q, where):
+        view, shots = np.moveaxis(self.state, self.axis[q], 0), np.flatnonzero(where)
+        view[..., shots] = np.tensordot(matrix, view[..., shots], 1)
 
     def channel(self, errors, on):
         which = np.searchsorted(np.cumsum(list(errors.values())), self.rng.random(self.size))

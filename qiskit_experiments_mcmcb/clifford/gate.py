@@ -24,6 +24,8 @@ GateLike: TypeAlias = Gate | QuantumCircuit | Clifford
 NATIVE_GATES = ("cx", "cz", "ecr")
 #: The rotations that count as native at the angle π/2, where they are Cliffords.
 ROTATIONS = ("rzz", "rxx", "ryy", "rzx")
+#: The two-qubit gates with an angle that mitigation builds from a benchmarked gate.
+WITH_AN_ANGLE = (*ROTATIONS, "cp", "cu1", "crx", "cry", "crz", "PauliEvolution")
 #: ``CARRIERS`` are the native gates from which any other two-qubit gate can be compiled.
 #: ``TWO_QUBIT_GATES`` adds those that are only benchmarked as they are.
 CARRIERS = (*NATIVE_GATES, "cy", *ROTATIONS)
@@ -293,6 +295,11 @@ def not_clifford(operations: list[Any], qubits: list[int]) -> ValueError:
             names.append(f"{operation.name}({angles})")
         else:
             names.append(operation.name)
-    return ValueError(
-        f"The gate is not Clifford: it applies {', '.join(names)} to its qubit(s) {qubits}."
-    )
+    message = f"The gate is not Clifford: it applies {', '.join(names)} to its qubit(s) {qubits}."
+    if len(qubits) == 2 and operations[0].name in WITH_AN_ANGLE:
+        angle = "π" if operations[0].name.startswith("c") else "π/2"
+        message += (
+            f" Benchmark a Clifford angle such as {angle}, or the device's own gate. "
+            "ConsistentNoiseModel builds every other angle from that."
+        )
+    return ValueError(message)

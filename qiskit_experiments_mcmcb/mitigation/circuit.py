@@ -15,6 +15,7 @@ from ..program.conditions import Condition
 from ..program.instructions import flatten
 from ..program.operations import (
     Barrier,
+    ConditionalGate,
     ConditionalPauli,
     Delay,
     LastReadout,
@@ -31,6 +32,7 @@ from .idling import Idling
 from .layers import Benchmarked, BenchmarkedMcm, GateLayer, McmLayer
 from .matching import OF_A_RESET, Matcher
 from .observables import pauli_terms
+from .synthesis import with_conditional_phases
 
 
 class LayeredCircuit:
@@ -61,7 +63,9 @@ class LayeredCircuit:
         whole = {gate.gate.name for b in benchmarks for gate in b.design.placed_gates}
         outline, instructions = flatten(circuit, whole)
         bound = bound_operations(Program(outline, self._physical), instructions)
-        operations = list(_with_resets_written_out(bound, circuit.num_clbits))
+        operations = list(
+            _with_resets_written_out(with_conditional_phases(bound), circuit.num_clbits)
+        )
         closing = _Closing(circuit, operations)
         matched = closing.matched(benchmarks)
         self.layers = matched.layers
@@ -87,7 +91,7 @@ class LayeredCircuit:
     def is_clifford(self) -> bool:
         """Whether a Pauli stays one throughout, which a condition other than a parity prevents."""
         conditions = (x.condition for x in self.layers if isinstance(x, ConditionalPauli))
-        has_rotations = any(isinstance(layer, Rotation) for layer in self.layers)
+        has_rotations = any(isinstance(layer, Rotation | ConditionalGate) for layer in self.layers)
         return not has_rotations and all(condition.is_parity for condition in conditions)
 
     def observed(self, observable: Any, parity: Iterable[int]) -> list[tuple[float, Observable]]:

@@ -8,15 +8,19 @@ On a measured qubit only Z survives, but the observable may have it before the p
 or both; the two differ where the reading is multiplied in. These three cases and I form the same
 group as a qubit's four letters, so :func:`mcm_letter` writes them as letters, and all that holds
 for a gate's noise holds for an MCM's.
+
+Spans forget which letters come together. Two CXs around an rz leave a Z on their target alone, but
+between them it is ZZ, and by its spans that could also be ZI or IZ. So from one gate to the next on
+the same pair, the Paulis themselves are kept.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 from ..clifford import paulis
-from ..program.operations import ConditionalPauli, Observable, Operation
+from ..program.operations import Conditional, ConditionalPauli, Observable, Operation
 from .layers import GateLayer, IdleLayer, McmLayer
 
 ANY = 4
@@ -71,28 +75,82 @@ class Cone(NamedTuple):
     @classmethod
     def of(cls, layers: Sequence[Operation], observable: Observable) -> Cone:
         """Follow one Pauli, times some readings, back through the layers."""
-        now = {q: paulis.letter(observable.pauli, q) for q in paulis.qubits_of(observable.pauli)}
+        held = _Held(observable.pauli)
+        now = held.spans
         clbits = set(observable.clbits)  # whose readings may be multiplied in
         cone = cls({}, set(), [])
         for position in reversed(range(len(layers))):
             layer = layers[position]
             met = {q: now[q] for q in layer.qubits if now.get(q)}
             if isinstance(layer, McmLayer):
+                held.forget_pairs(layer.mcm.measured_qubits)
                 cone.spans[position] = _through_mcm(layer, now, clbits)
                 cone.unknown.update(q for q in layer.unknown if now.get(q))
-            elif isinstance(layer, IdleLayer) and met:
+            elif not met:
+                continue
+            elif isinstance(layer, IdleLayer):
                 cone.spans[position] = met
                 cone.idle.append(layer)
-            elif isinstance(layer, ConditionalPauli):
-                if any(can_anticommute(layer.letter, span) for span in met.values()):
-                    clbits |= layer.condition.bits
-            elif isinstance(layer, GateLayer) and met:
+            elif isinstance(layer, GateLayer):
                 cone.spans[position] = met
-                now.update(_before(layer, met))
-            elif met and ANY not in met.values():  # a single-qubit gate keeps all four letters
-                now.update(_before(layer, met))
+                held.through_gate(layer, met)
+            else:
+                (span,) = met.values()
+                if isinstance(layer, Conditional) and _can_change(layer, span):
+                    clbits |= layer.condition.bits
+                held.through_one_qubit(layer)
         cone.spans[START] = {q: paulis.Z for q, span in now.items() if span in (paulis.Z, ANY)}
         return cone
+
+
+def _can_change(gate: Conditional, span: int) -> bool:
+    """Tell whether a conditional Pauli, or a conditional rz, acts on any letter of a span."""
+    return can_anticommute(gate.letter if isinstance(gate, ConditionalPauli) else paulis.Z, span)
+
+
+class _Held:
+    """What an observable can be at one time, as it is taken back through the unitaries."""
+
+    def __init__(self, pauli: int):
+        self.spans = {q: paulis.letter(pauli, q) for q in paulis.qubits_of(pauli)}
+        #: For pairs that last had a gate together, Paulis whose products are all that it can be.
+        self._on_pair: dict[tuple[int, ...], set[int]] = {}
+        self._pair_of: dict[int, tuple[int, ...]] = {}
+
+    def forget_pairs(self, qubits: Iterable[int]) -> None:
+        """Keep only the spans of some qubits, and of their partners."""
+        for qubit in qubits:
+            if pair := self._pair_of.get(qubit):
+                del self._on_pair[pair], self._pair_of[pair[0]], self._pair_of[pair[1]]
+
+    def through_one_qubit(self, gate: Operation) -> None:
+        """Go to before a single-qubit gate."""
+        (qubit,) = gate.qubits
+        if pair := self._pair_of.get(qubit):
+            self._take_back(gate, pair, self._on_pair[pair])
+        elif (span := self.spans[qubit]) != ANY:  # a single-qubit gate keeps all four letters
+            self.spans.update(_before(gate, {qubit: span}))
+
+    def through_gate(self, layer: GateLayer, met: Spans) -> None:
+        """Go to before a benchmarked gate, on whose qubits the spans are ``met``."""
+        rest, followed = dict(met), {}
+        for pair in layer.pairs:
+            spans = {q: rest.pop(q) for q in pair if q in rest}
+            if pair in self._on_pair:
+                followed[pair] = self._on_pair[pair]
+            elif spans and list(spans.values()) != [ANY, ANY]:  # a gate keeps all 16 Paulis
+                followed[pair] = set(_generators(spans))
+        self.forget_pairs(met)
+        self.spans.update(_before(layer, rest))
+        for pair, generators in followed.items():
+            self.forget_pairs(pair)
+            self._take_back(layer, pair, generators)
+
+    def _take_back(self, unitary: Operation, pair: tuple[int, ...], after: set[int]) -> None:
+        self._on_pair[pair] = before = {p for pauli in after for p in unitary.preimages(pauli)}
+        for qubit in pair:
+            self._pair_of[qubit] = pair
+            self.spans[qubit] = joined(paulis.letter(pauli, qubit) for pauli in before)
 
 
 def union(cones: Sequence[Cone]) -> dict[int, Spans]:
@@ -105,14 +163,20 @@ def union(cones: Sequence[Cone]) -> dict[int, Spans]:
     return found
 
 
+def _generators(spans: Spans) -> Iterator[int]:
+    """Yield single-qubit Paulis whose products are all that some spans hold."""
+    for qubit, span in spans.items():
+        for letter in (paulis.X, paulis.Z) if span == ANY else (span,):
+            yield paulis.single(letter, qubit)
+
+
 def _before(unitary: Operation, after: Spans) -> Spans:
     """Return the spans before a unitary, which hold the preimages of each letter after it."""
     before = dict.fromkeys(after, 0)
-    for qubit, span in after.items():
-        for letter in (paulis.X, paulis.Z) if span == ANY else (span,):  # those generate the span
-            for pauli in unitary.preimages(paulis.single(letter, qubit)):
-                for q in paulis.qubits_of(pauli):
-                    before[q] = joined([before.get(q, 0), paulis.letter(pauli, q)])
+    for generator in _generators(after):
+        for pauli in unitary.preimages(generator):
+            for q in paulis.qubits_of(pauli):
+                before[q] = joined([before.get(q, 0), paulis.letter(pauli, q)])
     return before
 
 

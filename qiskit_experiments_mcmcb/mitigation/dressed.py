@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import qiskit
 from qiskit.circuit import Gate, QuantumCircuit, QuantumRegister, library
-from qiskit.circuit.library import RYGate
+from qiskit.circuit.library import RYGate, RZGate
 from qiskit.providers import BackendV2
 from qiskit.transpiler import Target
 
@@ -32,10 +32,17 @@ from ..design.settings import Setting
 from ..design.timing import Waits
 from ..program.clock import NO_TIME, start_times
 from ..program.conditions import Condition
-from ..program.operations import ConditionalPauli, Delay, LocalClifford, Operation, Rotation
+from ..program.operations import (
+    ConditionalGate,
+    ConditionalPauli,
+    Delay,
+    LocalClifford,
+    Operation,
+    Rotation,
+)
 from ..running import devices
 from .cone import START, flip_sides
-from .layers import GateLayer, IdleLayer, McmLayer
+from .layers import FrameLayer, GateLayer, IdleLayer, McmLayer
 
 #: The ways to write an X and a Z, the best first.
 _PAULIS = {
@@ -58,20 +65,22 @@ def conditional_gates(target: Target) -> dict[int, list[Gate]]:
     }
     if "if_else" not in names or not all(found.values()):
         raise ValueError(
-            "A conditional Pauli, or a reset, comes before a gate that is no Clifford, and so "
-            "needs real feed-forward. The backend lacks 'if_else' or a Pauli: "
+            "A conditional gate or a reset needs real feed-forward, unless it is a Pauli that only "
+            "Cliffords follow. The backend lacks 'if_else' or a Pauli: "
             f"it has {sorted(names)}."
         )
     return found
 
 
-class _RealPauli(NamedTuple):
-    """A Pauli that the device applies before one of the operations, if the readings say so."""
+class _RealGate(NamedTuple):
+    """Gates that the device applies before one of the operations, if the readings say so."""
 
     position: int
     place: int
-    letter: int
     condition: Condition
+    #: A Pauli's letter, or else 0 and the angle of an rz.
+    letter: int
+    angle: float = 0.0
 
 
 class DressedCircuits(LazyCircuits):
@@ -116,7 +125,7 @@ class DressedCircuits(LazyCircuits):
         self._operations: list[NativeStep] = []
         self._costs: list[Cost] = []
         self._flips: list[np.ndarray] = []
-        self._real_paulis: list[_RealPauli] = []
+        self._real_gates: list[_RealGate] = []
         self._pending = PendingGates(count, len(self.qubits), device.sequence, mcms.angle)
         self._pending.cliffords[:] = self._inserted(START, self.qubits)
         durations = []
@@ -126,6 +135,8 @@ class DressedCircuits(LazyCircuits):
                 self._add_gate(number, layer.benchmark.design)
             elif isinstance(layer, McmLayer):
                 self._add_mcm(number, layer)
+            elif isinstance(layer, FrameLayer):
+                self._add_conditional_phase(number, layers[number + 1], real[number + 1])
             elif isinstance(layer, IdleLayer):
                 self._add_idling(number, layer)
             elif layer.qubits[0] in self._place:
@@ -136,7 +147,10 @@ class DressedCircuits(LazyCircuits):
         #: The clbits that the twirls invert. Axes: circuit, clbit.
         self.flips = np.hstack(self._flips)
         in_a_row = Cost(*(sum(field) for field in zip(*self._costs, strict=True)))
-        self._cost = in_a_row._replace(seconds=seconds + self._costs[-1].seconds)
+        self._cost = in_a_row._replace(
+            seconds=seconds + self._costs[-1].seconds,
+            broadcasts=sum(len(gate.condition.bits) for gate in self._real_gates),
+        )
         width = devices.register_width(backend)
         self._blank = blank_circuit(self._target.num_qubits, self._cost.clbits, width)
         self._template = cache(self._template_of)
@@ -144,7 +158,7 @@ class DressedCircuits(LazyCircuits):
         self._deciding = sorted(
             {
                 k
-                for one in self._real_paulis
+                for one in self._real_gates
                 if not one.condition.is_parity
                 for k in one.condition.bits
             }
@@ -270,14 +284,43 @@ class DressedCircuits(LazyCircuits):
             pending.apply([place], np.zeros((self._count, 1), np.uint8))
             pending.cliffords[:, place] = 0
         if condition.is_parity:
-            flips = np.hstack([np.zeros((self._count, 0), np.uint8), *self._flips])
-            inverted = condition.holds(flips.T)  # its constant is applied here too
+            inverted = self._on_twirls(condition)  # its constant is applied here too
             pending.cliffords[inverted, place] = THEN[pending.cliffords[inverted, place], letter]
             condition = ~condition if condition.constant else condition
         if condition.bits:
             undone = local.PERMUTATION_OF[INVERSE[pending.cliffords[0, place]]]
             earlier = int(local.IMAGES[undone, letter])
-            self._real_paulis.append(_RealPauli(len(self._operations), place, earlier, condition))
+            self._real_gates.append(_RealGate(len(self._operations), place, condition, earlier))
+
+    def _on_twirls(self, condition: Condition) -> np.ndarray:
+        """Evaluate a condition for each circuit, with 1 for the readings that its twirls invert."""
+        return condition.holds(np.hstack([np.zeros((self._count, 0), np.uint8), *self._flips]).T)
+
+    def _add_conditional_phase(self, number: int, gate: Operation, condition: Condition) -> None:
+        """Add a ``FrameLayer``, and the conditional rz(θ) after it.
+
+        Where a twirl inverts a parity f, the device sees 1 − f. The layer then applies rz(θ) and an
+        X, which reverses the device's rz: θ − (1 − f)θ = fθ. So all twirls share a template, and
+        the qubit is twirled while it waits. Any other condition has a template for each twirl of
+        its readings. The first of those decides on the X, and the template reverses θ to match.
+        """
+        assert isinstance(gate, ConditionalGate)
+        if (place := self._place.get(gate.qubits[0])) is None:
+            return
+        angle = float(np.angle(gate.matrix[1, 1] / gate.matrix[0, 0]))
+        self._append(Setting.in_z(SettingKind.LAYER, 1), gate.qubits, self._mcms)
+        if condition.is_parity:
+            with_x = with_phase = self._on_twirls(condition)
+            condition = ~condition if condition.constant else condition
+        else:
+            with_x = self._on_twirls(Condition.bit(min(condition.bits)))
+            with_phase = np.zeros_like(with_x)
+        frame = with_x[:, None].astype(np.uint8) * paulis.X | self._random(4, 1) & paulis.Z
+        self._pending.add_rotation_where(place, RZGate(angle).to_matrix(), with_phase)
+        self._pending.apply([place], frame ^ self._inserted(number, gate.qubits))
+        self._pending.cliffords[:, [place]] = frame
+        if condition.bits:
+            self._real_gates.append(_RealGate(len(self._operations), place, condition, 0, angle))
 
     def _add_readout(self, bases: Sequence[int]) -> None:
         n = len(self.qubits)
@@ -304,16 +347,28 @@ class DressedCircuits(LazyCircuits):
         in_a_row = np.arange(len(self._operations))
         instructions = Skeleton(self._operations, in_a_row, slots, circuit.clbits).fill(None)
         done = 0
-        for position, place, letter, condition in self._real_paulis:
+        for position, place, condition, letter, angle in self._real_gates:
             circuit._data.extend(instructions[done:position])
             done = position
-            seen = condition if condition.is_parity else condition.with_inverted(inverted)
-            with circuit.if_test(seen.in_qiskit(circuit.clbits)):
-                for part, gates in conditional_gates(self._target).items():
-                    for gate in gates if letter & part else ():
-                        circuit.append(gate, [qubits[place]])
+            if not condition.is_parity:
+                angle *= -1 if min(condition.bits) in inverted else 1
+                condition = condition.with_inverted(inverted)
+            with circuit.if_test(condition.in_qiskit(circuit.clbits)):
+                for gate in self._native_gates(letter, angle):
+                    circuit.append(gate, [qubits[place]])
         circuit._data.extend(instructions[done:])
         return circuit
+
+    def _native_gates(self, letter: int, angle: float) -> list[Gate]:
+        """Return the device's gates for a Pauli, or else for an rz."""
+        of_paulis = conditional_gates(self._target)
+        if letter:
+            return [gate for part, gates in of_paulis.items() if letter & part for gate in gates]
+        if not (z := of_paulis[paulis.Z][0]).params:
+            raise ValueError(
+                "A conditional gate that is no Pauli needs 'rz' or 'p' on the backend."
+            )
+        return [z.base_class(angle)]
 
     def _describe(self, indices: list[int]) -> dict[str, Any]:
         return {"mitigation": True, **metadata.of_twirls(indices, self.flips[indices])}
@@ -355,6 +410,8 @@ class PendingGates:
         #: Axes: circuit, qubit.
         self.cliffords = np.zeros((count, num_qubits), np.uint8)
         self._rotations: dict[int, np.ndarray] = {}
+        #: A further rotation that only some twirls have, and which those are.
+        self._optional: dict[int, tuple[np.ndarray, np.ndarray]] = {}
         self._sequence, self._mcm_angle = sequence, mcm_angle
         #: The rows of three angles: the Cliffords' first, and then each rotation's variants.
         self._tables = [sequence.table(mcm_angle)]
@@ -377,6 +434,11 @@ class PendingGates:
         """Let any gate follow it."""
         self._rotations[place] = matrix @ self._rotations.get(place, np.eye(2))
 
+    def add_rotation_where(self, place: int, matrix: np.ndarray, circuits: np.ndarray) -> None:
+        """Let a gate follow it in the marked ``circuits``. The qubit's layer has to come next."""
+        self.add_rotation(place, np.eye(2))
+        self._optional[place] = matrix, circuits
+
     def apply(self, places: list[int], last: np.ndarray, rotated: Sequence[int] = ()) -> None:
         """Make a layer of what is pending and the Cliffords ``last`` (axes: circuit, place).
 
@@ -390,14 +452,16 @@ class PendingGates:
         for k, place in enumerate(places):
             if (rotation := self._rotations.pop(place, None)) is None:
                 continue
-            both = first[:, k].astype(int) * NUM_CLIFFORDS + last[:, k]
-            variants = np.flatnonzero(np.bincount(both))
-            before, after = UNITARIES[np.array(np.divmod(variants, NUM_CLIFFORDS))]
-            if k in rotated:
-                after = RYGate(self._mcm_angle).to_matrix() @ after
-            angles = euler_angles(after @ rotation @ before)
+            optional, has_it = self._optional.pop(place, (np.eye(2), False))
+            shape = 2, NUM_CLIFFORDS, NUM_CLIFFORDS
+            choices = np.ravel_multi_index((has_it, first[:, k], last[:, k]), shape)
+            variants = np.flatnonzero(np.bincount(choices))
+            which, before, after = np.unravel_index(variants, shape)
+            middle = np.array([rotation, optional @ rotation])[which]
+            ending = RYGate(self._mcm_angle).to_matrix() if k in rotated else np.eye(2)
+            angles = euler_angles(ending @ UNITARIES[after] @ middle @ UNITARIES[before])
             self._tables.append(np.transpose(self._sequence.angles(*angles.T)))
-            rows[:, k] = self._num_rows + np.searchsorted(variants, both)
+            rows[:, k] = self._num_rows + np.searchsorted(variants, choices)
             self._num_rows += len(variants)
         self._rows.append(rows)
 

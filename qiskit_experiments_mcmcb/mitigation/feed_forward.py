@@ -2,7 +2,8 @@
 
 A Pauli that passes only through Cliffords stays a Pauli. Its effect is to invert some later
 readings and observables, which can be done afterwards, as in Lemma 1 of the paper. One that passes
-through any other rotation has to be applied in real time.
+through any other rotation has to be applied in real time, as has every conditional gate that is no
+Pauli.
 """
 
 from __future__ import annotations
@@ -14,7 +15,7 @@ import numpy as np
 
 from ..clifford import paulis
 from ..program.conditions import NEVER, Condition
-from ..program.operations import ConditionalPauli, Operation
+from ..program.operations import Conditional, ConditionalPauli, Operation
 from .layers import McmLayer
 
 
@@ -29,7 +30,7 @@ class Deferred(NamedTuple):
 class FeedForward(NamedTuple):
     """Conditions here are on the *readings*, which are numbered in the order of the MCMs."""
 
-    #: The conditions of the Paulis that the device applies, by their number among the layers.
+    #: The conditions of the gates that the device applies, by their number among the layers.
     real: dict[int, Condition]
     #: The others, in their order.
     deferred: list[Deferred]
@@ -46,7 +47,7 @@ class FeedForward(NamedTuple):
                 first_reading[number] = count
                 reading_of.update({clbit: count + k for k, clbit in enumerate(layer.clbits)})
                 count += len(layer.clbits)
-            elif isinstance(layer, ConditionalPauli):
+            elif isinstance(layer, Conditional):
                 conditions[number] = layer.condition.substituted(
                     lambda clbit: Condition.bit(reading_of[clbit]) if clbit in reading_of else NEVER
                 )
@@ -76,7 +77,8 @@ def _effect(
 ) -> tuple[frozenset[int], int] | None:
     """Return the readings that a Pauli inverts and its final form, or ``None`` if not a Pauli."""
     start = layers[number]
-    assert isinstance(start, ConditionalPauli)
+    if not isinstance(start, ConditionalPauli):
+        return None
     pauli, inverted = paulis.single(start.letter, start.qubits[0]), set[int]()
     for later, layer in enumerate(layers[number + 1 :], start=number + 1):
         if isinstance(layer, McmLayer):

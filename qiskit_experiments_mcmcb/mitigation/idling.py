@@ -13,10 +13,18 @@ from collections import defaultdict
 from collections.abc import Collection, Iterator, Mapping, Sequence
 
 from .. import checks
+from ..clifford import paulis
 from ..design.timing import TYPICAL_COHERENCE, TYPICAL_SECONDS, likely_idle_loss
 from ..program.clock import NO_TIME, start_times
-from ..program.operations import ConditionalPauli, Delay, Operation, Rotation
-from .layers import Benchmarked, GateLayer, IdleLayer, McmLayer
+from ..program.operations import (
+    ConditionalGate,
+    ConditionalPauli,
+    Delay,
+    LocalClifford,
+    Operation,
+    Rotation,
+)
+from .layers import Benchmarked, FrameLayer, GateLayer, IdleLayer, McmLayer
 
 #: Idling that is likely to cost less than this share of a value is not worth a warning.
 _NEGLIGIBLE = 1e-5
@@ -35,6 +43,7 @@ class Idling:
         }
         self._known_latency = latency or benchmarks[0].durations.latency
         self._latency = self._known_latency or TYPICAL_SECONDS["latency"]
+        self._layer_seconds = benchmarks[0].layer_seconds
         self._dt = benchmarks[0].durations.dt or TYPICAL_SECONDS["dt"]
 
     def with_idle_layers(
@@ -42,7 +51,7 @@ class Idling:
     ) -> list[Operation]:
         """Return the layers with an ``IdleLayer`` wherever a qubit idles.
 
-        ``real`` has the positions of the conditional Paulis that the device applies.
+        ``real`` has the positions of the conditional gates that the device applies.
         """
         marked = list(self._marked(layers, real))
         layers = [layer for layer, _ in marked]
@@ -70,7 +79,10 @@ class Idling:
     ) -> Iterator[tuple[Operation, bool]]:
         """Yield the layers and whether each is timed, with the circuit's own delays cut up."""
         touched: set[int] = set()
-        rotated: set[int] = set()  # the qubits with a rotation that no layer has applied yet
+        # Of the gates that no layer has applied yet, these qubits have one that is no Clifford,
+        # and one that moves the Z axis.
+        rotated: set[int] = set()
+        tilted: set[int] = set()
         for position, layer in enumerate(layers):
             qubit = layer.qubits[0]
             if isinstance(layer, Delay):
@@ -80,13 +92,22 @@ class Idling:
                     yield idle, False
             else:
                 touched.update(layer.qubits)
-            if position in real and qubit in rotated and qubit in self._sources:
-                rotated.remove(qubit)
-                yield IdleLayer((qubit,), 0.0, self._sources[qubit], num_layers=1), True
-            if isinstance(layer, Rotation):
-                rotated.add(qubit)
-            elif _has_pulses(layer):
+            source = self._sources.get(qubit)
+            pulses: IdleLayer | None = None
+            if isinstance(layer, ConditionalGate):
+                pulses = FrameLayer((qubit,), 0.0, source, 1, keeps_z=qubit not in tilted)
+            elif position in real and qubit in rotated and source:
+                pulses = IdleLayer((qubit,), 0.0, source, num_layers=1)
+            if pulses:
+                yield pulses, True
+            if pulses or _has_pulses(layer):
                 rotated.difference_update(layer.qubits)
+                tilted.difference_update(layer.qubits)
+            elif isinstance(layer, LocalClifford | Rotation):
+                if isinstance(layer, Rotation):
+                    rotated.add(qubit)
+                if layer.preimages(z := paulis.single(paulis.Z, qubit)) != [z]:
+                    tilted.add(qubit)
             yield layer, position in real or _has_pulses(layer) or isinstance(layer, Delay)
 
     def _is_part_of_a_gap(self, layer: Operation) -> bool:
@@ -94,6 +115,12 @@ class Idling:
         return (
             isinstance(layer, Delay) and layer.duration is not None and self.knows(layer.qubits[0])
         )
+
+    def is_latency(self, seconds: float, following: Operation) -> bool:
+        """Tell whether a gap after an MCM is one that the device waits for a condition."""
+        if isinstance(following, FrameLayer):
+            return following.keeps_z and seconds < self._latency
+        return isinstance(following, ConditionalPauli)
 
     def knows(self, qubit: int) -> bool:
         """Tell whether a qubit's idle rates were measured."""
@@ -118,8 +145,9 @@ class Idling:
             return (
                 benchmark.durations.layer + benchmark.durations.mcm + benchmark.design.settling_time
             )
-        if isinstance(layer, IdleLayer) and layer.benchmark:
-            return layer.seconds + layer.num_layers * layer.benchmark.layer_seconds
+        if isinstance(layer, IdleLayer):
+            each = layer.benchmark.layer_seconds if layer.benchmark else self._layer_seconds
+            return layer.seconds + layer.num_layers * each
         return layer.seconds(self._dt) if isinstance(layer, Delay) else 0.0
 
     def _likely_loss(self, seconds: Mapping[int, float]) -> float:
@@ -183,8 +211,10 @@ class _Gaps:
 
     def note(self, qubit: int, end: float, position: int) -> None:
         """Let a qubit be busy until the ``end`` of the layer at a position."""
-        self._free_from[qubit], self._last[qubit] = end, self._layers[position]
-        if _has_pulses(self._layers[position]):
+        layer = self._layers[position]
+        self._free_from[qubit], self._last[qubit] = end, layer
+        # A conditional rz counts as part of its FrameLayer, so that no gap comes between the two.
+        if _has_pulses(layer) or isinstance(layer, ConditionalGate):
             self.after_pulses[qubit] = position + 1
 
     def fill(self, qubit: int, start: float, position: int) -> None:
@@ -197,7 +227,8 @@ class _Gaps:
             return
         # A device may start its latency only at the condition, so a delay there could double it.
         is_latency = isinstance(self._last[qubit], McmLayer) and any(
-            isinstance(layer, ConditionalPauli) for layer in self._layers[position : position + 1]
+            self._idling.is_latency(seconds, layer)
+            for layer in self._layers[position : position + 1]
         )
         idle = self._idling.idle_layer(qubit, seconds, may_cut=not is_latency)
         if idle.num_layers:

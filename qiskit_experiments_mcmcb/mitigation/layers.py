@@ -47,6 +47,12 @@ class GateLayer(CliffordOperation):
 
     benchmark: Benchmarked
 
+    @cached_property
+    def pairs(self) -> list[tuple[int, ...]]:
+        """The qubits of each two-qubit gate in ascending order, if those gates share none."""
+        gates = self.benchmark.design.placed_gates if self.gate.is_layer else []
+        return [tuple(sorted(gate.qubits)) for gate in gates]
+
 
 class BenchmarkedMcm(NamedTuple):
     """The MCM of a benchmark that measures the qubits with the indices ``measured`` in it."""
@@ -111,3 +117,14 @@ class IdleLayer(Operation):
         (qubit,) = paulis.qubits_of(pauli)
         layers = combine([layer_terms(qubit, paulis.letter(pauli, qubit))], self.num_layers)
         return combine([layers, idle_terms(pauli, self.seconds)])
+
+
+@dataclass(frozen=True)
+class FrameLayer(IdleLayer):
+    """The layer of single-qubit gates straight before a conditional rz.
+
+    A twirl's X would reverse that rz, so the layer sets the Pauli frame in which the rz acts.
+    """
+
+    #: Whether its gates leave the Z axis alone, so that a wait has the same noise on either side.
+    keeps_z: bool = False

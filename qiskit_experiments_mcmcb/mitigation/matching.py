@@ -8,18 +8,17 @@ times its noise.
 from __future__ import annotations
 
 from collections import defaultdict, deque
-from collections.abc import Collection, Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from typing import NamedTuple
 
 import stim
 
-from ..circuits.native import dressing
 from ..clifford import local
-from ..clifford.gate import CARRIERS, ROTATIONS
+from ..clifford.gate import CARRIERS
 from ..program.operations import (
     Barrier,
     CliffordOperation,
-    ConditionalPauli,
+    Conditional,
     Delay,
     LastReadout,
     LocalClifford,
@@ -27,9 +26,11 @@ from ..program.operations import (
     Measurement,
     Operation,
     Rotation,
+    TwoQubitRotation,
 )
 from ..program.reader import qubits_in_use
 from .layers import Benchmarked, BenchmarkedMcm, McmLayer
+from .synthesis import with_benchmarked_gates
 
 #: The name of the MCM that a reset is written out with, which runs as the model's own.
 OF_A_RESET = ""
@@ -48,12 +49,12 @@ class Matcher:
     Anything that was not benchmarked raises an error that names it.
 
     Attributes:
-        layers: Gate and MCM layers, single-qubit gates, delays and conditional Paulis.
+        layers: Gate and MCM layers, single-qubit gates, delays and conditional gates.
         last_readouts: The closing measurements, but for those that complete a benchmarked MCM.
     """
 
     def __init__(self, operations: Sequence[Operation], benchmarks: Sequence[Benchmarked]):
-        self._operations = list(_with_benchmarked_rotations(operations, benchmarks))
+        self._operations = list(with_benchmarked_gates(operations, benchmarks))
         self._benchmarks = benchmarks
         self._mcms = [BenchmarkedMcm(b, measured) for b in benchmarks for measured in b.mcms]
         self._in_use = qubits_in_use([x for x in operations if not isinstance(x, LastReadout)])
@@ -71,6 +72,8 @@ class Matcher:
                 continue
             if isinstance(operation, CliffordOperation):
                 self._add_gate(position, operation)
+            elif isinstance(operation, TwoQubitRotation):
+                raise self._without_gate(operation.name, operation.qubits)
             elif isinstance(operation, Mcm):
                 self._add_mcms(position)
             else:
@@ -89,24 +92,29 @@ class Matcher:
             for qubit in self._operations[position].qubits:
                 self._queues[qubit].remove(position)
 
+    def _gates_on(self, qubits: Sequence[int]) -> list[Benchmarked]:
+        return [
+            b for b in self._benchmarks if b.design.gate and set(qubits) <= set(b.design.qubits)
+        ]
+
     def _add_gate(self, first: int, gate: CliffordOperation) -> None:
         """Add the largest benchmarked gate that holds ``gate``, which is operation ``first``."""
-        candidates = [
-            benchmark
-            for benchmark in self._benchmarks
-            if benchmark.design.gate and set(gate.qubits) <= set(benchmark.design.qubits)
-        ]
-        for benchmark in sorted(candidates, key=lambda b: -len(b.design.placed_gates)):
+        for benchmark in sorted(
+            self._gates_on(gate.qubits), key=lambda b: -len(b.design.placed_gates)
+        ):
             match = self._as_written(benchmark) or self._as_a_whole(benchmark, first)
             if match and first in match.used:
                 self._take(match.used)
                 self.layers += match.layers
                 return
-        what = f"The circuit's {gate.gate.name!r} on qubits {list(gate.qubits)}"
-        if not candidates:
-            raise outside_the_layout(f"{what} is on no benchmarked coupler", self._benchmarks)
+        raise self._without_gate(gate.gate.name, gate.qubits)
+
+    def _without_gate(self, name: str, qubits: Sequence[int]) -> ValueError:
+        what = f"The circuit's {name!r} on qubits {list(qubits)}"
+        if not (candidates := self._gates_on(qubits)):
+            return outside_the_layout(f"{what} is on no benchmarked coupler", self._benchmarks)
         known = [f"{b.design.model.gate.name!r} on {list(b.design.qubits)}" for b in candidates]
-        raise ValueError(
+        return ValueError(
             f"{what} and the gates beside it do not make up the benchmarked gate "
             f"{' or '.join(_first_few(known))}. Write that gate as it was benchmarked, or "
             "transpile the circuit to it."
@@ -293,31 +301,6 @@ def _first_few(names: list[str]) -> list[str]:
 
 
 def _clbits_of(operation: Operation) -> Collection[int]:
-    if isinstance(operation, ConditionalPauli):
+    if isinstance(operation, Conditional):
         return operation.condition.bits
     return [operation.clbit] if isinstance(operation, Measurement) else []
-
-
-def _with_benchmarked_rotations(
-    operations: Sequence[Operation], benchmarks: Sequence[Benchmarked]
-) -> Iterator[Operation]:
-    """Write each rzz(±π/2) or the like as a benchmarked gate between single-qubit Cliffords."""
-    on_pair = defaultdict(list)
-    for benchmark in benchmarks:
-        for gate in benchmark.design.placed_gates:
-            on_pair[frozenset(gate.qubits)].append(gate)
-    for operation in operations:
-        if isinstance(operation, CliffordOperation) and operation.gate.name in ROTATIONS:
-            yield from _as_one_of(operation, on_pair[frozenset(operation.qubits)])
-        else:
-            yield operation
-
-
-def _as_one_of(rotation: CliffordOperation, known: list[CliffordOperation]) -> list[Operation]:
-    if not any(map(rotation.same_as, known)):
-        for gate in known:
-            goal, carrier = rotation.gate.steps[0].images, gate.gate.steps[0].images
-            if cliffords := dressing(goal, carrier, reverse=gate.qubits != rotation.qubits):
-                before, after = (map(LocalClifford, zip(rotation.qubits), x) for x in cliffords)
-                return [*before, gate, *after]
-    return [rotation]

@@ -7,7 +7,7 @@ from collections.abc import Collection, Iterable, Sequence
 
 import rustworkx as rx
 
-from .operations import ConditionalPauli, Operation, Wait
+from .operations import Conditional, Operation, Wait
 
 #: A wait of fewer seconds than this is a rounding error.
 NO_TIME = 1e-12
@@ -92,7 +92,7 @@ def start_times(
 ) -> tuple[list[float], float]:
     """Return when each operation starts, given its ``seconds``, and when the last one ends.
 
-    Each operation runs as late as it can, as on IBM's devices. A conditional Pauli comes at least
+    Each operation runs as late as it can, as on IBM's devices. A conditional gate comes at least
     the ``latency`` after the operations that write its clbits.
     """
     # Going backward, these are the seconds from the next use of each bit to the circuit's end.
@@ -104,7 +104,7 @@ def start_times(
         uses = [*map(of_qubit.__getitem__, operation.qubits), *(of_clbit.pop(c, 0) for c in clbits)]
         before_end.append(start := max(uses, default=0.0) + duration)
         of_qubit.update(dict.fromkeys(operation.qubits, start))
-        if isinstance(operation, ConditionalPauli):
+        if isinstance(operation, Conditional):
             for clbit in operation.condition.bits:
                 of_clbit[clbit] = max(of_clbit[clbit], start + latency)
     total = max(before_end, default=0.0)

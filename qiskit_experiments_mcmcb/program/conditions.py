@@ -117,6 +117,22 @@ def _equal(first: list[Condition], second: list[Condition]) -> Condition:
     )
 
 
+def _less(first: list[Condition], second: list[Condition]) -> Condition:
+    """Compare two numbers; the highest bit in which they differ decides."""
+    less = NEVER
+    for a, b in zip_longest(first, second, fillvalue=NEVER):
+        less = (~a & b) ^ (~(a ^ b) & less)
+    return less
+
+
+_COMPARISONS: dict[str, Callable[[list[Condition], list[Condition]], Condition]] = {
+    "EQUAL": _equal,
+    "NOT_EQUAL": lambda a, b: ~_equal(a, b),
+    "LESS": _less,
+    "GREATER": lambda a, b: _less(b, a),
+    "LESS_EQUAL": lambda a, b: ~_less(b, a),
+    "GREATER_EQUAL": lambda a, b: ~_less(a, b),
+}
 _BITWISE = {"BIT_AND": operator.and_, "BIT_OR": operator.or_, "BIT_XOR": operator.xor}
 _LOGICAL = {"LOGIC_AND": operator.and_, "LOGIC_OR": operator.or_}
 
@@ -138,9 +154,14 @@ def _bits_of(node: Any, numbers: Mapping[Clbit, int]) -> list[Condition]:
     if isinstance(node, expr.Var) and not node.standalone:
         return of(node.var)
     if isinstance(node, expr.Value) and isinstance(node.value, int):
-        return of(node.value)
+        bits = of(node.value)
+        return bits + [NEVER] * (getattr(node.type, "width", 1) - len(bits))
     if isinstance(node, expr.Cast):
-        return [_truth(of(node.operand))] if node.type == types.Bool() else of(node.operand)
+        bits = of(node.operand)
+        if node.type == types.Bool():
+            return [_truth(bits)]
+        if isinstance(node.type, types.Uint):
+            return (bits + [NEVER] * node.type.width)[: node.type.width]
     if isinstance(node, expr.Index) and isinstance(node.index, expr.Value):
         return [of(node.target)[node.index.value]]
     name = getattr(getattr(node, "op", None), "name", "")
@@ -153,9 +174,13 @@ def _bits_of(node: Any, numbers: Mapping[Clbit, int]) -> list[Condition]:
         return [_BITWISE[name](left, right) for left, right in pairs]
     if name in _LOGICAL:
         return [_LOGICAL[name](_truth(of(node.left)), _truth(of(node.right)))]
-    if name in ("EQUAL", "NOT_EQUAL"):
-        equal = _equal(of(node.left), of(node.right))
-        return [equal if name == "EQUAL" else ~equal]
+    if name in _COMPARISONS:
+        return [_COMPARISONS[name](of(node.left), of(node.right))]
+    if name in ("SHIFT_LEFT", "SHIFT_RIGHT") and isinstance(node.right, expr.Value):
+        bits, width = of(node.left), node.type.width
+        zeros = [NEVER] * min(node.right.value, width)
+        return (zeros + bits)[:width] if name == "SHIFT_LEFT" else (bits + zeros)[len(zeros) :]
     raise ValueError(
-        f"A condition may hold clbits and registers with ==, !=, ^, &, | and ~, but not {node!r}."
+        "A condition may hold clbits and registers with comparisons, ^, &, |, ~ and shifts by a "
+        f"number, but not {node!r}."
     )

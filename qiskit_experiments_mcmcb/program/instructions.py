@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import re
-from collections import defaultdict
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import chain, groupby
 from operator import attrgetter
 from typing import Any
 
@@ -16,10 +16,10 @@ from qiskit.exceptions import QiskitError
 from qiskit.quantum_info import Operator
 from qiskit.utils import apply_prefix
 
-from ..clifford import local, paulis
 from ..clifford.gate import ROTATIONS, is_unitary, operation_steps
-from .conditions import NEVER, Condition, condition_of
-from .operations import ConditionalPauli
+from .branches import simplified
+from .conditions import ALWAYS, Condition, condition_of
+from .operations import Conditional, ConditionalGate
 
 #: OpenQASM's libraries lack these gates, so a file defines them, in terms of CX. Each is one gate.
 _DEFINED_BY_QASM = ("ecr", "iswap", "dcx", *ROTATIONS)
@@ -43,8 +43,8 @@ class Outline:
     all_clbits: tuple[object, ...]
     #: The length and the unit of each delay, as ``Delay`` has them.
     delays: tuple[tuple[float | None, str], ...]
-    #: The Paulis of each ``if``, on the circuit's own qubit indices.
-    conditionals: tuple[tuple[ConditionalPauli, ...], ...]
+    #: The gates of each ``if``, on the circuit's own qubit indices.
+    conditionals: tuple[tuple[Conditional, ...], ...]
 
     def __hash__(self) -> int:
         return hash((self.names, self.qubits[:64]))
@@ -153,8 +153,8 @@ def _written_out(
         else:
             raise ValueError(
                 f"The circuit's {entry.name!r} on qubit(s) {_indices(circuit, entry)} is outside "
-                "the model, which has gates, measurements, resets, delays, and Paulis under an "
-                "if_test. Write the circuit with those."
+                "the model, which has gates, measurements, resets, delays, and single-qubit "
+                "gates under an if_test. Write the circuit with those."
             )
 
 
@@ -176,50 +176,38 @@ def _delays(instructions: Sequence[CircuitInstruction]) -> Iterator[tuple[float 
 
 def _conditionals(
     circuit: QuantumCircuit, instructions: Sequence[CircuitInstruction]
-) -> tuple[tuple[ConditionalPauli, ...], ...]:
-    """Return the Paulis of each ``if``. Several in a row may add up to a parity, so they merge."""
+) -> tuple[tuple[Conditional, ...], ...]:
+    """Return the gates of each ``if``. Those of several in a row are all given to the last."""
     numbers = {clbit: number for number, clbit in enumerate(circuit.clbits)}
-    found: list[tuple[ConditionalPauli, ...]] = []
-    for position, entry in enumerate(instructions):
-        if entry.name == "if_else":
-            own = conditional_paulis(entry.operation, _indices(circuit, entry), numbers)
-            if position and instructions[position - 1].name == "if_else":
-                own, found[-1] = _merged([*found[-1], *own]), ()
-            found.append(own)
+    found: list[tuple[Conditional, ...]] = []
+    for is_if, entries in groupby(instructions, key=lambda entry: entry.name == "if_else"):
+        if is_if:
+            each = [_in_branches(x, _indices(circuit, x), numbers, ALWAYS) for x in entries]
+            found += [()] * (len(each) - 1) + [simplified(chain.from_iterable(each))]
     return tuple(found)
 
 
-def conditional_paulis(
-    operation: Any, qubits: Sequence[int], numbers: Mapping[Clbit, int]
-) -> tuple[ConditionalPauli, ...]:
-    """Read both branches of an ``if`` on some qubits, given each clbit's number."""
-    holds = condition_of(operation.condition, numbers)
-    not_pauli = ValueError(
-        f"The circuit's 'if_else' on qubit(s) {list(qubits)} is outside the model, in which "
-        "feed-forward applies only Paulis."
-    )
-    found = []
-    for branch, applies in zip(operation.blocks, (holds, ~holds), strict=False):
-        products = [np.eye(2)] * len(qubits)
-        for entry in branch.data:
-            if entry.name in ("barrier", "delay"):
-                continue
-            if len(entry.qubits) != 1 or (matrix := matrix_of(entry)) is None:
-                raise not_pauli
-            index = branch.find_bit(entry.qubits[0]).index
-            products[index] = matrix @ products[index]
-        for qubit, product in zip(qubits, products, strict=True):
-            # The first four Cliffords are the Paulis, each with the number of its letter.
-            if (letter := local.from_unitary(product)) is None or letter > paulis.Y:
-                raise not_pauli
-            parts = (part for part in (paulis.X, paulis.Z) if letter & part)
-            found += [ConditionalPauli((qubit,), part, applies) for part in parts]
-    return _merged(found)
-
-
-def _merged(conditionals: Sequence[ConditionalPauli]) -> tuple[ConditionalPauli, ...]:
-    """Return one condition for each qubit and letter of some Paulis that follow each other."""
-    total: dict[tuple[tuple[int, ...], int], Condition] = defaultdict(lambda: NEVER)
-    for pauli in conditionals:
-        total[pauli.qubits, pauli.letter] ^= pauli.condition
-    return tuple(ConditionalPauli(*key, condition) for key, condition in total.items() if condition)
+def _in_branches(
+    entry: CircuitInstruction,
+    qubits: Sequence[int],
+    numbers: Mapping[Clbit, int],
+    reached: Condition,
+) -> Iterator[ConditionalGate]:
+    """Read an ``if`` on some qubits, given each clbit's number and when the ``if`` is reached."""
+    holds = condition_of(entry.operation.condition, numbers)
+    for branch, applies in zip(entry.operation.blocks, (holds, ~holds), strict=False):
+        applies = applies if reached == ALWAYS else reached & applies
+        for part in branch.data:
+            on = tuple(qubits[index] for index in _indices(branch, part))
+            if part.name == "if_else":
+                inner = dict(
+                    zip(branch.clbits, map(numbers.__getitem__, entry.clbits), strict=True)
+                )
+                yield from _in_branches(part, on, inner, applies)
+            elif part.name not in ("barrier", "delay", "global_phase"):
+                if len(on) != 1 or (matrix := matrix_of(part)) is None:
+                    raise ValueError(
+                        f"The circuit's 'if_else' has {part.name!r} on qubit(s) {list(on)}, and "
+                        "feed-forward can apply only single-qubit gates whose angles are bound."
+                    )
+                yield ConditionalGate.of(on, matrix, applies)

@@ -144,6 +144,12 @@ class Rotation(Operation):
         return self._with_letters(pauli, self._overlaps.T)
 
 
+def single_qubit_gate(qubits: tuple[int, ...], matrix: np.ndarray) -> LocalClifford | Rotation:
+    """Return the operation with a matrix."""
+    clifford = local.from_unitary(matrix)
+    return Rotation(qubits, matrix) if clifford is None else LocalClifford(qubits, clifford)
+
+
 @dataclass(frozen=True)
 class CliffordOperation(Operation):
     """A Clifford ``gate`` G of any width, whose qubit i is ``qubits[i]``."""
@@ -203,6 +209,31 @@ class CliffordOperation(Operation):
         """Return G P G†."""
         before = self.on_gate(pauli)
         return [self._replaced(pauli, before, self.gate.forward(before))]
+
+
+@dataclass(frozen=True)
+class TwoQubitRotation(Operation):
+    """A gate such as rzz(θ) or crx(θ), which is diagonal if each qubit's axis is taken for its Z.
+
+    It is then p(α) ⊗ p(β) · cp(λ), with the ``phases`` α and β and the ``controlled_phase`` λ.
+    """
+
+    name: str
+    #: A letter for each qubit.
+    axes: tuple[int, ...]
+    phases: tuple[float, float]
+    controlled_phase: float
+    #: The same gate, if its angle makes it a Clifford.
+    clifford: CliffordGate | None
+
+    @property
+    def as_clifford(self) -> CliffordOperation | None:
+        """That Clifford on its qubits."""
+        return CliffordOperation(self.qubits, self.clifford) if self.clifford else None
+
+    def backward(self, observable: Observable) -> Observable:
+        """Refuse, since the result is a sum; write it with Cliffords and single-qubit gates."""
+        raise TypeError(f"The {self.name!r} on qubits {list(self.qubits)} is not written out.")
 
 
 @dataclass(frozen=True)
@@ -272,6 +303,46 @@ class ConditionalPauli(Operation):
             return observable
         condition = self.condition
         return Observable(pauli, clbits ^ condition.bits, -sign if condition.constant else sign)
+
+
+@dataclass(frozen=True)
+class ConditionalGate(Operation):
+    """A single-qubit gate U that is no Pauli, if a ``condition`` on the clbits holds."""
+
+    #: The matrix, row after row. An array could not be part of an outline, which is a key.
+    entries: tuple[complex, ...]
+    condition: Condition
+
+    @classmethod
+    def of(
+        cls, qubits: tuple[int, ...], matrix: np.ndarray, condition: Condition
+    ) -> ConditionalGate:
+        """Return the gate with a matrix."""
+        return cls(qubits, tuple(map(complex, matrix.ravel())), condition)
+
+    @property
+    def matrix(self) -> np.ndarray:
+        """The matrix of U."""
+        return np.reshape(self.entries, (2, 2))
+
+    @cached_property
+    def _applied(self) -> Rotation:
+        return Rotation(self.qubits, self.matrix)
+
+    def backward(self, observable: Observable) -> Observable:
+        """Refuse, since the result depends on the readings by more than a sign."""
+        raise TypeError(f"The conditional gate on qubit {self.qubits[0]} is no Pauli.")
+
+    def preimages(self, pauli: int) -> list[int]:
+        """List the Paulis of U† P U, and P for the shots without the gate."""
+        return list(dict.fromkeys([pauli, *self._applied.preimages(pauli)]))
+
+    def images(self, pauli: int) -> list[int]:
+        """List the Paulis of U P U†, and P likewise."""
+        return list(dict.fromkeys([pauli, *self._applied.images(pauli)]))
+
+
+Conditional = ConditionalPauli | ConditionalGate
 
 
 @dataclass(frozen=True)

@@ -7,21 +7,22 @@ wherever it stands among the instructions. Delays and barriers are no use of a q
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import reduce
+from itertools import product
 from typing import Any
 
 import numpy as np
 from qiskit.circuit import CircuitInstruction
 
-from ..clifford import local
-from ..clifford.gate import CliffordGate, whole_step
+from ..clifford import local, paulis
+from ..clifford.gate import WITH_AN_ANGLE, CliffordGate, whole_step
 from .instructions import Outline, matrix_of
 from .operations import (
     Barrier,
     CliffordOperation,
-    ConditionalPauli,
+    Conditional,
     Delay,
     LastReadout,
     LocalClifford,
@@ -31,6 +32,8 @@ from .operations import (
     Reset,
     Rotation,
     SingleQubitRun,
+    TwoQubitRotation,
+    single_qubit_gate,
 )
 
 
@@ -87,9 +90,9 @@ class Program:
             elif name == "delay":
                 add(Delay(qubits, *next(delays)))
             elif name == "if_else":
-                for pauli in next(conditionals):
-                    open_runs.pop(physical[pauli.qubits[0]], None)
-                    add(replace(pauli, qubits=(physical[pauli.qubits[0]],)))
+                for gate in next(conditionals):
+                    open_runs.pop(physical[gate.qubits[0]], None)
+                    add(replace(gate, qubits=(physical[gate.qubits[0]],)))
             elif name in no_gates:
                 for clbit in outline.clbits[position]:
                     add(Mcm(qubits, name, number[clbit]))
@@ -109,7 +112,7 @@ class Program:
                 if operation.qubits[0] not in awaited and operation.clbit not in read_later:
                     self.operations[position] = LastReadout(**vars(operation))
                 read_later.discard(operation.clbit)
-            elif isinstance(operation, ConditionalPauli):
+            elif isinstance(operation, Conditional):
                 read_later.update(operation.condition.bits)
             holds_up = isinstance(operation, Barrier) and not awaited.isdisjoint(operation.qubits)
             if holds_up or not isinstance(operation, Barrier | Delay):
@@ -152,15 +155,15 @@ def bound_operations(
     """Return a program's operations with the matrices of one circuit, which has no parameters.
 
     A run of single-qubit gates becomes a ``LocalClifford`` or a ``Rotation``, and a wider gate a
-    ``CliffordOperation``.
+    ``CliffordOperation`` or a ``TwoQubitRotation``.
     """
-    cliffords = iter(clifford_operations(program, instructions))
+    gates = iter(_wider_gates(program, instructions))
     bound = []
     for operation in program.operations:
         if isinstance(operation, SingleQubitRun):
             run = [instructions[position] for position in program.runs[operation.number]]
             operation = _product(run, operation.qubits)
-        bound.append(next(cliffords) if isinstance(operation, MultiQubitGate) else operation)
+        bound.append(next(gates) if isinstance(operation, MultiQubitGate) else operation)
     return bound
 
 
@@ -168,16 +171,27 @@ def clifford_operations(
     program: Program, instructions: Sequence[CircuitInstruction]
 ) -> list[CliffordOperation]:
     """Return a program's multi-qubit gates with their tableaus, or raise if one is no Clifford."""
-    gates = [gate for gate in program.operations if isinstance(gate, MultiQubitGate)]
-    known: dict[tuple[Any, ...], CliffordGate] = {}
     found = []
-    for gate in gates:
+    for gate in _wider_gates(program, instructions):
+        if isinstance(gate, CliffordOperation):
+            found.append(gate)
+        elif gate.as_clifford:
+            found.append(gate.as_clifford)
+        else:
+            raise _not_clifford(gate.name, gate.qubits)
+    return found
+
+
+def _wider_gates(
+    program: Program, instructions: Sequence[CircuitInstruction]
+) -> Iterator[CliffordOperation | TwoQubitRotation]:
+    known: dict[tuple[Any, ...], CliffordOperation | TwoQubitRotation] = {}
+    for gate in (gate for gate in program.operations if isinstance(gate, MultiQubitGate)):
         entry = instructions[gate.position]
         key = (entry.name, *entry.params) if entry.is_standard_gate() else (gate.position,)
         if key not in known:
-            known[key] = _clifford(entry, gate.qubits)
-        found.append(CliffordOperation(gate.qubits, known[key]))
-    return found
+            known[key] = _wider_gate(entry, gate.qubits)
+        yield replace(known[key], qubits=gate.qubits)
 
 
 def _product(run: list[CircuitInstruction], qubits: tuple[int, ...]) -> LocalClifford | Rotation:
@@ -186,18 +200,46 @@ def _product(run: list[CircuitInstruction], qubits: tuple[int, ...]) -> LocalCli
         if (matrix := matrix_of(entry)) is None:
             raise ValueError(f"The circuit's {entry.name!r} on qubit {qubits[0]} has no matrix.")
         matrices.append(matrix)
-    product = reduce(np.matmul, matrices)
-    clifford = local.from_unitary(product)
-    return Rotation(qubits, product) if clifford is None else LocalClifford(qubits, clifford)
+    return single_qubit_gate(qubits, reduce(np.matmul, matrices))
 
 
-def _clifford(entry: CircuitInstruction, qubits: tuple[int, ...]) -> CliffordGate:
+def _wider_gate(
+    entry: CircuitInstruction, qubits: tuple[int, ...]
+) -> CliffordOperation | TwoQubitRotation:
+    """Read a gate. One that has an angle is a rotation also where that makes it a Clifford."""
     if entry.is_parameterized():
         raise ValueError(f"The circuit's {entry.name!r} has the unbound parameter {entry.params}.")
     try:
-        return whole_step(entry.operation, list(range(len(qubits)))).alone
+        clifford = whole_step(entry.operation, list(range(len(qubits)))).alone
     except ValueError:
-        raise ValueError(
-            f"The circuit's {entry.name!r} on qubits {list(qubits)} is not Clifford, which only a "
-            "single-qubit gate need not be. Transpile the circuit to the benchmarked gates."
-        ) from None
+        clifford = None
+    may_be_rotation = len(qubits) == 2 and (clifford is None or entry.name in WITH_AN_ANGLE)
+    if may_be_rotation and (rotation := _as_rotation(entry, qubits, clifford)):
+        return rotation
+    if clifford is None:
+        raise _not_clifford(entry.name, qubits)
+    return CliffordOperation(qubits, clifford)
+
+
+def _as_rotation(
+    entry: CircuitInstruction, qubits: tuple[int, ...], clifford: CliffordGate | None
+) -> TwoQubitRotation | None:
+    """Look for axes in which a two-qubit gate is diag(1, exp(iα), exp(iβ), exp(i(α + β + λ)))."""
+    if (matrix := matrix_of(entry)) is None:
+        return None
+    for axes in product((paulis.Z, paulis.X, paulis.Y), repeat=2):
+        first, second = local.UNITARIES[local.FROM_Z[list(axes)]]
+        from_z = np.kron(second, first)
+        in_axes = from_z.conj().T @ matrix @ from_z
+        if np.abs(in_axes - np.diag(diagonal := np.diag(in_axes))).max() < 1e-9:
+            alpha, beta, both = np.angle(diagonal[1:] / diagonal[0]).tolist()
+            controlled = both - alpha - beta
+            return TwoQubitRotation(qubits, entry.name, axes, (alpha, beta), controlled, clifford)
+    return None
+
+
+def _not_clifford(name: str, qubits: tuple[int, ...]) -> ValueError:
+    return ValueError(
+        f"The circuit's {name!r} on qubits {list(qubits)} is not Clifford. Transpile the circuit "
+        "to the benchmarked gates."
+    )

@@ -12,7 +12,7 @@ from .clock import QubitClocks
 from .conditions import Condition
 from .operations import (
     Barrier,
-    ConditionalPauli,
+    Conditional,
     Delay,
     LastReadout,
     Mcm,
@@ -111,7 +111,7 @@ class Schedule:
                 self._add_measurement(operation)
             elif isinstance(operation, Reset):
                 self._add_reset(operation)
-            elif isinstance(operation, ConditionalPauli):
+            elif isinstance(operation, Conditional):
                 self._add_conditional(operation)
             elif isinstance(operation, Delay) and operation.qubits[0] in self._active:
                 self._add_delay(operation, position > last_use.get(operation.qubits[0], -1))
@@ -212,11 +212,11 @@ class Schedule:
                 self._clock.seconds[qubit] += self._seconds_of(name, reset.qubits)
         self._idle_from_now(reset.qubits)
 
-    def _add_conditional(self, pauli: ConditionalPauli) -> None:
-        bits, latency = pauli.condition.bits, self._seconds_of(LATENCY, ())
-        self._insert(self._clock.read(pauli.qubits[0], bits, latency))
-        self._append(pauli, bits)
-        self._idle_from_now(pauli.qubits)
+    def _add_conditional(self, gate: Conditional) -> None:
+        bits, latency = gate.condition.bits, self._seconds_of(LATENCY, ())
+        self._insert(self._clock.read(gate.qubits[0], bits, latency))
+        self._append(gate, bits)
+        self._idle_from_now(gate.qubits)
 
     def _add_delay(self, delay: Delay, is_padding: bool) -> None:
         """Add a delay. The gates before it cannot run late, so a later wait comes after them.

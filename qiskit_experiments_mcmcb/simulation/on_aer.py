@@ -17,6 +17,7 @@ from ..clifford import paulis
 from ..noise.channels import ErrorsByLabel, chance_of_rate, fidelity_of_pulses
 from ..program.instructions import matrix_of
 from ..program.operations import (
+    Conditional,
     ConditionalPauli,
     LastReadout,
     Mcm,
@@ -54,7 +55,7 @@ class AerSampler:
         self._index = {qubit: i for i, qubit in enumerate(program.active)}
         self._errors: dict[Any, Any] = {}
         self._left_out: set[str] = set()
-        self._is_dynamic = any(isinstance(x, Mcm | ConditionalPauli) for x in operations)
+        self._is_dynamic = any(isinstance(x, Mcm | Conditional) for x in operations)
         #: An MCM copies its qubit to this one, where the misread acts.
         self._spare = len(self._index)
         self._circuit = QuantumCircuit(
@@ -95,7 +96,7 @@ class AerSampler:
                 self._channel(operation.qubits, channel)
         elif isinstance(operation, Reset):
             self._circuit.reset(on)
-        elif isinstance(operation, ConditionalPauli):
+        elif isinstance(operation, Conditional):
             self._conditional(operation, on)
         elif isinstance(operation, Measurement):
             self._measurement(operation, on[0])
@@ -108,13 +109,16 @@ class AerSampler:
         else:
             self._circuit.append(UnitaryGate(matrix_of(instruction), check_input=False), on)
 
-    def _conditional(self, pauli: ConditionalPauli, on: list[int]) -> None:
-        apply = self._circuit.x if pauli.letter == paulis.X else self._circuit.z
-        if not pauli.condition.bits:
-            apply(on)
+    def _conditional(self, conditional: Conditional, on: list[int]) -> None:
+        if isinstance(conditional, ConditionalPauli):
+            gate = XGate() if conditional.letter == paulis.X else library.ZGate()
+        else:
+            gate = UnitaryGate(conditional.matrix, check_input=False)
+        if not conditional.condition.bits:
+            self._circuit.append(gate, on)
             return
-        with self._circuit.if_test(pauli.condition.in_qiskit(self._circuit.clbits)):
-            apply(on)
+        with self._circuit.if_test(conditional.condition.in_qiskit(self._circuit.clbits)):
+            self._circuit.append(gate, on)
 
     def _measurement(self, measurement: Measurement, qubit: int) -> None:
         """Add a projection. A leak scrambles the qubit, which flips it half of the time."""

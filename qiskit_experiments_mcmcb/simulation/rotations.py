@@ -16,6 +16,7 @@ from qiskit.transpiler import Target
 from ..clifford import local, paulis
 from ..clifford.gate import ROTATIONS, TWO_QUBIT_GATES
 from ..program.instructions import Outline, matrix_of
+from ..program.operations import ConditionalGate
 from ..program.reader import Program
 from ..program.schedule import Schedule, Timing
 
@@ -99,6 +100,8 @@ class RunMultiplier:
         names, runs = program.names, program.runs
         #: The instructions that are two-qubit rotations.
         self._rotations = [k for k, name in enumerate(names) if name in ROTATIONS]
+        #: The qubits of the conditional gates that are no Paulis.
+        self._steered = [x.qubits[0] for x in program.operations if isinstance(x, ConditionalGate)]
         gates = [k for run in runs for k in run]
         #: The instruction at each slot.
         self._gates = np.array(gates, dtype=int)
@@ -152,6 +155,11 @@ class RunMultiplier:
         ``angles`` has the axes: circuit, rz gate. Where every gate is a Clifford, a table gives the
         products. Only the other circuits need matrices.
         """
+        if self._steered:
+            raise NotClifford(
+                f"The 'if_else' on qubit {self._steered[0]} applies a gate that is no Pauli, and "
+                "stim can condition only Paulis. MCMSimulator can run it."
+            )
         for k in self._rotations:
             if abs(float(instructions[k].params[0]) - np.pi / 2) > 1e-9:
                 raise NotClifford(
@@ -247,6 +255,6 @@ def _check(instruction: CircuitInstruction, qubits: tuple[int, ...], target: Tar
     simulator = "stim" if target is None else "MCMSimulator"
     raise ValueError(
         f"{simulator} cannot simulate {name!r} on qubit(s) {list(qubits)} exactly. It takes "
-        "single-qubit gates, the usual two-qubit ones, measurements, resets and Paulis under "
+        "single-qubit gates, the usual two-qubit ones, measurements, resets and "
         "if_test. Transpile the circuit to those."
     )

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from qiskit import QuantumCircuit, transpile
 from qiskit.circuit import Parameter
-from qiskit.circuit.library import CXGate, CZGate, SwapGate
+from qiskit.circuit.library import CXGate, CZGate, SwapGate, XXPlusYYGate
 from qiskit.primitives import BackendSamplerV2
 from qiskit.quantum_info import Clifford, Pauli, PauliLindbladMap, SparsePauliOp, Statevector
 
@@ -367,17 +367,17 @@ def test_a_rotation_before_the_mcms_is_repeated():
 def conditioned(circuit):
     circuit.measure(0, 0)
     with circuit.if_test((circuit.clbits[0], 1)):
-        circuit.h(1)
+        circuit.cx(0, 1)
 
 
 @pytest.mark.parametrize(
     ("add", "message"),
     [
-        (lambda c: c.rzz(0.3, 0, 1), r"rzz.*\[0, 1\]"),
+        (lambda c: c.append(XXPlusYYGate(0.3), [0, 1]), r"xx_plus_yy.*\[0, 1\]"),
         (lambda c: c.cz(0, 1), r"'cz' on qubits \[0, 1\]"),
         (lambda c: c.cx(1, 0), r"'cx' on qubits \[1, 0\]"),
         (lambda c: c.rz(Parameter("angle"), 0), "unbound parameter angle"),
-        (conditioned, r"'if_else' on qubit\(s\) \[1\]"),
+        (conditioned, r"'if_else' has 'cx' on qubit\(s\) \[0, 1\]"),
     ],
 )
 def test_a_circuit_outside_the_model_is_refused_before_any_job(pair, add, message):
