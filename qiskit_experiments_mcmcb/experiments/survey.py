@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from qiskit import QuantumCircuit
 from qiskit.providers import Backend, BackendV2, Options
 from qiskit.transpiler import Target
 from qiskit_experiments.framework.composite.composite_experiment import CompositeExperiment
@@ -16,17 +18,20 @@ from .. import checks
 from ..circuits.circuit_set import ParallelSets, Scheduled
 from ..circuits.native import standard_gate
 from ..circuits.pace import waits_in_step
+from ..clifford import paulis as pauli_tools
 from ..design.design import Aim
+from ..design.kinds import ModelKind
 from ..design.planner import with_pairs
 from ..design.protocols import UNNAMED
 from ..design.timing import Waits
-from ..planning.couplers import choose_couplers
+from ..planning.circuit_layers import layers_of_circuits
+from ..planning.couplers import GateOnCoupler, choose_couplers, covering_layers, parallel_groups
 from ..planning.depths import DepthLists, depths_of_groups
 from ..planning.forecast import Group
 from ..planning.goals import Allocation, Goal
 from ..running.target_backend import TargetBackend, as_backend
 from .cycle_benchmarks import CliffordMCMCycleBenchmark
-from .plan import RunForecast, settings_table
+from .plan import Plan, RunForecast, settings_table
 from .submission import SubmittingExperiment
 from .survey_analysis import SurveyAnalysis
 
@@ -37,6 +42,9 @@ class _Default(int):
 
 #: The twirls of each setting and depth, unless the user names them or a planner chooses them.
 _DEFAULT_TWIRLS = _Default(12)
+_DEFAULT_DISTANCE = _Default(2)
+#: Wider layers take up to minutes to plan, which printing a plan should not do again for a hint.
+_MOST_QUBITS_TO_REPLAN = 16
 
 
 class DeviceSurvey(SubmittingExperiment, CompositeExperiment):
@@ -47,6 +55,9 @@ class DeviceSurvey(SubmittingExperiment, CompositeExperiment):
         skipped: Why each coupler that is left out was left out.
     """
 
+    _circuits_type: type[ParallelSets] = ParallelSets
+    _forecast_type: type[RunForecast] = RunForecast
+
     def __init__(
         self,
         experiments: list[CliffordMCMCycleBenchmark],
@@ -56,7 +67,9 @@ class DeviceSurvey(SubmittingExperiment, CompositeExperiment):
     ):
         qubits = list(dict.fromkeys(q for e in experiments for q in e.physical_qubits))
         analysis = SurveyAnalysis([experiment.analysis for experiment in experiments])
-        CompositeExperiment.__init__(self, experiments, qubits, backend=backend, analysis=analysis)
+        CompositeExperiment.__init__(
+            self, experiments, qubits, backend, experiment_type="DeviceSurvey", analysis=analysis
+        )
         self.groups = groups
         self.skipped = {(a, b): reason for a, b, reason in skipped}
 
@@ -95,7 +108,9 @@ class DeviceSurvey(SubmittingExperiment, CompositeExperiment):
         }
         goal, *others = goals
         if others:
-            raise ValueError("The pairs have different goals; set options on the survey alone.")
+            raise ValueError(
+                "The components have different goals; set options on the survey alone."
+            )
         return goal
 
     def _cautions(self) -> list[str]:
@@ -103,7 +118,7 @@ class DeviceSurvey(SubmittingExperiment, CompositeExperiment):
 
     def _with_auto(self, precision: float) -> DeviceSurvey:
         twins = [experiment._with_auto(precision) for experiment in self._experiments]
-        return DeviceSurvey(twins, self.groups, [], self.backend)
+        return type(self)(twins, self.groups, [], self.backend)
 
     @property
     def _has_unnamed_protocol(self) -> bool:
@@ -146,7 +161,7 @@ class DeviceSurvey(SubmittingExperiment, CompositeExperiment):
             e._circuit_set(layout, schedules[k], aims.get(k), k, waits.get(k))
             for k, e in enumerate(self._experiments)
         ]
-        return ParallelSets(sets, self.groups, self.experiment_type)
+        return self._circuits_type(sets, self.groups, self.experiment_type)
 
     def _group_depths(self) -> list[tuple[DepthLists, bool]]:
         """Return each group's depths, and whether a noisy gate made it need shallower ones."""
@@ -175,7 +190,9 @@ class DeviceSurvey(SubmittingExperiment, CompositeExperiment):
             ]
             groups.append(Group.of(members, self._pause))
         shots, remarks = self._shots_of(planned), _remarks_on_waits(circuits)
-        return RunForecast(groups, schedules, shots, planned, by_qubits=True, remarks=remarks)
+        return self._forecast_type(
+            groups, schedules, shots, planned, by_qubits=True, remarks=remarks
+        )
 
     def _settings_table(self, circuits: ParallelSets) -> pd.DataFrame:
         rows = []
@@ -183,7 +200,7 @@ class DeviceSurvey(SubmittingExperiment, CompositeExperiment):
             settings = settings_table(circuits.sets[group[0]])
             schedule = circuits.sets[group[0]].schedule
             twirls = [number for _, by_depth in schedule for number in by_depth.values()]
-            pairs = [self._experiments[index].physical_qubits for index in group]
+            pairs = [pair for index in group for pair in _pairs_of(self._experiments[index])]
             row = {"num_pairs": len(pairs), "pairs": pairs, "settings": len(settings)}
             if len(set(twirls)) == 1:
                 row.update(depths=settings.depths.iloc[-1], twirls=twirls[0])
@@ -200,6 +217,83 @@ class DeviceSurvey(SubmittingExperiment, CompositeExperiment):
             "skipped": [[*pair, reason] for pair, reason in self.skipped.items()],
             "couplers": sorted({(min(edge), max(edge)) for edge in coupling or ()}),
         }
+
+
+class _LayersForecast(RunForecast):
+    """The forecast of layers, which all have the same qubits and so are told apart by name."""
+
+    def errors(self) -> pd.Series:
+        """Return each fidelity's standard error, by its own qubits, its label and its layer."""
+        keys, errors = [], []
+        for group, schedule in zip(self.groups, self.schedules, strict=True):
+            design = group.design
+            errors += RunForecast([group], [schedule], self.shots, None).errors().tolist()
+            for beta in design.model.wanted:
+                on = pauli_tools.qubits_of(beta)
+                label = pauli_tools.to_label(pauli_tools.restrict(beta, on), len(on))
+                keys.append((design.physical(on), label, design.model.gate.name))
+        index = pd.MultiIndex.from_tuples(keys, names=["qubits", "pauli", "layer"])
+        return pd.Series(errors, index, name="expected_error")
+
+
+class _LayerSets(ParallelSets):
+    """The circuits of layers, which share no template although they have the same qubits."""
+
+    def _indices_by_template(self, job: slice) -> list[list[int]]:
+        by_layer = defaultdict(list)
+        for shape, indices in enumerate(super()._indices_by_template(job)):
+            for index in indices:
+                layer, _ = self._sequence[index]
+                by_layer[layer, shape].append(index)
+        return [by_layer[key] for key in sorted(by_layer)]
+
+
+class LayerSurvey(DeviceSurvey):
+    """Sparse benchmarks of whole layers, each a group of its own, on the same qubits."""
+
+    _circuits_type, _forecast_type = _LayerSets, _LayersForecast
+
+    @property
+    def layers(self) -> list[list[tuple[int, ...]]]:
+        """The physical qubits of each layer's gates. Layer k has the name ``"layer_k"``."""
+        return list(map(_pairs_of, self._experiments))
+
+    def set_experiment_options(self, **fields: Any) -> None:
+        """Set options as on any survey, but for ``paulis``."""
+        if (chosen := fields.get("paulis")) is not None:
+            raise ValueError(
+                f"paulis={chosen!r} does not go with a survey of model='sparse', whose gate errors "
+                "and cross-talk need all the model's fidelities."
+            )
+        super().set_experiment_options(**fields)
+
+    def plan(self, backend: Backend | None = None) -> Plan:
+        """Return the run's size as for any survey. A wide one's notes compare no other plans."""
+        plan = super().plan(backend)
+        if self.num_qubits <= _MOST_QUBITS_TO_REPLAN:
+            return plan
+        return replace(plan, _with_quick_mcm=None, _with_auto=None)
+
+    def _group_depths(self) -> list[tuple[DepthLists, bool]]:
+        return [(experiment._depth_lists(), False) for experiment in self._experiments]
+
+    def _settings_table(self, circuits: ParallelSets) -> pd.DataFrame:
+        return super()._settings_table(circuits).rename_axis("layer")
+
+    def _metadata(self) -> dict[str, Any]:
+        names = (experiment._initial_design.model.gate.name for experiment in self._experiments)
+        return {**super()._metadata(), "layers": list(zip(names, self.layers, strict=True))}
+
+
+def _pairs_of(experiment: CliffordMCMCycleBenchmark) -> list[tuple[int, ...]]:
+    return [gate.qubits for gate in experiment._initial_design.placed_gates]
+
+
+def _layer_circuit(gates: list[GateOnCoupler], qubits: list[int], name: str) -> QuantumCircuit:
+    circuit = QuantumCircuit(len(qubits), name=name)
+    for gate, pair in gates:
+        circuit.append(standard_gate(gate), [qubits.index(q) for q in pair])
+    return circuit
 
 
 def _remarks_on_waits(circuits: ParallelSets) -> list[str]:
@@ -236,7 +330,9 @@ def device_survey(
     backend: BackendV2 | Target | None,
     couplers: Iterable[Sequence[int]] | None = None,
     *,
-    distance: int = 2,
+    model: str = "full",
+    circuit: QuantumCircuit | Sequence[QuantumCircuit] | None = None,
+    distance: int = _DEFAULT_DISTANCE,
     paulis: Sequence[str] | None = None,
     protocol: str = UNNAMED,
     depths: Sequence[int] | None = None,
@@ -247,38 +343,96 @@ def device_survey(
 ) -> DeviceSurvey:
     """Return one experiment that learns the native two-qubit gate of many couplers.
 
-    Pairs run in parallel groups, each with its own depths. A coupler is skipped, and listed in the
-    experiment's ``skipped``, if it or one of its qubits is reported as faulty. ``qpu_seconds`` is
-    for the whole survey. ``precision`` is for each pair, except those with over three times the
-    median pair's error, which :meth:`plan` names.
+    Pairs run in parallel groups or in whole layers, each with its own depths. A coupler is skipped,
+    and listed in the experiment's ``skipped``, if it or one of its qubits is reported as faulty.
+    ``qpu_seconds`` is for the whole survey. ``precision`` is for each pair, except those with over
+    three times the median pair's error, which :meth:`plan` names.
 
     Args:
         backend: The device. For ``plan`` and ``save_circuits`` its ``Target`` is enough, or
             ``None`` for a CZ on each of the ``couplers``.
         couplers: The pairs of qubits; by default all. Each runs in its gate's native direction.
-        distance: The least number of couplers between two pairs of one group. With 1 they can
-            be neighbours; with 2 a qubit idles between them.
-        paulis: As for :class:`CliffordMCMCycleBenchmark`, like the remaining arguments.
+        model: ``"full"`` learns each pair apart. ``"sparse"`` covers the couplers with the fewest
+            layers, and learns each with its cross-talk and its idle qubits. The experiment's
+            ``layers`` lists their pairs.
+        circuit: For ``"sparse"``, in place of ``couplers``: a circuit on the device's qubits, or a
+            list of them. Its layers are learned, each on all the qubits that it uses, so that
+            :class:`ConsistentNoiseModel` can mitigate it. A barrier or a box ends a layer.
+        distance: For ``"full"``: the least number of couplers between two pairs of one group. With
+            1 they can be neighbours; with 2 a qubit idles between them.
+        paulis: For ``"full"``; as for :class:`CliffordMCMCycleBenchmark`, like the remaining
+            arguments.
 
     >>> from qiskit_ibm_runtime.fake_provider import FakeManilaV2
     >>> survey = device_survey(FakeManilaV2())
     >>> [[survey.component_experiment(i).physical_qubits for i in g] for g in survey.groups]
     [[(0, 1), (3, 4)], [(1, 2)], [(2, 3)]]
+    >>> device_survey(FakeManilaV2(), model="sparse").layers
+    [[(0, 1), (2, 3)], [(1, 2), (3, 4)]]
     """
+    if isinstance(couplers, QuantumCircuit):
+        raise TypeError("couplers must be pairs of qubits; pass a circuit as circuit=.")
     if backend is None and couplers is not None:
         backend = TargetBackend.of_couplers(couplers := checks.items(couplers, "couplers"))
     backend = as_backend(backend)
-    chosen = choose_couplers(backend, couplers, checks.integer(distance, "distance", 1))
-    options: dict[str, Any] = {"paulis": paulis, "protocol": protocol, "depths": depths}
-    experiments = [
-        CliffordMCMCycleBenchmark(
-            pair, standard_gate(name), num_samples=num_samples, seed=seed, **options
-        )
-        for name, pair in chosen.gates
-    ]
-    survey = DeviceSurvey(experiments, chosen.groups, chosen.skipped, backend)
+    options: dict[str, Any] = {
+        "protocol": protocol,
+        "depths": depths,
+        "num_samples": num_samples,
+        "seed": seed,
+    }
+    if ModelKind(checks.choice(model, "model", ("full", "sparse"))) is ModelKind.SPARSE:
+        if distance is not _DEFAULT_DISTANCE:
+            raise ValueError(
+                f"distance={distance!r} does not go with model='sparse', whose layers run "
+                "neighbouring gates together to learn their cross-talk."
+            )
+        survey: DeviceSurvey = _of_layers(backend, couplers, circuit, options)
+        survey.set_experiment_options(paulis=paulis)
+    elif circuit is not None:
+        raise ValueError(f"circuit gives the layers of model='sparse', but model is {model!r}.")
+    else:
+        distance = checks.integer(distance, "distance", 1)
+        survey = _of_pairs(backend, couplers, distance, options | {"paulis": paulis})
     survey.set_experiment_options(precision=precision, qpu_seconds=qpu_seconds)
     if num_samples is not _DEFAULT_TWIRLS:
         survey.set_experiment_options(num_samples=num_samples)
     survey._goal()
     return survey
+
+
+def _of_pairs(
+    backend: BackendV2,
+    couplers: Iterable[Sequence[int]] | None,
+    distance: int,
+    options: dict[str, Any],
+) -> DeviceSurvey:
+    chosen = choose_couplers(backend, couplers)
+    experiments = [
+        CliffordMCMCycleBenchmark(pair, standard_gate(name), **options)
+        for name, pair in chosen.gates
+    ]
+    return DeviceSurvey(experiments, parallel_groups(chosen, distance), chosen.skipped, backend)
+
+
+def _of_layers(
+    backend: BackendV2,
+    couplers: Iterable[Sequence[int]] | None,
+    circuit: QuantumCircuit | Sequence[QuantumCircuit] | None,
+    options: dict[str, Any],
+) -> LayerSurvey:
+    if circuit is None:
+        chosen = choose_couplers(backend, couplers)
+        layers, skipped = covering_layers(chosen), chosen.skipped
+        qubits = sorted({q for _, pair in chosen.gates for q in pair})
+    elif couplers is None:
+        (layers, qubits), skipped = layers_of_circuits(circuit, backend), []
+    else:
+        raise ValueError("Give couplers or a circuit, not both: a circuit has its own couplers.")
+    experiments = [
+        CliffordMCMCycleBenchmark(
+            qubits, _layer_circuit(gates, qubits, f"layer_{number}"), model="sparse", **options
+        )
+        for number, gates in enumerate(layers)
+    ]
+    return LayerSurvey(experiments, [[k] for k in range(len(layers))], skipped, backend)

@@ -17,8 +17,8 @@ from ..garbage import manual_garbage_collection
 from ..outcomes import Datum, with_fields
 from ..plotting.device_map import device_map
 from ..progress import progress
+from ..results.pairs import pair_table
 from ..results.rows import ResultRow, Results
-from ..results.summary import pair_table
 from ..solution.carry_over import SharedCalibrations, share
 from ..storage import records
 from ..storage.records import benchmarks_in, live_data
@@ -107,7 +107,8 @@ class SurveyAnalysis(CompositeAnalysis):
             rows += table_rows(output.results, extra)
             artifacts += output.artifacts
             figures |= {f"{name}_{index}": figure for name, figure in output.figures.items()}
-        pairs = pair_table([output.results for output in outputs], metadata.get("skipped", ()))
+        results = [output.results for output in outputs]
+        pairs = pair_table(results, metadata.get("skipped", ()), metadata.get("layers", ()))
         if plot and len(pairs):
             figures["device_map"] = device_map(pairs, metadata.get("couplers", []))
         return publish(data, rows, artifacts, figures)
@@ -155,6 +156,10 @@ def survey_table(data: ExperimentData | Sequence[ExperimentData]) -> pd.DataFram
     the label that a row's results have. Couplers that a survey skipped have the quality
     ``"skipped"``.
 
+    A gate of a sparse model has a row for each ``layer`` that it is in. Its ``gate_error`` is then
+    the sum of its ``own_error`` and its ``crosstalk``, the errors that it shares with neighbouring
+    qubits. ``crosstalk_coupler`` has most of those, if any coupler clearly has some.
+
     >>> from qiskit_experiments_mcmcb import MCMSimulator, device_survey
     >>> simulator = MCMSimulator(num_qubits=3, two_qubit_gate="cz", coupling_map=[(0, 1), (1, 2)])
     >>> survey = device_survey(simulator, depths=[2, 4, 8], num_samples=4, seed=1)
@@ -162,5 +167,7 @@ def survey_table(data: ExperimentData | Sequence[ExperimentData]) -> pd.DataFram
     >>> table.qubits.tolist(), table.quality.tolist()
     ([(0, 1), (1, 2)], ['good', 'good'])
     """
-    skipped = [pair for run in finished(data) for pair in run.metadata.get("skipped", ())]
-    return pair_table(results_of_runs(data), skipped)
+    runs = finished(data)
+    skipped = [pair for run in runs for pair in run.metadata.get("skipped", ())]
+    layers = [layer for run in runs for layer in run.metadata.get("layers", ())]
+    return pair_table(results_of_runs(runs), skipped, layers)

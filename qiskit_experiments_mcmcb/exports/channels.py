@@ -60,7 +60,8 @@ def to_pauli_lindblad_map(
     Args:
         data: An analysed :class:`CliffordMCMCycleBenchmark` with all its model's Paulis.
         qubits: The experiment's physical qubits, if ``data`` holds several experiments.
-        gate: The gate's name or the results' ``benchmark``, if several are on those qubits.
+        gate: The gate's name or the results' ``benchmark``, if several are on those qubits. A
+            survey's layers are ``"layer_0"``, ``"layer_1"`` and so on.
         nonnegative: If false, a full model keeps its exact fidelities and may get negative rates.
 
     >>> from qiskit.circuit.library import CXGate
@@ -121,6 +122,13 @@ def _results_of_gate(
             names.append((whole.qubits, [whole.extra["gate"], results.benchmark]))
     if not candidates:
         raise ValueError(_NO_CHANNEL)
+    layers = list(dict.fromkeys(name for _, (name, _) in names))
+    on_same_qubits = len({on for on, _ in names}) == 1
+    if gate is None and layers[1:] and on_same_qubits and all(x.lindblad_rates for x in candidates):
+        raise ValueError(
+            f"These data hold a channel for each whole layer; name one of {layers} with gate=. "
+            "to_device_noise shares them out to the pairs."
+        )
     return candidates[checks.select_benchmark(names, qubits, gate)]
 
 

@@ -19,6 +19,8 @@ def compare(
 
     ``name``, ``qubits``, ``gate``, ``gate_index``, ``pauli``, ``measured_qubits`` and ``cause``
     identify a row. A CZ's qubits and labels are put in ascending order, however each run had them.
+    A sparse model's results are compared only if the layer has the same gates in both. If it has
+    not, each gate's error, cross-talk and angles still are, under that gate's own name.
     The ``change`` is ``after`` minus ``before``, with the standard error ``change_error``.
 
     If nothing has changed, only one table in 100,000 has a row that is ``significant``. Between

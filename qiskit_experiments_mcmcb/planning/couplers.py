@@ -14,22 +14,23 @@ from ..circuits.device import Device
 from ..clifford.gate import TWO_QUBIT_GATES
 from .calibration import FAULTY
 
+#: The name of one of Qiskit's two-qubit gates, and its physical qubits.
+GateOnCoupler = tuple[str, tuple[int, int]]
+
 
 class Couplers(NamedTuple):
     """The couplers of a survey."""
 
-    #: The name and the qubits of each one's native gate.
-    gates: list[tuple[str, tuple[int, int]]]
-    #: The indices of the gates that run at the same time.
-    groups: list[list[int]]
+    #: The native gate of each.
+    gates: list[GateOnCoupler]
     #: The qubits of each coupler that is left out, and why.
     skipped: list[tuple[int, int, str]]
+    #: All the couplers of the device, along which distances are counted.
+    edges: list[tuple[int, ...]]
 
 
-def choose_couplers(
-    backend: BackendV2, wanted: Iterable[Sequence[int]] | None, distance: int
-) -> Couplers:
-    """Keep the couplers that work, of all or of those ``wanted``, and put them in groups."""
+def choose_couplers(backend: BackendV2, wanted: Iterable[Sequence[int]] | None) -> Couplers:
+    """Keep the couplers that work, of all or of those ``wanted``."""
     target = backend.target
     coupling = target.build_coupling_map()
     if coupling is None and wanted is None:
@@ -57,8 +58,7 @@ def choose_couplers(
             usable.append(native)
     if not usable:
         raise ValueError(f"No coupler is left to survey; skipped: {skipped}.")
-    graph = [tuple(edge) for edge in known] or pairs
-    return Couplers(usable, _parallel_groups(usable, graph, target.num_qubits, distance), skipped)
+    return Couplers(usable, skipped, [tuple(edge) for edge in known] or pairs)
 
 
 def _pairs(couplers: Any, known: set[frozenset[int]], device: Device) -> list[tuple[int, ...]]:
@@ -91,13 +91,10 @@ def _works(device: Device, qubit: int) -> bool:
     )
 
 
-def _parallel_groups(
-    gates: list[tuple[str, tuple[int, int]]],
-    edges: list[tuple[int, ...]],
-    num_qubits: int,
-    distance: int,
-) -> list[list[int]]:
-    """Group the gates by graph colouring, so that a group has one gate name and no near pairs."""
+def parallel_groups(couplers: Couplers, distance: int) -> list[list[int]]:
+    """Return the indices of the gates that run together, which have one name and are not near."""
+    gates, edges = couplers.gates, couplers.edges
+    num_qubits = 1 + max(map(max, edges))
     device, conflicts = rx.PyGraph(), rx.PyGraph()
     device.add_nodes_from(range(num_qubits))
     device.add_edges_from_no_data([(a, b) for a, b in edges])
@@ -110,3 +107,38 @@ def _parallel_groups(
     colours = rx.graph_greedy_color(conflicts, strategy=rx.ColoringStrategy.Saturation)
     groups = [[i for i in range(len(gates)) if colours[i] == c] for c in set(colours.values())]
     return sorted(groups)
+
+
+def covering_layers(couplers: Couplers) -> list[list[GateOnCoupler]]:
+    """Put each gate in one of the fewest layers, in which no two gates share a qubit.
+
+    The skipped couplers are given a layer too, unless that takes one more. A coupler that fails
+    between two surveys then leaves the other gates in their layers.
+    """
+    gate_on = {(min(pair), max(pair)): (name, pair) for name, pair in couplers.gates}
+    skipped = [(min(a, b), max(a, b)) for a, b, _ in couplers.skipped]
+    choices = []
+    for edges in ([*gate_on, *skipped], list(gate_on)):
+        layers = ([gate_on[e] for e in colour if e in gate_on] for colour in _colours(edges))
+        choices.append([layer for layer in layers if layer])
+    return min(choices, key=len)
+
+
+def _colours(edges: list[tuple[int, int]]) -> list[list[tuple[int, int]]]:
+    """Return the edges of each colour, where those that meet differ in colour.
+
+    If at most Δ edges meet, a bipartite graph such as a heavy-hex or a square lattice gets Δ
+    colours, which is the fewest possible. Any other gets Δ or Δ + 1.
+    """
+    edges, graph = sorted(edges), rx.PyGraph()
+    graph.extend_from_edge_list(edges)
+    if rx.is_bipartite(graph):
+        colourings = [rx.graph_bipartite_edge_color(graph)]
+    else:
+        greedy = rx.graph_greedy_edge_color(graph, strategy=rx.ColoringStrategy.Saturation)
+        colourings = [greedy, rx.graph_misra_gries_edge_color(graph)]
+    colour_of = min(colourings, key=lambda colouring: len(set(colouring.values())))
+    return sorted(
+        [edge for k, edge in enumerate(edges) if colour_of[k] == colour]
+        for colour in set(colour_of.values())
+    )

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections import Counter
 from collections.abc import Sequence
 from typing import Any, cast
 
@@ -17,7 +18,7 @@ from matplotlib.ticker import LogLocator
 from matplotlib.transforms import Affine2D, ScaledTranslation, Transform
 from scipy.sparse import csgraph
 
-from ..significance import SIGNIFICANT
+from ..significance import SIGNIFICANT, WORTH_MODELLING
 
 _QUALITIES = {"good": "#009E73", "bad": "#D55E00", "skipped": "#555555"}
 _GREY = "#B0B0B0"
@@ -29,7 +30,9 @@ _BUDGET = {
     "gate_error_coherent": "Its coherent part",
     "gate_error_decoherence": "Its decoherence",
     "gate_error_other": "Its other causes, but for leakage",
+    "own_error": "Own error, without cross-talk",
 }
+_LAYER_TITLES = ("Cross-talk of each gate", "Layers")
 _TITLES = (
     "Pair asymmetry",
     "Process infidelity, dressed",
@@ -50,7 +53,8 @@ def device_map(table: pd.DataFrame, couplers: Sequence[Sequence[int]]) -> Figure
     lattice = _Lattice(sorted(edges))
     width, height = lattice.inches_per_coupler * lattice.extent
     budget = [column for column in _BUDGET if table[column].notna().any()]
-    titles = [*map(_BUDGET.get, budget), *_TITLES]
+    of_layers = _LAYER_TITLES if table.layer.notna().any() else ()
+    titles = [*map(_BUDGET.get, budget), *of_layers, *_TITLES]
     num_rows = math.ceil(len(titles) / 2)
     size = 2 * max(width + 0.4, 4.0), num_rows * (max(height, 0.9) + 1.25)
     figure = Figure(figsize=size, layout="constrained")
@@ -60,17 +64,15 @@ def device_map(table: pd.DataFrame, couplers: Sequence[Sequence[int]]) -> Figure
     for axes, column in zip(panels, budget, strict=False):
         positive = table.assign(**{column: table[column].clip(lower=0)})
         lattice.colour_couplers(axes, positive, column, scale_of=budget)
-    asymmetry, infidelity, readout, quality = panels[len(budget) :][:4]
+    if of_layers:
+        crosstalk, layers = panels[len(budget) :][:2]
+        _colour_significant(lattice, crosstalk, table, "crosstalk", WORTH_MODELLING)
+        _draw_layers(lattice, layers, table)
+    asymmetry, infidelity, readout, quality = panels[-8:-4]
     statistical, systematic, leakage, relaxation = panels[-4:]
 
     good = table[table.quality == "good"]
-    significant = good.pair_asymmetry.abs() > SIGNIFICANT * good.pair_asymmetry_error
-    lattice.colour_couplers(asymmetry, good[significant], "pair_asymmetry")
-    symmetric = good.qubits[~significant & good.pair_asymmetry.notna()]
-    if len(symmetric):
-        label = f"within {SIGNIFICANT:.1f}σ of 0 ({len(symmetric)})"
-        lattice.lines(asymmetry, symmetric, color=_GREY, label=label)
-        _legend_below(asymmetry, under_bar=bool(significant.any()))
+    _colour_significant(lattice, asymmetry, good, "pair_asymmetry", SIGNIFICANT)
     lattice.colour_couplers(infidelity, good, "process_infidelity")
     # The two errors share a scale, so that they can be compared.
     both = ["statistical_error", "systematic_error"]
@@ -91,6 +93,29 @@ def device_map(table: pd.DataFrame, couplers: Sequence[Sequence[int]]) -> Figure
         lattice.lines(quality, pairs, color=colour, label=f"{name} ({len(pairs)})")
     _legend_below(quality)
     return figure
+
+
+def _colour_significant(
+    lattice: _Lattice, axes: Axes, table: pd.DataFrame, column: str, sigmas: float
+) -> None:
+    """Colour the couplers whose value is some standard errors from 0, and grey the others."""
+    significant = table[column].abs() > sigmas * table[f"{column}_error"]
+    lattice.colour_couplers(axes, table[significant], column)
+    near_zero = table.qubits[~significant & table[column].notna()]
+    if len(near_zero):
+        label = f"within {sigmas:.1f}σ of 0 ({len(near_zero)})"
+        lattice.lines(axes, near_zero, color=_GREY, label=label, zorder=0.5)
+        _legend_below(axes, under_bar=bool(significant.any()))
+
+
+def _draw_layers(lattice: _Lattice, axes: Axes, table: pd.DataFrame) -> None:
+    """Give each layer a colour. On a coupler that is in several, each is narrower than the last."""
+    so_far: Counter[frozenset[int]] = Counter()
+    for number, (name, rows) in enumerate(table.groupby("layer", sort=False)):
+        widths = [5 * 0.55 ** so_far[frozenset(pair)] for pair in rows.qubits]
+        so_far.update(map(frozenset, rows.qubits))
+        lattice.lines(axes, rows.qubits, color=f"C{number}", label=name, linewidth=widths)
+    _legend_below(axes)
 
 
 class _Lattice:
@@ -127,7 +152,8 @@ class _Lattice:
     def colour_couplers(
         self, axes: Axes, table: pd.DataFrame, column: str, scale_of: Sequence[str] = ()
     ) -> None:
-        rows = table[table[column].notna()]
+        # A coupler that is in several layers shows its largest value, which is drawn last.
+        rows = table[table[column].notna()].sort_values(column, key=abs, kind="stable")
         if len(rows):
             scale = rows[list(scale_of) or column].abs().to_numpy(dtype=float)
             values = rows[column].abs().to_numpy(dtype=float)

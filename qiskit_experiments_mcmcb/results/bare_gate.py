@@ -3,17 +3,23 @@ r"""The error of the bare gate, and the noise that is taken out for it: of layer
 A calibration reports the average infidelity of the bare gate. On d = 2ⁿ levels that is
 
 .. math:: r = \frac{d}{d + 1} \Bigl(1 - \frac{1}{d^2} \sum_P λ^\mathrm{bare}_P\Bigr)
+
+In a layer, λ_P includes the generators g that a gate shares with a neighbouring qubit. Its
+``crosstalk`` is r less what r would be without them, which is about (4/5) Σ r_g. No gauge changes
+it, since a gauge moves only the generators within one gate.
 """
 
 from __future__ import annotations
 
+from collections import defaultdict
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from ..clifford import paulis
-from ..design.models import MAX_FULL_QUBITS, symmetric_split
-from ..design.parameters import Terms, combine
+from ..design.models import MAX_FULL_QUBITS, SparseModel, symmetric_split
+from ..design.parameters import Kind, Parameter, Terms, combine
 from ..design.symmetry import measured_paulis
 from ..design.timing import (
     TYPICAL_SECONDS,
@@ -21,7 +27,9 @@ from ..design.timing import (
     idle_rate_terms,
     idle_terms,
 )
+from ..linear.quantities import Quantities
 from ..program.clock import NO_TIME
+from ..significance import WORTH_MODELLING
 from ..solution.equations import Equations
 from .collector import RowCollector
 
@@ -70,9 +78,13 @@ def _add_gate_error(collector: RowCollector, number: int, subsystem: tuple[int, 
         is_convention = solution.assumption.splits_by_convention and gate.mismatch(beta)
         return symmetric_split(gate, beta, bare) if is_convention else bare(beta)
 
-    magnitudes = solution.main.evaluate(list(map(as_reported, betas))).exp()
-    losses = magnitudes.times(equations.strays.of_gate.signs(betas)).affine(-1, 1)
-    error = losses.linear(np.full((1, len(betas)), 1 / (levels * (levels + 1))))
+    def infidelity(log_fidelities: Sequence[Terms]) -> Quantities:
+        magnitudes = solution.main.evaluate(log_fidelities).exp()
+        losses = magnitudes.times(equations.strays.of_gate.signs(betas)).affine(-1, 1)
+        return losses.linear(np.full((1, len(betas)), 1 / (levels * (levels + 1))))
+
+    logs = list(map(as_reported, betas))
+    error = infidelity(logs)
     of_waits = 0.0
     wait = design.waits.gate + in_layer
     if wait > NO_TIME and not equations.with_idle_rates.issuperset(subsystem):
@@ -88,6 +100,10 @@ def _add_gate_error(collector: RowCollector, number: int, subsystem: tuple[int, 
         systematic = float(max(min(of_waits + of_layer, error.values[0]), 0))
         unmeasured.append("the layer of single-qubit gates")
     note = f"up to {systematic:.2g} of it may be {' and '.join(unmeasured)}"
+    of_layer_only: dict[str, Any] = {}
+    if isinstance(design.model, SparseModel):
+        (step,) = (step for step in gate.entangling_steps if step.qubits == subsystem)
+        of_layer_only["pair_gate"] = step.name
     collector.add(
         "gate_error",
         error,
@@ -97,7 +113,39 @@ def _add_gate_error(collector: RowCollector, number: int, subsystem: tuple[int, 
         systematic_error=systematic,
         includes_layer=not has_layer,
         note=f"{note}, whose noise was not measured" if unmeasured else None,
+        **of_layer_only,
     )
+    if isinstance(design.model, SparseModel):
+        shared = _shared_rates(design.model, subsystem)
+        rates = {rate for on_coupler in shared.values() for rate in on_coupler}
+        own = infidelity([{p: x for p, x in terms.items() if p not in rates} for terms in logs])
+        _add_crosstalk(collector, subsystem, error - own, shared)
+
+
+def _shared_rates(model: SparseModel, pair: tuple[int, ...]) -> dict[tuple[int, ...], Terms]:
+    """Return the sum of the rates on each coupler that joins a gate to another qubit."""
+    found: dict[tuple[int, ...], Terms] = defaultdict(dict)
+    for generator in model.generators:
+        on = tuple(paulis.qubits_of(generator))
+        if len(on) == 2 and (on[0] in pair) != (on[1] in pair):
+            found[on][Parameter(Kind.RATE, pauli=generator)] = 1
+    return found
+
+
+def _add_crosstalk(
+    collector: RowCollector,
+    pair: tuple[int, ...],
+    crosstalk: Quantities,
+    shared: dict[tuple[int, ...], Terms],
+) -> None:
+    """Add a gate's cross-talk, with the coupler that has most of it if that stands out."""
+    design, largest = collector.design, None
+    if shared:
+        totals = collector.solution.main.evaluate(list(shared.values()))
+        clear = totals.values * (totals.known_values > WORTH_MODELLING * totals.errors + 1e-9)
+        if clear.any():
+            largest = list(design.physical(list(shared)[clear.argmax()]))
+    collector.add("crosstalk", crosstalk, [pair], gate=design.model.gate.name, coupler=[largest])
 
 
 def _most_of_layer(

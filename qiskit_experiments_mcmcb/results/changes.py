@@ -27,6 +27,8 @@ class Subject(NamedTuple):
     pauli: str | None
     measured_qubits: tuple[int, ...] | None
     cause: str | None
+    #: The pairs of the gates that ran together, for a result about a sparse model's layer.
+    layer: frozenset[frozenset[int]] = frozenset()
     repeat: int = 0
 
     def in_rising_order(self) -> Subject:
@@ -43,10 +45,15 @@ class ComparableResult(NamedTuple):
 
     row: ResultRow
     assumptions: frozenset[str]
+    #: For a result about one gate of a layer: its subject if that gate had been benchmarked alone.
+    alone: Subject | None = None
 
 
+#: The results that say the same of a gate in any layer, and of that gate alone.
+_OF_ONE_GATE = ("gate_error", "gate_error_part", "coherent_angle", "crosstalk")
+_IDENTIFYING = Subject._fields[:6]
 COLUMNS = (
-    *Subject._fields[:-2],
+    *_IDENTIFYING,
     *("before", "after", "change", "change_error", "significant", "reason", "cause"),
 )
 
@@ -56,14 +63,34 @@ def readings(experiments: Sequence[Results]) -> dict[Subject, ComparableResult]:
     found, seen = {}, Counter[Subject]()
     for results in experiments:
         assumptions = frozenset(filter(None, (row.extra.get("assumption") for row in results.rows)))
+        in_layer = results.named("gate_error") if results.lindblad_rates else []
+        layer = frozenset(frozenset(row.qubits) for row in in_layer)
+        pair_gates = {row.qubits: row.extra.get("pair_gate") for row in in_layer}
         for row in (row for row in results.rows if isinstance(row.value, UFloat)):
-            gate, index, pauli, measured = map(row.extra.get, Subject._fields[2:-2])
+            gate, index, pauli, measured = map(row.extra.get, _IDENTIFYING[2:])
             cause = row.extra["cause"] if row.name == "gate_error_part" else None
             measured = tuple(sorted(measured or ())) or None
             subject = Subject(row.name, row.qubits, gate, index, pauli, measured, cause)
-            subject = subject.in_rising_order()
-            found[subject._replace(repeat=seen[subject])] = ComparableResult(row, assumptions)
+            alone = None
+            if row.name in _OF_ONE_GATE and pair_gates.get(row.qubits):
+                alone = subject._replace(gate=pair_gates[row.qubits]).in_rising_order()
+            subject = (subject._replace(layer=layer) if gate else subject).in_rising_order()
+            result = ComparableResult(row, assumptions, alone)
+            found[subject._replace(repeat=seen[subject])] = result
             seen[subject] += 1
+    return found
+
+
+def _unshared_as_alone(
+    side: dict[Subject, ComparableResult], other: dict[Subject, ComparableResult]
+) -> dict[Subject, ComparableResult]:
+    """Name each result on one gate of a layer by that gate, if the other side lacks the layer."""
+    found: dict[Subject, ComparableResult] = {}
+    for subject, result in side.items():
+        if subject in other or result.alone is None:
+            found[subject] = result
+        else:
+            found.setdefault(result.alone, result)
     return found
 
 
@@ -71,16 +98,17 @@ def changes(
     before: dict[Subject, ComparableResult], after: dict[Subject, ComparableResult]
 ) -> list[dict[str, Any]]:
     """Return a row for each subject that both sides have, and tell if its change is significant."""
+    before, after = _unshared_as_alone(before, after), _unshared_as_alone(after, before)
     shared = [subject for subject in after if subject in before]
     sigmas, rows = threshold(2 * len(shared), _FREEDOM), []
     for subject in shared:
-        (old, assumed), (new, assumed_now) = before[subject], after[subject]
+        (old, assumed, _), (new, assumed_now, _) = before[subject], after[subject]
         change, error = new.value.n - old.value.n, math.hypot(old.value.s, new.value.s)
         allowed = sigmas * error + 1e-9
         if assumed != assumed_now:
             allowed += sum(row.extra.get("systematic_error") or 0 for row in (old, new))
         reason = new.reason or old.reason
         significant = not reason and abs(change) > allowed
-        cells = (*subject[:-2], old.value.n, new.value.n, change, error, significant, reason)
-        rows.append(dict(zip(COLUMNS, (*cells, subject.cause), strict=True)))
+        cells = (old.value.n, new.value.n, change, error, significant, reason, subject.cause)
+        rows.append(dict(zip(COLUMNS, (*subject[: len(_IDENTIFYING)], *cells), strict=True)))
     return rows

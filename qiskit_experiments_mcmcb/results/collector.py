@@ -28,6 +28,7 @@ _FIDELITIES = (
     "pauli_lindblad_rate",
     "process_fidelity",
     "gate_error",
+    "crosstalk",
     "mcm_fidelity",
 )
 #: The limits of a fidelity that has its sign.

@@ -1,7 +1,4 @@
-"""Summaries of results: a few sentences on a run, and a table with a row for each pair of qubits.
-
-The sentences never quote the value of a bad result.
-"""
+"""A few sentences on a run, which never quote the value of a bad result."""
 
 from __future__ import annotations
 
@@ -12,30 +9,17 @@ from itertools import chain
 from statistics import median
 from typing import Any
 
-import numpy as np
-import pandas as pd
-from uncertainties import UFloat, nominal_value, ufloat
+from uncertainties import UFloat, nominal_value
 
-from ..clifford import paulis
 from ..significance import WORTH_MODELLING
-from .budget import CAUSES, advice, calibration_terms, in_mrad, wrong_angles
+from .budget import advice, calibration_terms, in_mrad, wrong_angles
+from .pairs import pair_table as pair_table
+from .pairs import relaxation
 from .rows import ResultRow, Results
 
 #: A line names at most so many results.
 _MAX_NAMED = 3
 _ERRORS = {"X": "a bit flip", "Y": "a bit and phase flip", "Z": "a phase flip"}
-#: These do not decide a pair's quality. A poorly known lifetime or excess says nothing against its
-#: other results, and a bad layer or idle rate shows in the fidelities that depend on it.
-_INCIDENTAL = (
-    "leakage_lifetime",
-    "excess_after_mcm",
-    "gate_error",
-    "one_qubit_layer_fidelity",
-    "one_qubit_pauli_fidelity",
-    "idle_rate",
-    "coherent_angle",
-    "gate_error_part",
-)
 
 
 def summary(experiments: Sequence[Results]) -> list[tuple[str, str]]:
@@ -49,6 +33,7 @@ def summary(experiments: Sequence[Results]) -> list[tuple[str, str]]:
         *(("Verdict", text) for text in _verdicts(rows)),
         ("Gate error", _gate_error(good["gate_error"])),
         ("Its causes", _causes(good["gate_error_part"])),
+        ("Cross-talk", _crosstalk(good["crosstalk"])),
         ("Recalibrate", _recalibration(good["coherent_angle"], good["gate_error"])),
         ("MCM phases", _mcm_phases(good["coherent_angle"])),
         ("Dressed", _dressed(good["process_fidelity"], good["gate_error"])),
@@ -64,18 +49,6 @@ def summary(experiments: Sequence[Results]) -> list[tuple[str, str]]:
         ("Doubts", _doubts(rows)),
     ]
     return [(topic, f"{text}.") for topic, text in lines if text]
-
-
-def relaxation(rows: Sequence[ResultRow]) -> list[ResultRow]:
-    """Return each MCM's relaxation on both sides of its projection together, where it is good."""
-    before, after = (
-        [row for row in rows if row.name == f"{side}_measurement_decay"] for side in ("pre", "post")
-    )
-    return [
-        replace(first, name="mcm_relaxation", value=first.value + second.value)
-        for first, second in zip(before, after, strict=False)
-        if first.qubits == second.qubits and not (first.reason or second.reason)
-    ]
 
 
 def _number(value: UFloat) -> str:
@@ -109,11 +82,16 @@ def _gate_error(rows: Sequence[ResultRow]) -> str:
         if unmeasured := row.extra.get("systematic_error"):
             what = "single-qubit gates" if with_layer else "its wait"
             beside += f", and of which up to {unmeasured:.2g} may be {what}"
-        gate = ("" if with_layer else "bare ") + row.extra["gate"]
+        gate = ("" if with_layer else "bare ") + row.extra.get("pair_gate", row.extra["gate"])
         return f"{_number(row.value)} for the {gate} on {in_words(row.qubits)}{beside}"
 
     text = _largest(rows, words)
     return text and f"{text}. Quote {'these' if rows[1:] else 'this one'}"
+
+
+def _crosstalk(rows: Sequence[ResultRow]) -> str:
+    text = _seen(rows, "a gate")
+    return f"as part of a gate's error, {text}" if any(map(_stands_out, rows)) else text
 
 
 def _by_qubits(rows: Sequence[ResultRow]) -> dict[tuple[int, ...], list[ResultRow]]:
@@ -262,89 +240,3 @@ def _verdicts(rows: Sequence[ResultRow]) -> Iterator[str]:
             yield f"{whose} show no memory ({p_text}), so a Markovian model holds"
         else:
             yield f"{whose} are not Markovian: they show {row.extra['memory']} ({p_text})"
-
-
-def pair_table(experiments: Sequence[Results], skipped: Sequence[Sequence[Any]]) -> pd.DataFrame:
-    """Return a row for each two-qubit gate's benchmark, and each (qubit, qubit, reason) skipped."""
-    table = []
-    for results in experiments:
-        qubits = max((row.qubits for row in results.rows), key=len, default=())
-        if len(qubits) == 2 and (results.failed or results.fidelities):
-            in_order = next((row.qubits for row in results.named("process_fidelity")), qubits)
-            table.append(_pair_row(in_order, results))
-    for *pair, reason in skipped:
-        table.append({"qubits": tuple(pair), "quality": "skipped", "reason": reason})
-    return pd.DataFrame(table, columns=list(_pair_row((0, 1), Results("", ()))))
-
-
-def _pair_row(qubits: tuple[int, ...], results: Results) -> dict[str, Any]:
-    def value(name: str, on: tuple[int, ...]) -> UFloat:
-        values = (row.value for row in results.named(name) if row.qubits == on)
-        return next(values, ufloat(np.nan, np.nan))
-
-    fidelities = {row.pauli: row for row in results.fidelities if row.qubits == qubits}
-    systematic = {label: row.extra.get("systematic_error") for label, row in fidelities.items()}
-    pair, difference = _most_asymmetric_pair(fidelities, results.products)
-    of_pair = np.array([systematic[label] for label in pair] or [None], dtype=float)
-    infidelity = 1 - value("process_fidelity", qubits)
-    reasons = [row.reason for row in results.rows if row.reason and row.name not in _INCIDENTAL]
-    bare = next((row.value for row in results.named("gate_error") if not row.reason), None)
-    relaxes = {row.qubits: row.value.n for row in relaxation(results.rows)}
-    return {
-        "qubits": qubits,
-        "gate": next((row.extra["gate"] for row in results.rows if "gate" in row.extra), None),
-        "process_infidelity": infidelity.n,
-        "process_infidelity_error": infidelity.s,
-        "pair": " - ".join(pair) or None,
-        "pair_asymmetry": difference.n,
-        "pair_asymmetry_error": difference.s,
-        **{f"readout_error_{k}": value("readout_error", (q,)).n for k, q in enumerate(qubits)},
-        "bad_results": len(reasons),
-        "quality": "bad" if reasons else "good",
-        "reason": reasons[0] if reasons else None,
-        "pair_asymmetry_systematic_error": of_pair.sum(),
-        "statistical_error": pd.Series(
-            [row.value.s for row in fidelities.values()], dtype=float
-        ).max(),
-        "systematic_error": pd.Series(list(systematic.values()), dtype=float).max(),
-        **{f"leakage_rate_{k}": value("leakage_rate", (q,)).n for k, q in enumerate(qubits)},
-        "benchmark": results.benchmark,
-        "gate_error": np.nan if bare is None else bare.n,
-        "gate_error_error": np.nan if bare is None else bare.s,
-        **{
-            f"gate_leakage_rate_{k}": value("gate_leakage_rate", (q,)).n
-            for k, q in enumerate(qubits)
-        },
-        **{f"mcm_relaxation_{k}": relaxes.get((q,), np.nan) for k, q in enumerate(qubits)},
-        **_budget_columns(results),
-    }
-
-
-def _budget_columns(results: Results) -> dict[str, float]:
-    """Return the good parts of a pair's error, and its angles: each qubit's, and the joint one."""
-    good = [row for row in results.named("gate_error_part", "coherent_angle") if not row.reason]
-    parts = {row.extra["cause"]: row.value.n for row in good if row.name == "gate_error_part"}
-    angles = {
-        paulis.support(paulis.from_label(row.pauli)): row.value.n
-        for row in good
-        if row.name == "coherent_angle"
-    }
-    patterns = {"0": paulis.pattern([0]), "1": paulis.pattern([1]), "joint": paulis.pattern([0, 1])}
-    return {
-        **{f"gate_error_{cause}": parts.get(cause, np.nan) for cause in CAUSES},
-        **{f"coherent_angle_{name}": angles.get(x, np.nan) for name, x in patterns.items()},
-    }
-
-
-def _most_asymmetric_pair(
-    fidelities: dict[str, ResultRow], products: Sequence[ResultRow]
-) -> tuple[tuple[str, ...], UFloat]:
-    """Return the pair of fidelities whose difference is most significant, and that difference."""
-    differences = {}
-    for product in products:
-        if len(product.factors) == 2 and fidelities.keys() >= set(product.factors):
-            first, second = (fidelities[label].value for label in product.factors)
-            differences[product.factors] = first - second
-    if not differences:
-        return (), ufloat(np.nan, np.nan)
-    return max(differences.items(), key=lambda item: abs(item[1].n) / (item[1].s or 1))

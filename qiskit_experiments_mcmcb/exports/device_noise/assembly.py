@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 from itertools import chain
 from typing import Any
@@ -12,7 +12,7 @@ from qiskit.quantum_info import PauliLindbladMap
 from qiskit_experiments.framework import ExperimentData
 
 from ... import checks
-from ...design.kinds import ExperimentKind
+from ...design.kinds import ExperimentKind, ModelKind
 from ...fitted import FittedRun, with_calibrated_mcms
 from ...pooling import Fits
 from ...program.schedule import LATENCY, PULSE
@@ -59,7 +59,7 @@ def to_device_noise(data: ExperimentData | Sequence[ExperimentData]) -> DeviceNo
     # Wide experiments come first, so a gate's own benchmark overwrites its channel in a layer.
     cycles.sort(key=lambda fit: -fit.design.num_qubits)
     gates: dict[Any, Any] = {}
-    layers = {}
+    layers, in_layers = {}, Counter[Any]()
     by_instruction: dict[str, McmEstimates] = defaultdict(McmEstimates)
     spam, idle = SpamEstimates(), IdleRates(cycles)
     for fit in cycles:
@@ -67,6 +67,8 @@ def to_device_noise(data: ExperimentData | Sequence[ExperimentData]) -> DeviceNo
             raise no_model_of(fit)
         if fit.design.gate is not None:
             channels, generators = gate_noise(fit, gate_estimates, idle, caveats)
+            if fit.design.model_kind is ModelKind.SPARSE:
+                in_layers.update(channels.keys())
             gates |= channels
             if generators:
                 lindblad = PauliLindbladMap.from_sparse_list(generators, 1 + max(fit.design.qubits))
@@ -76,6 +78,10 @@ def to_device_noise(data: ExperimentData | Sequence[ExperimentData]) -> DeviceNo
         if reset := fit.design.reset_instruction:
             add_reset(fit, gate_estimates, by_instruction[reset], caveats)
         spam.add(fit, gate_estimates, caveats)
+    if repeated := sorted(pair for (_, pair), count in in_layers.items() if count > 1):
+        caveats.append(
+            f"the gates on {repeated} are in several layers, and have one channel in all of them"
+        )
     _add_markovianity_tests(fits, cycles, by_instruction, caveats)
     variants = {name: estimates.fields() for name, estimates in by_instruction.items()}
     plain = variants.pop("measure", None)
