@@ -24,12 +24,12 @@ from ..design.kinds import ModelKind
 from ..design.planner import with_pairs
 from ..design.protocols import UNNAMED
 from ..design.timing import Waits
-from ..planning.circuit_layers import layers_of_circuits
-from ..planning.couplers import GateOnCoupler, choose_couplers, covering_layers, parallel_groups
+from ..planning.couplers import choose_couplers, covering_layers, parallel_groups
 from ..planning.depths import DepthLists, depths_of_groups
 from ..planning.forecast import Group
 from ..planning.goals import Allocation, Goal
 from ..running.target_backend import TargetBackend, as_backend
+from .circuit_layers import layer_benchmark, layers_of_circuits
 from .cycle_benchmarks import CliffordMCMCycleBenchmark
 from .plan import Plan, RunForecast, settings_table
 from .submission import SubmittingExperiment
@@ -289,13 +289,6 @@ def _pairs_of(experiment: CliffordMCMCycleBenchmark) -> list[tuple[int, ...]]:
     return [gate.qubits for gate in experiment._initial_design.placed_gates]
 
 
-def _layer_circuit(gates: list[GateOnCoupler], qubits: list[int], name: str) -> QuantumCircuit:
-    circuit = QuantumCircuit(len(qubits), name=name)
-    for gate, pair in gates:
-        circuit.append(standard_gate(gate), [qubits.index(q) for q in pair])
-    return circuit
-
-
 def _remarks_on_waits(circuits: ParallelSets) -> list[str]:
     """Say how many pairs wait for slower ones, and what that does to their results."""
     designs = [circuit_set.design for circuit_set in circuits.sets]
@@ -430,9 +423,7 @@ def _of_layers(
     else:
         raise ValueError("Give couplers or a circuit, not both: a circuit has its own couplers.")
     experiments = [
-        CliffordMCMCycleBenchmark(
-            qubits, _layer_circuit(gates, qubits, f"layer_{number}"), model="sparse", **options
-        )
+        layer_benchmark(gates, qubits, f"layer_{number}", **options)
         for number, gates in enumerate(layers)
     ]
     return LayerSurvey(experiments, [[k] for k in range(len(layers))], skipped, backend)

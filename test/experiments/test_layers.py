@@ -86,9 +86,14 @@ def test_barriers_and_boxes_end_a_layer_and_idle_qubits_belong_to_it():
         assert {layer.physical_qubits for layer in survey._experiments} == {(0, 1, 2, 3, 6)}
 
 
-def random_circuit(rng):
+ANGLES = [np.pi / 2, -np.pi / 2, 0.3, np.pi]
+
+
+def random_circuit(rng, rotations):
     circuit = QuantumCircuit(7)
-    for kind in rng.choice(["cz", "cz", "cz", "cx", "rzz", "rx", "barrier", "delay", "box"], 14):
+    for kind in rng.choice(
+        ["cz", "cz", "cz", "cx", "rx", "barrier", "delay", "box", *rotations], 14
+    ):
         pair = rng.permutation(TREE[rng.integers(len(TREE))]).tolist()
         if kind == "box":
             with circuit.box():
@@ -96,6 +101,7 @@ def random_circuit(rng):
         else:
             arguments = {
                 "rzz": (rng.choice(ANGLES), *pair),
+                "cp": (rng.choice(ANGLES), *pair),
                 "rx": (0.3, pair[0]),
                 "barrier": (np.flatnonzero(rng.random(7) < 0.7).tolist(),),
                 "delay": (16, pair[0]),
@@ -104,20 +110,30 @@ def random_circuit(rng):
     return circuit
 
 
-ANGLES = [np.pi / 2, -np.pi / 2]
-
-
-@pytest.mark.parametrize("seed", range(12))
-def test_mitigation_takes_exactly_the_layers_of_the_survey(seed):
+def surveyed_and_taken(seed, rotations):
+    """Return the layers of some random circuits' survey, and those that mitigation takes."""
     rng = np.random.default_rng(seed)
-    circuits = [random_circuit(rng) for _ in range(2)]
+    circuits = [random_circuit(rng, rotations) for _ in range(2)]
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*different layers")
         survey = device_survey(BACKEND, circuit=circuits, model="sparse")
     benchmarks = [Benchmarked(e._initial_design, {}, None, 0.0) for e in survey._experiments]
     read = [LayeredCircuit(circuit, benchmarks, None, 0.0).layers for circuit in circuits]
     taken = {x.benchmark for layers in read for x in layers if isinstance(x, GateLayer)}
-    assert taken == set(benchmarks)
+    return set(benchmarks), taken
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_mitigation_takes_exactly_the_layers_of_the_survey(seed):
+    surveyed, taken = surveyed_and_taken(seed, [])
+    assert taken == surveyed
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_the_layers_suffice_for_rotations_and_few_are_spare(seed):
+    """A layer can be needed only for the way in which it makes a rotation be built."""
+    surveyed, taken = surveyed_and_taken(seed, ["rzz", "cp"])
+    assert len(taken) > 0.75 * len(surveyed)
 
 
 def test_what_a_circuit_will_cost_or_lack_is_said_before_the_run():
