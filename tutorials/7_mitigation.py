@@ -1,59 +1,81 @@
 # %% [markdown]
 # # Measuring a value and correcting it
 #
-# The device is a simulated line of three qubits. It prepares them badly, and flips them just after
-# an MCM's projection, which no assumption about the readout allows. Mitigation needs none.
+# The device is a simulated line of five qubits, with cross-talk between two of its gates. It
+# prepares the qubits badly, and flips them just after an MCM's projection, which no assumption
+# about the readout allows. Mitigation needs none.
 
 # %%
+import matplotlib.pyplot as plt
 import numpy as np
 from qiskit import QuantumCircuit, transpile
-from qiskit.quantum_info import SparsePauliOp, Statevector
+from qiskit.primitives import BackendEstimatorV2, StatevectorEstimator
+from qiskit.quantum_info import PauliLindbladMap, SparsePauliOp
 
 import qiskit_experiments_mcmcb as mcmcb
 
-pairs = [(0, 1), (1, 2)]
+line = [(0, 1), (1, 2), (2, 3), (3, 4)]
+crosstalk = PauliLindbladMap.from_sparse_list([("XX", [1, 2], 0.008)], 5)
 noise = mcmcb.DeviceNoise(
-    gate_errors={("cz", pair): {"IX": 0.006, "XI": 0.002, "ZZ": 0.004} for pair in pairs},
+    gate_errors={("cz", pair): {"IX": 0.006, "XI": 0.002, "ZZ": 0.002} for pair in line},
+    layer_errors=[([(0, 1), (2, 3)], crosstalk)],
     preparation_error=0.01,
     flip_after=0.004,
     misread_1=0.02,
     final_misread_1=0.02,
-    idle_errors={q: {"Z": 0.005} for q in range(3)},
+    idle_errors={q: {"Z": 0.005} for q in range(5)},
 )
-backend = mcmcb.MCMSimulator(noise, num_qubits=3, coupling_map=pairs, seed=1)
+backend = mcmcb.MCMSimulator(noise, two_qubit_gate="cz", coupling_map=line, seed=1)
 
 # %% [markdown]
-# A survey learns both gates, the MCMs, the preparation and the readout. `mitigate` then cancels all
-# their errors in three steps of a kicked Ising chain.
+# A Trotter step of a kicked Ising chain has two layers of gates. The survey finds them in the
+# circuit, and learns them with their cross-talk, the preparation and the readout. `mitigate` then
+# cancels all those errors in the magnetisation.
 
 # %%
-survey = mcmcb.device_survey(backend, depths=[2, 8, 24], seed=1)
-survey.set_experiment_options(calibrate_all_bases=True)  # for qubits that wait beside an MCM
+step = QuantumCircuit(5)
+step.rx(0.9, range(5))
+for layer in ([(0, 1), (2, 3)], [(1, 2), (3, 4)]):
+    step.rzz(-np.pi / 2, *zip(*layer, strict=True))
+    step.barrier()
+steps = range(1, 7)
+circuits = [step.repeat(n).decompose() for n in steps]
+mean_z = SparsePauliOp.from_sparse_list([("Z", [q], 1 / 5) for q in range(5)], 5)
+
+survey = mcmcb.device_survey(backend, circuit=circuits, model="sparse", depths=[2, 8, 24], seed=1)
 model = mcmcb.ConsistentNoiseModel(survey.run(shots=1000, analysis=None))
+values = [model.mitigate(c, mean_z, backend, num_samples=300, shots=20, seed=1) for c in circuits]
 
-ising = QuantumCircuit(3)
-for _ in range(3):
-    ising.rx(0.3, range(3))
-    ising.rzz(-np.pi / 2, [0, 1], [1, 2])
+figure, axes = plt.subplots()
+axes.errorbar(steps, [v.n for v in values], [v.s for v in values], fmt="o", label="mitigated")
+axes.set(xlabel="Trotter steps", ylabel="Magnetisation ⟨Z⟩")
 
-print("overhead ", model.sampling_overhead(ising, "IZI"))
-print(f"corrected {model.mitigate(ising, 'IZI', backend, num_samples=2000, shots=20, seed=1):.3f}")
+# For comparison: the exact values, and the device's without mitigation.
+native = transpile(circuits, backend, initial_layout=range(5), optimization_level=1)
+estimators = {"ideal": StatevectorEstimator(), "unmitigated": BackendEstimatorV2(backend=backend)}
+for label, estimator in estimators.items():
+    results = estimator.run([(circuit, mean_z) for circuit in native]).result()
+    axes.plot(steps, [result.data.evs for result in results], ".--", label=label)
+_ = axes.legend()
 
 # %% [markdown]
-# The overhead is the factor on the variance, and is known before anything runs. For comparison:
+# The overhead is the factor on the variance, and is known before a circuit runs.
 
 # %%
-native = transpile(ising.measure_all(inplace=False), backend, initial_layout=[0, 1, 2])
-counts = backend.run(native, shots=40_000).result().get_counts()
-print(f"ideal     {Statevector(ising).expectation_value(SparsePauliOp('IZI')).real:.3f}")
-print(f"measured  {sum((-1) ** int(bits[1]) * n for bits, n in counts.items()) / 40_000:.3f}")
+print("layers  ", survey.layers)
+print("overhead", model.sampling_overhead(circuits[-1], mean_z))
 
 # %% [markdown]
 # A Clifford circuit needs no sampling of errors, since its noise is one factor on each Pauli.
 # Teleporting |+⟩ takes two MCMs and feed-forward. Here the conditional Paulis never reach the
-# device: they only change the sign of each shot.
+# device: they only change the sign of each shot. This circuit's gates run one at a time, so its
+# model is from a survey of pairs.
 
 # %%
+pairs = mcmcb.device_survey(backend, line[:2], depths=[2, 8, 24], seed=1)
+pairs.set_experiment_options(calibrate_all_bases=True)  # for qubits that wait beside an MCM
+model = mcmcb.ConsistentNoiseModel(pairs.run(shots=1000, analysis=None))
+
 teleport = QuantumCircuit(3, 2)
 teleport.h(range(3))
 teleport.cz(1, 2)
