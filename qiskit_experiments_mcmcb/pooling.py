@@ -13,6 +13,7 @@ from typing import Any
 from qiskit_experiments.framework import ExperimentData
 
 from . import checks
+from .circuits import metadata
 from .design.design import Design
 from .design.kinds import ExperimentKind, SettingKind
 from .design.settings import Setting
@@ -56,17 +57,21 @@ class Pooled:
         return records.run if (records := self._records) else Run(self.circuits)
 
     @property
+    def _described(self) -> list[dict[str, Any]]:
+        """The metadata of its circuits, without unpacking stored shots."""
+        circuits = records.circuits if (records := self._records) else self.circuits
+        return [circuit["metadata"] for circuit in circuits]
+
+    @property
     def settings(self) -> list[Setting]:
         """Its settings but for those for signs, read from the circuits' metadata."""
-        circuits = records.circuits if (records := self._records) else self.circuits
-        settings = map(Setting.decode, sorted({c["metadata"]["setting"] for c in circuits}))
+        settings = map(Setting.decode, sorted({about["setting"] for about in self._described}))
         return [setting for setting in settings if not setting.for_sign]
 
     @property
     def reported(self) -> Reported | None:
         """What the last of its circuits says of the backend."""
-        circuits = records.circuits if (records := self._records) else self.circuits
-        return Design.decode(circuits[-1]["metadata"]["design"]).reported
+        return Design.decode(self._described[-1]["design"]).reported
 
     def of_waiting(self) -> list[Pooled]:
         """Return its ``"waiting"`` settings as MCM benchmarks, one per set of measured qubits."""
@@ -79,8 +84,8 @@ class Pooled:
                 setting = Setting.decode(datum["metadata"]["setting"])
                 if (setting.kind, setting.measured) == (SettingKind.WAITING, measured):
                     of_mcm = replace(setting, kind=SettingKind.MCM).encode()
-                    metadata = datum["metadata"] | {"design": text, "setting": of_mcm}
-                    circuits.append(with_fields(datum, metadata=metadata))
+                    about = datum["metadata"] | {"design": text, "setting": of_mcm}
+                    circuits.append(with_fields(datum, metadata=about))
             # MCMs alone have no gate to be symmetric; the run's gate calibrates them afterwards.
             assumption = wanted_assumption(self.design, self.options)
             if assumption.calibrates_mcms:
@@ -149,7 +154,8 @@ def _circuits(run: ExperimentData) -> list[Datum]:
 def pooled(runs: Sequence[ExperimentData]) -> list[Pooled]:
     """Join the experiments that have the same design, whatever their depths, twirls and shots.
 
-    If a run has several of one design, its second joins the other runs' second, and so on.
+    If a run has several of one design, its second joins the other runs' second, and so on. Runs
+    with different ``calibration_id`` are refused.
     """
     members: dict[tuple[Design, int], list[Benchmark]] = defaultdict(list)
     for run in runs:
@@ -162,7 +168,34 @@ def pooled(runs: Sequence[ExperimentData]) -> list[Pooled]:
     found = []
     for (design, _), benchmarks in members.items():
         found.append(Pooled(design, benchmarks, _merged_options(benchmarks)))
+    calibration_of(found)
     return found
+
+
+def calibration_of(experiments: Sequence[Pooled]) -> str | None:
+    """Return the ``calibration_id`` that some experiments ran with; raise if they had several."""
+    return metadata.shared_calibration(about for one in experiments for about in one._described)
+
+
+def recorded_calibration(about: dict[str, Any]) -> str | None:
+    """Return the ``calibration_id`` in a run's metadata, or in that of its components."""
+    of_components = map(recorded_calibration, about.get("component_metadata", ()))
+    return about.get(metadata.CALIBRATION) or next(filter(None, of_components), None)
+
+
+def warn_of_other_calibration(
+    before: Sequence[ExperimentData], after: Sequence[ExperimentData]
+) -> None:
+    """Warn if runs that are to be compared differ in their ``calibration_id``."""
+    first, second = (
+        metadata.calibration_names({recorded_calibration(run.metadata) for run in runs})
+        for runs in (before, after)
+    )
+    if first != second:
+        checks.warn(
+            f"The calibration_id is {first} before and {second} after. These are different gates, "
+            "so a change need not be a drift of the device."
+        )
 
 
 def _merged_options(benchmarks: Sequence[Benchmark]) -> dict[str, Any]:

@@ -6,7 +6,7 @@ import math
 import secrets
 import zlib
 from abc import abstractmethod
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property, lru_cache
@@ -20,7 +20,7 @@ from ..design.design import Design
 from ..design.kinds import ExperimentKind
 from ..design.settings import Setting
 from ..design.signs import sign_settings
-from . import jobs, metadata
+from . import chunks, jobs, metadata
 from .angle_twirl import AngleTwirler
 from .device import Device
 from .jobs import Cost
@@ -28,9 +28,11 @@ from .native import compile_gate
 from .template import ParameterSlots, Skeleton, Template
 from .twirl import Twirler
 
-#: The fewest twirls of a sign setting, and the fewest rows of its template. IBM cuts a job into no
-#: more chunks than its smallest PUB has rows.
-_TWIRLS_FOR_SIGN, _ROWS_FOR_SIGNS = 2, 4
+#: The fewest twirls of a sign setting.
+_TWIRLS_FOR_SIGN = 2
+#: The range of the rows of its template. A longer run needs more to stay one job, as :mod:`.chunks`
+#: explains. Beyond this range the run ends with a short job, which holds the signs.
+_ROWS_FOR_SIGNS = (4, 10)
 
 
 class Scheduled(NamedTuple):
@@ -86,6 +88,10 @@ class LazyCircuits(Sequence[QuantumCircuit]):
         unequally. So ``in_turns`` sends each template several times, with a share of its rows each
         time.
         """
+
+    def indices_by_template(self, job: slice) -> list[list[int]]:
+        """Group a job's circuits by the template that they are sent as."""
+        return [pub.metadata["order"] for pub in self.pubs(job)]
 
     @abstractmethod
     def cost(self, index: int) -> Cost:
@@ -159,6 +165,9 @@ class _AssembledCircuits(LazyCircuits):
         circuit.metadata = metadata.row(self._describe(index, metadata_of_sets), 0)
         return circuit
 
+    def indices_by_template(self, job: slice) -> list[list[int]]:
+        return self._indices_by_template(job)
+
     def _indices_by_template(self, job: slice) -> list[list[int]]:
         """Group a job's circuits by their sets and their shape."""
         groups: dict[tuple[Any, ...], list[int]] = defaultdict(list)
@@ -168,23 +177,24 @@ class _AssembledCircuits(LazyCircuits):
         return [groups[key] for key in sorted(groups)]
 
     def pubs(self, job: slice, in_turns: bool = False) -> Iterator[Pub]:
-        by_template = self._indices_by_template(job)
+        by_template = self.indices_by_template(job)
         instructions = sum(self.cost(indices[0]).instructions for indices in by_template)
         angles = sum(self.cost(indices[0]).angles * len(indices) for indices in by_template)
         repeats = jobs.num_repeats(instructions, angles) if in_turns else 1
-        pubs = self._pubs(by_template, repeats)
+        # Turns would interleave nothing with circuits that run in a row, as those for signs do.
+        most_turns = [repeats if np.ptp(indices) >= len(indices) else 1 for indices in by_template]
+        pubs = self._pubs(by_template, chunks.pub_sizes(list(map(len, by_template)), most_turns))
         return iter(sorted(pubs, key=_mean_position)) if repeats > 1 else pubs
 
-    def _pubs(self, by_template: list[list[int]], repeats: int) -> Iterator[Pub]:
+    def _pubs(self, by_template: list[list[int]], sizes: list[list[int]]) -> Iterator[Pub]:
         last_sets: Sequence[CircuitSet] = ()
-        for indices in by_template:
-            sets, index_in_set = self._locate(indices[0])
+        for indices, pub_sizes in zip(by_template, sizes, strict=True):
+            sets, _ = self._locate(indices[0])
             if last_sets and last_sets[0] is not sets[0]:
                 _forget_parameters(last_sets)
             last_sets = sets
             circuit = self._assemble(indices[0], [None] * len(sets))
-            turns = 1 if sets[0].setting(index_in_set).for_sign else repeats
-            for share in np.array_split(indices, min(turns, len(indices))):
+            for share in np.split(np.array(indices), np.cumsum(pub_sizes[:-1], dtype=int)):
                 yield self._pub(circuit, share.tolist())
         _forget_parameters(last_sets)
 
@@ -230,7 +240,7 @@ def _order(sample: int, size: int) -> list[int]:
     return list(np.random.default_rng(sample).permutation(size).tolist())
 
 
-def _kind(setting: Setting) -> tuple[Any, ...]:
+def template_kind(setting: Setting) -> tuple[Any, ...]:
     """Return all that a setting's instructions depend on, apart from their angles.
 
     Templates are sent in the order of this key, and so those for signs come last.
@@ -243,8 +253,10 @@ def _for_signs(design: Design, schedule: Sequence[Scheduled]) -> list[Scheduled]
     """Return the circuits that show the signs of the fidelities which a schedule measures."""
     if design.experiment is ExperimentKind.MARKOV:
         return []
+    num_circuits = sum(sum(twirls.values()) for _, twirls in schedule)
+    rows = np.clip(chunks.least_rows(num_circuits), *_ROWS_FOR_SIGNS)
     return [
-        Scheduled(setting, {1: max(math.ceil(_ROWS_FOR_SIGNS / len(alike)), _TWIRLS_FOR_SIGN)})
+        Scheduled(setting, {1: max(math.ceil(rows / len(alike)), _TWIRLS_FOR_SIGN)})
         for alike in sign_settings(design, [setting for setting, _ in schedule])
         for setting in alike
     ]
@@ -271,6 +283,7 @@ class CircuitSet(_AssembledCircuits):
         layout: Sequence[int] | None,
         number: int = 0,
         register_width: float = math.inf,
+        calibration_id: str | None = None,
     ):
         native = None if design.gate is None else compile_gate(design.gate, device)
         self.schedule = schedule
@@ -287,12 +300,12 @@ class CircuitSet(_AssembledCircuits):
         self.design = replace(design, num_circuits=sum(self.twirls))
 
         self.has_mcms = any(setting.read for setting in settings)
-        setting_of_kind = {_kind(setting): setting for setting in settings}
+        setting_of_kind = {template_kind(setting): setting for setting in settings}
         template_of_kind = {
             kind: Template(setting, native, device, design)
             for kind, setting in setting_of_kind.items()
         }
-        self._templates = [template_of_kind[_kind(setting)] for setting in settings]
+        self._templates = [template_of_kind[template_kind(setting)] for setting in settings]
         self._twirlers = [
             (AngleTwirler if setting.pairs else Twirler)(design, setting, native)
             for setting in settings
@@ -300,6 +313,7 @@ class CircuitSet(_AssembledCircuits):
         self._costs = [
             self._templates[setting_index].cost(depth) for setting_index, depth in self.points
         ]
+        self._calibration = metadata.of_calibration(calibration_id)
         self._design_text = self.design.encode()
         self._setting_texts = [setting.encode() for setting in settings]
         # The design is part of the seed, so that experiments with one seed get different twirls.
@@ -370,8 +384,16 @@ class CircuitSet(_AssembledCircuits):
         """Return the instructions of all the templates, given each point's cost."""
         by_shape = {}
         for (setting_index, depth), cost in zip(self.points, costs, strict=True):
-            by_shape[_kind(self._settings[setting_index]), depth] = cost.instructions
+            by_shape[template_kind(self._settings[setting_index]), depth] = cost.instructions
         return sum(by_shape.values())
+
+    @property
+    def template_rows(self) -> list[int]:
+        """The rows of each template in the whole run, but for those for signs."""
+        rows: Counter[tuple[Any, ...]] = Counter()
+        for setting, twirls in self.schedule:
+            rows.update({(template_kind(setting), depth): n for depth, n in twirls.items()})
+        return list(rows.values())
 
     @property
     def sections(self) -> list[Section]:
@@ -381,7 +403,7 @@ class CircuitSet(_AssembledCircuits):
     def shape(self, index: int) -> tuple[Any, ...]:
         """Return all that a circuit's instructions depend on, apart from their angles."""
         setting_index, depth = self.points[self.point(index)]
-        return *_kind(self._settings[setting_index]), depth
+        return *template_kind(self._settings[setting_index]), depth
 
     def skeleton(self, index: int, clbits: Sequence[Clbit], first: int, keep: bool) -> Skeleton:
         """Return a circuit's instructions on ``clbits`` from ``first`` on; ``keep`` saves them."""
@@ -408,7 +430,8 @@ class CircuitSet(_AssembledCircuits):
         in_order = np.argsort(np.argsort(row_settings, kind="stable"))
         cliffords, flips = (np.vstack(drawn)[in_order] for drawn in zip(*by_setting, strict=True))
         texts = [self._setting_texts[setting_index] for setting_index in row_settings]
-        return cliffords, metadata.write(self._design_text, texts, depth, indices, flips)
+        about = metadata.write(self._design_text, texts, depth, indices, flips)
+        return cliffords, about | self._calibration
 
     def _locate(self, index: int) -> tuple[Sequence[CircuitSet], int]:
         return [self], index
@@ -432,7 +455,7 @@ def _joint_cost(costs: Sequence[Cost]) -> Cost:
 class ParallelSets(_AssembledCircuits):
     """Groups of sets: those in a group share circuits, and the groups are interleaved in time.
 
-    Groups whose templates are too large for one job together run one after the other instead.
+    Groups whose templates are too large or too uneven for one job run one after the other instead.
 
     The sets of a group must have the same settings and depths, apart from their bases. The
     metadata has the form that Qiskit Experiments' composite analysis reads.
@@ -476,13 +499,14 @@ class ParallelSets(_AssembledCircuits):
     def _groups_by_section(self) -> list[list[int]]:
         """The groups of each section: as many in a row as have templates that fit in one job."""
         sections: list[list[int]] = [[]]
-        section_size = 0
-        for group, size in enumerate(self._template_sizes):
-            if sections[-1] and section_size + size > jobs.MAX_TEMPLATE_INSTRUCTIONS:
+        for group in range(len(self._groups)):
+            joined = [*sections[-1], group]
+            size = sum(self._template_sizes[other] for other in joined)
+            rows = [n for other in joined for n in self._first_set(other).template_rows]
+            fits = size <= jobs.MAX_TEMPLATE_INSTRUCTIONS and chunks.is_even_enough(rows)
+            if sections[-1] and not fits:
                 sections.append([])
-                section_size = 0
             sections[-1].append(group)
-            section_size += size
         return sections
 
     @property

@@ -25,7 +25,7 @@ MAX_TEMPLATE_INSTRUCTIONS = 500_000
 JOB_SECONDS = 2.0
 #: IBM does not publish the size of a sub-job. Cost estimates assume 300 circuits, its devices'
 #: former limit per job. Where a job must stay under a time limit, a cautious 60 is assumed.
-_SUB_JOB, _SMALL_SUB_JOB = 300, 60
+SUB_JOB, _SMALL_SUB_JOB = 300, 60
 #: A job repeats its templates to keep the settings interleaved, at most this many times.
 _MAX_REPEATS = 8
 #: The budget of instructions for the repeats is one per ``_ANGLES_PER_INSTRUCTION`` angles, which
@@ -79,7 +79,7 @@ def instruction_weight(name: str, num_qubits: int) -> int:
 
 def num_sub_jobs(jobs: Iterable[slice]) -> int:
     """Return the sub-jobs that some jobs are expected to take."""
-    return sum(math.ceil((job.stop - job.start) / _SUB_JOB) for job in jobs)
+    return sum(math.ceil((job.stop - job.start) / SUB_JOB) for job in jobs)
 
 
 def num_repeats(instructions: int, angles: int) -> int:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import base64
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,8 @@ TEMPLATE = "mcmcb_template"
 TEMPLATE_VERSION = 2
 #: Marks a circuit or a template of a dry run, whose bits are random.
 DRY_RUN = "dry_run"
+#: The key, in the metadata of a circuit or a run, of a calibration other than the device's default.
+CALIBRATION = "calibration_id"
 #: In version 2 of a template, each row has a setting of its own.
 _BY_ROW = ("index", "flips", "setting")
 
@@ -38,6 +41,27 @@ def write(
         "xval": depth,
         **of_twirls(indices, flips),
     }
+
+
+def of_calibration(calibration_id: str | None) -> dict[str, str]:
+    """Return the entry that names a calibration; the default has none."""
+    return {CALIBRATION: calibration_id} if calibration_id else {}
+
+
+def calibration_names(calibration_ids: Iterable[str | None]) -> str:
+    """Name some calibrations in a message."""
+    return " and ".join(sorted(repr(name) if name else "the default" for name in calibration_ids))
+
+
+def shared_calibration(described: Iterable[Mapping[str, Any]]) -> str | None:
+    """Return the calibration in the metadata of some circuits; raise if they have several."""
+    found = {about.get(CALIBRATION) for about in described}
+    if len(found) > 1:
+        raise ValueError(
+            "Runs with different calibration_id have different gates, and cannot be pooled; these "
+            f"have {calibration_names(found)}. Analyse each alone, and compare them."
+        )
+    return next(iter(found), None)
 
 
 def of_twirls(indices: list[int], flips: np.ndarray) -> dict[str, Any]:

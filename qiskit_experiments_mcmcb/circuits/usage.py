@@ -68,6 +68,16 @@ class ShotLimits(NamedTuple):
                 f"shots={shots} is outside the backend's range, from {fewest:,} to {most:,}."
             )
 
+    @property
+    def planned_delay(self) -> float:
+        """The repetition delay that circuits are planned for, whatever delay the run has.
+
+        The same circuits then always cost less at a shorter delay. It is the backend's default, or
+        the usual one if that is longer: short shots would need many more circuits, each of which
+        takes time to load, and in which a leak that outlasts the delay would weigh more.
+        """
+        return max(self.default_rep_delay, ShotLimits().default_rep_delay)
+
     def delay(self, rep_delay: Any) -> float:
         """Return the repetition delay that a run will have, given its option."""
         if rep_delay is None:

@@ -196,11 +196,12 @@ def _add_run(parser: ArgumentParser) -> None:
         help="a real device; shows the cost, and asks before it runs",
     )
     add("--account", metavar="NAME", help="the saved IBM account (default: the default one)")
+    add("--calibration-id", metavar="ID", help="such as slow_gates_ac (default: the device's own)")
     add("--yes", action="store_true", help="spend the QPU time without asking")
     add("--plan", action="store_true", help="show the settings, cost and errors, and stop")
     add("--save-circuits", type=Path, metavar="DIR", help="write the circuits there, and stop")
     add("--format", type=str.lower, choices=CIRCUIT_FORMATS, help="of those (default: qasm3)")
-    add("--dry-run", action="store_true", help="let IBM check the jobs, without running them")
+    add("--dry-run", action="store_true", help="let IBM check the jobs and give their cost")
     add("--max-execution-time", type=int, metavar="SECONDS", help="the usage that cancels a job")
     add(
         "--mcm-instruction",

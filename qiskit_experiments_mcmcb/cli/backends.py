@@ -25,14 +25,16 @@ def ibm_service(account: str | None) -> Any:
         ) from None
 
 
-def ibm_backend(name: str, account: str | None) -> BackendV2:
-    """Return a real device."""
+def ibm_backend(name: str, account: str | None, calibration_id: str | None) -> BackendV2:
+    """Return a real device, with a calibration other than its default if one is named."""
     service = ibm_service(account)
     try:
-        return service.backend(name)
+        return service.backend(name, calibration_id=calibration_id)
     except QiskitBackendNotFoundError:
-        known = ", ".join(sorted(backend.name for backend in service.backends()))
-        raise ValueError(f"The account has no device {name!r}; it has {known or 'none'}.") from None
+        names = sorted(backend.name for backend in service.backends())
+    if calibration_id is not None and name in names:
+        raise ValueError(f"The device {name} has no calibration {calibration_id!r}.")
+    raise ValueError(f"The account has no device {name!r}; it has {', '.join(names) or 'none'}.")
 
 
 def is_run_id(text: str) -> bool:
@@ -44,13 +46,24 @@ def ibm_jobs(ids: list[str], account: str | None) -> list[Any]:
     """Return some jobs; a run's id stands for all of its jobs."""
     service, jobs = ibm_service(account), []
     for text in ids:
-        if not is_run_id(text):
-            jobs.append(service.job(text))
-        elif tagged := service.jobs(job_tags=[text.lower()], limit=None):
-            jobs += reversed(tagged)  # which come with the newest first
-        else:
-            raise ValueError(f"The account has no job of the run {text}.")
+        jobs += _jobs_of_run(service, text.lower()) if is_run_id(text) else [service.job(text)]
     return list({job.job_id(): job for job in jobs}.values())
+
+
+def _jobs_of_run(service: Any, run_id: str) -> list[Any]:
+    """Ask each instance of an account in turn, since ``service.jobs`` asks only one."""
+    from qiskit_ibm_runtime.api.exceptions import RequestsApiError  # slow to import
+
+    unreachable = ""
+    for instance in service.instances():
+        try:
+            tagged = service.jobs(job_tags=[run_id], limit=None, instance=instance["crn"])
+        except RequestsApiError as error:
+            unreachable += f" The instance {instance['name']} could not be asked: {error}."
+            continue
+        if tagged:  # all of a run's jobs go to one instance
+            return list(reversed(tagged))  # which come with the newest first
+    raise ValueError(f"The account has no job of the run {run_id}.{unreachable}")
 
 
 def fake_backend(name: str) -> BackendV2:

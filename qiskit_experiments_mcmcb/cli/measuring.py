@@ -20,6 +20,7 @@ from ..experiments.markovianity import BinomialMarkovianityTest
 from ..experiments.plan import Plan
 from ..experiments.submission import SubmittingExperiment
 from ..experiments.survey import device_survey
+from ..running import dry_runs
 from ..running.target_backend import TargetBackend
 from ..simulation import MCMSimulator
 from ..storage.records import live_data
@@ -146,8 +147,8 @@ def _device(options: Namespace) -> BackendV2:
     if options.format and not options.save_circuits:
         raise ValueError(f"--format {options.format} is for the files of --save-circuits.")
     if options.ibm:
-        return backends.ibm_backend(options.ibm, options.account)
-    for flag in ("account", "yes", "dry-run"):
+        return backends.ibm_backend(options.ibm, options.account, options.calibration_id)
+    for flag in ("account", "calibration-id", "yes", "dry-run"):
         if getattr(options, flag.replace("-", "_")):
             raise ValueError(f"--{flag} is for a real device; name one with --ibm.")
     if options.save_circuits and not options.backend:
@@ -197,6 +198,8 @@ def _run(
     database = options.database or (_DEFAULT_DATABASE if options.ibm else None)
     if not database and (options.tag or options.note):
         checks.warn("--tag and --note have no effect without --database.")
+    if options.calibration_id:
+        title += f" with the calibration {options.calibration_id}"
     print(title + ("" if options.ibm else f", simulated from its calibration{added}"))
     if options.plan or options.ibm:
         print(plan)
@@ -204,7 +207,7 @@ def _run(
         print("That is the plan; nothing was run or written.")
         return
     if options.dry_run:
-        _dry_run(experiment)
+        _dry_run(experiment, plan)
         return
     output.require_figure_folder(options.figures)
     if options.ibm and not options.yes:
@@ -265,7 +268,7 @@ def _require_results(data: ExperimentData) -> None:
         raise QiskitError(f"No job has returned data: {' '.join(data.job_ids)}.{data.job_errors()}")
 
 
-def _dry_run(experiment: SubmittingExperiment) -> None:
+def _dry_run(experiment: SubmittingExperiment, plan: Plan) -> None:
     experiment.set_run_options(dry_run=True)
     data = experiment._submit(None, None)
     print(f"Waiting for the dry run's jobs: {' '.join(data.job_ids)}", flush=True)
@@ -273,6 +276,7 @@ def _dry_run(experiment: SubmittingExperiment) -> None:
     if errors := data.job_errors():
         raise QiskitError(f"Some jobs of the dry run have failed:{errors}")
     print("IBM took the jobs. Their bits are random, so nothing was analysed or written.")
+    print(f"{dry_runs.record_usage(data)} The plan has {_cost(plan)}.")
 
 
 def _cost(plan: Plan) -> str:

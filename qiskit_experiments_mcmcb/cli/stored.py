@@ -14,6 +14,7 @@ from qiskit_experiments.framework import ExperimentData
 from ..exchange import READ_AS, read_folder
 from ..experiments.reanalysis import analyze
 from ..exports.comparison import compare
+from ..pooling import recorded_calibration, warn_of_other_calibration
 from ..storage import SQLiteExperimentService, database, write_report
 from ..storage.export import FORMATS, export_results
 from ..storage.queries import Filters
@@ -80,6 +81,8 @@ def show_run(options: Namespace) -> None:
     service = _open(options)
     data = ExperimentData.load(_run_id(service, options.run), service)
     output.print_description(data)
+    if calibration := recorded_calibration(data.metadata):
+        print(f"{'calibration':<12}{calibration}")
     output.print_results(data, options.qubits)
     if options.figures:
         output.write_figures(data, options.figures)
@@ -150,20 +153,34 @@ def compare_runs(options: Namespace) -> None:
     after = _run_id(service, options.after)
     before = _run_id(service, options.before) if options.before else _run_before(service, after)
     runs = [ExperimentData.load(run_id, service) for run_id in (before, after)]
+    warn_of_other_calibration(runs[:1], runs[1:])
     print(f"From {before} to {after}:")
     output.print_changes(compare(*runs))
 
 
 def _run_before(service: SQLiteExperimentService, run_id: str) -> str:
-    """Return the latest earlier run with the same experiment type, backend and qubits."""
+    """Return the latest earlier run with the same experiment type, device and qubits.
+
+    A device with another ``calibration_id`` has other gates, and so counts as another device.
+    """
+
+    def calibration(of_run: str) -> str | None:
+        return recorded_calibration(ExperimentData.load(of_run, service).metadata)
+
     runs = service.runs().sort_values("started", kind="stable")
     alike: dict[tuple[Any, ...], list[str]] = defaultdict(list)
     for run in runs.itertuples():
         earlier = alike[run.experiment_type, str(run.backend), tuple(sorted(run.qubits))]
-        if run.experiment_id == run_id and earlier:
-            return earlier[-1]
+        if run.experiment_id == run_id:
+            wanted = calibration(run_id)
+            for other in reversed(earlier):
+                if calibration(other) == wanted:
+                    return other
         earlier.append(run.experiment_id)
-    raise ValueError(f"No run before {run_id} has its kind, backend and qubits; name two runs.")
+    raise ValueError(
+        f"No run before {run_id} has its kind, backend and qubits, and its calibration_id; name "
+        "two runs."
+    )
 
 
 def export_runs(options: Namespace) -> None:

@@ -314,6 +314,7 @@ class RepeatedCycleExperiment(SubmittingExperiment):
             layout=layout,
             number=number,
             register_width=devices.register_width(self.backend),
+            calibration_id=devices.calibration_id(self.backend),
         )
 
     def _metadata(self) -> dict[str, Any]:

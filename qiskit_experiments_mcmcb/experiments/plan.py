@@ -37,9 +37,11 @@ class RunForecast:
     def seconds(self) -> float:
         """The run's time, with typical durations where the backend reports none."""
         total = 0.0
+        added_delay = self.planned.goal.added_delay if self.planned else 0.0
         for group, schedule in zip(self.groups, self.schedules, strict=True):
             for (cycle, rest), (_, twirls) in zip(group.seconds, schedule, strict=True):
-                total += sum(number * (depth * cycle + rest) for depth, number in twirls.items())
+                fixed = rest + added_delay
+                total += sum(number * (depth * cycle + fixed) for depth, number in twirls.items())
         return self.shots * total
 
     def errors(self) -> pd.Series:

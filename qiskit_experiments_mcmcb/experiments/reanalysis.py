@@ -11,8 +11,9 @@ from qiskit_experiments.database_service import Qubit
 from qiskit_experiments.framework import ExperimentData
 
 from .. import checks
+from ..circuits.metadata import of_calibration
 from ..design.kinds import ExperimentKind
-from ..pooling import Pooled, pooled, runs_of
+from ..pooling import Pooled, calibration_of, pooled, runs_of
 from ..running.manifest import add_manifests, manifests_in
 from ..storage import records
 from ..storage.configuration import set_analysis_options
@@ -41,7 +42,8 @@ def analyze(source: Any, **options: Any) -> ExperimentData:
 
     Args:
         source: An ``ExperimentData``, a job, a folder of ``save_circuits`` with the shots saved in
-            it, or a list of those, all from one device. They are left as they are.
+            it, or a list of those, all from one device and with one ``calibration_id``. They are
+            left as they are.
         options: Analysis options, such as ``assumption`` and ``estimator``. Those that are not
             named stay as they were last set for the run.
 
@@ -62,6 +64,7 @@ def analyze(source: Any, **options: Any) -> ExperimentData:
     designs = [found.design for found in experiments]
     names = [_KINDS[design.experiment][0] for design in designs]
     data = _empty_data(runs)
+    data.metadata.update(of_calibration(calibration_of(experiments)))
     qubit_sets = [design.qubits for design in designs]
     for qubits in _missing_experiments(data, qubit_sets):  # each gets a bad row
         qubit_sets.append(qubits)
@@ -141,7 +144,8 @@ def _missing_experiments(
             f"Of the {manifest.num_jobs} jobs of the run {manifest.run}, number(s) "
             f"{', '.join(map(str, jobs))} failed or were not given."
             + (f" The qubits {', '.join(map(str, absent))} have no data." if absent else "")
-            + f" service.jobs(job_tags=[{manifest.run!r}], limit=None) finds all that IBM has."
+            + f" service.jobs(job_tags=[{manifest.run!r}], limit=None, instance=crn) finds all that"
+            " IBM has in the instance with that CRN."
         )
     return list(dict.fromkeys(missing))
 

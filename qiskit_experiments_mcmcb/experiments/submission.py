@@ -18,7 +18,7 @@ from qiskit_aer import AerSimulator
 from qiskit_experiments.framework import BaseAnalysis, BaseExperiment, ExperimentData
 
 from .. import checks
-from ..circuits import jobs
+from ..circuits import jobs, metadata
 from ..circuits.circuit_set import LazyCircuits
 from ..circuits.device import Device
 from ..circuits.memory import CircuitForm, check_memory
@@ -29,7 +29,7 @@ from ..planning.calibration import reasonable_ceiling
 from ..planning.forecast import Group, Member
 from ..planning.goals import Allocation, Goal, allocate
 from ..progress import progress
-from ..running import devices, options, routes
+from ..running import devices, dry_runs, options, routes
 from ..running.data import TolerantData  # saved JSON also names it as a class of this module
 from ..running.options import DEFAULT_SHOTS, check_composite
 from ..running.submission import JobPlan, pause_between_shots, plan_jobs, plan_on_route, submit
@@ -81,8 +81,7 @@ class SubmittingExperiment(BaseExperiment):
 
     def _plan_with_auto(self, precision: float) -> Plan:
         twin = self._with_auto(precision)
-        if rep_delay := self.run_options.get("rep_delay"):
-            twin.set_run_options(rep_delay=rep_delay)
+        twin.set_run_options(rep_delay=self.run_options.get("rep_delay"))
         return twin.plan()
 
     def _warn_of_unnamed_protocol(self) -> None:
@@ -114,8 +113,9 @@ class SubmittingExperiment(BaseExperiment):
 
     @property
     def _pause(self) -> float:
-        rep_delay = self.run_options.get("rep_delay")
-        return pause_between_shots(self.backend, self.physical_qubits, rep_delay)
+        """The seconds between two shots that the circuits are planned for."""
+        delay = ShotLimits.of(self.backend).planned_delay
+        return pause_between_shots(self.backend, self.physical_qubits, delay)
 
     @property
     def _shots(self) -> int:
@@ -148,8 +148,10 @@ class SubmittingExperiment(BaseExperiment):
     def _allocate(self, goal: Goal, members: Sequence[Sequence[Member]]) -> Allocation:
         """Plan groups of experiments, leaving time in ``qpu_seconds`` for each job's overhead."""
         allowed_shots: tuple[float, float] = self._shots, self._shots
+        limits = ShotLimits.of(self.backend)
+        delay = limits.delay(self.run_options.get("rep_delay"))
+        goal = goal._replace(added_delay=delay - limits.planned_delay)
         if members[0][0].design.protocol.runs_in_blocks:
-            limits = ShotLimits.of(self.backend)
             ceiling = reasonable_ceiling((m.design, m.device) for group in members for m in group)
             worst = (Group.of(group, self._pause, ceiling) for group in members)
             groups = tuple(in_blocks(group, goal, len(members), limits) for group in worst)
@@ -170,7 +172,10 @@ class SubmittingExperiment(BaseExperiment):
             if needed <= overhead:
                 return planned
             # More time for the overhead leaves fewer circuits, so the answer lies between the two.
-            overhead = min(overhead + max((needed - overhead) / 2, jobs.JOB_SECONDS), needed)
+            # It is nearer to the first where the overhead takes longer than the shots.
+            of_shots = goal.qpu_seconds - overhead
+            share = min(of_shots / (of_shots + needed), 0.5)
+            overhead = min(overhead + share * max(needed - overhead, 2 * jobs.JOB_SECONDS), needed)
 
     def plan(self, backend: Backend | Target | None = None) -> Plan:
         """Return the settings, circuits, shots, jobs, QPU time and expected errors of a run.
@@ -271,6 +276,8 @@ class SubmittingExperiment(BaseExperiment):
         """Submit the circuits and start the analysis; the arguments are ``BaseExperiment.run``'s.
 
         IBM's devices are reached through a Sampler, and any other backend through its own ``run``.
+        With ``dry_run=True`` this waits for IBM's figure for the cost, which it shows in a warning
+        and keeps as the data's ``metadata["usage_seconds"]``.
         """
         experiment = self.copy()
         direct = self._backend_run if backend_run is None else backend_run
@@ -289,7 +296,8 @@ class SubmittingExperiment(BaseExperiment):
         experiment._warn_of_unnamed_protocol()
         data = experiment._submit(None if direct else sampler, timeout)
         if experiment.run_options.get("dry_run") or devices.is_dry_run(experiment.backend):
-            checks.warn("A dry run returns random bits, so it is not analysed.")
+            usage = dry_runs.record_usage(data) if devices.is_ibm(experiment.backend) else ""
+            checks.warn(f"A dry run returns random bits, so it is not analysed. {usage}".strip())
         elif analysis and experiment.analysis:
             return experiment.analysis.run(data)
         return data
@@ -319,11 +327,12 @@ class SubmittingExperiment(BaseExperiment):
         submit(job_plan, route, data, timeout, qubit_sets)
         return data
 
-    def _metadata(self) -> dict[str, Any]:
-        return {**super()._metadata(), BUILT_BY: __version__}
-
     def _initialize_experiment_data(self) -> TolerantData:
         return TolerantData(experiment=self)
+
+    def _metadata(self) -> dict[str, Any]:
+        calibration = metadata.of_calibration(devices.calibration_id(self.backend))
+        return {**super()._metadata(), **calibration, BUILT_BY: __version__}
 
     def _join(self, composite: BaseExperiment) -> None:
         """Adapt to the other components of a composite experiment."""
@@ -336,6 +345,9 @@ class SubmittingExperiment(BaseExperiment):
         if composite := check_composite(self.backend):
             self.set_run_options(rep_delay=composite.run_options.get("rep_delay"))
             self._join(composite)
+            if devices.is_ibm(self.backend) and not composite.experiment_options.max_circuits:
+                # Each of its circuits is a PUB of one row, so each job is a single chunk.
+                composite.set_experiment_options(max_circuits=jobs.SUB_JOB - 1)
         self.set_run_options(shots=self.run_options.get("shots"))  # so the planner keeps them
         if self.run_options.get("shots") is None:
             checks.warn(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
 from functools import lru_cache
 from itertools import chain
@@ -9,7 +10,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..circuits.circuit_set import Scheduled
+from ..circuits import chunks
+from ..circuits.circuit_set import Scheduled, template_kind
 from ..clifford import paulis
 from ..design.design import Aim
 from ..design.protocols import PROTOCOLS, Protocol
@@ -47,6 +49,9 @@ class Goal(NamedTuple):
     twirls: int | None = None
     #: The part of ``qpu_seconds`` that the service takes for the jobs themselves.
     overhead: float = 0.0
+    #: The run's repetition delay, less the one in the groups' ``pause``. It changes what the shots
+    #: cost, and so how many fit in ``qpu_seconds``, but not how they are shared out.
+    added_delay: float = 0.0
 
     @classmethod
     def of(cls, protocol: Protocol, named: Mapping[str, Any]) -> Goal | None:
@@ -125,7 +130,7 @@ def allocate(
         twirls = _twirls_for_goal(chosen, [unit / shots for unit in unit_shots], goal, shots, worst)
     if goal.precision or goal.qpu_seconds:
         _require_defined(chosen, [shots * of_group for of_group in twirls], tolerances)
-    seconds = [shots * of_one_shot for of_one_shot in map(_seconds, chosen, twirls)]
+    seconds = [shots * of_one_shot for of_one_shot in _charged_seconds(chosen, twirls, goal)]
     return Allocation(list(map(_schedule, chosen, twirls)), outliers, shots, seconds, goal)
 
 
@@ -170,7 +175,8 @@ def _shots_and_scale(
     if goal.precision:
         scale = _target_error(chosen[0].group, goal.precision) ** -2
     elif goal.qpu_seconds:
-        scale = max(goal.qpu_seconds - goal.overhead, 1e-3) / sum(map(_seconds, chosen, unit_shots))
+        available = max(goal.qpu_seconds - goal.overhead, 1e-3)
+        scale = available / sum(_charged_seconds(chosen, unit_shots, goal))
     else:
         shots = int(np.clip(_MOST_SHOTS, *allowed))
         return shots, shots * _AIMED_TWIRLS / of_blocks
@@ -180,6 +186,14 @@ def _shots_and_scale(
 
 def _seconds(points: CandidatePoints, shots: np.ndarray) -> float:
     return float((shots * points.seconds).sum())
+
+
+def _charged_seconds(
+    chosen: list[CandidatePoints], shots: list[np.ndarray], goal: Goal
+) -> list[float]:
+    """Return the seconds of each group's shots, with the repetition delay that the run has."""
+    pairs = zip(chosen, shots, strict=True)
+    return [_seconds(points, some) + goal.added_delay * float(some.sum()) for points, some in pairs]
 
 
 def _most_shots(chosen: list[CandidatePoints], unit_shots: list[np.ndarray]) -> float:
@@ -236,7 +250,7 @@ def _twirls_for_goal(
         ]
 
     def seconds(twirls: list[np.ndarray]) -> float:
-        return shots * sum(map(_seconds, chosen, twirls))
+        return shots * sum(_charged_seconds(chosen, twirls, goal))
 
     def circuits(twirls: list[np.ndarray]) -> float:
         return sum(of_group.sum() for of_group in twirls)
@@ -292,7 +306,22 @@ def _twirl_counts(points: CandidatePoints, wanted: np.ndarray) -> np.ndarray:
     least = np.where(deepest, _LEAST_DEEP_TWIRLS, _LEAST_TWIRLS)
     least[[bool(setting.blocks) for setting in points.settings]] = _LEAST_TWIRLS_OF_BLOCKS
     least[points.depths == 0] = _LEAST_TWIRLS
-    return points.used * np.maximum(np.ceil(wanted), least)
+    return _evened_out(points, points.used * np.maximum(np.ceil(wanted), least))
+
+
+def _evened_out(points: CandidatePoints, twirls: np.ndarray) -> np.ndarray:
+    """Add twirls to the rarest templates of a long run, which would else need many short jobs."""
+    least_rows = chunks.least_rows(twirls.sum())
+    if least_rows <= _LEAST_TWIRLS:
+        return twirls
+    by_template = defaultdict(list)
+    for setting, point in np.argwhere(points.used):
+        shape = template_kind(points.settings[setting]), points.depths[setting, point]
+        by_template[shape].append((setting, point))
+    for places in by_template.values():
+        where = tuple(np.transpose(places))
+        twirls[where] += np.ceil(max(least_rows - twirls[where].sum(), 0) / len(places))
+    return twirls
 
 
 def _schedule(points: CandidatePoints, twirls: np.ndarray) -> list[Scheduled]:

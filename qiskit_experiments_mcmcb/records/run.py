@@ -180,6 +180,7 @@ class Run:
                 f"The data mix {len(designs)} different experiments; analyze() tells them apart."
             )
         self.design = designs.pop()
+        metadata.shared_calibration(circuit["metadata"] for circuit in self._done)
         self._as_planned = {text: Design.decode(text) for text in texts}
         self._planned = sum(design.num_circuits for design in self._as_planned.values())
         indices = {(c["metadata"]["design"], c["metadata"]["index"]) for c in self._done}

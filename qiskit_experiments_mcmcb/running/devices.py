@@ -65,6 +65,15 @@ def is_dry_run(backend: Backend | None) -> bool:
     return str(getattr(backend, "name", "")).startswith("mock_") and is_ibm(backend)
 
 
+def calibration_id(backend: Backend | None) -> str | None:
+    """Return the id of the calibration that a backend was asked for, or ``None`` for its default.
+
+    On IBM's devices it selects other pulses for the same instructions, and so other noise.
+    """
+    named = getattr(backend, "calibration_id", None)
+    return named if isinstance(named, str) else None
+
+
 def is_runtime_sampler(sampler: Any) -> bool:
     """Tell whether a Sampler is Qiskit Runtime's, by the options that only it has."""
     return hasattr(getattr(sampler, "options", None), "execution")
@@ -89,6 +98,11 @@ def require_same(named: Backend, of_sampler: Backend) -> None:
     """Raise if a Sampler runs elsewhere than on the backend named, unless both are simulators."""
     if named.name != of_sampler.name and not (is_simulator(named) and is_simulator(of_sampler)):
         raise ValueError(f"The Sampler runs on {of_sampler.name!r}, not on {named.name!r}.")
+    if calibration_id(named) != calibration_id(of_sampler):
+        raise ValueError(
+            f"The Sampler runs with calibration_id={calibration_id(of_sampler)!r}, not with the "
+            f"backend's {calibration_id(named)!r}."
+        )
 
 
 def require_simulable(backend: Backend, mcm_instructions: Collection[str]) -> None:

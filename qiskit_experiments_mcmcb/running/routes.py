@@ -19,7 +19,7 @@ from ..circuits.circuit_set import LazyCircuits
 from ..circuits.memory import CircuitForm
 from ..progress import progress
 from ..simulation import MCMSimulator
-from . import devices, options
+from . import devices, dry_runs, options
 from .manifest import IN_JOB, Manifest
 
 #: Where Qiskit Runtime's Sampler keeps each run option.
@@ -177,7 +177,10 @@ class _SamplerRoute(Route):
             name: self.options[name] for name in ("shots", "dry_run") if name in self.options
         }
         tags = [*self.options["job_tags"], manifest.run]
-        with self._applied({**self.options, "job_tags": tags}):
+        with (
+            self._applied({**self.options, "job_tags": tags}),
+            dry_runs.explaining_refusal(self.backend.name),
+        ):
             return self._sampler.run(pubs, **arguments), [circuit.metadata for circuit, _ in pubs]
 
     @contextmanager

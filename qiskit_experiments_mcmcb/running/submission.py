@@ -17,7 +17,7 @@ from typing import Any
 from qiskit.providers import Backend
 
 from .. import checks
-from ..circuits import jobs
+from ..circuits import chunks, jobs
 from ..circuits.circuit_set import LazyCircuits
 from ..circuits.device import Device
 from ..circuits.memory import CircuitForm, check_memory
@@ -26,7 +26,7 @@ from ..progress import progress
 from . import devices
 from .data import Origin, TolerantData, remember
 from .manifest import Manifest
-from .routes import Route, Sent
+from .routes import Route, Sent, usual_form
 
 LOG = logging.getLogger(__name__)
 
@@ -41,13 +41,11 @@ _MEMORY_LIMITS = {
 }
 
 
-def pause_between_shots(
-    backend: Backend | None, qubits: Sequence[int], rep_delay: float | None
-) -> float:
+def pause_between_shots(backend: Backend | None, qubits: Sequence[int], delay: float) -> float:
     """Return the seconds between two shots: the repetition delay, and the slowest qubit's reset."""
     device = Device(getattr(backend, "target", None), tuple(qubits))
     resets = (device.reported("duration", "reset", [q]) or 0 for q in range(len(qubits)))
-    return ShotLimits.of(backend).delay(rep_delay) + max(resets)
+    return delay + max(resets)
 
 
 @dataclass(frozen=True)
@@ -83,7 +81,8 @@ def plan_jobs(
     ``max_circuits`` is the user's or the route's limit on a job; the backend's own is added to it.
     """
     limits = _MEMORY_LIMITS.get(form, jobs.JobLimits())
-    if form is CircuitForm.TEMPLATES and devices.is_ibm(backend):
+    for_ibm = form is CircuitForm.TEMPLATES and usual_form(backend) is form
+    if for_ibm:
         limits = limits._replace(broadcasts=jobs.MAX_BROADCASTS)
     if form is not CircuitForm.KEPT:  # a stock composite cuts its jobs by the count itself
         most = min(max_circuits, getattr(backend, "max_circuits", None) or math.inf)
@@ -93,13 +92,22 @@ def plan_jobs(
         limits = limits._replace(circuits=most, seconds=seconds)
     shots = run_options["shots"]
     check_memory(circuits, shots, form)
-    pause = pause_between_shots(backend, qubits, run_options.get("rep_delay"))
+    delay = ShotLimits.of(backend).delay(run_options.get("rep_delay"))
+    pause = pause_between_shots(backend, qubits, delay)
     slices = []
     for section in circuits.sections:
         costs = map(circuits.cost, section.indices)
         slices += jobs.split(costs, shots, pause, limits, section.indices.start)
+    if for_ibm:
+        slices = [piece for job in slices for piece in _fit_for_chunks(circuits, job)]
     per_shot = sum(count * (cost.seconds + pause) for cost, count in circuits.tally())
     return JobPlan(circuits, slices, shots * per_shot)
+
+
+def _fit_for_chunks(circuits: LazyCircuits, job: slice) -> list[slice]:
+    if job.stop - job.start < jobs.SUB_JOB:
+        return [job]
+    return chunks.cut_job(job, circuits.indices_by_template(job))
 
 
 def plan_on_route(

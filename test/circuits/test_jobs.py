@@ -76,6 +76,7 @@ def test_only_jobs_on_ibm_keep_to_its_limit_on_broadcasts():
             sections=[Section(range(1000), 10)],
             cost=lambda _: cost,
             tally=lambda: [(cost, 1000)],
+            indices_by_template=lambda job: [range(1000)[job]],
         )
         plan = plan_jobs(circuits, [0], backend, CircuitForm.TEMPLATES, {"shots": 10})
         return [job.stop - job.start for job in plan.jobs]

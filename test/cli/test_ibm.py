@@ -8,24 +8,23 @@ import signal
 import socket
 import subprocess
 import sys
-from types import SimpleNamespace
 
 import pytest
 import qiskit_ibm_runtime
 from qiskit.circuit.library import CZGate
-from qiskit.providers import QiskitBackendNotFoundError
 from qiskit_experiments.framework import ExperimentData
 from qiskit_ibm_runtime.accounts import AccountNotFoundError
+from qiskit_ibm_runtime.api.exceptions import RequestsApiError
 from qiskit_ibm_runtime.fake_provider import FakeTorino
 
 from qiskit_experiments_mcmcb import MCMSimulator, SQLiteExperimentService
 from qiskit_experiments_mcmcb.cli import main
-from qiskit_experiments_mcmcb.cli.backends import best_pair, best_qubit
+from qiskit_experiments_mcmcb.cli.backends import best_pair, best_qubit, ibm_jobs
 from test.helpers import CHANNEL, FROZEN, PULSE_ERROR, noise
 from test.truth import dense_fidelities
 
 pytest.importorskip("qiskit_ibm_runtime.executor_sampler.prepare")
-from test.ibm_service import Service
+from test.ibm_service import SLOW, Account, Client, Service
 
 TRUTH = dense_fidelities(CZGate(), {("cz", (0, 1)): CHANNEL}, PULSE_ERROR)
 GATE = "--ibm ibm_torino --qubits 1 2 --protocol standard --num-samples 4 --shots 200 --seed 1"
@@ -38,17 +37,10 @@ def ibm(tmp_path, monkeypatch):
     device = noise(gate_errors={("cz", (1, 2)): CHANNEL})
     service = Service(fake, MCMSimulator(device, target=fake.target, seed=1))
 
-    def backend(name):
-        if name != "ibm_torino":
-            raise QiskitBackendNotFoundError("No backend matches the criteria.")
-        return service.backend
-
     def account(name):
         if name not in (None, "lab"):
             raise AccountNotFoundError(name)
-        return SimpleNamespace(
-            backend=backend, backends=lambda: [service.backend], job=service.job, jobs=service.jobs
-        )
+        return Account(service)
 
     monkeypatch.setattr(qiskit_ibm_runtime, "QiskitRuntimeService", account)
     monkeypatch.setattr(socket.socket, "connect", lambda *_: pytest.fail("the network was used"))
@@ -65,6 +57,8 @@ def ibm(tmp_path, monkeypatch):
         ("", "\n", 2, "Nothing was submitted"),
         ("", "", 2, "--yes"),
         ("--yes --account other", "", 2, "no saved IBM account 'other'"),
+        (f"--plan --calibration-id {SLOW}", "", 0, f"with the calibration {SLOW}"),
+        ("--yes --calibration-id fast", "", 2, "ibm_torino has no calibration 'fast'"),
         ("--yes --ibm torino", "", 2, "no device 'torino'; it has ibm_torino"),
         ("--yes --database nowhere/runs.db", "", 2, "nowhere"),
     ],
@@ -124,10 +118,48 @@ def test_a_command_whose_jobs_all_fail_says_so(ibm, command, capsys):
     assert "No job has returned data: job-0" in capsys.readouterr().err
 
 
-def test_a_dry_run_costs_nothing_and_leaves_nothing(ibm, tmp_path):
+def test_a_dry_run_gives_the_usage_and_leaves_nothing(ibm, tmp_path, capsys):
     assert main(f"{GATE} --dry-run".split()) == 0
     assert ibm.dry_runs == [True] and not list(tmp_path.iterdir())
-    assert main(["--dry-run"]) == 2
+    assert f"run at {ibm.usage['job-0']:.1f} s. The plan has about" in capsys.readouterr().out
+    assert main(["--dry-run"]) == main(["--calibration-id", SLOW]) == 2
+    ibm.has_dry_runs = False
+    assert main(f"{GATE} --dry-run".split()) == 2 and ibm.attempts == 1
+    assert "no dry runs on ibm_torino" in capsys.readouterr().err
+
+
+def test_a_run_is_found_in_any_instance_that_answers(ibm, monkeypatch):
+    run_id = "12345678-1234-1234-1234-123456789abc"
+    ibm.uploads += [{"backend": ibm.name, "tags": [run_id if k else "other"]} for k in range(24)]
+    assert not Account(ibm).jobs(job_tags=[run_id])
+    found = [job.job_id() for job in ibm_jobs([run_id.upper(), "job-3"], None)]
+    assert found == [f"job-{k}" for k in range(1, 24)]
+
+    def forbidden(*_, **__):
+        raise RequestsApiError("Forbidden", 403)
+
+    monkeypatch.setattr(Client, "jobs_get", forbidden)
+    with pytest.raises(ValueError, match=r"no job of the run .*first could not .*second could not"):
+        ibm_jobs([run_id], None)
+
+
+@pytest.mark.thorough
+def test_a_calibration_is_chosen_shown_and_kept_apart(ibm, capsys):
+    slow = f"--calibration-id {SLOW}"
+    for flags in (slow, "", slow):
+        assert main(f"{TEST} --yes {flags}".split()) == 0
+    assert [upload.get("calibration_id") for upload in ibm.uploads] == [SLOW, None, SLOW]
+    runs = SQLiteExperimentService("results.db").runs().sort_values("started")
+    first, usual, last = runs.experiment_id
+    capsys.readouterr()
+    for command, status, said in (
+        ("show results.db", 0, f"calibration {SLOW}"),
+        ("compare results.db", 0, f"From {first} to {last}"),
+        (f"compare results.db {usual} {last}", 0, f"the default before and '{SLOW}' after"),
+        (f"analyze results.db {usual} {last}", 2, "different calibration_id"),
+    ):
+        assert main(command.split()) == status
+        assert said in "".join(capsys.readouterr())
 
 
 def test_the_mcm_instruction_can_be_named(ibm, capsys):
@@ -142,7 +174,7 @@ from qiskit_ibm_runtime.fake_provider import FakeTorino
 from qiskit_experiments_mcmcb.cli import backends, main
 from test.ibm_service import Service
 service = Service(FakeTorino())
-service.job_get = lambda *_, **__: {"state": {"status": "Queued"}}
+service.busy = True
 backends.ibm_backend = lambda *_: service.backend
 sys.exit(main(sys.argv[1:]))
 """

@@ -20,7 +20,7 @@ from qiskit_experiments_mcmcb import (
     survey_table,
 )
 from qiskit_experiments_mcmcb.running import data as downloads
-from qiskit_experiments_mcmcb.running import submission
+from qiskit_experiments_mcmcb.running import dry_runs, submission
 from test.frozen_checks import assert_pinned, assert_read_exactly
 from test.helpers import (
     CHANNEL,
@@ -36,7 +36,7 @@ from test.stored_formats import circuits_in_job, read_json
 from test.truth import dense_fidelities
 
 pytest.importorskip("qiskit_ibm_runtime.executor_sampler.prepare")
-from test.ibm_service import Service, chunks
+from test.ibm_service import LIMITS, SLOW, Account, Service, chunks
 
 PAIR = (1, 2)
 TRUTH = dense_fidelities(CZGate(), {("cz", (0, 1)): CHANNEL}, PULSE_ERROR)
@@ -151,10 +151,68 @@ def test_run_options_reach_the_service(fake, own_sampler):
     assert repr(sampler.options) == before
 
 
-def test_a_dry_run_is_one_and_is_not_analysed(service):
-    with pytest.warns(UserWarning, match="dry run"):
-        data = cz(service).run(dry_run=True).block_for_results()
-    assert service.dry_runs == [True] and data.analysis_results(dataframe=True).empty
+def test_a_dry_run_gives_the_usage_of_all_its_jobs_and_is_not_analysed(service):
+    experiment = cz(service, max_circuits=50)
+    with pytest.warns(UserWarning, match=r"dry run .* usage of a real run at [\d.]+ s"):
+        data = experiment.run(dry_run=True)
+    assert service.dry_runs == [True] * 2 and data.analysis_results(dataframe=True).empty
+    assert data.metadata["usage_seconds"] == sum(service.usage.values())
+    assert data.metadata["usage_seconds"] == pytest.approx(experiment.plan().qpu_seconds, rel=1e-3)
+
+
+@pytest.mark.parametrize(("pending", "said"), [(2, "usage of a real run"), (3, "not given the")])
+def test_the_usage_of_a_dry_run_may_come_late(service, monkeypatch, pending, said):
+    monkeypatch.setattr(dry_runs, "USAGE_WAITS", (0, 0))
+    answers = iter([{"usage": {"status": "pending"}}] * pending)
+    usual = service.job_metadata
+    service.job_metadata = lambda job_id: next(answers, usual(job_id))
+    with pytest.warns(UserWarning, match=said):
+        data = cz(service).run(dry_run=True)
+    assert data.metadata["usage_seconds"] == (service.usage["job-0"] if pending == 2 else None)
+
+
+def test_a_dry_run_that_fails_gives_the_reason_and_no_usage(service, monkeypatch):
+    monkeypatch.setitem(LIMITS, "circuits in the smallest chunk", 5)
+    with pytest.warns(UserWarning, match=r"(?s)did not complete.*smallest chunk"):
+        assert cz(service).run(dry_run=True).metadata["usage_seconds"] is None
+
+
+def test_runs_of_different_calibrations_stay_apart(service):
+    device = Account(service).backend(service.name, calibration_id=SLOW)
+    usual = cz(service).run(analysis=None)
+    slow = device_survey(device, [PAIR], **SIZE).run(analysis=None)
+    fetched = service.job("job-1")
+    assert slow.metadata["calibration_id"] == SLOW and "calibration_id" not in usual.metadata
+    for mixed in ([usual, slow], [service.job("job-0"), fetched]):
+        with pytest.raises(ValueError, match=f"calibration_id .* '{SLOW}' and the default"):
+            analyze(mixed, plot=False)
+    pooled = analyze([fetched, cz(service).run(device, analysis=None)], plot=False)
+    assert pooled.metadata["calibration_id"] == SLOW
+    assert_recovered(rows(pooled), TRUTH, 0.003)
+    with pytest.raises(ValueError, match=f"calibration_id=None, not with the backend's '{SLOW}'"):
+        cz(service).run(device, sampler=SamplerV2(service.backend))
+
+
+def test_the_frozen_job_keeps_its_calibration(service):
+    service.results.update(read_json(FROZEN / "job_results_v3_calibration.json.gz"))
+    data = analyze(service.job("job-0"), plot=False)
+    assert data.metadata["calibration_id"] == SLOW
+    assert_recovered(rows(data), TRUTH, 0.005)
+
+
+def test_jobs_that_leave_the_queue_in_any_order_are_analysed(service):
+    service.busy = True
+    data = cz(service, max_circuits=45).run(shots=200)
+    assert [job.status() for job in data.jobs()] == ["QUEUED"] * 3
+    for job_id in service.queue[::-1]:
+        service.start(job_id)
+    assert_recovered(rows(data), TRUTH, 0.003)
+
+
+def test_clbits_in_several_registers_come_back(service):
+    service.backend.max_classical_register_width = 8
+    assert_recovered(rows(cz(service).run(shots=200)), TRUTH, 0.003)
+    assert max(len(circuit.cregs) for circuit in service.program(0).circuits.to_python()) > 2
 
 
 def test_jobs_are_cut_to_the_time_that_they_may_take(fake):

@@ -103,6 +103,6 @@ def test_a_dry_runs_bits_are_never_analysed(service, tmp_path):
 
 def test_a_mock_devices_jobs_are_dry_runs_too(service):
     run_cz(service, analysis=None)
-    service.backend.name = "mock_torino"
+    service.uploads[0]["backend"] = "mock_torino"
     with pytest.raises(ValueError, match="dry run"):
         analyze(service.job("job-0"))
