@@ -116,7 +116,14 @@ def _command_parser(name: str) -> ArgumentParser:
     if name == "survey":
         add("--qubits", help="only the couplers among these (default: all)", **qubits)
         add("--couplers", type=_coupler, nargs="+", metavar="A,B", help="only these couplers")
-        add("--distance", type=int, default=2, help=f"couplers between parallel pairs {_DEFAULT}")
+        add(
+            "--model",
+            type=str.lower,
+            choices=("full", "sparse"),
+            default="full",
+            help=f"full learns each pair apart, and sparse whole layers with cross-talk {_DEFAULT}",
+        )
+        add("--distance", type=int, help="couplers between parallel pairs, for full (default: 2)")
         _add_goal(parser)
         _add_run(parser)
     elif name == "markov":

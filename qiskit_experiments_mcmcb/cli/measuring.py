@@ -19,7 +19,7 @@ from ..experiments.cycle_benchmarks import CliffordMCMCycleBenchmark
 from ..experiments.markovianity import BinomialMarkovianityTest
 from ..experiments.plan import Plan
 from ..experiments.submission import SubmittingExperiment
-from ..experiments.survey import device_survey
+from ..experiments.survey import LayerSurvey, device_survey
 from ..running import dry_runs
 from ..running.target_backend import TargetBackend
 from ..simulation import MCMSimulator
@@ -106,16 +106,19 @@ def run_survey(options: Namespace) -> None:
     survey = device_survey(
         backend,
         couplers,
-        distance=options.distance,
+        model=options.model,
         protocol=options.protocol,
         precision=options.precision,
         qpu_seconds=options.qpu_seconds,
         seed=options.seed,
+        **output.given_flags(options, "distance"),
     )
     if options.num_samples is not None:
         survey.set_experiment_options(num_samples=options.num_samples)
-    title = f"Survey of {survey.num_experiments} couplers of {device.name}"
-    _run(survey, options, title, output.print_results)
+    surveyed = f"{survey.num_experiments} couplers"
+    if isinstance(survey, LayerSurvey):
+        surveyed = f"{sum(map(len, survey.layers))} couplers in {len(survey.layers)} layer(s)"
+    _run(survey, options, f"Survey of {surveyed} of {device.name}", output.print_results)
 
 
 def run_markov(options: Namespace) -> None:

@@ -7,6 +7,8 @@ features:
     A run records its backend's ``calibration_id``, and ``--calibration-id`` chooses one on the
     command line. Runs in which it differs are not pooled, and comparing them draws a warning. Runs
     that did not record it count as the default calibration.
+  - |
+    ``mcmcb survey --model sparse`` learns whole layers with their cross-talk.
 fixes:
   - |
     Jobs for IBM's devices keep their smallest chunk under 300 circuits, so that the service can cut

@@ -53,6 +53,7 @@ def test_learn_save_list_and_report(tmp_path, capsys):
         ("markov --backend manila --account lab", "--account is for a real device"),
         ("markov --backend manila --qubits 0 --gate cx", "cx"),
         ("survey --backend manila --qubits 0 1 3", r"\[3\] are coupled to no other"),
+        ("survey --backend manila --model sparse --distance 2", "distance=2 does not go with"),
         ("survey --backend manila --precision 0.01 --num-samples 12", "contradicts"),
         ("list missing.db", "missing.db"),
         ("show missing.db", "missing.db"),
@@ -121,6 +122,11 @@ def test_flags_before_a_command_are_used_named_or_refused(mcmcb, two_runs):
     for command in ("--shots 5 show runs.db", "list runs.db --shots 5", "lsit runs.db"):
         with pytest.raises(SystemExit, match="2"):
             mcmcb(command)
+
+
+def test_a_survey_of_whole_layers(mcmcb):
+    printed = mcmcb("survey --backend manila --qubits 0 1 2 3 --model Sparse --plan").out
+    assert "Survey of 3 couplers in 2 layer(s)" in printed
 
 
 def test_survey_and_show(mcmcb, tmp_path):
