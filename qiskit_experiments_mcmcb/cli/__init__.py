@@ -35,6 +35,9 @@ def _run(arguments: list[str]) -> int:
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
             return 1
         except (ValueError, OSError, MemoryError, QiskitError) as error:
-            print(f"error: {getattr(error, 'message', error)}", file=sys.stderr)
+            text = str(getattr(error, "message", error))
+            if isinstance(error, MemoryError):  # which often comes without a word
+                text = f"The memory has run out. {text}".strip()
+            print(f"error: {text}", file=sys.stderr)
             return 2
     return 0

@@ -38,6 +38,7 @@ from .selection import (
 )
 from .summaries import summarise
 
+_SIGNIFICANCE = 0.01
 _RATES = ("flip_fidelity", "readout_error")
 _VERDICT = ("markov_p_value", "markovian")
 _TESTS = ("binomial_p_value", "markov_p_value", "drift_p_value", "markovian")
@@ -63,7 +64,7 @@ def flip_statistics(
     circuit: Any = None,
     twirl: Any = None,
     neighbour: Any = None,
-    significance: float = 0.01,
+    significance: float = _SIGNIFICANCE,
 ) -> FlipStatistics:
     """Test one qubit's repeated readouts for memory, and measure its flips and misreads.
 
@@ -74,7 +75,9 @@ def flip_statistics(
         record: Shots by rounds with round 0 first, or a single trace. It holds the levels 0, 1 and
             perhaps 2; or +1 for level 0 and -1 for level 1; or voltages; or IQ points, as complex
             numbers or along a last axis of I and Q. NaN, ``None`` and masked entries are missing.
-            In bit strings, counts and a ``BitArray``, the rightmost bit is round 0.
+            In bit strings, counts and a ``BitArray``, the rightmost bit is round 0. A DataFrame
+            is read by the names of its columns, such as ``time``, ``I0``, ``Q0``, or ``shot``,
+            ``round`` and ``value``. A column that is skipped for its values gives a warning.
         circuit: For each shot, the index of its circuit, which increases with time. Without it,
             rows are taken to be in time order, and counts to have no order.
         twirl: Circuits by rounds, 1 where the qubit was inverted for its readout. Levels 0 and 1 in
@@ -99,13 +102,14 @@ def flip_statistics(
     >>> stats.binomial_p_value < 0.01, stats.markovian, stats.change_points
     (True, True, ())
     """
+    return statistics_of(of_arguments(record, circuit, twirl, neighbour), significance)
+
+
+def statistics_of(readouts: Readouts, significance: float = _SIGNIFICANCE) -> FlipStatistics:
+    """Analyse one qubit's readouts."""
     if not (isinstance(significance, Real) and 0 < significance < 0.5):
         raise ValueError(f"significance must lie between 0 and 0.5, not {significance!r}.")
-    return statistics_of(of_arguments(record, circuit, twirl, neighbour), float(significance))
-
-
-def statistics_of(readouts: Readouts, significance: float) -> FlipStatistics:
-    """Analyse one qubit's readouts."""
+    significance = float(significance)
     record = readouts.in_pieces()
     arrays = summarise(readouts, record)
     reason = quality.unusable(readouts, record)
@@ -121,6 +125,9 @@ def statistics_of(readouts: Readouts, significance: float) -> FlipStatistics:
     estimates = {name: supported.get(name) or _missing(name, reason) for name in _RESULT_NAMES}
     for name, limits in _POSSIBLE.items():
         estimates[name] = _check_range(estimates[name], *limits)
+    if unseen := quality.unseen_state(record):
+        for name in (*_FITTED, "accuracy_floor"):
+            estimates[name] = replace(estimates[name], reason=estimates[name].reason or unseen)
     if not readouts.ordered:
         for name in ("markov_p_value", "drift_p_value", "markovian", "accuracy_floor"):
             estimates[name].extra["note"] = UNORDERED

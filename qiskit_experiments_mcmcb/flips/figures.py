@@ -47,8 +47,9 @@ def flip_figures(
     if arrays["iq_clouds"]:
         figures["clouds"] = _draw_clouds(arrays["iq_clouds"])
     if title:
+        title = title.encode(errors="replace").decode()  # A file's name need not be Unicode.
         for figure in figures.values():
-            figure.suptitle(title)
+            figure.suptitle(title, parse_math=False, usetex=False)
     return figures
 
 

@@ -1,110 +1,111 @@
-"""Reading a record of repeated readouts from an NPY, NPZ or delimited text file."""
+"""Reading a record of repeated readouts from a file, whose first bytes tell its format."""
 
 from __future__ import annotations
 
-import csv
+import codecs
 import re
-import zipfile
-from collections import Counter
+import shutil
+import tempfile
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-_MISSING = {"", "nan", "na", "n/a", "#n/a", "none", "null", "-"}
-#: A spreadsheet's error, such as #DIV/0!, is no comment.
-_COMMENT = re.compile(r"%|#(?![A-Z/0]+[!?]|N/A)")
-_TRUTHS = {"true": "1", "false": "0"}
+from .array_files import read_array, require_memory
+from .forms import arranged
+from .layout import PACKINGS, RecordLayout
+from .text_files import read_text
+
+_HEAD = 2**14
+_HDF5 = b"\x89HDF\r\n\x1a\n"
+#: The patterns with which the formats of arrays begin.
+_SIGNATURES = {
+    rb"\x93NUMPY": "NPY",
+    rb"PK(\x03\x04|\x05\x06)": "NPZ",
+    rb"MATLAB 7\.3 MAT": "MATLAB 7.3",
+    rb"MATLAB 5\.0 MAT": "MATLAB",
+    rb"CDF[\x01\x02]": "netCDF",
+}
+_FOREIGN = {
+    rb"\x80[\x02-\x05]": "a Python pickle, which is never loaded since that can run code",
+    rb"\x1f\x8b|BZh\d1AY|\xfd7zXZ|\x28\xb5\x2f\xfd|7z\xbc\xaf": "compressed",
+    rb"\xd0\xcf\x11\xe0": "an Excel workbook or another Office file",
+    rb"PAR1\x15|ARROW1": "a Parquet or an Arrow file",
+    rb"CDF\x05": "in netCDF's 64-bit data format",
+    rb"SQLite format 3": "a database",
+    rb"\x89PNG|\xff\xd8\xff|%PDF-": "an image or a PDF",
+}
+#: Text that begins like this may still be a table under an odd title.
+_FOREIGN_TEXT = {r"\s*[{\[]": "JSON or a printed list", r"\s*<": "XML or HTML"}
+_SAVE_AS = "Save the readings as CSV, NPY, NPZ, MATLAB, HDF5 or netCDF."
 
 
-def read_file(path: Path, key: str | None = None) -> np.ndarray:
-    """Return the array in an NPY, an NPZ or a text file; ``key`` names one of an NPZ's."""
-    content = path.read_bytes()
-    is_archive = content.startswith(b"PK")
-    if key and not is_archive:
-        raise ValueError(f"'{path}' is no NPZ file, so it has no array {key!r}.")
-    if not (is_archive or content.startswith(b"\x93NUMPY")):
-        return _from_text(_decoded(content), path)
+def read_file(path: Path, key: str | None = None, layout: RecordLayout | None = None) -> np.ndarray:
+    """Return a file's readings as shots by rounds, or as a single trace.
+
+    ``key`` names one of its arrays. ``layout`` has the user's flags, and gets the account of how
+    the file was read.
+    """
+    layout = layout or RecordLayout({})
     try:
-        loaded = np.load(path, allow_pickle=False)
-        if not is_archive:
-            return loaded
-        with loaded:
-            names = [name for name in loaded.files if "/" not in name and ".xml" not in name]
-            if key in names or (key is None and len(names) == 1):
-                return loaded[key or names[0]]
-    except (ValueError, EOFError, zipfile.BadZipFile) as error:
-        raise ValueError(f"'{path}' is damaged, or holds no plain array: {error}") from error
-    if not names:
-        raise ValueError(f"'{path}' holds no arrays. Save a spreadsheet as CSV.")
-    raise ValueError(f"'{path}' holds the arrays {names}; choose one with --array.")
+        return arranged(_content(Path(path), key, layout), layout)
+    except (ValueError, TypeError) as error:
+        raise ValueError(f"Cannot read '{path}'. {error}") from error
 
 
-def _decoded(content: bytes) -> str:
-    if content[:2] in (b"\xff\xfe", b"\xfe\xff"):
-        return content.decode("utf-16")
-    return content.decode("utf-8-sig", errors="replace")
-
-
-def _from_text(text: str, path: Path) -> np.ndarray:
-    """Read a row for each shot. Skip titles, headers, comments and a column of row numbers."""
-    numbered = [(k, line.strip(" \x1a")) for k, line in enumerate(text.splitlines(), 1)]
-    lines = {k: line for k, line in numbered if line.strip(',;| \t"') and not _COMMENT.match(line)}
-    if not lines:
-        raise ValueError(f"'{path}' holds no readings.")
-    sample = list(lines.values())[len(lines) // 2 :][:20]
-    frequent = (d for d in "\t;|," if 2 * sum(d in line for line in sample) > len(sample))
-    cells = csv.reader(lines.values(), delimiter=next(frequent, " "), skipinitialspace=True)
-    rows = {k: [_tidied(cell) for cell in row] for k, row in zip(lines, cells, strict=False)}
-    while rows and _is_heading(next(iter(rows.values()))):
-        del rows[next(iter(rows))]
-    if not rows:
-        raise ValueError(f"'{path}' has no row of numbers.")
-    rows = _without_margins(rows, path)
-    first = [row[0] for row in rows.values()]
-    if len(next(iter(rows.values()))) == 1 and all(re.fullmatch("[012]{3,}", s) for s in first):
-        return np.array(first)
-    table = np.array([[_number(cell, path, k) for cell in row] for k, row in rows.items()])
-    if table.shape[1] > 1 and len(table) > 3 and (np.diff(table[:, 0]) == 1).all():
-        table = table[:, 1:]
-    table = table if table.imag.any() else table.real
-    return table.ravel() if table.shape[1] == 1 else table
-
-
-def _tidied(cell: str) -> str:
-    cell = "".join(cell.split()).lower().replace("\N{MINUS SIGN}", "-").replace(",", ".")
-    return "" if cell in _MISSING else _TRUTHS.get(cell, cell).strip("'")
-
-
-def _value(cell: str) -> complex | None:
-    if cell.startswith("(") and not cell.endswith(("j)", "i)")):
-        return None  # in a spreadsheet that is a negative number, and in Python a positive one
+def _content(path: Path, key: str | None, layout: RecordLayout) -> Any:
+    """Return the array or the table that a file holds."""
+    if path.is_dir():
+        raise ValueError("It is a folder, not a file.")
+    if path.is_fifo():  # A pipe can be read only once.
+        with tempfile.TemporaryDirectory() as folder:
+            with path.open("rb") as pipe, Path(folder, path.name).open("wb") as copy:
+                shutil.copyfileobj(pipe, copy)
+            return _content(Path(folder, path.name), key, layout)
+    with path.open("rb") as file:
+        head = file.read(_HEAD)
+    if form := _array_format(head, path):
+        return read_array(path, form, key, layout)
+    if key:
+        raise ValueError(f"It is no NPZ, MATLAB, HDF5 or netCDF file, so it has no array {key!r}.")
+    encoding = "utf-16" if head[:2] in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE) else "utf-8-sig"
+    text = head.decode(encoding, errors="replace")
+    size = path.stat().st_size
+    is_binary = "\0" in text or len(re.findall("[\x01-\x08\x0e-\x19\ufffd]", text)) > len(text) / 4
+    flags = layout.flags if layout.flags is not None else {}
+    if flags.get("readings") in PACKINGS and (is_binary or path.suffix.lower() == ".b8"):
+        require_memory(8 * size)
+        layout.note("Format", "Plain bytes.")
+        return np.fromfile(path, np.uint8)
+    for pattern, what in _FOREIGN.items():
+        if re.match(pattern, head):
+            raise ValueError(f"It is {what}. {_SAVE_AS}")
+    if is_binary:
+        raise ValueError(
+            f"It is a binary file of no known format. {_SAVE_AS} If it is stim's b8, pass "
+            "--readings stim-bytes and --rounds."
+        )
+    foreign = [what for pattern, what in _FOREIGN_TEXT.items() if re.match(pattern, text)]
+    if foreign and not re.search("[\r\n]", text):
+        raise ValueError(f"It is {foreign[0]}. {_SAVE_AS}")
+    cells = len(re.findall(r"[01](?=[01]{7})|[^\s,;|]+", text))
+    require_memory(size * cells // max(len(head), 1))
+    if path.suffix == ".01":  # stim's format
+        flags.setdefault("first_round", "left")
     try:
-        return complex(re.sub(r"i(\)?)$", r"j\1", cell)) if cell else complex(np.nan)
-    except ValueError:
-        return None
+        with path.open(encoding=encoding, errors="replace") as lines:
+            return read_text(lines, layout)
+    except ValueError as error:
+        if foreign:
+            raise ValueError(f"It is {foreign[0]}. {_SAVE_AS}") from error
+        raise
 
 
-def _is_heading(row: list[str]) -> bool:
-    """Tell whether a row is a title or a header, even one that only numbers the rounds."""
-    values = [_value(cell) for cell in row if cell]
-    counts_up = len(values) > 3 and None not in values and (np.diff(np.array(values)) == 1).all()
-    return bool(counts_up) or not values or 2 * values.count(None) > len(values)
-
-
-def _without_margins(rows: dict[int, list[str]], path: Path) -> dict[int, list[str]]:
-    """Drop the columns that are empty throughout at either end, and require equal lengths."""
-    ((width, _),) = Counter(map(len, rows.values())).most_common(1)
-    for number, row in rows.items():
-        if len(row) < width or any(row[width:]):
-            raise ValueError(
-                f"Line {number} of '{path}' has {len(row)} readings, and most have {width}. Leave "
-                "a missing reading empty, and keep its separator."
-            )
-    filled = [k for k in range(width) if any(row[k] for row in rows.values())] or [0]
-    return {number: row[filled[0] : filled[-1] + 1] for number, row in rows.items()}
-
-
-def _number(cell: str, path: Path, line: int) -> complex:
-    if (value := _value(cell)) is None:
-        raise ValueError(f"Line {line} of '{path}' has {cell!r}, which is not a number.")
-    return value
+def _array_format(head: bytes, path: Path) -> str | None:
+    for pattern, form in _SIGNATURES.items():
+        if re.match(pattern, head):
+            return form
+    # HDF5 may come after a block of the user's. MATLAB's version 4 has no signature.
+    if any(head.startswith(_HDF5, offset) for offset in (0, 512, 1024, 2048, 4096, 8192)):
+        return "HDF5"
+    return "MATLAB" if path.suffix.lower() == ".mat" and b"\0" in head[:128] else None

@@ -21,6 +21,8 @@ _LARGEST_ERROR = 0.02
 _MAX_MISREAD_ASYMMETRY = 0.15
 #: If the two flip rates differ by more than this, one state decays too fast to be characterised.
 _MAX_FLIP_ASYMMETRY = 0.3
+#: A coin toss is misread half of the time.
+_MOST_MISREADS = 0.45
 _NAMED_STEPS = 4
 
 
@@ -62,6 +64,17 @@ def _unreadable(record: SingleQubitRecord) -> str | None:
     return None
 
 
+def unseen_state(record: SingleQubitRecord) -> str | None:
+    """Return the reason if one of the two physical states is never read, as in a dead readout."""
+    symbols, results = record.symbols.likelihoods.shape
+    if symbols > results + 1:  # These are the cells of IQ points, in which two clouds were found.
+        return None
+    for state in (0, 1):
+        if not (record.seen == state).any():
+            return f"State {state} is never read, so its flips and misreads are unknown."
+    return None
+
+
 def _transposed(record: SingleQubitRecord) -> str:
     """Return a warning if the array seems to have its shots and rounds swapped, or else "".
 
@@ -97,6 +110,8 @@ def flaw_of(stretch: StretchFit, values: dict[str, Any]) -> Flaw | None:
         return Flaw(reason, fatal=True)
     if not stretch.fit.converged:
         return Flaw("The fit did not converge.", fatal=True)
+    if values["readout_error"].n > _MOST_MISREADS:
+        return Flaw("The readings say next to nothing of the state.", fatal=True)
     twirled = stretch.model.twirled
     rates = [values["flip_from_0"], values["flip_from_1"]]
     asymmetry = rates[1] - rates[0]

@@ -2,19 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from dataclasses import dataclass
-from numbers import Integral, Number
 from typing import Any
 
 import numpy as np
-import pandas as pd
-from qiskit.primitives import BitArray
 
 from ..design.kinds import SettingKind
 from ..design.settings import Setting
 from ..records import Record, SingleQubitRecord, Symbols
 from .clouds import Clouds, fit_clouds
+from .forms import arranged, as_numbers
+from .layout import RecordLayout
+from .lookalikes import is_analogue
 
 #: The fewest shots that are analysed, in a record, in a batch or in a stretch.
 LEAST_SHOTS = 50
@@ -27,8 +26,8 @@ _PIECE_ROUNDS = (20, 256)
 _WANTED_PIECES = 2000
 #: The level of a missing reading.
 _MISSING = 3
-#: A record with more distinct values than this has not been discriminated.
-_MOST_LEVELS = 8
+#: A larger number is no reading, but an instrument's or a file's mark for a missing one.
+_LARGEST = 1e30
 
 
 @dataclass(frozen=True)
@@ -139,7 +138,19 @@ def of_qubit(record: Record, qubit: int, neighbour: np.ndarray | None) -> Readou
 
 def of_arguments(record: Any, circuit: Any, twirl: Any, neighbour: Any) -> Readouts:
     """Check and read the arguments of ``flip_statistics``."""
-    readings = _read_record(record)
+    layout = RecordLayout(twirled=twirl is not None)
+    readings = checked(arranged(record, layout))
+    return of_readings(readings, layout.ordered, circuit, twirl, neighbour)
+
+
+def of_readings(
+    readings: np.ndarray,
+    ordered: bool,
+    circuit: Any = None,
+    twirl: Any = None,
+    neighbour: Any = None,
+) -> Readouts:
+    """Return the readouts for ``checked`` readings, whose rows may be ``ordered`` in time."""
     index, twirls = _read_circuits(circuit, twirl, *readings.shape)
     rows = np.argsort(index, kind="stable")
     signs = None if neighbour is None else _read_signs(neighbour, len(rows))[rows]
@@ -163,56 +174,41 @@ def of_arguments(record: Any, circuit: Any, twirl: Any, neighbour: Any) -> Reado
         twirl=twirls,
         time=np.arange(len(twirls)),
         job=None,
-        ordered=circuit is not None or not isinstance(record, Mapping),
+        ordered=ordered or circuit is not None,
         neighbour=signs,
         clouds=clouds,
     )
 
 
-def _read_record(record: Any) -> np.ndarray:
-    """Return shots by rounds: complex IQ points, NaN if missing, or else levels or ``_MISSING``."""
-    if isinstance(record, BitArray):
-        if record.shape:
-            raise ValueError(f"record is a BitArray of shape {record.shape}; index one entry.")
-        record = record.to_bool_array(order="little")
-    elif isinstance(record, Mapping):
-        record = _expand_counts(record)
-    array = _numbers(record, "record")
-    shape = array.shape
-    has_two_columns = array.dtype.kind != "c" and shape[-1] == 2
-    # Two analogue columns are a single trace of I and Q, and not shots of two rounds.
-    if has_two_columns and (array.ndim == 3 or (array.ndim == 2 and _is_analogue(array))):
-        if array.size and _are_levels(array):
-            raise ValueError(
-                f"record has the shape {shape} and holds levels, not IQ points. If its last axis "
-                "is of two qubits, pass each alone, as record[..., 0] and record[..., 1]."
-            )
-        array = array[..., 0] + 1j * array[..., 1]
-    if array.ndim > 2 or array.size == 0:
-        raise ValueError(
-            "record must be a non-empty shots x rounds array, which may have a last axis of I and "
-            f"Q, not {shape}. Pass each qubit alone, as record[..., k]."
-        )
+def checked(array: np.ndarray, kind: str | None = None) -> np.ndarray:
+    """Return shots by rounds: complex IQ points, NaN if missing, or else levels or ``_MISSING``.
+
+    Real numbers are voltages or levels as ``kind`` says, and else by how many values they take.
+    """
     array = np.atleast_2d(array)
     if array.dtype.kind in "fc":
         if np.isnan(array).all():
             raise ValueError("Every reading in record is missing.")
-        if np.isinf(array).any():
-            raise ValueError(f"record holds {array[np.isinf(array)][0]}; use NaN if it is missing.")
-    if array.dtype.kind == "c" or _is_analogue(array):
+        wrong = array[np.abs(array) > np.float64(_LARGEST)]
+        if wrong.size:
+            raise ValueError(f"record holds {wrong[0]}; use NaN if it is missing.")
+    if array.dtype.kind == "c" or kind == "voltages" or (kind != "levels" and is_analogue(array)):
         return array.astype(np.result_type(array, np.complex64), copy=False)
     return _levels(array)
 
 
-def _are_levels(array: np.ndarray) -> bool:
-    sample = array.ravel()[:100_000]
-    return bool((np.isin(sample, (-1, 0, 1, 2)) | np.isnan(sample)).all())
-
-
-def _is_analogue(array: np.ndarray) -> bool:
-    """Tell voltages, which are read as IQ points with Q = 0, from levels with a few bad values."""
-    sample = array.ravel()[:: 1 + array.size // 100_000]
-    return len(np.unique(sample)) > _MOST_LEVELS
+def in_words(readings: np.ndarray) -> str:
+    """Say how many ``checked`` readings there are, and of which kind."""
+    shots, rounds = readings.shape
+    if readings.dtype.kind == "c":
+        missing = np.isnan(readings)
+        kind = "IQ points" if readings.imag[~missing].any() else "voltages"
+    else:
+        missing = readings == _MISSING
+        kind = "the levels 0, 1 and 2" if (readings == 2).any() else "bits"
+    size = f"{shots:,} shots" if shots > 1 else "one trace"
+    gaps = f", with {missing.sum():,} missing" if missing.any() else ""
+    return f"{size} of {rounds:,} rounds of {kind}{gaps}"
 
 
 def _levels(array: np.ndarray) -> np.ndarray:
@@ -231,60 +227,6 @@ def _levels(array: np.ndarray) -> np.ndarray:
     return levels
 
 
-def _numbers(values: Any, name: str) -> np.ndarray:
-    """Return an array of numbers, with NaN for what is masked, ``None`` or ``pandas.NA``."""
-    if isinstance(values, list | tuple) and any(map(np.ma.isMaskedArray, values)):
-        array = _array([_numbers(row, name) for row in values], name)
-    else:
-        array = _array(values, name)
-    if array.ndim == 0:
-        raise TypeError(f"{name} must be an array of readings, not {type(values).__name__}.")
-    holds_str = array.dtype == object and array.size and isinstance(array.flat[0], str)
-    if array.dtype.kind in "US" or holds_str:
-        return _from_strings(array, name)
-    if array.dtype == object:
-        missing = pd.isna(array)
-        kinds = set(map(type, array[~missing]))
-        wrong = [kind for kind in kinds if not issubclass(kind, Number | np.bool_)]
-        if wrong:
-            raise TypeError(f"{name} must hold numbers, not {wrong[0].__name__}.")
-        is_complex = any(issubclass(kind, complex | np.complexfloating) for kind in kinds)
-        array = np.where(missing, np.nan, array).astype(complex if is_complex else float)
-    if array.dtype.kind not in "biufc":
-        raise TypeError(f"{name} must hold numbers, not {array.dtype}.")
-    if np.ma.isMaskedArray(values) and np.ma.is_masked(values):
-        array = np.where(values.mask, np.float32(np.nan), array)
-    return array
-
-
-def _from_strings(strings: np.ndarray, name: str) -> np.ndarray:
-    """Read a string for each row, whose rightmost digit is round 0, or one for each reading."""
-    rows = [text.replace(" ", "") for text in strings.astype(str).ravel().tolist()]
-    for row in rows:
-        if not row or row.strip("012"):
-            raise ValueError(f"{name} has {row!r}, which is not a bit string.")
-        if len(row) != len(rows[0]):
-            raise ValueError(f"{name} has {row!r} among strings of {len(rows[0])} bits.")
-    digits = np.frombuffer("".join(rows).encode(), np.uint8) - np.uint8(ord("0"))
-    if strings.ndim > 1 and len(rows) == len(digits):
-        return digits.reshape(strings.shape)
-    if len(rows) > len(strings):
-        raise ValueError(f"{name} must have one bit string a row, not the shape {strings.shape}.")
-    return digits if len(rows) == len(digits) else digits.reshape(len(rows), -1)[:, ::-1]
-
-
-def _expand_counts(counts: Mapping[Any, Any]) -> np.ndarray:
-    for key, count in counts.items():
-        if not isinstance(key, str):
-            raise ValueError(f"record has the key {key!r}, which is not a bit string.")
-        if not isinstance(count, Integral) or int(count) < 0:
-            raise ValueError(f"record has {count!r} for {key!r}, which is not a number of shots.")
-    if not counts:
-        raise ValueError("record is an empty counts dictionary.")
-    rows = _from_strings(np.array(list(counts)), "record").reshape(len(counts), -1)
-    return np.repeat(rows, list(counts.values()), axis=0)
-
-
 def _read_circuits(
     circuit: Any, twirl: Any, shots: int, rounds: int
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -297,7 +239,7 @@ def _read_circuits(
     used, index = np.unique(index, return_inverse=True)
     if twirl is None:
         return index, np.zeros((len(used), rounds), np.uint8)
-    twirls = np.atleast_2d(_numbers(twirl, "twirl"))
+    twirls = np.atleast_2d(as_numbers(twirl, "twirl"))
     if twirls.ndim != 2 or twirls.size == 0:
         raise ValueError(f"twirl must be a non-empty circuits x rounds array, not {twirls.shape}.")
     wrong = twirls[(twirls != 0) & (twirls != 1)]
@@ -321,15 +263,8 @@ def _read_signs(neighbour: Any, shots: int) -> np.ndarray:
     return signs.astype(float)
 
 
-def _array(values: Any, name: str) -> np.ndarray:
-    try:
-        return np.asarray(values)
-    except ValueError as error:
-        raise ValueError(f"{name} has rows of different lengths; pad them with NaN.") from error
-
-
 def _per_shot(values: Any, name: str, shots: int) -> np.ndarray:
-    array = _numbers(values, name)
+    array = as_numbers(values, name)
     if array.shape != (shots,):
         raise ValueError(f"{name} must have shape ({shots},), one a shot, not {array.shape}.")
     if array.dtype.kind not in "iuf" or not np.isfinite(array).all() or (array % 1).any():

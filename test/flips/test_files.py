@@ -65,7 +65,7 @@ def test_tables_as_people_save_them(writer, table, tmp_path):
 @pytest.mark.parametrize(
     ("text", "expected"),
     [
-        ("0011\n0100\n", ["0011", "0100"]),
+        ("0011\n0100\n", [[1, 1, 0, 0], [0, 0, 1, 0]]),
         ("volts\n0.5\n-1e-3\n", [0.5, -0.001]),
         ("TRUE,FALSE\nFALSE,FALSE\n", [[1, 0], [0, 0]]),
         ("1+2i, 3-1i\n(0+1j), 2\n", [[1 + 2j, 3 - 1j], [1j, 2]]),
@@ -81,7 +81,7 @@ def test_other_forms(text, expected, tmp_path):
     [
         ("0,1,0\n0,1,0\n0,1\n", "Line 3 .* 2 readings"),
         ("0,1,0\n0,x,0\n", "Line 2 .* 'x'"),
-        ("0,1,0\n#DIV/0!,1,0\n", "Line 2 .* '#div/0!'"),
+        ("0,1,0\n#DIV/0!,1,0\n", "Line 2 .* '#DIV/0!'"),
         ("1,2,5\n1,(2),5\n", r"Line 2 .* '\(2\)'"),
         ("", "no readings"),
     ],
