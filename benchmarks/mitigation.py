@@ -1,4 +1,4 @@
-"""Mitigation beside IBM's Estimator, the time to build its samples, and codes' detection rates.
+"""Mitigation beside IBM's Estimator, its cost for a precision and in CPU time, and codes' rates.
 
 It needs ``pip install qiskit-noise-learning``.
 """
@@ -17,6 +17,7 @@ from qiskit_mitigation import PEC
 from qiskit_noise_learning.protocols import prepare_vanilla_program, process_vanilla_result
 from samplomatic import InjectNoise
 from samplomatic.utils import get_annotation
+from scipy import optimize
 
 from qiskit_experiments_mcmcb import (
     DeviceNoise,
@@ -26,6 +27,7 @@ from qiskit_experiments_mcmcb import (
     to_device_noise,
     to_stim_circuit,
 )
+from test.amplified import Counting, ansatz, heisenberg
 from test.codes import repetition_code, surface_code
 from test.rotations import kicked_ising, learned, line, teleported_and_rotated, truth
 from test.vendor import Recorder
@@ -34,6 +36,7 @@ from .common import in_workers, print_table, timed
 from .peer import execute, on_simulator
 
 ANGLES, OBSERVABLE, SAMPLES, SHOTS = (0.3, 0.8, 1.2), "IIZIII", 4000, 8
+PRECISION = 0.15
 warnings.simplefilter("ignore")
 
 
@@ -44,6 +47,16 @@ def native(circuit, backend):
 
 def gate_layers(layers):
     return [box for box in layers if "measure" not in box.operation.body.count_ops()]
+
+
+def on_the_truth(estimator, pubs, device, seed):
+    """Run IBM's Estimator, whose client does all the mitigation, with a device as its executor."""
+    with mock.patch.object(
+        local_service,
+        "run_quantum_program",
+        lambda backend, program, options: execute(program, device.sample, seed),
+    ):
+        return estimator.run(pubs).result()[0].data
 
 
 def ours(seed):
@@ -85,12 +98,7 @@ def theirs(seed):
             program = prepare_vanilla_program(backend, layers)
             noise, _, _ = process_vanilla_result(execute(program, on_simulator(backend), seed))
         estimator.options.resilience.layer_noise_model = list(zip(layers, noise, strict=True))
-        with mock.patch.object(
-            local_service,
-            "run_quantum_program",
-            lambda backend, program, options: execute(program, device.sample, seed),
-        ):
-            data = estimator.run(pubs).result()[0].data
+        data = on_the_truth(estimator, pubs, device, seed)
         ideal = Statevector(circuit).expectation_value(SparsePauliOp(OBSERVABLE)).real
         overhead = np.exp(4 * 3 * sum(lindblad.rates.sum() for lindblad in noise))
         rows.append([float(data.evs) - ideal, float(data.stds), overhead])
@@ -116,6 +124,36 @@ def values(seeds=8):
     print_table(f"Mitigated values, {seeds} seeds", header, rows)
 
 
+def energies(state):
+    """Return an energy's errors in 5 sweeps of 20, their σ, and the jobs and shots of a sweep."""
+    backend, circuit, energy = line(4, 1), ansatz(4), heisenberg(4)
+    model, device = learned(backend, seed=1), Counting(truth(backend, 1))
+    estimator, rng = model.estimator(device, seed=1), np.random.default_rng(1)
+
+    def ideal(angles):
+        return Statevector(circuit.assign_parameters(angles)).expectation_value(energy).real
+
+    sweeps = rng.uniform(-2, 2, (5, 20, circuit.num_parameters))
+    if state == "the lowest found":
+        sweeps[:] = optimize.minimize(ideal, sweeps[0, 0], tol=1e-2).x
+    elif state == "nearly all 0":
+        sweeps /= 20
+    data = [estimator.run([(circuit, energy, x, PRECISION)]).result()[0].data for x in sweeps]
+    errors = np.ravel([x.evs for x in data]) - list(map(ideal, np.vstack(sweeps)))
+    return errors, np.ravel([x.stds for x in data]), len(device.jobs) / 5, device
+
+
+def precision():
+    states, rows = ["random", "the lowest found", "nearly all 0"], []
+    for state in states:
+        errors, sigmas, jobs, device = energies(state)
+        rows.append([state, f"{errors.std(ddof=1) / PRECISION:.2f}", *summary(errors, sigmas)])
+        rows[-1] += [jobs, device.circuits // len(errors), device.shots // len(errors)]
+    header = ["state", "scatter / precision", "bias", "σ", "r.m.s. pull", "jobs for 20"]
+    title = f"A Heisenberg energy on 4 qubits to {PRECISION}, 100 values"
+    print_table(title, [*header, "circuits for one", "shots for one"], rows)
+
+
 def speed(width=50, steps=10, samples=1000):
     pairs = [(q, q + 1) for q in range(width - 1)]
     channel = {"IX": 0.0004, "ZI": 0.0004, "ZZ": 0.0002}
@@ -129,7 +167,7 @@ def speed(width=50, steps=10, samples=1000):
 
     def build():
         recorder = Recorder(backend)
-        model._mitigation(circuit, [observable]).prepare(recorder, samples, SHOTS, rng).submit()
+        model._mitigation(circuit, [observable]).plan(recorder, samples, SHOTS, rng).submit()
         pubs = [pub for job, _ in recorder.jobs for pub in job]
         assert sum(len(angles) for _, angles in pubs) == samples
         return len(pubs)
@@ -197,5 +235,6 @@ def codes(seeds=2):
 
 
 if __name__ == "__main__":
-    for part in sys.argv[1:] or ["values", "speed", "codes"]:
-        {"values": values, "speed": speed, "codes": codes}[part]()
+    parts = {"values": values, "precision": precision, "speed": speed, "codes": codes}
+    for part in sys.argv[1:] or parts:
+        parts[part]()

@@ -3,39 +3,29 @@
 from __future__ import annotations
 
 import math
-import operator
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
-from qiskit.providers import Backend
 from uncertainties import UFloat, ufloat
 
+from .. import checks
 from ..design.design import Design
+from ..linear.quantities import correlated
 from ..program.operations import Observable
-from ..running import routes
-from ..running.options import DEFAULT_SHOTS
-from .cancellation import Cancellation, Draws
+from .amplification import Amplification
+from .cancellation import Cancellation
 from .circuit import LayeredCircuit
-from .dressed import DressedCircuits, conditional_gates
-from .feed_forward import FeedForward
-from .noise_factors import FitOf, follow, noise_factor, warn_of_unlearned
-from .twirled_run import SharedBases, TwirledRun, device_of
+from .correction import BasisSamples, Correction, ExpectedScatter
+from .division import Division
+from .extrapolation import ExtrapolatedValue
+from .noise_factors import FitOf
+from .sums import PauliSums
+from .twirled_run import SampledCircuit, TwirledRun, device_of
 
+METHODS = ("pec", "pea")
 #: A value is of no use if its error is expected to be over this share of its greatest size.
-_USELESS = 0.5
-#: No signal is left long before this, and a smaller factor would overflow the overhead.
-_LEAST_FACTOR = 1e-100
-#: The size for a precision has at least so many samples and shots, and at most so many samples.
-_LEAST_SAMPLES, _LEAST_SHOTS, _MOST_SAMPLES = 100, 8, 1_000_000
-
-
-class PreparedMitigation(NamedTuple):
-    """A mitigation that has passed every check."""
-
-    submit: Callable[[], None]
-    #: Waits for the jobs, and returns each observable's value.
-    values: Callable[[], list[UFloat]]
+USELESS = 0.5
 
 
 class Overhead(float):
@@ -54,134 +44,153 @@ class Overhead(float):
 
 
 class Mitigation:
-    """Sums of Paulis after one circuit: divided by factors if it is Clifford, and else by PEC.
+    """Sums of Paulis after one circuit, and their correction by one of the ``METHODS``.
 
-    ``mcms`` is a design whose MCMs all benchmarks share.
+    PEC of a Clifford circuit is a division. ``mcms`` is a design whose MCMs all benchmarks share.
     """
 
     def __init__(
         self,
         circuit: LayeredCircuit,
-        sums: Sequence[Sequence[tuple[float, Observable]]],
+        terms: Sequence[Sequence[tuple[float, Observable]]],
         fit_of: FitOf,
         mcms: Design,
+        method: str,
     ):
-        self._circuit, self._mcms = circuit, mcms
-        identity = Observable(0)
-        distinct = dict.fromkeys([identity, *(one for terms in sums for _, one in terms)])
-        column = {one: k for k, one in enumerate(distinct)}
-        coefficients = np.zeros((len(sums), len(distinct)))  # axes: sum, Pauli
-        for row, terms in zip(coefficients, sums, strict=True):
-            for coefficient, one in terms:
-                row[column[one]] += coefficient
-        self._constants, self._coefficients = coefficients[:, 0], coefficients[:, 1:]
-        self._observed = list(distinct)[1:]
-        sizes = np.abs(self._coefficients)
-        #: The most that each sum can differ from its constant.
-        self._norms = sizes.sum(axis=1)
-
-        self._cancellation = None
-        if circuit.is_clifford or not self._observed:
-            self._terms = [follow(circuit, one) for one in self._observed]
-            self._factors = [noise_factor(term, fit_of) for term in self._terms]
-            warn_of_unlearned(circuit, self._terms)
-            chosen = own = np.array(
-                [max(factor.n, _LEAST_FACTOR) ** -2 for factor in self._factors]
-            )
+        self.fit_of, self.mcms = fit_of, mcms
+        self.sums = sums = PauliSums(terms)
+        self.correction: Correction
+        if method == "pea":
+            self.correction = Amplification(circuit, sums, fit_of)
+        elif circuit.is_clifford or not sums.observed:
+            self.correction = Division(circuit, sums, fit_of)
         else:
-            self._cancellation = Cancellation(circuit, self._observed, sizes.sum(axis=0), fit_of)
-            chosen, own = self._cancellation.overheads, self._cancellation.in_own_gauge
-        shares = sizes / np.where(self._norms, self._norms, 1)[:, None]
-        of_sums = (np.where(self._norms, (shares @ np.sqrt(x)) ** 2, 1) for x in (chosen, own))
-        #: Each sum's factor on the variance: (Σ|c|√Γ / Σ|c|)², for Paulis with the overheads Γ.
-        self.overheads = list(map(Overhead, *of_sums))
+            self.correction = Cancellation(circuit, sums, fit_of)
 
-    def _variances(self, shots: int) -> np.ndarray:
-        """Return the most variance of one sample, in units of each sum's norm.
+        def of_sums(of_paulis: np.ndarray) -> np.ndarray:
+            total = abs(sums.coefficients) @ np.sqrt(of_paulis)
+            return np.divide(total, sums.norms, out=np.ones(len(sums)), where=sums.norms > 0) ** 2
+
+        chosen, own = self.correction.overheads, self.correction.in_own_gauge
+        #: Each sum's factor on the variance: (Σ|c|√Γ / Σ|c|)², for Paulis with the overheads Γ.
+        self.overheads = list(map(Overhead, of_sums(chosen), of_sums(own)))
+
+    @property
+    def remedy(self) -> str:
+        """What to add to the refusal of a run that would be too large."""
+        if isinstance(self.correction, Cancellation) and max(self.overheads) > 2:
+            return " method='pea' amplifies the noise instead, and has no such overhead."
+        return ""
+
+    def worst_variance(self, shots: int) -> float:
+        """Return the most variance of one sample, in units of a sum's norm.
 
         It is Γ/shots from the shots, and with PEC up to Γ − 1 from the weights.
         """
-        overheads = np.array(self.overheads)
-        return overheads / shots + np.maximum(overheads - 1, 0) * (self._cancellation is not None)
+        overhead = max(self.overheads)
+        return overhead / shots + max(overhead - 1, 0) * isinstance(self.correction, Cancellation)
 
-    def size_for(self, precision: float) -> tuple[int, int]:
-        """Return the samples and the shots of each that bring every sum to a precision.
+    def expected(self, rng: np.random.Generator) -> ExpectedScatter:
+        """Forecast a run. After a Clifford circuit the model's error is known exactly."""
+        expected, circuit = self.correction.expected(rng), self.correction.circuit
+        if expected.is_rough and circuit.is_clifford:
+            exact = Division(circuit, self.sums, self.fit_of).expected(rng)
+            return expected._replace(model_errors=exact.model_errors, is_rough=False)
+        return expected
 
-        With PEC, shots are added only until they give a quarter of the weights' variance.
-        """
-        overhead, shots = max(self.overheads), DEFAULT_SHOTS
-        if self._cancellation is not None:
-            shots = int(np.clip(4 * overhead / max(overhead - 1, 1e-9), _LEAST_SHOTS, shots))
-        samples = (self._norms**2 * self._variances(shots)).max() / precision**2
-        if samples > _MOST_SAMPLES:
-            raise ValueError(
-                f"precision={precision:g} needs {samples:.2g} samples at a sampling overhead of "
-                f"{overhead:.3g}, and the limit is {_MOST_SAMPLES:,}."
-            )
-        useful = self._variances(shots).max() / _USELESS**2
-        return max(math.ceil(samples), math.ceil(useful), _LEAST_SAMPLES), shots
+    def sampled(
+        self, counts: Sequence[int], backend: Any, rng: np.random.Generator
+    ) -> SampledCircuit:
+        """Return the samples to run, given how many each basis has at each gain."""
+        return SampledCircuit(self.correction, counts, self.mcms, device_of(backend)[0], rng)
 
-    def prepare(
+    def plan(
         self, backend: Any, num_samples: int, shots: int, rng: np.random.Generator
-    ) -> PreparedMitigation:
-        """Draw the twirls and plan their jobs, or raise. Nothing is submitted."""
-        constants = [constant + 0 * ufloat(0, 1) for constant in self._constants]
-        if not self._observed:
-            return PreparedMitigation(lambda: None, lambda: constants)
-        variance, overhead = self._variances(shots).max(), max(self.overheads)
-        if overhead > 2 and variance / num_samples > _USELESS**2:
+    ) -> TwirledRun:
+        """Plan the jobs of as many samples for each basis and gain, or raise."""
+        variance, overhead = self.worst_variance(shots), max(self.overheads)
+        if overhead > 2 and variance > num_samples * USELESS**2:
             raise ValueError(
                 f"The sampling overhead is {overhead:.3g}, so num_samples={num_samples} cannot "
                 f"give a useful value. An error of 0.1 takes {100 * variance:.2g} samples."
+                + self.remedy
             )
-        device, sampler = device_of(backend)
-        route = routes.choose(device, sampler, {"shots": shots})
-        feed_forward = self._feed_forward(device)
-        bases = SharedBases.of([one.pauli for one in self._observed])
-        count = num_samples * len(bases.bases)
-        draws = self._cancellation.draw(count, rng) if self._cancellation else None
-        circuits = DressedCircuits(
-            self._circuit.layers,
-            bases.bases,
-            self._mcms,
-            device,
-            count=count,
-            rng=rng,
-            errors=draws.errors if draws else {},
-            real=feed_forward.real,
-        )
-        if circuits.has_mcms:
-            route.require_simulable([self._mcms.mcm_instruction])
-        run = TwirledRun(circuits, bases, feed_forward, route)
+        sampled = self.sampled([num_samples] * len(self.sums.bases), backend, rng)
+        return TwirledRun([sampled], backend, shots, self.mcms)
 
-        def values() -> list[UFloat]:
-            sums = self._cancelled(run, feed_forward, draws) if draws else self._divided(run)
-            return [value + constant for value, constant in zip(sums, constants, strict=True)]
+    def value(self, backend: Any, num_samples: int, shots: int, rng: np.random.Generator) -> UFloat:
+        """Run the one sum, and return its value, which is correlated with the model."""
+        samples: dict[int, BasisSamples] = {}
+        if self.sums.observed:
+            run = self.plan(backend, num_samples, shots, rng)
+            run.submit()
+            (samples,), _ = run.read()
+            if not self.has_enough(samples):
+                raise too_few_circuits(run.data.job_ids)
+        sums = CorrectedSums(self, samples)
+        sums.warn_of_doubts()
+        value = float(sums.values[0]) + float(sums.own_errors[0]) * ufloat(0, 1)
+        for benchmark, influence in self.correction.model_influences(sums.by_basis, sums.averages):
+            value += correlated(np.zeros(1), influence, self.fit_of(benchmark).consistent.units)[0]
+        return sums.described(0, value)
 
-        return PreparedMitigation(run.submit, values)
+    def has_enough(self, samples: Mapping[int, BasisSamples]) -> bool:
+        """Tell whether each basis has the two samples at each gain that an error needs."""
+        gains = len(self.correction.gains)
+        counts = (np.bincount(found.gain, minlength=gains).min() for found in samples.values())
+        return len(samples) == len(self.sums.bases) and min(counts, default=2) >= 2
 
-    def _feed_forward(self, device: Backend) -> FeedForward:
-        """Choose the conditional Paulis that the device applies; in a Clifford circuit, none."""
-        if self._cancellation is None:
-            return FeedForward({}, [], {})
-        layers = self._circuit.layers
-        feed_forward = FeedForward.of(layers)
-        if qubits := sorted({layers[position].qubits[0] for position in feed_forward.real}):
-            conditional_gates(device.target)
-            self._circuit.idling.warn_of_feed_forward(qubits)
-        return feed_forward
 
-    def _divided(self, run: TwirledRun) -> list[UFloat]:
-        """Wait, and return the sums with each Pauli's mean divided by its factor."""
-        means = run.means([term.readings for term in self._terms])
-        by_term = zip(self._terms, means, self._factors, strict=True)
-        corrected = [term.sign * mean / factor for term, mean, factor in by_term]
-        return [sum(map(operator.mul, row, corrected)) for row in self._coefficients.tolist()]
+def too_few_circuits(job_ids: Sequence[str]) -> RuntimeError:
+    """Return the error for jobs that have failed."""
+    return RuntimeError(f"The jobs {list(job_ids)} returned too few circuits for a value.")
 
-    def _cancelled(self, run: TwirledRun, feed_forward: FeedForward, draws: Draws) -> list[UFloat]:
-        """Wait, and return the sums with each sample weighted for the errors that it drew."""
-        assert self._cancellation is not None
-        readings = [[feed_forward.reading_of[c] for c in one.clbits] for one in self._observed]
-        sums, counts = run.sums(readings)
-        means = sums / np.maximum(counts, 1)
-        return self._cancellation.values(draws, means, counts > 0, self._coefficients)
+
+class CorrectedSums:
+    """What the samples of each basis give for a mitigation's sums, which are each array's axis.
+
+    Attributes:
+        own_errors: The ``sampling_errors`` together with those of any extrapolation.
+        levers: The derivatives by the means at each gain.
+        reasons: Why a value cannot be trusted, or ``None``.
+    """
+
+    def __init__(self, mitigation: Mitigation, samples: Mapping[int, BasisSamples]):
+        self._sums, correction = mitigation.sums, mitigation.correction
+        self.by_basis = [samples[number] for number in range(len(self._sums.bases))]
+        self.averages = of_paulis, variances, _ = correction.averages(self.by_basis)
+        influences = correction.model_influences(self.by_basis, self.averages)
+        self.model_errors = correction.errors_from(influences)
+        self.overheads = np.array(mitigation.overheads)
+        self.levers = correction.levers(of_paulis, variances)
+        self.sampling_errors = np.sqrt((self.levers**2 * self._sums.total(variances)).sum(axis=1))
+        self._extrapolation = None
+        if isinstance(correction, Amplification):
+            self._extrapolation = correction.extrapolation(of_paulis, variances)
+            values, self.own_errors, *_ = self._extrapolation.at_zero
+            # Poor points can allow a steeper exponential than the light cone does.
+            self.sampling_errors = np.minimum(self.sampling_errors, self.own_errors)
+            self.reasons = self._extrapolation.reasons(self.model_errors)
+            of_levers = len(correction.gains) * (self.levers**2).sum(axis=1)
+            self.overheads *= np.where(self._sums.norms, of_levers, 1)
+        else:
+            values, self.own_errors = (
+                self._sums.coefficients @ of_paulis[:, 0],
+                self.sampling_errors,
+            )
+            self.reasons = [None] * len(self._sums)
+        self.values = self._sums.constants + values
+
+    def described(self, row: int, value: UFloat) -> UFloat:
+        """Return a sum's value with its points and its fit, if it was extrapolated."""
+        if self._extrapolation is None:
+            return value
+        of_shape = math.sqrt(self.own_errors[row] ** 2 - self.sampling_errors[row] ** 2)
+        own = self._extrapolation.select(slice(row, row + 1))
+        constant = float(self._sums.constants[row])
+        return ExtrapolatedValue(value, constant, own, of_shape, self.reasons[row])
+
+    def warn_of_doubts(self) -> None:
+        """Warn if any extrapolation cannot be trusted."""
+        if reason := next(filter(None, self.reasons), None):
+            checks.warn(f"An extrapolated value has the quality 'bad': {reason}.")

@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any, TypeAlias
 
 import numpy as np
 from qiskit import QuantumCircuit
 from qiskit.primitives import BaseEstimatorV2
-from qiskit.quantum_info import Pauli, SparsePauliOp
+from qiskit.quantum_info import Pauli, SparseObservable, SparsePauliOp
 from qiskit_experiments.framework import ExperimentData
 from scipy import linalg, sparse
 from uncertainties import UFloat, ufloat
@@ -26,11 +27,11 @@ from ..running.options import DEFAULT_SHOTS
 from .circuit import LayeredCircuit
 from .estimator import MitigatingEstimator
 from .layers import Benchmarked
-from .mitigation import Mitigation
+from .mitigation import METHODS, Mitigation
 from .noise_factors import FollowedPauli, follow, noise_factor, warn_of_unlearned
 from .twirled_run import device_of
 
-ObservableLike: TypeAlias = str | Pauli | SparsePauliOp
+ObservableLike: TypeAlias = str | Pauli | SparsePauliOp | SparseObservable
 
 
 class ConsistentNoiseModel:
@@ -70,11 +71,8 @@ class ConsistentNoiseModel:
         gate: str | None = None,
     ):
         runs = runs_of(data)
-        self._fits = Fits(runs, estimator=checks.choice(estimator, "estimator", ESTIMATORS))
-        gates, mcms = (
-            self._fits.of_kind(ExperimentKind.CLIFFORD),
-            self._fits.of_kind(ExperimentKind.MCM),
-        )
+        fits = Fits(runs, estimator=checks.choice(estimator, "estimator", ESTIMATORS))
+        gates, mcms = fits.of_kind(ExperimentKind.CLIFFORD), fits.of_kind(ExperimentKind.MCM)
         # A reset's benchmark has its MCMs in one basis only, so any other serves better.
         mcms = [found for found in mcms if not found.design.reset_instruction] or mcms * (not gates)
         if qubits is not None or gate is not None or not (gates or mcms):
@@ -85,14 +83,34 @@ class ConsistentNoiseModel:
         for design in designs:
             _require_usable(design, self._first)
         alike = [found for found in mcms if _mcm_of(found.design) == _mcm_of(self._first)]
-        self._experiments = {_benchmarked(found): found for found in (*gates, *alike)}
+        #: Each experiment's fit, or what makes it when it is first needed.
+        self._experiments: dict[Benchmarked, FittedRun | Callable[[], FittedRun]] = {
+            _benchmarked(found): partial(fits.alone, found) for found in (*gates, *alike)
+        }
         same_qubits = len({design.qubits for design in designs}) == 1
         self._own_qubits = self._first.qubits if same_qubits else None
         self._device_name = next(filter(None, (run.backend_name for run in runs)), None)
 
+    def __getstate__(self) -> dict[str, Any]:
+        """Keep every fit, without the solvers that it has cached, which cannot be pickled."""
+        fits = {benchmark: replace(self._fitted(benchmark)) for benchmark in self._experiments}
+        return {**vars(self), "_experiments": fits}
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> ConsistentNoiseModel:
+        """Share the fits, which never change, so that the errors of the two stay correlated."""
+        duplicate = object.__new__(type(self))
+        vars(duplicate).update(vars(self), _experiments=dict(self._experiments))
+        vars(duplicate).pop("null_space", None)
+        return duplicate
+
+    def _fitted(self, benchmark: Benchmarked) -> FittedRun:
+        if not isinstance(fit := self._experiments[benchmark], FittedRun):
+            fit = self._experiments[benchmark] = fit()
+        return fit
+
     @property
     def _every_fit(self) -> list[FittedRun]:
-        return [self._fits.alone(experiment) for experiment in self._experiments.values()]
+        return list(map(self._fitted, self._experiments))
 
     def _prefix(self, fit: FittedRun) -> str:
         return "" if len(self._experiments) == 1 else f"{fit.run.label}: "
@@ -143,7 +161,8 @@ class ConsistentNoiseModel:
                 ``measure_all()``, which the observable replaces. Its qubits are the device's; or,
                 if the model's gates are all on the same ``physical_qubits`` and the circuit is as
                 wide, those.
-            pauli: The observable at the end, as a label, a ``Pauli`` or a ``SparsePauliOp``.
+            pauli: The observable at the end, as a label, a ``Pauli``, a ``SparsePauliOp`` or a
+                ``SparseObservable``.
             parity: The clbits whose readings, as ±1, multiply the observable.
         """
         total = 0 * ufloat(0, 1)
@@ -169,6 +188,7 @@ class ConsistentNoiseModel:
         backend: Any,
         *,
         parity: Sequence[int] = (),
+        method: str = "pec",
         num_samples: int = 100,
         shots: int = DEFAULT_SHOTS,
         seed: int | None = None,
@@ -181,23 +201,26 @@ class ConsistentNoiseModel:
 
         Args:
             circuit: As for :meth:`predict`, with any single-qubit gates and any conditions.
-            observable: A label, a ``Pauli`` or a ``SparsePauliOp``.
+            observable: As for :meth:`predict`.
             backend: The device that the model was learned on, or a Sampler on it.
             parity: The clbits whose readings, as ±1, multiply the observable.
-            num_samples: The twirls for each set of Paulis that can be read together. Cancellation
-                needs about (overhead − 1)/σ² of them, and few shots of each.
+            method: ``"pec"`` is as above. ``"pea"`` amplifies the noise by four gains and
+                extrapolates to none, which reaches deeper circuits. Its error also holds the
+                extrapolation's, and its value has ``gains``, ``points``, ``fit(gains)``,
+                ``extrapolation_error``, ``quality``, ``reason`` and ``plot()``.
+            num_samples: The twirls for each set of Paulis that can be read together, and for each
+                gain. Cancellation needs about (overhead − 1)/σ² of them. Both methods draw their
+                errors once for each twirl, so take many twirls of few shots.
             shots: The shots of each twirl.
             seed: The seed of the twirls.
         """
+        method = checks.choice(method, "method", METHODS)
         num_samples = checks.integer(num_samples, "num_samples", 2)
         shots = checks.integer(shots, "shots", 1)
         seed = None if seed is None else checks.integer(seed, "seed")
         self._check_device(backend)
-        mitigation = self._mitigation(circuit, [observable], parity, backend=backend)
-        prepared = mitigation.prepare(backend, num_samples, shots, np.random.default_rng(seed))
-        prepared.submit()
-        (value,) = prepared.values()
-        return value
+        mitigation = self._mitigation(circuit, [observable], parity, backend, method)
+        return mitigation.value(backend, num_samples, shots, np.random.default_rng(seed))
 
     def sampling_overhead(
         self, circuit: QuantumCircuit, observable: ObservableLike, parity: Sequence[int] = ()
@@ -210,23 +233,29 @@ class ConsistentNoiseModel:
         (overhead,) = self._mitigation(circuit, [observable], parity).overheads
         return overhead
 
-    def estimator(self, backend: Any, *, seed: int | None = None) -> BaseEstimatorV2:
+    def estimator(
+        self, backend: Any, *, method: str = "pec", seed: int | None = None
+    ) -> BaseEstimatorV2:
         """Return :meth:`mitigate` as an Estimator, on a backend or a Sampler.
 
         Its ``run`` takes parameters and arrays of observables, and chooses the samples and shots
-        for a ``precision``, which is 0.02 by default. A result's ``stds`` include the model's
-        error, and its metadata have the ``sampling_overhead``.
+        for a ``precision``, which is 0.02 by default. All PUBs share their jobs, and further jobs
+        follow only if the samples scatter more than was forecast. A result's ``stds`` include the
+        model's error, and its metadata have the ``sampling_overhead``. With ``method="pea"`` they
+        also have each value's ``quality``, and as ``extrapolation`` what :meth:`mitigate` returns.
         """
+        method = checks.choice(method, "method", METHODS)
         self._check_device(backend)
         seed = None if seed is None else checks.integer(seed, "seed")
-        return MitigatingEstimator(partial(self._mitigation, backend=backend), backend, seed)
+        prepare = partial(self._mitigation, backend=backend, method=method)
+        return MitigatingEstimator(prepare, backend, method, seed)
 
     def _check_device(self, backend: Any) -> None:
         if self._device_name not in (None, name := device_of(backend)[0].name):
             checks.warn(f"The model is of {self._device_name!r}, not of {name!r}.")
 
     def _fit_of(self, benchmark: Benchmarked) -> FittedRun:
-        fit = self._fits.alone(self._experiments[benchmark])
+        fit = self._fitted(benchmark)
         if stray := fit.run.strays.first_found:
             raise ValueError(
                 f"In the benchmark of qubits {list(fit.design.qubits)}, {stray}. That is a fault "
@@ -244,10 +273,11 @@ class ConsistentNoiseModel:
         observables: Sequence[ObservableLike],
         parity: Sequence[int] = (),
         backend: Any = None,
+        method: str = "pec",
     ) -> Mitigation:
         read = self._read(circuit, backend)
         sums = [read.observed(observable, parity) for observable in observables]
-        return Mitigation(read, sums, self._fit_of, self._first)
+        return Mitigation(read, sums, self._fit_of, self._first, method)
 
     def _terms(
         self, circuit: QuantumCircuit, observable: ObservableLike, parity: Sequence[int]

@@ -7,7 +7,7 @@ same in every gauge, since the gauge cancels from the preparation to the last re
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 from uncertainties import UFloat, ufloat
@@ -155,16 +155,22 @@ def _of_spam(start: int, end: int, source_of: Callable[[int], Benchmarked]) -> l
     return found
 
 
-def noise_factor(term: FollowedPauli, fit_of: FitOf) -> UFloat:
-    """Multiply up what each experiment says about a Pauli, in the gauge that they share."""
-    found = [1 + 0 * ufloat(0, 1)]
+def log_factors(term: FollowedPauli, fit_of: FitOf) -> Iterator[tuple[Benchmarked, Quantities]]:
+    """Yield what each experiment says about a Pauli's log factor, in the gauge that they share."""
     for benchmark in dict.fromkeys(factor.benchmark for factor in term.factors):
         fit = fit_of(benchmark)
         factors = [factor for factor in term.factors if factor.benchmark is benchmark]
         excess = [excess_terms(fit, *factor.after_mcm) for factor in factors if factor.after_mcm]
         if terms := combine([*(factor.terms for factor in factors), *excess]):
-            estimate = estimated(fit, [terms], factors).exp()
-            found += correlated(estimate.values, estimate.influence, fit.consistent.units)
+            yield benchmark, estimated(fit, [terms], factors)
+
+
+def noise_factor(term: FollowedPauli, fit_of: FitOf) -> UFloat:
+    """Multiply up a Pauli's factors."""
+    found = [1 + 0 * ufloat(0, 1)]
+    for benchmark, log_factor in log_factors(term, fit_of):
+        factor = log_factor.exp()
+        found += correlated(factor.values, factor.influence, fit_of(benchmark).consistent.units)
     return math.prod(found)
 
 

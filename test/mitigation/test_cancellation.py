@@ -38,12 +38,6 @@ def six():
     return backend, learned(backend, seed=1, all_bases=False)
 
 
-@pytest.fixture(scope="module")
-def three():
-    backend = line(3, seed=1)
-    return backend, learned(backend, seed=1, shots=2000)
-
-
 @pytest.mark.parametrize("angle", [0.3, 0.8, 1.2])
 def test_a_kicked_ising_chain_as_written(six, angle):
     backend, model = six

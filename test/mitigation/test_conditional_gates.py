@@ -20,19 +20,13 @@ from test.branching import fourier_transform, ideal_value, phase_estimation, ran
 from test.clocked import clocked_line, surveyed
 from test.helpers import assert_close
 from test.ibm_service import Service
-from test.rotations import learned, line, line_noise, truth
+from test.rotations import line, line_noise, truth
 from test.trajectories import Trajectories
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(real feed-forward|while others are busy)")
 SIZE = {"num_samples": 4000, "shots": 4, "seed": 1}
 #: Its three bits are not certain, so each of them depends on the corrections.
 PHASE = 0.41
-
-
-@pytest.fixture(scope="module")
-def three():
-    backend = line(3, seed=1)
-    return backend, learned(backend, seed=1, shots=2000)
 
 
 @pytest.fixture(scope="module")

@@ -120,7 +120,7 @@ def test_a_transpiled_circuit_from_a_file(three, file, level):
     pub = FILES[file](placed), observable.apply_layout(placed.layout)
     if file == "qasm3":  # whose reader drops the idle qubits at the end
         pub = pub[0], observable.apply_layout([2, 1, 0], pub[0].num_qubits)
-    (result,) = model.estimator(truth(backend, 1), seed=1).run([pub], precision=0.03).result()
+    (result,) = model.estimator(truth(backend, 1), seed=1).run([pub], precision=0.025).result()
     assert abs(result.data.evs - ideal) < 4 * result.data.stds < 0.12
 
 
