@@ -296,7 +296,9 @@ def _with_text_columns(
     may_be_strings = layout.given("readings") != "voltages"
     found = []
     for k, (cells, meaning) in enumerate(zip(columns, meanings, strict=True)):
-        if meaning:
+        if meaning in (Meaning.SHOT, Meaning.ROUND):  # A spoilt cell must not pass for a new shot.
+            is_text = 2 * sum(dialect.value(cell) is None for cell in cells) > len(cells)
+        elif meaning:
             is_text = meaning is Meaning.LABEL or any(dialect.value(c) is None for c in cells)
         else:
             words = [cell for cell in cells if cell.lower() not in _MISSING]

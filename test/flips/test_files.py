@@ -83,6 +83,7 @@ def test_other_forms(text, expected, tmp_path):
         ("0,1,0\n0,x,0\n", "Line 2 .* 'x'"),
         ("0,1,0\n#DIV/0!,1,0\n", "Line 2 .* '#DIV/0!'"),
         ("1,2,5\n1,(2),5\n", r"Line 2 .* '\(2\)'"),
+        ("shot,round,bit\n0,0,1\n#REF!,1,1\n1,0,0\n1,1,0\n", "Line 3 .* '#REF!'"),
         ("", "no readings"),
     ],
 )
