@@ -800,14 +800,15 @@ def _drift(state, bit, n, drifts, stretch, factor):
 def _drift_and_pulse(state, bit, n, drifts, stretch, factor, matrices, index):
     u00, u01 = matrices[index, 0, 0], matrices[index, 0, 1] * factor
     u10, u11 = matrices[index, 1, 0], matrices[index, 1, 1] * factor
-    for low in range(len(state)):
-        if not low & bit:
-            high = numba.uint64(low | bit)
-            for shot in range(n):
-                a = _get(state, low, shot)
-                b = _get(state, high, shot) * _get(drifts, stretch, shot)
-                _put(state, low, shot, u00 * a + u01 * b)
-                _put(state, high, shot, u10 * a + u11 * b)
+    # With a loop over all amplitudes that skips half of them, the shots are not vectorised.
+    for pair in range(len(state) // 2):
+        spread = pair + (pair & -bit)  # with a 0 put in at the qubit's bit
+        low, high = numba.uint64(spread), numba.uint64(spread | bit)
+        for shot in range(n):
+            a = _get(state, low, shot)
+            b = _get(state, high, shot) * _get(drifts, stretch, shot)
+            _put(state, low, shot, u00 * a + u01 * b)
+            _put(state, high, shot, u10 * a + u11 * b)
 
 
 @_compiled
