@@ -112,25 +112,30 @@ def test_the_latency_is_the_backends_or_is_said_to_be_a_typical_one(learned):
         teleportation_pulls(model, sampler, seed=1)
 
 
-def assert_honest(pulls):
+def assert_honest(pulls_of, device, all_bases, **arguments):
+    """Check the pulls of six mitigations with each of ten surveys.
+
+    A model's own error is a share ρ of up to 0.4 of a value's variance. So the mean pull has the
+    variance ρ/10 + (1 − ρ)/60, which is no more than with twenty surveys that are used once.
+    """
+    pulls = []
+    for survey in range(10):
+        data, sampler = surveyed(device, survey, all_bases)
+        model = ConsistentNoiseModel(data, **arguments)
+        pulls += [pulls_of(model, sampler, seed) for seed in range(6 * survey, 6 * survey + 6)]
     assert np.sqrt(np.mean(np.square(pulls))) < 1.3 and abs(np.mean(pulls)) < 0.6
 
 
 @pytest.mark.thorough
 def test_a_trotter_circuit_in_which_a_third_of_the_qubits_idle():
-    device, pulls = clocked_line(6, seconds=(QUICK, QUICK, SLOW)), []
-    for seed in range(20):
-        data, sampler = surveyed(device, seed, all_bases=False)
-        pulls += trotter_pulls(ConsistentNoiseModel(data, estimator="decay"), sampler, seed)
-    assert_honest(pulls)
+    device = clocked_line(6, seconds=(QUICK, QUICK, SLOW))
+    assert_honest(trotter_pulls, device, all_bases=False, estimator="decay")
 
 
 @pytest.mark.thorough
 @pytest.mark.filterwarnings("ignore:.*typical latency")
 def test_a_teleportation_with_latency():
-    runs = (surveyed(LINE, seed) for seed in range(20))
-    models = ((ConsistentNoiseModel(data), sampler) for data, sampler in runs)
-    assert_honest([teleportation_pulls(*model, seed) for seed, model in enumerate(models)])
+    assert_honest(teleportation_pulls, LINE, all_bases=True)
 
 
 @pytest.mark.thorough
