@@ -166,9 +166,6 @@ class _AssembledCircuits(LazyCircuits):
         return circuit
 
     def indices_by_template(self, job: slice) -> list[list[int]]:
-        return self._indices_by_template(job)
-
-    def _indices_by_template(self, job: slice) -> list[list[int]]:
         """Group a job's circuits by their sets and their shape."""
         groups: dict[tuple[Any, ...], list[int]] = defaultdict(list)
         for index in range(len(self))[job]:

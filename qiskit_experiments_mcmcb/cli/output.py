@@ -152,7 +152,7 @@ def print_results(data: ExperimentData, qubits: Sequence[int] | None = None) -> 
     if not qubits:
         print_summary(results_in(data))
     pairs = survey_table(data)
-    if not qubits and (len(pairs) > 1 or data.experiment_type == "DeviceSurvey"):
+    if not qubits and (pairs.benchmark.nunique() > 1 or data.experiment_type == "DeviceSurvey"):
         _print_pairs(pairs)
         return
     rows = [row for member in family_of(data) for row in table_cells(member)]
@@ -184,7 +184,9 @@ def _print_pairs(pairs: pd.DataFrame) -> None:
         {
             "qubits": qubit_text(pair.qubits),
             "gate": pair.gate,
+            "layer": pair.layer,
             "gate error": measured(pair.gate_error, pair.gate_error_error),
+            "cross-talk": measured(pair.crosstalk, pair.crosstalk_error),
             "dressed infidelity": measured(pair.process_infidelity, pair.process_infidelity_error),
             "coherent error": "" if pd.isna(x := pair.gate_error_coherent) else f"{x:.5f}",
             "clearest split": pair.pair,

@@ -14,7 +14,7 @@ from qiskit_experiments.framework import ExperimentData
 from ..exchange import READ_AS, read_folder
 from ..experiments.reanalysis import analyze
 from ..exports.comparison import compare
-from ..pooling import recorded_calibration, warn_of_other_calibration
+from ..pooling import recorded_calibration
 from ..storage import SQLiteExperimentService, database, write_report
 from ..storage.export import FORMATS, export_results
 from ..storage.queries import Filters
@@ -153,7 +153,6 @@ def compare_runs(options: Namespace) -> None:
     after = _run_id(service, options.after)
     before = _run_id(service, options.before) if options.before else _run_before(service, after)
     runs = [ExperimentData.load(run_id, service) for run_id in (before, after)]
-    warn_of_other_calibration(runs[:1], runs[1:])
     print(f"From {before} to {after}:")
     output.print_changes(compare(*runs))
 

@@ -239,9 +239,9 @@ class _LayersForecast(RunForecast):
 class _LayerSets(ParallelSets):
     """The circuits of layers, which share no template although they have the same qubits."""
 
-    def _indices_by_template(self, job: slice) -> list[list[int]]:
+    def indices_by_template(self, job: slice) -> list[list[int]]:
         by_layer = defaultdict(list)
-        for shape, indices in enumerate(super()._indices_by_template(job)):
+        for shape, indices in enumerate(super().indices_by_template(job)):
             for index in indices:
                 layer, _ = self._sequence[index]
                 by_layer[layer, shape].append(index)

@@ -7,8 +7,9 @@ from collections.abc import Sequence
 import pandas as pd
 from qiskit_experiments.framework import ExperimentData
 
+from ..pooling import warn_of_other_calibration
 from ..results.changes import COLUMNS, changes, readings
-from ..storage.result_table import results_of_runs
+from ..storage.result_table import finished, results_of_runs
 
 
 def compare(
@@ -43,6 +44,7 @@ def compare(
     >>> compare(run(0.002), run(0.006)).query("significant").pauli.tolist()
     ['IZ']
     """
+    warn_of_other_calibration(finished(before), finished(after))
     sides = [readings(results_of_runs(runs)) for runs in (before, after)]
     if rows := changes(*sides):
         return pd.DataFrame(rows, columns=list(COLUMNS))

@@ -13,7 +13,6 @@ from uncertainties import UFloat, nominal_value
 
 from ..significance import WORTH_MODELLING
 from .budget import advice, calibration_terms, in_mrad, wrong_angles
-from .pairs import pair_table as pair_table
 from .pairs import relaxation
 from .rows import ResultRow, Results
 

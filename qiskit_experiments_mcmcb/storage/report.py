@@ -17,8 +17,9 @@ from uncertainties import ufloat
 
 from .. import checks
 from ..results.changes import Subject, changes, readings
+from ..results.pairs import pair_table
 from ..results.rows import Results
-from ..results.summary import pair_table, summary
+from ..results.summary import summary
 from ..whole_files import written_whole
 from . import encoding, queries
 from .export import NOT_PLAIN_TEXT

@@ -23,6 +23,7 @@ from qiskit_experiments_mcmcb import (
     to_pauli_lindblad_map,
     to_target,
 )
+from qiskit_experiments_mcmcb.cli.output import print_results
 from test.helpers import assert_close, rows
 from test.stored_runs import stored
 from test.trajectories import Trajectories, _Shots
@@ -178,6 +179,14 @@ def test_a_saved_survey_has_its_layers_and_is_analysed_again(data, service):
     assert loaded.experiment.layers == [list(pairs) for pairs in TERMS]
     for source in (loaded, analyze(loaded, plot=False)):
         pd.testing.assert_frame_equal(survey_table(source), table)
+
+
+def test_a_survey_is_printed_by_its_gates_and_one_layer_by_its_rates(data, capsys):
+    print_results(data)
+    assert "cross-talk" in (printed := capsys.readouterr().out) and "layer_1" in printed
+    layer = data.experiment.component_experiment(0)
+    print_results(layer.run(device(), shots=200).block_for_results())
+    assert "pauli_fidelity" in capsys.readouterr().out
 
 
 @pytest.mark.thorough
