@@ -12,7 +12,7 @@ from qiskit.circuit.library import n_local
 from qiskit.quantum_info import PTM, Pauli, SparsePauliOp, random_unitary
 
 from qiskit_experiments_mcmcb import DeviceNoise, MCMSimulator
-from qiskit_experiments_mcmcb.mitigation.extrapolation import Extrapolation
+from qiskit_experiments_mcmcb.mitigation.curves import Curves
 from test.rotations import line_noise
 from test.trajectories import Trajectories
 
@@ -116,7 +116,7 @@ def fits_to_exact_curves(seed, width, total_rate, sigma, gains):
     curves = curves[np.argsort(-np.abs(curves[:, 0]))[:10]]
     points = curves[:, 1:] + sigma * rng.standard_normal((len(curves), len(gains)))
     ones = np.ones(len(curves))
-    extrapolation = Extrapolation(
+    fitted = Curves(
         np.array(gains),
         points,
         variances=np.full(points.shape, sigma**2),
@@ -127,5 +127,6 @@ def fits_to_exact_curves(seed, width, total_rate, sigma, gains):
         likely_limits=1.3 * total_rate * ones,
         has_one_path=ones == 0,
     )
-    fit, is_bad = extrapolation.at_zero, list(map(bool, extrapolation.reasons(0 * ones)))
+    fit = fitted.at_zero
+    is_bad = list(map(any, map(fitted.doubts, range(len(curves)), fit.values, fit.errors)))
     return np.array([fit.values - curves[:, 0], fit.errors, curves[:, 1] - curves[:, 0], is_bad])

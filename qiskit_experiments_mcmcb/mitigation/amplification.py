@@ -9,7 +9,7 @@ is inserted at the rate
 which brings the circuit's own to :math:`G r_+`. So a negative rate, which a gauge can have and
 which no error could amplify, is cancelled at every gain, and no sample has a sign. The preparation
 has generators like any layer, and the last readout is divided out in the same gauge. At G = 0 no
-noise is left; ``extrapolation.py`` goes there.
+noise is left; ``curves.py`` goes there.
 """
 
 from __future__ import annotations
@@ -17,9 +17,11 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 import numpy as np
+from scipy import sparse
 
 from .circuit import LayeredCircuit
 from .correction import Averages, BasisSamples, ModelInfluences
+from .curves import Curves
 from .extrapolation import Extrapolation
 from .insertion import Insertion
 from .noise_factors import FitOf
@@ -68,25 +70,39 @@ class Amplification(Insertion):
         """Divide by the readout fidelity."""
         return self._usual_weights(members)
 
-    def extrapolation(self, of_paulis: np.ndarray, variances: np.ndarray) -> Extrapolation:
-        """Set up the fit of each sum, from the first two fields of some ``Averages``."""
-        sums, sizes = self.sums, abs(self.sums.coefficients)
-        norms = np.where(sums.norms, sums.norms, 1)
-        return Extrapolation(
+    def _curves(
+        self, coefficients: sparse.csr_array, of_paulis: np.ndarray, variances: np.ndarray
+    ) -> Curves:
+        """Set up the fits of some sums, from the Paulis' points and the sums' variances."""
+        sizes = abs(coefficients)
+        norms = sizes.sum(axis=1)
+        return Curves(
             self.gains,
-            points=sums.coefficients @ of_paulis,
-            variances=sums.total(variances),
-            norms=sums.norms,
+            points=coefficients @ of_paulis,
+            variances=variances,
+            norms=norms,
             signals=sizes @ np.abs(of_paulis[:, 0]),
             typical_sizes=np.sqrt(sizes.power(2).sum(axis=1)),
-            cone_rates=sizes @ self._in_cone / norms,
-            likely_limits=sizes @ self._likely_limits / norms,
+            cone_rates=sizes @ self._in_cone / np.where(norms, norms, 1),
+            likely_limits=sizes @ self._likely_limits / np.where(norms, norms, 1),
             has_one_path=self.circuit.is_clifford & ((sizes > 0).sum(axis=1) == 1),
+        )
+
+    def _of_sums(self, of_paulis: np.ndarray, variances: np.ndarray) -> Curves:
+        return self._curves(self.sums.coefficients, of_paulis, self.sums.total(variances))
+
+    def extrapolation(self, averages: Averages) -> Extrapolation:
+        """Set up the fits of each sum and of each Pauli."""
+        each = sparse.csr_array(sparse.diags_array(np.ones(len(self.sums.observed))))
+        return Extrapolation(
+            self._of_sums(averages.of_paulis, averages.variances),
+            self._curves(each, averages.of_paulis, averages.variances_of_paulis),
+            self.sums.coefficients,
         )
 
     def levers(self, of_paulis: np.ndarray, variances: np.ndarray) -> np.ndarray:
         """Return those of one exponential through the points."""
-        return self.extrapolation(of_paulis, variances).levers
+        return self._of_sums(of_paulis, variances).levers
 
     def model_influences(
         self, by_basis: Sequence[BasisSamples], averages: Averages
@@ -99,7 +115,7 @@ class Amplification(Insertion):
         :math:`e^{-κG}`, and are fitted to all the gains by least squares.
         """
         sums = self.sums
-        decay_rates = self.extrapolation(*averages[:2]).at_zero.decay_rates
+        decay_rates = self._of_sums(averages.of_paulis, averages.variances).at_zero.decay_rates
         decays = np.exp(-np.outer(decay_rates, self.gains))  # axes: sum, gain
         fitted = np.zeros((len(sums), len(self._rates)))
         for basis, every in zip(sums.bases, by_basis, strict=True):

@@ -61,6 +61,7 @@ class Averages(NamedTuple):
     #: Each part's variance Σu², and Σu⁴, where u is how far one sample moves its mean.
     variances: np.ndarray
     fourth_powers: np.ndarray
+    variances_of_paulis: np.ndarray
 
 
 class ExpectedScatter(NamedTuple):
@@ -130,7 +131,7 @@ class Correction(ABC):
 
         Among N samples y with the mean m, one moves the mean by u = (y − m)/√(N(N − 1)).
         """
-        of_paulis = np.zeros((len(self.sums.observed), len(self.gains)))
+        of_paulis, of_each = np.zeros((2, len(self.sums.observed), len(self.gains)))
         variances, fourth_powers = np.zeros((2, len(self.sums.sum_of), len(self.gains)))
         first_part = 0
         for basis, every in zip(self.sums.bases, by_basis, strict=True):
@@ -141,13 +142,15 @@ class Correction(ABC):
                 of_paulis[basis.members, gain] = means = weighted.mean(axis=0)
                 count = len(weighted)
                 moves = (weighted - means) / np.sqrt(count * (count - 1))
-                lacking = self.lacking_variances(samples, basis.members, (moves**2).sum(axis=0))
+                found = (moves**2).sum(axis=0)
+                lacking = self.lacking_variances(samples, basis.members, found)
+                of_each[basis.members, gain] = found + lacking
                 variances[parts, gain] = basis.coefficients.power(2) @ lacking
                 for chunk in np.array_split(moves, 1 + count * len(basis.sums) // _MOST_ENTRIES):
                     squares = (basis.coefficients @ chunk.T) ** 2
                     variances[parts, gain] += squares.sum(axis=1)
                     fourth_powers[parts, gain] += (squares**2).sum(axis=1)
-        return Averages(of_paulis, variances, fourth_powers)
+        return Averages(of_paulis, variances, fourth_powers, of_each)
 
     def errors_from(self, influences: ModelInfluences) -> np.ndarray:
         """Return each sum's standard error from the model."""

@@ -158,7 +158,7 @@ class CorrectedSums:
     def __init__(self, mitigation: Mitigation, samples: Mapping[int, BasisSamples]):
         self._sums, correction = mitigation.sums, mitigation.correction
         self.by_basis = [samples[number] for number in range(len(self._sums.bases))]
-        self.averages = of_paulis, variances, _ = correction.averages(self.by_basis)
+        self.averages = of_paulis, variances, *_ = correction.averages(self.by_basis)
         influences = correction.model_influences(self.by_basis, self.averages)
         self.model_errors = correction.errors_from(influences)
         self.overheads = np.array(mitigation.overheads)
@@ -166,11 +166,13 @@ class CorrectedSums:
         self.sampling_errors = np.sqrt((self.levers**2 * self._sums.total(variances)).sum(axis=1))
         self._extrapolation = None
         if isinstance(correction, Amplification):
-            self._extrapolation = correction.extrapolation(of_paulis, variances)
-            values, self.own_errors, *_ = self._extrapolation.at_zero
+            self._extrapolation = correction.extrapolation(self.averages)
+            values, self.own_errors = self._extrapolation.at(0)
             # Poor points can allow a steeper exponential than the light cone does.
             self.sampling_errors = np.minimum(self.sampling_errors, self.own_errors)
-            self.reasons = self._extrapolation.reasons(self.model_errors)
+            totals = np.hypot(self.own_errors, self.model_errors)
+            doubts = map(self._extrapolation.of_sums.doubts, range(len(values)), values, totals)
+            self.reasons = [next(of_sum, None) for of_sum in doubts]
             of_levers = len(correction.gains) * (self.levers**2).sum(axis=1)
             self.overheads *= np.where(self._sums.norms, of_levers, 1)
         else:
@@ -186,7 +188,7 @@ class CorrectedSums:
         if self._extrapolation is None:
             return value
         of_shape = math.sqrt(self.own_errors[row] ** 2 - self.sampling_errors[row] ** 2)
-        own = self._extrapolation.select(slice(row, row + 1))
+        own = self._extrapolation.of_one(row)
         constant = float(self._sums.constants[row])
         return ExtrapolatedValue(value, constant, own, of_shape, self.reasons[row])
 

@@ -81,6 +81,18 @@ def test_preparation_and_last_readout_cancel_where_the_pauli_changes_its_weight(
     assert_good(value, np.cos(0.3), 0.02)
 
 
+def test_terms_that_decay_differently_are_fitted_apart():
+    """Qubit 0 keeps a fifth of its Z, and qubit 2 nearly all. One curve would fall short."""
+    backend, device = harsh_line(3, 10, seed=1)
+    circuit = QuantumCircuit(3)
+    circuit.cz([0] * 20, [1] * 20)
+    model, observable = learned(backend, seed=1, all_bases=False), SparsePauliOp(["IIZ", "ZII"])
+    value = model.mitigate(circuit, observable, device, **{**SIZE, "shots": 16})
+    assert_good(value, 2, 0.7)
+    assert value.n == pytest.approx(2, abs=0.25) and value.points[0].n < 1.25
+    assert value.fit([0])[0] == pytest.approx(value.n)
+
+
 def test_dynamic_circuits(three):
     backend, model = three
     along_its_state = SparsePauliOp(["ZII", "XII"], [np.cos(1.2), np.sin(1.2)])
