@@ -45,6 +45,18 @@ def native(circuit, backend):
     return transpile(circuit, backend, initial_layout=layout, optimization_level=1)
 
 
+def with_one_cz(circuit):
+    """Write each rzz(±π/2) with one CZ, as ``mitigate`` does; ``native`` would give it two."""
+    written = circuit.copy_empty_like()
+    for step in circuit.data:
+        if step.name == "rzz":
+            written.rz(step.params[0], step.qubits)
+            written.cz(*step.qubits)
+        else:
+            written.append(step)
+    return written
+
+
 def gate_layers(layers):
     return [box for box in layers if "measure" not in box.operation.body.count_ops()]
 
@@ -85,7 +97,7 @@ def theirs(seed):
     device = truth(backend, seed)
     for angle in ANGLES:
         circuit = kicked_ising(6, 3, angle)
-        pubs = [(native(circuit, backend), OBSERVABLE)]
+        pubs = [(native(with_one_cz(circuit), backend), OBSERVABLE)]
         options = {
             "resilience": {"pec_mitigation": True, "pec": {"noise_gain": 0}},
             "twirling": {"num_randomizations": SAMPLES // 2, "shots_per_randomization": SHOTS},
