@@ -111,6 +111,8 @@ class Pooled:
 def runs_of(source: Any) -> list[ExperimentData]:
     """List some finished runs, jobs and folders of one device as runs. All jobs form one."""
     given = list(source) if isinstance(source, list | tuple) else [source]
+    if ids := [x for x in given if isinstance(x, str) and not Path(x).expanduser().exists()]:
+        raise ValueError(f"There is no folder {ids[0]!r}. Give a job itself, and not its id.")
     given = [
         read_folder(Path(item).expanduser()) if isinstance(item, str | PathLike) else item
         for item in given

@@ -247,14 +247,14 @@ def test_the_circuit_is_simulated_and_not_its_metadata():
 
 
 def unsimulable():
-    hadamard = QuantumCircuit(1, 1)
-    hadamard.h(0)
+    entangler = QuantumCircuit(2, 1)
+    entangler.cx(0, 1)
     cases = {
         "'rzz'": lambda c: c.rzz(0.3, 0, 1),
         "'ccx'": lambda c: c.ccx(0, 1, 2),
         "no 'cx' on qubit.*0, 2": lambda c: c.cx(0, 2),
         "unbound.*theta": lambda c: c.rz(Parameter("theta"), 0),
-        "'if_else'": lambda c: c.if_test((0, 1), hadamard, [0], [0]),
+        "'if_else'": lambda c: c.if_test((0, 1), entangler, [0, 1], [0]),
     }
     return cases.items()
 
