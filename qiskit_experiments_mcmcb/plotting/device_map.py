@@ -136,7 +136,8 @@ class _Lattice:
         axes.scatter(x, y, self._dot_area, "white", edgecolors="#BBBBBB", zorder=2)
         font_size = 0.48 * self._dot_area**0.5
         for qubit, (x, y) in self._position.items():
-            axes.text(x, y, str(qubit), ha="center", va="center", size=font_size, zorder=4)
+            label = axes.text(x, y, str(qubit), ha="center", va="center", size=font_size, zorder=4)
+            label.set_in_layout(False)  # measuring them all would take seconds
         low = self._points.min(axis=0) - 0.5
         high = self._points.max(axis=0) + 0.5
         axes.set(title=title, aspect="equal", xlim=(low[0], high[0]), ylim=(low[1], high[1]))

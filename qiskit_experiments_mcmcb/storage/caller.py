@@ -18,9 +18,10 @@ from dataclasses import dataclass, replace
 from importlib.metadata import version
 from weakref import WeakSet
 
-from qiskit_experiments.framework import AnalysisStatus, ExperimentData
+from qiskit_experiments.database_service import DbAnalysisResultData
+from qiskit_experiments.framework import AnalysisResultTable, AnalysisStatus, ExperimentData
 
-from .result_table import family_of
+from .result_table import family_of, service_results
 
 _SAVE_OPTIONS = ("save_figures", "save_artifacts", "save_children")
 _METHODS = (
@@ -41,13 +42,16 @@ class Caller:
 
     data: ExperimentData
     save_options: dict[str, bool]
+    #: The results to store, if they were taken out of the ``data`` beforehand.
+    results: list[DbAnalysisResultData] | None = None
 
     @classmethod
     def standing_in_for(cls, data: ExperimentData) -> Caller:
         """Return a shallow copy of a finished run, under the same id, that is to be saved whole.
 
         ``ExperimentData.save()`` writes only to the run's own service, forgets what was deleted,
-        and can lose the metadata if it fails. Saving a copy spares the run all of that.
+        and can lose the metadata if it fails. Saving a copy spares the run all of that. The copy's
+        table is empty, since the framework takes half a minute to convert that of a survey.
         """
         for name in data.figure_names:
             data.figure(name)  # Another service may not have sent it yet.
@@ -55,7 +59,8 @@ class Caller:
         vars(stand_in).update(vars(data), _db_data=replace(data._db_data), _analysis_callbacks={})
         for name in ("_deleted_analysis_results", "_deleted_figures", "_deleted_artifacts"):
             setattr(stand_in, name, getattr(data, name).copy())
-        return cls(stand_in, dict.fromkeys(_SAVE_OPTIONS, True))
+        stand_in._analysis_results = AnalysisResultTable()
+        return cls(stand_in, dict.fromkeys(_SAVE_OPTIONS, True), service_results(data))
 
     def is_analysing(self) -> bool:
         """Return whether an analysis is still going to add results to the run being saved."""

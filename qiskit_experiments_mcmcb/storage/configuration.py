@@ -75,7 +75,7 @@ def set_analysis_options(experiment: BaseExperiment, metadata: dict[str, Any]) -
     """Set on each component's analysis the options that a run's metadata store for its qubits."""
     stored = list(_stored_options(metadata))
     for leaf in component_experiments(experiment):
-        if not hasattr(analysis := leaf.analysis, "_analyse_and_keep"):  # another package's
+        if not hasattr(analysis := leaf.analysis, "_run_of"):  # another package's
             continue
         for k, (qubits, options) in enumerate(stored):
             if qubits == list(leaf.physical_qubits):

@@ -10,7 +10,9 @@ import base64
 import copy
 import io
 import json
+import os
 from collections.abc import Iterator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,6 +23,7 @@ from ..circuits import metadata
 from ..circuits.metadata import DRY_RUN
 from ..design.design import Design
 from ..fitted import FittedRun, FittedTest
+from ..progress import progress
 from ..records import CompositeIndex, Datum, PackedRecord, Run, execution_name, split_components
 from ..results.rows import Results
 
@@ -238,3 +241,11 @@ def record_places(
         yield place, records
     for index, component in enumerate(about.get("component_metadata", ())):
         yield from record_places(component, (*place, index))
+
+
+def compress_all(about: dict[str, Any]) -> None:
+    """Compress the shots of a run's experiments for saving, in threads, which zlib lets run."""
+    stored = [records for _, records in record_places(about)]
+    with ThreadPoolExecutor(os.cpu_count()) as threads:
+        done = threads.map(ShotRecords.__json_encode__, stored)
+        list(progress(done, "Compressing shots", len(stored)))

@@ -10,8 +10,16 @@ from typing import Any
 
 import pandas as pd
 from qiskit_experiments.database_service import DbAnalysisResultData, ResultQuality, to_component
-from qiskit_experiments.framework import AnalysisResultTable, ExperimentData
+from qiskit_experiments.framework import (
+    AnalysisResult,
+    AnalysisResultData,
+    AnalysisResultTable,
+    ExperimentData,
+)
+from uncertainties import UFloat
+from uncertainties.core import Variable
 
+from ..progress import progress
 from ..results.rows import FAILED, ResultRow, Results
 from ..solution.assumptions import ASSUMPTIONS
 from .records import record_places
@@ -156,3 +164,35 @@ def table_row(result: DbAnalysisResultData) -> dict[str, Any]:
         **result.result_data["_extra"],
         **({} if result.chisq is None else {"chisq": result.chisq}),
     }
+
+
+def service_results(data: ExperimentData) -> list[DbAnalysisResultData]:
+    """Return a run's results as ``ExperimentData.save`` would give them to a service.
+
+    That reads the installed packages' versions from disk for each row, and copies every value.
+    """
+    source, found = AnalysisResult.default_source(), []
+    for cells in progress(data._analysis_results.dataframe.to_dict("records"), "Saving results"):
+        filled = {name: None if is_empty(x) else x for name, x in cells.items()}
+        result = AnalysisResultData.from_table_element(**filled)
+        plain = result.value
+        if isinstance(plain, UFloat):  # without its sources of error, which are slow to copy
+            plain = Variable(plain.nominal_value, plain.std_dev)
+        unit = {"unit": result.extra["unit"]} if "unit" in result.extra else {}
+        described = AnalysisResult.format_result_data(plain, unit, result.chisq, source)
+        extra = {**result.extra, "experiment": result.experiment, "run_time": result.run_time}
+        found.append(
+            DbAnalysisResultData(
+                result_id=result.result_id,
+                experiment_id=result.experiment_id,
+                result_type=result.name,
+                result_data={**described, "_value": result.value, "_extra": extra},
+                device_components=list(map(to_component, result.device_components)),
+                quality=ResultQuality.from_str(result.quality),
+                tags=result.tags,
+                backend_name=result.backend,
+                creation_datetime=result.created_time,
+                chisq=result.chisq,
+            )
+        )
+    return found

@@ -31,7 +31,7 @@ from .caller import Caller, expect_no_job_data, find_caller, require_framework, 
 from .database import Database, RunPart
 from .encoding import Decoder, Encoder
 from .queries import Filters
-from .records import has_shots, store_live_shots
+from .records import compress_all, has_shots, store_live_shots
 from .result_table import set_results, table_row
 
 _METADATA_FILE = "metadata.json"
@@ -225,8 +225,10 @@ class SQLiteExperimentService:
         json_encoder: Encoder = None,
     ) -> None:
         """Store all of these results or none. Those of a ``save()`` replace all the run had."""
-        rows = [encoding.result_to_row(result, json_encoder) for result in data]
         caller = self._saver(no_other=True)
+        if caller and caller.results is not None:
+            data = caller.results
+        rows = [encoding.result_to_row(result, json_encoder) for result in data]
         if caller is None:
             with self._database.transaction(write=True) as db:
                 for run_id in {row["run_id"] for row in rows}:
@@ -424,6 +426,7 @@ class SQLiteExperimentService:
     def _write_run(self, run: DbExperimentData, encoder: Encoder, caller: Caller | None) -> None:
         if caller and run.metadata:
             store_live_shots(run.metadata, caller.data._result_data.copy())
+            compress_all(run.metadata)
         pieces = encoding.split_metadata(run.metadata or {}, encoder)
         with self._database.transaction(write=True) as db:
             is_new = not database.has_run(db, run.experiment_id)
