@@ -94,7 +94,8 @@ def simulation(_):
         )
         return sum(d["shots"] * d["metadata"]["xval"] for d in data.data()) / seconds
 
-    ours = rate(MCMSimulator(noise, seed=1), 30)
+    # A run is so short that one full pass of Python's garbage collector would double its time.
+    ours = np.median([rate(MCMSimulator(noise, seed=1), 30) for _ in range(5)])
     aer = {
         method: rate(AerSimulator(method=method, noise_model=model), 2, backend_run=True)
         for method in ("stabilizer", "statevector", "density_matrix")

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import sys
 from collections.abc import Collection
 from typing import Any
 
@@ -17,18 +18,24 @@ from .target_backend import TargetBackend
 
 #: The width for unknown devices, which may not report their limit; Quantinuum's is 64 bits.
 _NARROW_REGISTER = 32
+#: This package takes seconds to import. Unless the user has done so, no backend can be from it.
+_RUNTIME = "qiskit_ibm_runtime"
 
 
 def is_ibm(backend: Backend | None) -> bool:
     """Tell whether a backend is a device of IBM's service, which only a Sampler can reach."""
-    from qiskit_ibm_runtime import IBMBackend  # slow to import
+    if _RUNTIME not in sys.modules:
+        return False
+    from qiskit_ibm_runtime import IBMBackend
 
     return isinstance(backend, IBMBackend)
 
 
 def is_fake_ibm(backend: Backend | None) -> bool:
     """Tell whether a backend is a snapshot of one of IBM's devices."""
-    from qiskit_ibm_runtime.fake_provider.fake_backend import FakeBackendV2  # slow to import
+    if f"{_RUNTIME}.fake_provider" not in sys.modules:
+        return False
+    from qiskit_ibm_runtime.fake_provider.fake_backend import FakeBackendV2
 
     return isinstance(backend, FakeBackendV2) and type(backend).run is FakeBackendV2.run
 

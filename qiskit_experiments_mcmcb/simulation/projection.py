@@ -6,6 +6,7 @@ These are not Pauli errors, but a measured qubit is a classical bit, so they are
 from __future__ import annotations
 
 import math
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -65,24 +66,30 @@ class Projection(NamedTuple):
         ``in_gates`` those in which it has leaked since.
         """
         before = _random_shots(bits, self.flip_before, rng)
-        bits[before] ^= 1
+        _flip(bits, before)
         returned = _NO_SHOTS
         if len(leaked):
             stays = rng.random(len(leaked)) < self.noise.leakage_stay
             leaked, returned = leaked[stays], leaked[~stays]
             bits[returned] = rng.random(len(returned)) < self.noise.leakage_returns_to_1
-        if len(leaking := np.append(_random_shots(bits, self.leak, rng), in_gates)):
-            leaked = np.union1d(leaked, leaking)
+        for leaking in (_random_shots(bits, self.leak, rng), in_gates):
+            if len(leaking):
+                leaked = np.union1d(leaked, leaking)
         readings, projected = bits.copy(), bits.copy()
-        readings[_random_shots(bits, self.misread, rng)] ^= 1
+        _flip(readings, _random_shots(bits, self.misread, rng))
         if len(leaked):
             readings[leaked] = rng.random(len(leaked)) < self.noise.leaked_reads_1
         after = _random_shots(bits, self.flip_after, rng)
-        bits[after] ^= 1
+        _flip(bits, after)
         if len(leaked):  # to the others, it is a random bit
             bits[leaked] = projected[leaked] = rng.integers(2, size=len(leaked))
         changed = np.concatenate([before, returned, after, leaked])
         return Readout(readings, projected, changed, leaked)
+
+
+def _flip(bits: np.ndarray, shots: np.ndarray) -> None:
+    if len(shots):
+        bits[shots] ^= 1
 
 
 def _random_shots(bits: np.ndarray, probability: ByState, rng: np.random.Generator) -> np.ndarray:
@@ -93,9 +100,17 @@ def _random_shots(bits: np.ndarray, probability: ByState, rng: np.random.Generat
     """
     if (highest := max(probability)) > 0.5:
         return np.flatnonzero(rng.random(len(bits)) < np.array(probability)[bits])
-    means = [-math.log1p(-p) for p in probability]
-    if not highest or not (hits := rng.poisson(len(bits) * max(means))):
+    if not highest or not (hits := rng.poisson(-len(bits) * math.log1p(-highest))):
         return _NO_SHOTS
-    where, chance = rng.random((2, hits))
-    chosen = (where * len(bits)).astype(np.intp)
-    return chosen[chance * max(means) < np.array(means)[bits[chosen]]]
+    uniform = rng.random(2 * hits)
+    chosen = (uniform[:hits] * len(bits)).astype(np.intp)
+    if probability[0] == probability[1]:
+        return chosen
+    return chosen[uniform[hits:] < _kept_share(probability).take(bits.take(chosen))]
+
+
+@lru_cache(maxsize=4096)
+def _kept_share(probability: ByState) -> np.ndarray:
+    """Return the share of hits that count for each bit, if they are drawn for the likelier one."""
+    means = -np.log1p(-np.array(probability))
+    return means / means.max()

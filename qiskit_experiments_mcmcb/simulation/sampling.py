@@ -12,6 +12,7 @@ import threading
 from collections import Counter, OrderedDict, defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from operator import attrgetter
 from typing import Any, NamedTuple, TypeVar
@@ -169,7 +170,7 @@ class ShotSource:
             for circuits, done, shots in _batches(shots_of_circuit, most_shots):
                 # Axes: clbit, and the shots of one circuit after those of another.
                 record = sampler.sample([rotations[circuit] for circuit in circuits], shots, rng)
-                sampled = np.packbits(record, axis=0, bitorder="little").T
+                sampled = _packed(record).T
                 for j, circuit in enumerate(circuits):
                     shot_indices = np.flatnonzero(noises[circuit] == k)[done : done + shots]
                     packed[circuit, shot_indices] = sampled[j * shots : (j + 1) * shots]
@@ -241,6 +242,10 @@ class ShotSource:
     def _simulated(
         self, known: dict[Outline, SimulatedCircuit], outline: Outline, instructions: list[Any]
     ) -> SimulatedCircuit:
+        # A ParallelExperiment gives each circuit new registers, so clbits are told by their number.
+        number_of = {clbit: k for k, clbit in enumerate(outline.all_clbits)}
+        clbits = tuple(x and tuple(map(number_of.__getitem__, x)) for x in outline.clbits)
+        outline = replace(outline, clbits=clbits, all_clbits=tuple(number_of.values()))
         simulated = known.get(outline)
         if simulated is None:
             outline = outline.compacted()
@@ -310,6 +315,15 @@ def _batches(shots_of_circuit: list[int], batch_size: int) -> Iterator[tuple[lis
         for first in range(0, len(circuits), together):
             for done in range(0, shots, batch_size):
                 yield circuits[first : first + together], done, min(batch_size, shots - done)
+
+
+def _packed(record: np.ndarray) -> np.ndarray:
+    """Pack the clbits on the first axis into bytes, several times as fast as ``packbits`` does."""
+    packed = record[::8].copy()
+    for bit in range(1, 8):
+        rows = record[bit::8]
+        packed[: len(rows)] += rows * np.uint8(1 << bit)
+    return packed
 
 
 def _digest(sampler: StimSampler, circuits: Sequence[Rotations]) -> bytes:
