@@ -17,6 +17,7 @@ SOURCE, TESTS = Path(qiskit_experiments_mcmcb.__file__).parent, Path(__file__).p
 #: A module may import from its own folder, and from those before it.
 LAYERS = [
     *("checks", "garbage", "outcomes", "progress", "significance", "version", "whole_files"),
+    "workers",
     *("clifford", "program", "design", "noise", "circuits", "simulation", "running"),
     *("records", "markov", "flips", "linear", "estimators", "solution", "results", "fitted"),
     *("planning", "plotting", "storage", "exchange", "pooling", "mitigation", "exports"),

@@ -124,6 +124,7 @@ def _command_parser(name: str) -> ArgumentParser:
             help=f"full learns each pair apart, and sparse whole layers with cross-talk {_DEFAULT}",
         )
         add("--distance", type=int, help="couplers between parallel pairs, for full (default: 2)")
+        add("--workers", type=int, help="processes of the analysis (default: up to one a core)")
         _add_goal(parser)
         _add_run(parser)
     elif name == "markov":

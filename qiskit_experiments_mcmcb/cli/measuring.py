@@ -115,6 +115,7 @@ def run_survey(options: Namespace) -> None:
     )
     if options.num_samples is not None:
         survey.set_experiment_options(num_samples=options.num_samples)
+    survey.analysis.set_options(**output.given_flags(options, "workers"))
     surveyed = f"{survey.num_experiments} couplers"
     if isinstance(survey, LayerSurvey):
         surveyed = f"{sum(map(len, survey.layers))} couplers in {len(survey.layers)} layer(s)"

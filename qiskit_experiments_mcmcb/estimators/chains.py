@@ -23,7 +23,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from itertools import product
 
 import numpy as np
@@ -55,6 +55,8 @@ _TERMS = np.gradient(_POWERS)
 #: No kind of error is expected to be rarer than this, since two others in a row can mimic it.
 _LEAST_RATE = 1e-5
 _FIRST_GUESS, _FIRST_JOINT_MISREAD = 4e-3, 2e-5
+#: No rate starts lower, since one that is near 0 takes many steps to grow.
+_LEAST_GUESS = 3e-4
 
 
 class RareErrors:
@@ -169,14 +171,21 @@ class RareErrors:
         return information + (rho_slopes * scatter[:, None]) @ rho_slopes.T
 
 
+#: The pairs of a survey have the same regions.
+_rare_errors = lru_cache(maxsize=32)(RareErrors)
+
+
 @dataclass(frozen=True, eq=False)
 class ChainEstimator(Estimator):
     """The maximum-likelihood estimator for the hidden Markov chain of one region."""
 
     region: Region
 
-    def fit(self, records: Sequence[Record]) -> ChainFit:
-        """Maximise the likelihood, with a leaked state for each qubit that may have leaked."""
+    def fit(self, records: Sequence[Record], start: ChainParameters | None = None) -> ChainFit:
+        """Maximise the likelihood, with a leaked state for each qubit that may have leaked.
+
+        ``start`` has the rates that another setting found for the same qubits, which saves steps.
+        """
         region = self.region
         model = GateCycle(
             qubits=region.qubits,
@@ -184,7 +193,10 @@ class ChainEstimator(Estimator):
             levels=(2,) * len(region.qubits),
             images=(0, *(region.parity(transfer.at_mcm) for transfer in region.transfers)),
         )
-        guess = dict.fromkeys(model.names, _FIRST_GUESS) | {JOINT_MISREAD: _FIRST_JOINT_MISREAD}
+        guess = dict.fromkeys(model.names, _FIRST_GUESS)
+        if start:
+            guess = {name: max(start[name], _LEAST_GUESS) for name in guess}
+        guess[JOINT_MISREAD] = _FIRST_JOINT_MISREAD
         fit, unseen = fit_with_leakage(model, [r.on(region.qubits) for r in records], guess)
         return ChainFit(self.design, region, fit, unseen)
 
@@ -202,7 +214,7 @@ class ChainEstimator(Estimator):
         of_errors = [k for k, role in enumerate(roles) if role is not Role.MISREAD]
         of_misreads = [k for k, role in enumerate(roles) if role is Role.MISREAD]
 
-        errors = RareErrors(region)
+        errors = _rare_errors(region)
         rates = self._error_rates(errors, noise)
         occupation = errors.occupation(rates, depths, design.twirls_mcms(setting))
         unread = paulis.subpatterns(region.neighbours)[1:]

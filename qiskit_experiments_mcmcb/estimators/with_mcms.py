@@ -16,6 +16,7 @@ import numpy as np
 from ..clifford import paulis
 from ..design.settings import PauliPath
 from ..linear.observations import Observations, Remark, Role
+from ..markov.models import ChainParameters
 from ..records import Record
 from .chain_rows import descriptions_of_clear_leaks, no_leaks
 from .chains import ChainEstimator
@@ -26,6 +27,9 @@ from .diagnostics import disagreement_with_decays, memory_beyond_chain, unexplai
 from .drift import Drift
 from .evidence import Evidence, FittedChain, SettingGroup, usable_and_lost
 from .moments import MomentEstimator, correlation_gain
+
+#: By a region's qubits: the parameters of its last chain, from which the next setting's starts.
+_Starts = dict[tuple[int, ...], ChainParameters]
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,8 +60,9 @@ def evidence_with_mcms(group: SettingGroup) -> Evidence:
     chosen = [SettingEstimators.of(group.design, s, group.estimator) for s in group.records]
     first_fits = group.fitted(estimators.decays for estimators in chosen)
     coherent = CoherentError.of(group, first_fits, drift)
+    starts: _Starts = {}
     fits = [
-        _fit_setting(estimators, coherent.refitted(decays, records), records, drift)
+        _fit_setting(estimators, coherent.refitted(decays, records), records, drift, starts)
         for estimators, decays, records in zip(
             chosen, first_fits, group.records.values(), strict=True
         )
@@ -85,12 +90,18 @@ def evidence_with_mcms(group: SettingGroup) -> Evidence:
 
 
 def _fit_setting(
-    estimators: SettingEstimators, decays: Decays, records: Sequence[Record], drift: Drift
+    estimators: SettingEstimators,
+    decays: Decays,
+    records: Sequence[Record],
+    drift: Drift,
+    starts: _Starts,
 ) -> _SettingFit:
     rows, refits = drift.averaged(decays, decays.setting)
     usable = decays.usable_in(refits)
     checks = rows.select(usable)
-    findings = [_of_chain(chain, records, drift, decays, checks) for chain in estimators.chains]
+    findings = [
+        _of_chain(chain, records, drift, decays, checks, starts) for chain in estimators.chains
+    ]
     in_chains = [chain.region for found in findings for chain in found.evidence.chains]
     findings.append(_of_moments(estimators.moments(in_chains), records, drift, checks))
     left = estimators.left_to_decays(in_chains)
@@ -104,6 +115,7 @@ def _of_chain(
     drift: Drift,
     decays: Decays,
     checks: Observations,
+    starts: _Starts,
 ) -> _Findings:
     """Fit a region's chain if it has both errors and signal, and compare it with the decays."""
     design, region = estimator.design, estimator.region
@@ -114,7 +126,9 @@ def _of_chain(
         note = f"qubits {qubits} have too little signal for the likelihood"
         return _Findings(Evidence(notes=(Remark(region.pattern, note),)))
 
-    whole = estimator.fit(records)
+    whole = estimator.fit(records, starts.get(region.qubits))
+    if whole.fit.converged:
+        starts[region.qubits] = whole.fit.parameters
     mean, refits = drift.averaged(whole, estimator.setting)
     fits = refits or [whole]
     if not (all(chain.fit.converged for chain in fits) and np.isfinite(mean.values).all()):

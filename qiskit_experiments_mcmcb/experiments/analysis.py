@@ -53,6 +53,19 @@ class AnalysisOutput:
     artifacts: Sequence[ArtifactData] = ()
     figures: Mapping[str, Figure] = field(default_factory=dict)
 
+    def without_decays(self) -> AnalysisOutput:
+        """Return the output with as much of its fit as the exports need."""
+        if isinstance(self.fit, FittedRun):
+            return replace(self, fit=self.fit.without_decays())
+        return self
+
+    def keep_in(self, metadata: dict[str, Any]) -> None:
+        """Leave the results and the fit with an experiment's shots, where the exports find them."""
+        stored = metadata[records.KEY]
+        stored.results = self.results
+        # A fit from another process has its own copy of the shots.
+        stored.fits = (replace(self.fit, run=stored.run),) if self.fit else ()
+
 
 def publish(
     data: ExperimentData,
@@ -156,12 +169,10 @@ class RecordAnalysis(BaseAnalysis):
     def _analyse(self, run: Run, plot: bool) -> AnalysisOutput:
         """Analyse one experiment's records."""
 
-    def _analyse_and_keep(
-        self, metadata: dict[str, Any], live: Sequence[Datum], plot: bool
-    ) -> AnalysisOutput:
-        """Analyse the ``live`` circuits together with those stored in an experiment's metadata.
+    def _run_of(self, metadata: dict[str, Any], live: Sequence[Datum]) -> Run:
+        """Join the ``live`` circuits with those stored in an experiment's metadata.
 
-        The metadata then hold all the circuits, to be saved, and their fit, for the exports.
+        The metadata then hold all the circuits and this analysis's options, to be saved.
         """
         if not isinstance(metadata.get(records.KEY), records.ShotRecords):
             metadata[records.KEY] = records.ShotRecords()
@@ -170,17 +181,13 @@ class RecordAnalysis(BaseAnalysis):
         stored.fill(run)
         others = {name: x for name, x in stored.options.items() if name not in self.options}
         stored.options = {**others, "plot": self.options.plot, **named_options(self)}
-        output = self._analyse(run, plot)
-        stored.results = output.results
-        stored.fits = (
-            output.fit.without_decays() if isinstance(output.fit, FittedRun) else output.fit,
-        )
-        return output
+        return run
 
     def _run_analysis(self, experiment_data: ExperimentData) -> tuple[list[Any], list[FigureData]]:
         plot = self.options.plot and getattr(self, "_generate_figures", "always") != "never"
         with manual_garbage_collection():
-            live = live_data(experiment_data)
-            output = self._analyse_and_keep(experiment_data.metadata, live, plot)
+            run = self._run_of(experiment_data.metadata, live_data(experiment_data))
+            output = self._analyse(run, plot)
+            output.without_decays().keep_in(experiment_data.metadata)
             rows = table_rows(output.results, self.options.extra)
             return publish(experiment_data, rows, output.artifacts, output.figures)

@@ -12,19 +12,25 @@ from matplotlib.figure import Figure
 from qiskit_experiments.database_service import Qubit
 from qiskit_experiments.framework import ArtifactData, CompositeAnalysis, ExperimentData, FigureData
 
+from .. import checks
 from ..fitted import FittedRun
 from ..garbage import manual_garbage_collection
 from ..outcomes import Datum, with_fields
 from ..plotting.device_map import device_map
 from ..progress import progress
+from ..records import Run
 from ..results.pairs import pair_table
 from ..results.rows import ResultRow, Results
-from ..solution.carry_over import SharedCalibrations, share
+from ..solution.carry_over import CalibrationOffer, SharedCalibrations, share
 from ..storage import records
 from ..storage.records import benchmarks_in, live_data
 from ..storage.result_table import finished, results_of_runs
+from ..workers import default_workers, in_workers
 from .analysis import AnalysisOutput, RecordAnalysis, publish, table_rows
 from .cycle_analysis import fidelity_figures
+
+#: The errors that make a bad row of one component, and leave the others their results.
+_FAILURES = (ValueError, ArithmeticError, RuntimeError)
 
 
 class SurveyAnalysis(CompositeAnalysis):
@@ -34,19 +40,24 @@ class SurveyAnalysis(CompositeAnalysis):
     ``plot`` draws the device map, and ``plot_components`` every component's own figures. Gates that
     share a qubit must agree on the noise of its MCM, which is tested. With ``"symmetric_gate"``
     they also calibrate that MCM for the other experiments.
+
+    ``workers`` is the number of processes that fit the components, on which no result depends. By
+    default a small survey is fitted in this process, and a large one on all cores.
     """
 
     def __init__(self, analyses: list[RecordAnalysis]):
         super().__init__(analyses, flatten_results=True)
-        self._options.update_options(plot=True, plot_components=False)
+        self._options.update_options(plot=True, plot_components=False, workers=None)
         for analysis in analyses:
             analysis._num_experiments = len(analyses)
 
     def set_options(self, **fields: Any) -> None:
         """Set options of this analysis, or of every component that has them."""
         fields.pop("broadcast", None)
+        if fields.get("workers") is not None:
+            fields["workers"] = checks.integer(fields["workers"], "workers", 1)
         for name, value in fields.items():
-            if name not in ("plot", "plot_components", "figure_names"):
+            if name not in ("plot", "plot_components", "figure_names", "workers"):
                 takers = [a for a in self._analyses if hasattr(a.options, name)]
                 for analysis in takers or self._analyses:
                     analysis.set_options(**{name: value})
@@ -62,37 +73,48 @@ class SurveyAnalysis(CompositeAnalysis):
         return super().run(experiment_data, replace_results, **options)
 
     def _run_analysis(self, experiment_data: ExperimentData) -> tuple[list[Any], list[FigureData]]:
-        metadata = experiment_data.metadata
+        components = experiment_data.metadata["component_metadata"]
         plot = self.options.plot and self._generate_figures != "never"
+        draw = plot and self.options.plot_components
+        num_qubits = sum(len(component["physical_qubits"]) for component in components)
+        workers = self.options.workers or default_workers(num_qubits)
         with manual_garbage_collection() as collect:
-            circuits = _by_component(experiment_data)
-            outputs, offers = [], {}
-            for index in progress(range(len(self._analyses)), "Analysing"):
-                output = self._component_output(index, metadata, circuits.pop(index, []), plot)
-                if isinstance(output.fit, FittedRun):
-                    offers[index] = output.fit.solution.offer
-                    output = replace(output, fit=output.fit.without_decays())
-                outputs.append(output)
+            runs, outputs = self._runs(experiment_data)
+            tasks = [(self._analyses[index], index, run, draw) for index, run in runs.items()]
+            analysed = progress(in_workers(_analysed, tasks, workers), "Analysing", len(tasks))
+            offers = {}
+            for (output, offer), index in zip(analysed, runs, strict=True):
+                output.keep_in(components[index])
+                outputs[index] = replace(output, fit=None)
+                if offer is not None:
+                    offers[index] = offer
                 collect()
-            for index, shared in zip(offers, share(list(offers.values())), strict=True):
-                if shared:
-                    outputs[index] = _revised(outputs[index], shared)
-            return self._publish(experiment_data, outputs, plot)
 
-    def _component_output(
-        self, index: int, metadata: dict[str, Any], circuits: Sequence[Datum], plot: bool
-    ) -> AnalysisOutput:
-        component = metadata["component_metadata"][index]
-        qubits = tuple(component["physical_qubits"])
-        try:
-            draw = plot and self.options.plot_components
-            output = self._analyses[index]._analyse_and_keep(component, circuits, draw)
-        except (ValueError, ArithmeticError, RuntimeError) as error:
-            return AnalysisOutput(Results.of_failure(f"component {index}", qubits, error))
-        component[records.KEY].options["plot"] = self.options.plot
-        for artifact in output.artifacts:
-            artifact.device_components = [Qubit(q) for q in qubits]
-        return output
+            shared = zip(offers, share(list(offers.values())), strict=True)
+            revisions = {
+                index: (*components[index][records.KEY].fits, calibrations, draw)
+                for index, calibrations in shared
+                if calibrations
+            }
+            revised = in_workers(_revised, list(revisions.values()), workers)
+            revised_with_bar = progress(revised, "Comparing the MCMs", len(revisions))
+            for (results, figures), index in zip(revised_with_bar, revisions, strict=True):
+                figures = {**outputs[index].figures, **figures}
+                outputs[index] = replace(outputs[index], results=results, figures=figures)
+                collect()
+            return self._publish(experiment_data, [outputs[k] for k in sorted(outputs)], plot)
+
+    def _runs(self, data: ExperimentData) -> tuple[dict[int, Run], dict[int, AnalysisOutput]]:
+        """Return the records of each component that has usable ones, and the others' bad rows."""
+        circuits, runs, failed = _by_component(data), {}, {}
+        for index, analysis in enumerate(progress(self._analyses, "Reading shots")):
+            component = data.metadata["component_metadata"][index]
+            try:
+                runs[index] = analysis._run_of(component, circuits.pop(index, []))
+                component[records.KEY].options["plot"] = self.options.plot
+            except _FAILURES as error:
+                failed[index] = _failure(index, component["physical_qubits"], error)
+        return runs, failed
 
     def _publish(
         self, data: ExperimentData, outputs: Sequence[AnalysisOutput], plot: bool
@@ -127,12 +149,30 @@ def _by_component(data: ExperimentData) -> dict[int, list[Datum]]:
     return circuits
 
 
-def _revised(output: AnalysisOutput, shared: SharedCalibrations) -> AnalysisOutput:
+def _analysed(
+    analysis: RecordAnalysis, index: int, run: Run, plot: bool
+) -> tuple[AnalysisOutput, CalibrationOffer | None]:
+    """Analyse one component, and say what it found of its MCMs."""
+    try:
+        output = analysis._analyse(run, plot)
+    except _FAILURES as error:
+        return _failure(index, run.design.qubits, error), None
+    for artifact in output.artifacts:
+        artifact.device_components = [Qubit(q) for q in run.design.qubits]
+    offer = output.fit.solution.offer if isinstance(output.fit, FittedRun) else None
+    return output.without_decays(), offer
+
+
+def _failure(index: int, qubits: Sequence[int], error: Exception) -> AnalysisOutput:
+    return AnalysisOutput(Results.of_failure(f"component {index}", tuple(qubits), error))
+
+
+def _revised(
+    fit: FittedRun, shared: SharedCalibrations, plot: bool
+) -> tuple[Results, dict[str, Figure]]:
     """Fix an experiment's gauge again, with what the other experiments found for its MCMs."""
-    assert isinstance(output.fit, FittedRun)
-    fit = output.fit.sharing(shared)
-    figures = {**output.figures, **fidelity_figures(fit)} if output.figures else {}
-    return replace(output, results=fit.results, figures=figures)
+    fit = fit.sharing(shared)
+    return fit.results, fidelity_figures(fit) if plot else {}
 
 
 def as_component(index: int, data: Sequence[dict[str, Any]]) -> list[dict[str, Any]]:

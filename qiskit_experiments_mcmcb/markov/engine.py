@@ -17,7 +17,7 @@ import numba
 import numpy as np
 
 #: The shots that are processed together, one in each SIMD *lane*; few enough to fit in the cache.
-_LANES = 64
+_LANES = 128
 #: The lanes are padded to a multiple of this, which fills the processor's vector registers.
 _VECTOR = 16
 #: The steps between two rescalings of the state, few enough that nothing underflows.

@@ -95,6 +95,12 @@ class Assumption:
     #: The factor by which the errors in the MCMs' gauge may then exceed a plan's goal.
     cross_check_tolerance: ClassVar[float] = 2.0
 
+    def __eq__(self, other: object) -> bool:
+        return type(self) is type(other)
+
+    def __hash__(self) -> int:
+        return hash(type(self))
+
     def fix_gauge(self, projections: Projections) -> GaugeFixing | None:
         """Return the shift of each log λ_post, or ``None`` if the gauge is left free."""
         return None

@@ -55,6 +55,7 @@ def test_learn_save_list_and_report(tmp_path, capsys):
         ("survey --backend manila --qubits 0 1 3", r"\[3\] are coupled to no other"),
         ("survey --backend manila --model sparse --distance 2", "distance=2 does not go with"),
         ("survey --backend manila --precision 0.01 --num-samples 12", "contradicts"),
+        ("survey --backend manila --workers 0", "workers must be at least 1, not 0"),
         ("list missing.db", "missing.db"),
         ("show missing.db", "missing.db"),
         ("analyze missing.db", "missing.db"),
