@@ -303,10 +303,7 @@ class CircuitSet(_AssembledCircuits):
             for kind, setting in setting_of_kind.items()
         }
         self._templates = [template_of_kind[template_kind(setting)] for setting in settings]
-        self._twirlers = [
-            (AngleTwirler if setting.pairs else Twirler)(design, setting, native)
-            for setting in settings
-        ]
+        self._native = native
         self._costs = [
             self._templates[setting_index].cost(depth) for setting_index, depth in self.points
         ]
@@ -333,6 +330,13 @@ class CircuitSet(_AssembledCircuits):
 
     def __len__(self) -> int:
         return self.design.num_circuits
+
+    @cached_property
+    def _twirlers(self) -> list[Twirler | AngleTwirler]:
+        return [
+            (AngleTwirler if setting.pairs else Twirler)(self.design, setting, self._native)
+            for setting in self._settings
+        ]
 
     @cached_property
     def passes(self) -> list[list[int]]:

@@ -27,7 +27,7 @@ class Device:
 
     def physical(self, qubits: Sequence[int]) -> tuple[int, ...]:
         """Translate indices into ``qubits`` to physical qubits."""
-        return tuple(self.qubits[q] for q in qubits)
+        return tuple(map(self.qubits.__getitem__, qubits))
 
     @property
     def dt(self) -> float:

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import cache
+from dataclasses import dataclass
+from functools import cache, cached_property
 from itertools import product
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from qiskit.circuit import Gate
@@ -18,7 +19,8 @@ VIRTUAL = ("rz", "p", "u1")
 _QUARTER = np.pi / 2
 
 
-class PulseSequence(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class PulseSequence:
     """The ``steps`` of any single-qubit gate: fixed gates, and three that take an angle.
 
     ``angles`` maps α, β and γ of the rotation rz(γ) sx rz(β) sx rz(α) to those three angles.
@@ -27,12 +29,12 @@ class PulseSequence(NamedTuple):
     steps: tuple[Gate | Callable[[Any], Gate], ...]
     angles: Callable[[Any, Any, Any], tuple[Any, Any, Any]]
 
-    @property
+    @cached_property
     def gates(self) -> list[Gate]:
         """The steps, with 0 for each angle."""
         return [step if isinstance(step, Gate) else step(0.0) for step in self.steps]
 
-    @property
+    @cached_property
     def pulses(self) -> list[str]:
         """The names of the steps that drive the qubit."""
         return [gate.name for gate in self.gates if gate.name not in VIRTUAL]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -13,6 +14,7 @@ from qiskit.circuit import (
     Clbit,
     Delay,
     Gate,
+    Instruction,
     Measure,
     ParameterVector,
     Qubit,
@@ -132,25 +134,31 @@ class Template:
 
         The seconds are NaN if the backend does not report some duration.
         """
-        weight = np.zeros(self._setting.num_qubits)
-        clock = np.zeros(self._setting.num_qubits)
+        weight, clock = [0] * self._setting.num_qubits, [0.0] * self._setting.num_qubits
+        total = 0.0  # which is NaN after any unknown duration
         for instruction, qubits, _ in operations:
             name = instruction.name
-            where = list(qubits)
-            weight[where] += instruction_weight(name, len(qubits))
-            seconds: float | None
-            if name == "delay":
-                seconds = instruction.duration * (
-                    self._device.dt if instruction.unit == "dt" else 1
-                )
-            elif name in (*VIRTUAL, "barrier"):
-                seconds = 0.0
-            else:
-                seconds = self._device.reported("duration", name, qubits)
-            clock[where] = clock[where].max() + (np.nan if seconds is None else seconds)
+            seconds = self._seconds(instruction, name, qubits)
+            end, added = (
+                max(map(clock.__getitem__, qubits)) + seconds,
+                instruction_weight(name, len(qubits)),
+            )
+            total += seconds
+            for q in qubits:
+                clock[q] = end
+                weight[q] += added
+        duration = math.nan if math.isnan(total) else max(clock)
         clbits = sum(op.instruction.num_clbits for op in operations)
         angles = sum(op.is_slot for op in operations)
-        return Cost(int(weight.max()), len(operations), clbits, float(clock.max()), angles)
+        return Cost(max(weight), len(operations), clbits, duration, angles)
+
+    def _seconds(self, instruction: Instruction, name: str, qubits: Sequence[int]) -> float:
+        if name == "barrier" or name in VIRTUAL:
+            return 0.0
+        if name == "delay":
+            return instruction.duration * (self._device.dt if instruction.unit == "dt" else 1)
+        reported = self._device.reported("duration", name, qubits)
+        return math.nan if reported is None else reported
 
     def cost(self, depth: int) -> Cost:
         """Return what a circuit of this depth asks of a job."""

@@ -6,7 +6,7 @@ import re
 import zlib
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -276,13 +276,20 @@ def whole_step(operation: Any, qubits: list[int]) -> Step:
         if len(qubits) > _MATRIX_QUBITS:
             clifford = Clifford(operation)
         else:
-            matrix = Operator(operation)
-            clifford = Clifford.from_operator(matrix)
-            if not matrix.equiv(clifford.to_operator()):
-                raise QiskitError("only close to a Clifford")
+            clifford = _clifford_of_matrix(Operator(operation).data.tobytes(), len(qubits))
     except QiskitError:
         raise not_clifford([operation], qubits) from None
     return Step.of(operation.name, qubits, tableau_of(clifford))
+
+
+@lru_cache(maxsize=16)
+def _clifford_of_matrix(entries: bytes, num_qubits: int) -> Clifford:
+    """Convert a matrix, once for all the gates of a layer or a survey."""
+    matrix = Operator(np.frombuffer(entries, complex).reshape(2**num_qubits, -1))
+    clifford = Clifford.from_operator(matrix)
+    if not matrix.equiv(clifford.to_operator()):
+        raise QiskitError("only close to a Clifford")
+    return clifford
 
 
 def not_clifford(operations: list[Any], qubits: list[int]) -> ValueError:

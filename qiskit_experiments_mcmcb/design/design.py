@@ -5,9 +5,9 @@ from __future__ import annotations
 import base64
 import json
 import zlib
-from collections.abc import Iterable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import asdict, dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from itertools import combinations
 from typing import Any, NamedTuple
 
@@ -27,6 +27,23 @@ class Aim(NamedTuple):
 
     precision: float
     seconds: float
+
+
+@dataclass
+class _Memo:
+    """The model and the observables of a design, which all the pairs of a survey share."""
+
+    model: FullModel | None = None
+    paths: dict[Setting, list[PauliPath]] = field(default_factory=dict)
+    orbits: dict[Setting, dict[int, Orbit]] = field(default_factory=dict)
+    cycle_terms: dict[tuple[Setting, tuple[PauliTransfer, ...]], Terms] = field(
+        default_factory=dict
+    )
+
+
+@lru_cache(maxsize=8)
+def _memo_of(*structure: Hashable) -> _Memo:
+    return _Memo()
 
 
 @dataclass(frozen=True)
@@ -166,9 +183,23 @@ class Design:
         is_layer = setting.kind is SettingKind.LAYER
         return is_layer and not (of_protocol and self.protocol.measures_layer)
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in self.__dataclass_fields__}
+
+    @cached_property
+    def _memo(self) -> _Memo:
+        """What has been worked out for any design that differs only in its qubits or its run."""
+        gate = self.gate, self.num_qubits, self.edges
+        return _memo_of(*gate, self.measured, self.chosen, self.protocol, self.model_kind)
+
     @cached_property
     def model(self) -> FullModel:
         """The noise model of the gate; without a gate, that of an identity."""
+        if self._memo.model is None:
+            self._memo.model = self._new_model()
+        return self._memo.model
+
+    def _new_model(self) -> FullModel:
         if self.gate is None and self.model_kind is ModelKind.SPARSE:
             return SparseMcmModel(self.num_qubits, self.measured, self.chosen, self.edges)
         if self.gate is None:
@@ -206,24 +237,17 @@ class Design:
 
     def paths(self, setting: Setting) -> list[PauliPath]:
         """List the observables that are read from a setting."""
-        if setting not in self._paths:
-            self._paths[setting] = self._find_paths(setting)
-        return list(self._paths[setting])
-
-    @cached_property
-    def _paths(self) -> dict[Setting, list[PauliPath]]:
-        return {}
+        if (found := self._memo.paths.get(setting)) is None:
+            found = self._memo.paths[setting] = self._find_paths(setting)
+        return list(found)
 
     def orbits(self, setting: Setting) -> dict[int, Orbit]:
         """Return the orbit of each Pauli β of a setting in which the gate follows an MCM."""
-        if setting not in self._orbits:
+        if (found := self._memo.orbits.get(setting)) is None:
             follows = setting.measured and setting.has_gate
-            self._orbits[setting] = orbits(setting, self.paths(setting)) if follows else {}
-        return self._orbits[setting]
-
-    @cached_property
-    def _orbits(self) -> dict[Setting, dict[int, Orbit]]:
-        return {}
+            found = orbits(setting, self.paths(setting)) if follows else {}
+            self._memo.orbits[setting] = found
+        return found
 
     def _find_paths(self, setting: Setting) -> list[PauliPath]:
         if setting.pairs:  # its angles are fitted apart from the fidelities
@@ -345,6 +369,12 @@ class Design:
 
     def cycle_terms(self, setting: Setting, transfers: Sequence[PauliTransfer]) -> Terms:
         """Return :meth:`terms`, plus any wait, and the excess of a gate that follows an MCM."""
+        key = setting, tuple(transfers)
+        if (found := self._memo.cycle_terms.get(key)) is None:
+            found = self._memo.cycle_terms[key] = self._find_cycle_terms(setting, transfers)
+        return dict(found)
+
+    def _find_cycle_terms(self, setting: Setting, transfers: Sequence[PauliTransfer]) -> Terms:
         if setting.resets:
             return combine(self.reset_terms(transfer.at_mcm) for transfer in transfers)
         waits = [idle_terms(transfer.at_mcm, setting.wait) for transfer in transfers]
