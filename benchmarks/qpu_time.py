@@ -1,6 +1,6 @@
 """The QPU time that each protocol needs for all 15 fidelities of a CZ, on three-level transmons.
 
-python -m benchmarks.qpu_time [times] [others] [plan] [devices]
+python -m benchmarks.qpu_time [times] [others] [plan] [devices] [bound]
 """
 
 import sys
@@ -10,10 +10,16 @@ from itertools import product
 
 import numpy as np
 from qiskit.circuit.library import CZGate
-from qiskit_ibm_runtime.fake_provider import FakeMiami, FakePittsburgh
+from qiskit_ibm_runtime.fake_provider import (
+    FakeKolkataV2,
+    FakeMiami,
+    FakePittsburgh,
+    FakeSherbrooke,
+)
 
-from qiskit_experiments_mcmcb import CliffordMCMCycleBenchmark, device_survey
+from qiskit_experiments_mcmcb import CliffordMCMCycleBenchmark, MCMSimulator, device_survey
 from qiskit_experiments_mcmcb.circuits.jobs import JOB_SECONDS
+from qiskit_experiments_mcmcb.planning.shares import CandidatePoints
 from test.helpers import analysed, calibrated, on_transmons, rows
 from test.physical import EVERYTHING, PHYSICAL
 from test.transmons import COHERENT
@@ -127,11 +133,48 @@ def check_plan(twirl_sets=10, repeats=4):
     print_table(title, ["goal", *header, "worst bias"], table)
 
 
+def least_seconds(plan):
+    """Return the Cramér-Rao bound on the time of a plan's circuits, for the calibration's noise.
+
+    That is the time at which the Fisher information gives the worst fidelity the error ``GOAL``,
+    with the best shares of the circuits, and with no shots for any check.
+    """
+    (group,), (schedule,) = plan._forecast.groups, plan._forecast.schedules
+    points = CandidatePoints(group, {k: list(twirls) for k, (_, twirls) in enumerate(schedule)})
+    (forecast,) = points.forecasts
+    tolerances = np.where(np.arange(len(forecast.betas)) < 15, 1, np.inf)  # not the cross-check
+    shots = points.best_shots([tolerances])
+    return (shots * points.seconds).sum() * forecast.variances(shots)[:15].max() / GOAL**2
+
+
+def beside_the_bound(seeds=4):
+    table = []
+    for backend, name in (
+        (FakePittsburgh(), "cz"),
+        (FakeSherbrooke(), "ecr"),
+        (FakeKolkataV2(), "cx"),
+    ):
+        _, pair = min((gate.error, pair) for pair, gate in backend.target[name].items())
+        pair, gate = (95, 99) if name == "cz" else pair, backend.target.operation_from_name(name)
+        experiment = CliffordMCMCycleBenchmark(pair, gate, protocol="auto", precision=GOAL, seed=1)
+        plan = experiment.plan(backend)
+        simulators = (MCMSimulator.from_backend(backend, seed=seed) for seed in range(seeds))
+        runs = (experiment.run(simulator, shots=plan.shots) for simulator in simulators)
+        variance = np.mean([[value.s**2 for value in rows(run).value] for run in runs], axis=0)
+        (planned,) = plan._forecast.planned.seconds
+        seconds = plan.qpu_seconds, without_jobs(plan), planned, planned * variance.max() / GOAL**2
+        cells = (f"{x:.1f}" for x in (*seconds, least_seconds(plan)))
+        table.append([f"{name} on {backend.name} {pair}", *cells])
+    header = ["charged", "without jobs", "for the fidelities", "scaled to the σ reached", "bound"]
+    print_table(f'`"auto"` to {GOAL}, in QPU seconds', ["gate", *header], table)
+
+
 PARTS = {
     "times": partial(compare_times, MONITORED),
     "others": partial(compare_times, OTHERS),
     "plan": check_plan,
     "devices": plan_devices,
+    "bound": beside_the_bound,
 }
 
 if __name__ == "__main__":

@@ -1,12 +1,13 @@
 """A survey of every coupler of FakePittsburgh on the simulator: its accuracy, time and memory.
 
-python -m benchmarks.survey [mcm] [monitored]
+python -m benchmarks.survey [mcm] [monitored] [auto]
 """
 
 import sys
 import time
 
 import numpy as np
+import pandas as pd
 from qiskit.circuit.library import CZGate
 from qiskit_ibm_runtime.fake_provider import FakePittsburgh
 
@@ -14,13 +15,29 @@ from qiskit_experiments_mcmcb import MCMSimulator, device_survey, survey_table
 
 from .common import coverage, peak_gigabytes, print_table, pulls
 
+GOALS = {"mcm": None, "monitored": None, "auto": 2e-4}
+
+
+def goal_met(rows, plan, goal):
+    """Print how the pairs did that the plan holds to its goal."""
+    outliers = plan._forecast.planned.outliers
+    pairs = [tuple(c.index for c in components) for components in rows.components]
+    worst = pd.Series([value.s for value in rows.value]).groupby(pd.Series(pairs)).max()
+    held = worst[[pair not in outliers for pair in worst.index]]
+    print(f"\n{(held <= goal).sum()} of the {len(held)} pairs that are held to {goal} meet it")
+    print(held.nlargest(3).to_string())
+
 
 def accuracy(protocol):
     simulator = MCMSimulator.from_backend(FakePittsburgh(), seed=1)
-    survey = device_survey(simulator, protocol=protocol, seed=1)
-    start = time.process_time()
+    survey = device_survey(simulator, protocol=protocol, precision=GOALS[protocol], seed=1)
+    plan = survey.plan(FakePittsburgh())
+    survey.set_run_options(shots=plan.shots)
+    start = time.perf_counter()
     data = survey.run().block_for_results()
-    print(f"{time.process_time() - start:.0f} CPU seconds, {peak_gigabytes():.2f} GB")
+    print(
+        f"{time.perf_counter() - start:.0f} seconds, {peak_gigabytes():.2f} GB without the workers"
+    )
     rows = data.analysis_results("pauli_fidelity", dataframe=True)
     good = rows[rows.quality == "good"]
     truth = {
@@ -28,7 +45,6 @@ def accuracy(protocol):
         for e in survey.component_experiment()
     }
     true = [truth[tuple(c.index for c in r.components)][r.pauli] for r in good.itertuples()]
-    plan = survey.plan(FakePittsburgh())
     z, table = pulls(good.value, true), survey_table(data)
     print_table(
         f"Accuracy, {protocol}",
@@ -54,11 +70,13 @@ def accuracy(protocol):
             ]
         ],
     )
-    print(f"\n{plan.num_circuits} circuits in {plan.num_jobs} jobs, {plan.qpu_seconds:.0f} s")
+    print(f"\n{plan.num_circuits} circuits in {plan.num_jobs} jobs, {plan.qpu_seconds:.1f} s")
+    if GOALS[protocol]:
+        goal_met(rows, plan, GOALS[protocol])
     for row in table[table.quality == "bad"].itertuples():
         print(row.qubits, row.reason)
 
 
 if __name__ == "__main__":
-    for part in sys.argv[1:] or ["mcm", "monitored"]:
+    for part in sys.argv[1:] or GOALS:
         accuracy(part)

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import psutil
 
-from .circuit_set import LazyCircuits
+from .circuit_set import LazyCircuits, Section
 from .jobs import MAX_ANGLES, MAX_INSTRUCTIONS, num_repeats
 
 #: Measured sizes. A template's instruction counts with its parameter, and with its copies.
@@ -63,8 +63,18 @@ def available_bytes() -> tuple[float, str]:
     return min(limits)
 
 
-def check_memory(run: LazyCircuits, shots: int, form: CircuitForm) -> None:
-    """Raise if a run cannot fit in the memory."""
+def most_angles(section: Section, spare_bytes: float) -> float:
+    """Return the angles that a job of templates may hold, given what :func:`check_memory` spares.
+
+    Each job repeats the templates, and IBM charges for loading it. So a job's angles may take as
+    much memory as its templates, if half of the spare memory holds them.
+    """
+    of_templates = section.instructions * _BYTES_PER_SENT_INSTRUCTION / _BYTES_PER_SENT_ANGLE
+    return max(min(of_templates, MAX_ANGLES + spare_bytes / 2 / _BYTES_PER_SENT_ANGLE), MAX_ANGLES)
+
+
+def check_memory(run: LazyCircuits, shots: int, form: CircuitForm) -> float:
+    """Raise if a run cannot fit in the memory, and else return the bytes that it leaves spare."""
     tally = run.tally()
     circuits = sum(count for _, count in tally)
     instructions = sum(count * cost.instructions for cost, count in tally)
@@ -99,3 +109,4 @@ def check_memory(run: LazyCircuits, shots: int, form: CircuitForm) -> None:
             f"{circuits:,} circuits of {shots:,} shots need about {gigabytes:,} GB, and "
             f"{whose} {available / 1e9:.1f} GB. Lower num_samples, depths or shots."
         )
+    return available - size

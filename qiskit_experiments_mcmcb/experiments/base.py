@@ -35,6 +35,8 @@ from .submission import SubmittingExperiment
 
 #: In seconds. No qubit stays coherent for longer, so a larger value must be in the wrong unit.
 _LONGEST_SETTLING = 1e-2
+#: A ``ParallelExperiment`` takes about ten seconds to join this many instructions.
+_MANY_TO_JOIN = 3e6
 
 
 def _seed(value: Any) -> int:
@@ -225,6 +227,19 @@ class RepeatedCycleExperiment(SubmittingExperiment):
                 f"the experiments on its neighbours {list(self._out_of_step)}, whose MCMs would "
                 "disturb only some of its circuits. Give them the same gate and options, run them "
                 "one after the other, or use device_survey."
+            )
+
+    def _warn_of_slow_joining(self) -> None:
+        """Warn once for all that keep in step, if the stock class will take long to join them."""
+        if len(self._in_step) < 2 or self._in_step[-1] is not self:
+            return
+        tally = self._lazy_circuits(self._allocation(), on_device=True).tally()
+        instructions = len(self._in_step) * sum(count * cost.instructions for cost, count in tally)
+        if instructions > _MANY_TO_JOIN:
+            checks.warn(
+                f"ParallelExperiment binds and copies the {instructions:,} "
+                "instructions of these circuits one by one. device_survey(backend, couplers) runs "
+                "pairs in parallel too, and is several times as quick, since it sends templates."
             )
 
     def _lazy_circuits(self, planned: Allocation | None, on_device: bool) -> CircuitSet:

@@ -14,6 +14,7 @@ from qiskit.providers import Backend, Options
 from .. import checks
 from ..circuits.circuit_set import CircuitSet, Scheduled
 from ..circuits.device import Device
+from ..circuits.pace import waits_in_step
 from ..circuits.usage import ShotLimits
 from ..clifford import paulis as pauli_tools
 from ..clifford.gate import GateLike
@@ -31,7 +32,7 @@ from ..planning.angles import angle_schedules
 from ..planning.depths import cycle_losses, default_depths, gate_losses, ready_for_hot_spots
 from ..planning.forecast import Group, Member
 from ..planning.goals import Allocation, Goal
-from ..planning.idling import has_to_wait, idle_schedule
+from ..planning.idling import has_to_wait, idle_schedule, with_idle_settings
 from ..solution.assumptions import wanted_assumption
 from ..solution.gauge_fixing import Assumption
 from .analysis import named_options
@@ -423,7 +424,7 @@ class CliffordMCMCycleBenchmark(CycleBenchmark):
     def _allocation(self) -> Allocation | None:
         if (goal := self._goal()) is None:
             return None
-        return self._allocate(goal, [[e._member() for e in self._in_step or [self]]])
+        return self._allocate(goal, [members_of(self._in_step or [self], goal)])
 
     def _forecast(self, circuits: CircuitSet, planned: Allocation | None) -> RunForecast | None:
         if not self._initial_design.protocol.can_be_planned:
@@ -433,3 +434,12 @@ class CliffordMCMCycleBenchmark(CycleBenchmark):
         remarks = [f"No coherent angles are measured, which needs {missing}."] if missing else []
         schedules, shots = [list(circuits.schedule)], self._shots_of(planned)
         return RunForecast([group], schedules, shots, planned, remarks=remarks)
+
+
+def members_of(group: Sequence[CliffordMCMCycleBenchmark], goal: Goal) -> Sequence[Member]:
+    """Describe experiments that keep in step to the planner."""
+    in_blocks = group[0]._initial_design.protocol.runs_in_blocks
+    if len(group) == 1 or not (in_blocks and (goal.precision or goal.qpu_seconds)):
+        return [experiment._member() for experiment in group]
+    waits = waits_in_step([(e._checked_design(), e._device()) for e in group])
+    return with_idle_settings([e._member(waits=own) for e, own in zip(group, waits, strict=True)])

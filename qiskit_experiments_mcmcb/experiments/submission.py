@@ -32,16 +32,22 @@ from ..progress import progress
 from ..running import devices, dry_runs, options, routes
 from ..running.data import TolerantData  # saved JSON also names it as a class of this module
 from ..running.options import DEFAULT_SHOTS, check_composite
-from ..running.submission import JobPlan, pause_between_shots, plan_jobs, plan_on_route, submit
+from ..running.submission import (
+    JobPlan,
+    pause_between_shots,
+    plan_jobs,
+    plan_on_route,
+    section_loads,
+    submit,
+)
 from ..running.target_backend import as_backend
 from ..storage.configuration import component_experiments
 from ..version import BUILT_BY, __version__
+from .overhead import in_fewest_jobs, within_time
 from .plan import QUICK_MCM, Plan, RunForecast, settings_table
 
 #: What the runtime Sampler uses when a composite experiment sets no shots.
 _SAMPLER_SHOTS = 4096
-#: Two sums of a run's seconds that differ by less than this are the same.
-_ROUNDING = 1e-3
 
 
 class SubmittingExperiment(BaseExperiment):
@@ -146,36 +152,32 @@ class SubmittingExperiment(BaseExperiment):
         return plan_jobs(circuits, self.physical_qubits, self.backend, form, run_options, most)
 
     def _allocate(self, goal: Goal, members: Sequence[Sequence[Member]]) -> Allocation:
-        """Plan groups of experiments, leaving time in ``qpu_seconds`` for each job's overhead."""
+        """Plan groups of experiments, with the jobs' overhead."""
         allowed_shots: tuple[float, float] = self._shots, self._shots
-        limits = ShotLimits.of(self.backend)
+        limits, pause = ShotLimits.of(self.backend), self._pause
         delay = limits.delay(self.run_options.get("rep_delay"))
         goal = goal._replace(added_delay=delay - limits.planned_delay)
         if members[0][0].design.protocol.runs_in_blocks:
             ceiling = reasonable_ceiling((m.design, m.device) for group in members for m in group)
-            worst = (Group.of(group, self._pause, ceiling) for group in members)
+            worst = (
+                Group.of(group, pause, ceiling)
+                for group in progress(members, "Reading the calibration")
+            )
             groups = tuple(in_blocks(group, goal, len(members), limits) for group in worst)
             if "shots" not in self._set_run_options:
                 allowed_shots = limits.shots
         else:
-            groups = tuple(Group.of(group, self._pause) for group in members)
-        overhead = jobs.JOB_SECONDS
-        while True:
-            planned = allocate(groups, goal._replace(overhead=overhead), allowed_shots)
-            if not goal.qpu_seconds:
-                return planned
-            job_plan = self._job_plan(planned)
-            needed = job_plan.overhead_seconds
-            # The time of the settings that the planner did not size; NaN without durations.
-            unplanned = job_plan.shot_seconds - sum(planned.seconds)
-            needed += unplanned if unplanned > _ROUNDING else 0
-            if needed <= overhead:
-                return planned
-            # More time for the overhead leaves fewer circuits, so the answer lies between the two.
-            # It is nearer to the first where the overhead takes longer than the shots.
-            of_shots = goal.qpu_seconds - overhead
-            share = min(of_shots / (of_shots + needed), 0.5)
-            overhead = min(overhead + share * max(needed - overhead, 2 * jobs.JOB_SECONDS), needed)
+            groups = tuple(
+                Group.of(group, pause) for group in progress(members, "Reading the calibration")
+            )
+        if goal.qpu_seconds:
+            return within_time(groups, goal, allowed_shots, self._job_plan)
+        if goal.precision:
+            return in_fewest_jobs(groups, goal, allowed_shots, self._section_loads)
+        return allocate(groups, goal, allowed_shots)
+
+    def _section_loads(self, planned: Allocation) -> list[float]:
+        return section_loads(self._lazy_circuits(planned, on_device=True))
 
     def plan(self, backend: Backend | Target | None = None) -> Plan:
         """Return the settings, circuits, shots, jobs, QPU time and expected errors of a run.
@@ -337,6 +339,9 @@ class SubmittingExperiment(BaseExperiment):
     def _join(self, composite: BaseExperiment) -> None:
         """Adapt to the other components of a composite experiment."""
 
+    def _warn_of_slow_joining(self) -> None:
+        """Say what is quicker, if a composite will take long to join its components' circuits."""
+
     def _finalize(self) -> None:
         """Check a run that a composite experiment is about to submit."""
         devices.require_simulable(self.backend, self._mcm_instructions())
@@ -354,6 +359,7 @@ class SubmittingExperiment(BaseExperiment):
                 f"The composite experiment sets no shots, so a Sampler takes {_SAMPLER_SHOTS} for "
                 f"each twirl. Call set_run_options(shots={DEFAULT_SHOTS}) on the composite."
             )
+        self._warn_of_slow_joining()
         if isinstance(self.backend, AerSimulator):
             return
         job_slices = self._job_plan(self._allocation(), CircuitForm.KEPT).jobs

@@ -24,13 +24,14 @@ from ..design.kinds import ModelKind
 from ..design.planner import with_pairs
 from ..design.protocols import UNNAMED
 from ..design.timing import Waits
-from ..planning.couplers import choose_couplers, covering_layers, parallel_groups
+from ..planning.couplers import choose_couplers, covering_layers
 from ..planning.depths import DepthLists, depths_of_groups
 from ..planning.forecast import Group
 from ..planning.goals import Allocation, Goal
+from ..planning.grouping import parallel_groups
 from ..running.target_backend import TargetBackend, as_backend
 from .circuit_layers import layer_benchmark, layers_of_circuits
-from .cycle_benchmarks import CliffordMCMCycleBenchmark
+from .cycle_benchmarks import CliffordMCMCycleBenchmark, members_of
 from .plan import Plan, RunForecast, settings_table
 from .submission import SubmittingExperiment
 from .survey_analysis import SurveyAnalysis
@@ -127,9 +128,8 @@ class DeviceSurvey(SubmittingExperiment, CompositeExperiment):
     def _allocation(self) -> Allocation | None:
         if (goal := self._goal()) is None:
             return None
-        return self._allocate(
-            goal, [[self._experiments[k]._member() for k in group] for group in self.groups]
-        )
+        groups = ([self._experiments[k] for k in group] for group in self.groups)
+        return self._allocate(goal, [members_of(group, goal) for group in groups])
 
     def _lazy_circuits(self, planned: Allocation | None, on_device: bool) -> ParallelSets:
         layout = None if on_device else self.physical_qubits
@@ -339,7 +339,7 @@ def device_survey(
     Pairs run in parallel groups or in whole layers, each with its own depths. A coupler is skipped,
     and listed in the experiment's ``skipped``, if it or one of its qubits is reported as faulty.
     ``qpu_seconds`` is for the whole survey. ``precision`` is for each pair, except those with over
-    three times the median pair's error, which :meth:`plan` names.
+    2.5 times the median pair's error, which :meth:`plan` names.
 
     Args:
         backend: The device. For ``plan`` and ``save_circuits`` its ``Target`` is enough, or
@@ -405,7 +405,8 @@ def _of_pairs(
         CliffordMCMCycleBenchmark(pair, standard_gate(name), **options)
         for name, pair in chosen.gates
     ]
-    return DeviceSurvey(experiments, parallel_groups(chosen, distance), chosen.skipped, backend)
+    groups = parallel_groups(chosen, distance, backend.target)
+    return DeviceSurvey(experiments, groups, chosen.skipped, backend)
 
 
 def _of_layers(

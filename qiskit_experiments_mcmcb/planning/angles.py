@@ -21,7 +21,7 @@ from ..design.timing import TYPICAL_COHERENCE
 from .blocks import RING_DOWN, most_steps
 from .calibration import TypicalDevice
 from .depths import gate_losses
-from .idling import longest_wait
+from .idling import MANY_PAIRS, longest_wait
 
 #: The shots of each length and probe, which give about 0.4 mrad on a good gate.
 _SAMPLES = {SettingKind.ANGLE: 2000, SettingKind.LAYER_ANGLE: 800}
@@ -84,7 +84,8 @@ def _blocks_and_twirls(
             f"coherent_errors needs {len(part) + 1} MCMs and {seconds:.2g} s in a circuit, which "
             "is over the backend's limit. Set coherent_errors=False, or run fewer qubits at once."
         )
-    num_parts = max(_SAMPLES[setting.kind] / shots, _FEWEST_PARTS)
+    samples = _SAMPLES[setting.kind] / (2 if len(benchmarks) >= MANY_PAIRS else 1)
+    num_parts = max(samples / shots, _FEWEST_PARTS)
     twirls = math.ceil(num_parts / max(most_parts, 1))
     return tuple(part * max(round(num_parts / twirls), 1)), twirls
 

@@ -8,6 +8,7 @@ limited by the backend, by classical computing time, and by the need for enough 
 from __future__ import annotations
 
 import math
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import lru_cache
@@ -45,6 +46,9 @@ _LAYER_SHARE = 0.5
 #: Long circuits are slow to build and analyse, so a shot's (steps, rounds) are limited. The first
 #: limit is for two qubits and falls as 1/width, but never below the second.
 _WITH_GOAL, _WITHOUT_GOAL = ((8000, 1024), (2000, 256)), ((2200, 256), (400, 96))
+#: With a goal, the gate's own blocks take most of the time, so they may have these steps, as long
+#: as the steps of all qubits stay below the second number.
+_GATE_STEPS, _GATE_QUBIT_STEPS = 4500, 350_000
 #: The chances s that a leak outlasts a block, for which :func:`balanced_order` balances a shot.
 _SURVIVAL_CHANCES = (0.0, 0.5, 0.8, 0.94, 1.0)
 #: The steps of its search, and the exchanges of two blocks that are compared in each step.
@@ -76,6 +80,13 @@ class _ShotCapacity(NamedTuple):
         steps, rounds = _steps_and_rounds(width, bool(goal.precision or goal.qpu_seconds))
         return cls(steps, rounds, limits.clbits / width - 1, limits.seconds - group.mcm_seconds)
 
+    def for_gate(self, group: Group, goal: Goal) -> _ShotCapacity:
+        """Return the limits for the blocks of the gate."""
+        if not (goal.precision or goal.qpu_seconds):
+            return self
+        width = group.design.num_qubits * len(group.experiment_models)
+        return self._replace(steps=max(min(_GATE_STEPS, _GATE_QUBIT_STEPS // width), self.steps))
+
 
 class _ShotPart(NamedTuple):
     """A part's block ``lengths``, its duration, and the variance of a loss estimated from it."""
@@ -90,16 +101,16 @@ class _ShotPart(NamedTuple):
 def in_blocks(group: Group, goal: Goal, num_groups: int, limits: ShotLimits) -> Group:
     """Choose the blocks of a group's settings without an MCM, and the rounds of the others."""
     capacity = _ShotCapacity.of(group, goal, limits)
-    by_kind = {
-        kind: [index for index, setting in enumerate(group.settings) if setting.kind is kind]
-        for kind in (SettingKind.STANDARD, SettingKind.LAYER)
-    }
-    of_gate = _best_part(group, by_kind[SettingKind.STANDARD], capacity, limits)
+    by_kind = defaultdict(list)
+    for index, setting in enumerate(group.settings):
+        if setting.kind in (SettingKind.STANDARD, SettingKind.LAYER):
+            by_kind[setting.kind, setting.wait].append(index)
+    of_gate = _best_part(
+        group, by_kind[SettingKind.STANDARD, 0], capacity.for_gate(group, goal), limits
+    )
     shot_seconds = _shot_seconds(group, goal, num_groups, of_gate)
     settings, seconds = list(group.settings), list(group.seconds)
-    for kind, indices in by_kind.items():
-        if not indices:
-            continue
+    for (kind, _), indices in by_kind.items():
         part, share = of_gate, 1.0
         if kind is SettingKind.LAYER:
             smaller = capacity._replace(steps=int(_LAYER_SHARE * capacity.steps))

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from ..circuits.device import Device
 from ..circuits.native import compile_gate
 from ..circuits.pace import own_durations
 from ..circuits.usage import feed_forward_latency
+from ..clifford import paulis
 from ..clifford.gate import Step
 from ..design.design import Design
 from ..design.settings import Setting
@@ -96,8 +97,45 @@ def expected_noise(
         (device.t1(q) or TYPICAL_COHERENCE, device.t2(q) or TYPICAL_COHERENCE)
         for q in range(design.num_qubits)
     )
+    if wait := design.waits.in_dressed_gate:  # of which half is on each side of the gate
+        for k, beta in enumerate(betas):
+            for pauli in (beta, gate.backward(beta)):
+                for q in paulis.qubits_of(pauli):
+                    t1, t2 = coherence[q]
+                    losses[k] += wait / 2 / (t1 if paulis.letter(pauli, q) == paulis.Z else t2)
     of_gate = tuple(zip(betas, losses, strict=True))
     return ExpectedNoise(of_gate, tuple(qubits), len(device.sequence.pulses), coherence)
+
+
+class RoughNoise(NamedTuple):
+    """How a two-qubit Pauli decays in blocks of a native gate, without compiling any circuit."""
+
+    #: −log of its fidelity in a cycle, and the amplitude of its decay.
+    loss: float
+    amplitude: float
+    #: The seconds of a cycle, and of the MCM between two blocks.
+    cycle: float
+    mcm: float
+    #: What it loses in a second of waiting.
+    idle_rate: float
+
+
+def rough_noise(gate: str, device: TypicalDevice) -> RoughNoise:
+    """Describe a gate on the two qubits of a device. On d levels, r is a loss of rd/(d − 1)."""
+    both, pulses = (0, 1), device.sequence.pulses
+
+    def slowest(*names: str) -> float:
+        return max(sum(device.reported("duration", name, [q]) for name in names) for q in both)
+
+    of_layer = sum(2 * _error(device, name, [q]) for name in pulses for q in both)
+    contrasts = (1 - 2 * _error(device, "measure", [q]) for q in both)
+    return RoughNoise(
+        loss=4 / 3 * _error(device, gate, both) + of_layer,
+        amplitude=math.prod(contrasts) ** 2,
+        cycle=device.reported("duration", gate, both) + slowest(*pulses),
+        mcm=slowest("measure", *pulses) or TYPICAL_SECONDS["measurement"],
+        idle_rate=sum(1 / (device.t2(q) or TYPICAL_COHERENCE) for q in both),
+    )
 
 
 def gate_errors(design: Design, device: TypicalDevice) -> list[tuple[Step, float]]:

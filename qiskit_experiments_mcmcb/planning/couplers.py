@@ -1,9 +1,8 @@
-"""Which couplers of a device can be surveyed, and which of them can run at the same time."""
+"""Which couplers of a device can be surveyed, and the layers that cover them."""
 
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
-from itertools import combinations
 from typing import Any, NamedTuple
 
 import rustworkx as rx
@@ -89,24 +88,6 @@ def _works(device: Device, qubit: int) -> bool:
         device.has(name, [qubit]) and (device.reported("error", name, [qubit]) or 0) < FAULTY
         for name in device.one_qubit_instructions
     )
-
-
-def parallel_groups(couplers: Couplers, distance: int) -> list[list[int]]:
-    """Return the indices of the gates that run together, which have one name and are not near."""
-    gates, edges = couplers.gates, couplers.edges
-    num_qubits = 1 + max(map(max, edges))
-    device, conflicts = rx.PyGraph(), rx.PyGraph()
-    device.add_nodes_from(range(num_qubits))
-    device.add_edges_from_no_data([(a, b) for a, b in edges])
-    apart = rx.distance_matrix(device, null_value=float("inf"))
-    apart[range(num_qubits), range(num_qubits)] = 0
-    conflicts.add_nodes_from(gates)
-    for (i, (name, pair)), (j, (other_name, other)) in combinations(enumerate(gates), 2):
-        if name != other_name or min(apart[a, b] for a in pair for b in other) < distance:
-            conflicts.add_edge(i, j, None)
-    colours = rx.graph_greedy_color(conflicts, strategy=rx.ColoringStrategy.Saturation)
-    groups = [[i for i in range(len(gates)) if colours[i] == c] for c in set(colours.values())]
-    return sorted(groups)
 
 
 def covering_layers(couplers: Couplers) -> list[list[GateOnCoupler]]:

@@ -21,8 +21,11 @@ _DEPTH_LISTS = (
     (2, 8, 20, 40, 64),
     (2, 12, 40, 80, 128),
 )
-#: A pair whose error exceeds the median pair's by this factor does not decide a run's size.
+#: A pair whose loss exceeds the median pair's by this factor does not decide a run's depths.
 OUTLIER = 3.0
+#: One whose statistical error does by this factor would take six times as long as the median pair,
+#: and is not held to a run's goal.
+TOO_NOISY = 2.5
 #: The depths must suit a *hot spot*: a gate that is noisier than reported by up to this factor.
 _HOT_SPOT = 30
 #: The largest depth × loss at which a decay can be fitted: e^−2.1 is an eighth of the signal.

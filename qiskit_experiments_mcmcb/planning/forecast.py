@@ -9,12 +9,13 @@ from __future__ import annotations
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import chain
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import linalg
 
+from ..circuits.circuit_set import template_kind
 from ..circuits.native import compile_gate
 from ..circuits.template import Template
 from ..design.design import Design
@@ -36,6 +37,8 @@ from .depths import gate_losses
 
 #: Added to N in proportion to its diagonal, so that directions that nothing measures are finite.
 _RIDGE = 1e-10
+#: Up to this many parameters, dense matrices are faster than sparse ones.
+_MOST_DENSE = 100
 #: No calibration reports these, so they are taken to be 0.
 _NOT_REPORTED = (*MCM_LEAKS, Kind.JOINT_MISREAD)
 
@@ -57,6 +60,25 @@ class _JointTerm(NamedTuple):
     #: Axes: row, column.
     rows: np.ndarray
     matrices: np.ndarray
+
+    def marginalised(self, shots: np.ndarray) -> np.ndarray:
+        """Return one shot's information on the parameters. Axes: depth, column, column.
+
+        The amplitudes are fitted to the ``shots`` of all the depths.
+        """
+        jacobian, count = self.rows, len(self.rows)
+        if count < self.matrices.shape[1]:
+            summed = _summed(shots, self.matrices)
+            of_amplitudes = summed[count:, count:] + 1e-9 * np.eye(len(summed) - count)
+            amplitudes = -np.linalg.solve(of_amplitudes, summed[count:, :count] @ self.rows)
+            # The derivatives of the rows and of their best-fit amplitudes by the parameters.
+            jacobian = np.vstack([self.rows, amplitudes])
+        return jacobian.T @ self.matrices @ jacobian
+
+
+def _summed(shots: np.ndarray, matrices: np.ndarray) -> np.ndarray:
+    """Return Σ n_d I_d over the depths d."""
+    return (matrices.T @ shots).T
 
 
 class _SolvedInformation(NamedTuple):
@@ -98,8 +120,8 @@ class Forecast:
     """The errors of one experiment's wanted fidelities.
 
     ``depths`` and all arrays of shots have the axes (setting, index of the depth). If the
-    assumption fixes the gauge without the MCMs, they cross-check it. The unlearnable fidelities are
-    then listed again, in the MCMs' gauge, with errors divided by its ``cross_check_tolerance``.
+    assumption fixes the gauge without the MCMs, they cross-check it. Each unlearnable fidelity is
+    then listed again, as its difference between the two gauges over the ``cross_check_tolerance``.
     """
 
     def __init__(
@@ -127,7 +149,8 @@ class Forecast:
         if assumed := experiment.assumption.expected_fidelities(design):
             checked = [k for k, beta in enumerate(self.betas) if design.model.gate.mismatch(beta)]
             tolerance = experiment.assumption.cross_check_tolerance
-            wanted = assumed + [combine([wanted[k]], 1 / tolerance) for k in checked]
+            shifts = [combine([wanted[k], combine([assumed[k]], -1)]) for k in checked]
+            wanted = assumed + [combine([shift], 1 / tolerance) for shift in shifts]
             self.betas += [self.betas[k] for k in checked]
         if any(setting.wait for setting in settings):  # the results then leave out the gate's wait
             waits = (wait_terms(design.model.gate, design.waits, None, beta) for beta in self.betas)
@@ -138,7 +161,9 @@ class Forecast:
 
         self._experiment, self._settings, self._shape = experiment, settings, depths.shape
         # These have an entry for each decay.
-        self._decay_matrix = to_matrix(decay_rows, columns)
+        self._decay_matrix: Any = to_matrix(decay_rows, columns)
+        if len(columns) <= _MOST_DENSE:
+            self._decay_matrix = self._decay_matrix.toarray()
         self._decay_setting = np.array([index for index, found in decays for _ in found.terms], int)
         self._depths_of_decays = depths[self._decay_setting]
         self._decay_weights = np.reshape(
@@ -176,19 +201,13 @@ class Forecast:
         centre = self._has_free_amplitude * (weights * self._depths_of_decays).sum(axis=1) / total
         of_decays = self._decay_weights * (self._depths_of_decays - centre[:, None]) ** 2
         of_rates = (of_decays * shots_of_decays).sum(axis=1)
-        normal = (self._decay_matrix.T * of_rates @ self._decay_matrix).toarray()
-        of_joints = []
-        for joint in self._joints:
-            count, summed = len(joint.rows), np.tensordot(shots[joint.setting], joint.matrices, 1)
-            of_amplitudes = summed[count:, count:] + 1e-9 * np.eye(len(summed) - count)
-            amplitudes = -np.linalg.solve(of_amplitudes, summed[count:, :count] @ joint.rows)
-            # The derivatives of the rows and of their best-fit amplitudes by the parameters.
-            jacobian = np.vstack([joint.rows, amplitudes])
-            of_joints.append(jacobian.T @ joint.matrices @ jacobian)
-            normal[np.ix_(joint.columns, joint.columns)] += jacobian.T @ summed @ jacobian
-        normal[np.diag_indices_from(normal)] += ridge * (normal.diagonal() + 1)
-        responses = linalg.lu_solve(linalg.lu_factor(normal, check_finite=False), self._wanted)
-        return _SolvedInformation(responses, of_decays, of_joints)
+        normal = self._decay_matrix.T * of_rates @ self._decay_matrix
+        normal = normal if isinstance(normal, np.ndarray) else normal.toarray()
+        of_joints = [joint.marginalised(shots[joint.setting]) for joint in self._joints]
+        for joint, matrices in zip(self._joints, of_joints, strict=True):
+            normal[joint.columns[:, None], joint.columns] += _summed(shots[joint.setting], matrices)
+        normal.flat[:: len(normal) + 1] += ridge * (normal.diagonal() + 1)
+        return _SolvedInformation(np.linalg.solve(normal, self._wanted), of_decays, of_joints)
 
     def variances(self, shots: np.ndarray, ridge: float = _RIDGE) -> np.ndarray:
         """Return the variance of each fidelity."""
@@ -212,7 +231,7 @@ class Forecast:
         np.add.at(gains, self._decay_setting, by_decay[:, None] * solved.of_decays)
         for joint, matrices in zip(self._joints, solved.of_joints, strict=True):
             involved = weighted[joint.columns]
-            gains[joint.setting] += np.tensordot(matrices, involved @ involved.T, 2)
+            gains[joint.setting] += np.einsum("dij,ij->d", matrices, involved @ involved.T)
         return np.einsum("pk,pk->k", self._wanted, solved.responses), gains
 
 
@@ -280,10 +299,12 @@ class Group:
                     "options on the survey, not on one of its components."
                 )
             native = compile_gate(design.model.gate, device)
-            for setting in settings:
+            by_kind = {}
+            for kind, setting in {template_kind(s): s for s in settings}.items():
                 template = Template(setting, native, device, design)
                 rest = template.cost(0).seconds
-                seconds.append((template.cost(1).seconds - rest, rest + pause))
+                by_kind[kind] = template.cost(1).seconds - rest, rest + pause
+            seconds += [by_kind[template_kind(setting)] for setting in settings]
             if in_blocks or design.protocol.runs_in_blocks:
                 template = Template(replace(settings[0], blocks=(1,)), native, device, design)
                 mcm_seconds = max(mcm_seconds, template.between_blocks_cost.seconds)
@@ -312,3 +333,8 @@ class Group:
     def has_blocks(self) -> bool:
         """Whether the run uses blocks, in which a shot holds a whole decay at a single depth."""
         return any(setting.blocks for setting in self.settings)
+
+    @cached_property
+    def mcms_only_check(self) -> bool:
+        """Whether the gates' symmetry fixes the gauge, so that the MCMs only cross-check it."""
+        return all(m.assumption.expected_fidelities(m.design) for m in self.experiment_models)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
 from functools import lru_cache
@@ -15,22 +16,26 @@ from ..circuits.circuit_set import Scheduled, template_kind
 from ..clifford import paulis
 from ..design.design import Aim
 from ..design.protocols import PROTOCOLS, Protocol
+from ..progress import progress
 from .calibration import FAULTY
-from .depths import OUTLIER
+from .depths import TOO_NOISY
 from .forecast import ExperimentModel, Forecast, Group
 from .shares import CandidatePoints
 
 #: The fewest twirls at a setting's largest depth, where coherent error scatters them most, and at
 #: its other depths, where they must suffice to fit two periods of a drifting run separately.
 _LEAST_DEEP_TWIRLS, _LEAST_TWIRLS = 20, 10
-#: A setting in blocks needs fewer, because each of its blocks is twirled independently.
-_LEAST_TWIRLS_OF_BLOCKS = 8
+#: The same where the MCMs only cross-check the gauge, so that no fidelity's error rests on them.
+_LEAST_TWIRLS_OF_CHECK = 12
+#: A setting in blocks needs fewer, because each of its blocks is twirled independently. It gets the
+#: circuits that hold this many blocks, within a range.
+_LEAST_BLOCKS, _LEAST_TWIRLS_OF_BLOCKS = 400, (4, 8)
 #: A plan aims below ``precision``, so that errors 30% over the forecast still meet it. A plan that
 #: assumes each gate's worst channel needs only 10%, for the scatter of the error bars themselves.
 _AIM, _AIM_FOR_WORST_CHANNEL = 1 / 1.3, 1 / 1.1
 #: The shots per circuit are chosen to give the gate's settings in blocks about 14 twirls, but lie
 #: between 10 and 100. With more shots, coherent error would dominate the error bars.
-_AIMED_TWIRLS, _FEWEST_SHOTS, _MOST_SHOTS = 14, 10, 100
+_AIMED_TWIRLS, _FEWEST_SHOTS, MOST_SHOTS = 14, 10, 100
 #: The shots are also kept so low that the minimum twirls take at most this share of the time.
 _SHARE_OF_LEAST_TWIRLS = 0.85
 _MAX_CIRCUITS = 1_000_000
@@ -116,12 +121,12 @@ def allocate(
 
     # Errors fall as 1/√shots, so unit_shots / σ² gives every group the largest error σ.
     unit_shots = [of_group * worst(group, of_group) ** 2 for group, of_group in enumerate(best)]
-    shots = int(np.clip(_MOST_SHOTS, *allowed_shots))
+    shots = int(np.clip(MOST_SHOTS, *allowed_shots))
     if groups[0].has_blocks and not goal.twirls:
         shots, scale = _shots_and_scale(goal, chosen, unit_shots, allowed_shots)
         chosen = list(chosen)  # which is cached
         for group, points in enumerate(chosen):
-            least = _LEAST_DEEP_TWIRLS * shots
+            least = _least_deep_twirls(points.group) * shots
             chosen[group], of_group = points.with_rounds_for(scale * unit_shots[group], least)
             unit_shots[group] = of_group * worst(group, of_group) ** 2
     if goal.twirls:
@@ -153,7 +158,7 @@ def _require_defined(
             points.group.experiment_models, points.errors(of_group), of_experiments, strict=True
         )
         for experiment, errors, tolerance in by_experiment:
-            if not np.isfinite(errors[tolerance <= OUTLIER]).all():
+            if not np.isfinite(errors[tolerance <= TOO_NOISY]).all():
                 raise ValueError(
                     f"A goal cannot be planned for the qubits {list(experiment.design.qubits)}, "
                     "whose calibration leaves some expected errors undefined. Name the depths."
@@ -178,10 +183,10 @@ def _shots_and_scale(
         available = max(goal.qpu_seconds - goal.overhead, 1e-3)
         scale = available / sum(_charged_seconds(chosen, unit_shots, goal))
     else:
-        shots = int(np.clip(_MOST_SHOTS, *allowed))
+        shots = int(np.clip(MOST_SHOTS, *allowed))
         return shots, shots * _AIMED_TWIRLS / of_blocks
     best = scale * min(of_blocks / _AIMED_TWIRLS, _most_shots(chosen, unit_shots))
-    return int(np.clip(np.clip(best, _FEWEST_SHOTS, _MOST_SHOTS), *allowed)), scale
+    return int(np.clip(np.clip(best, _FEWEST_SHOTS, MOST_SHOTS), *allowed)), scale
 
 
 def _seconds(points: CandidatePoints, shots: np.ndarray) -> float:
@@ -224,10 +229,12 @@ def _shot_shares(
     groups: tuple[Group, ...], absolute: bool, equal_twirls: bool
 ) -> tuple[list[CandidatePoints], list[np.ndarray], list[list[np.ndarray]], list[tuple[int, ...]]]:
     """Return each group's points, their relative shots, their tolerances, and the outliers."""
-    candidates = [CandidatePoints.to_choose_from(group) for group in groups]
+    candidates = [
+        CandidatePoints.to_choose_from(group) for group in progress(groups, "Forecasting")
+    ]
     tolerances, outliers = _tolerances(candidates, absolute)
     chosen, best = [], []
-    for points, tolerance in zip(candidates, tolerances, strict=True):
+    for points, tolerance in zip(progress(candidates, "Planning"), tolerances, strict=True):
         kept = points.chosen(points.best_shots(tolerance), equal_twirls)
         chosen.append(kept)
         best.append(kept.with_extra_shots(kept.best_shots(tolerance)))
@@ -301,10 +308,18 @@ def _least_error(cost: Callable[[float], float], limit: float) -> float:
     return high
 
 
+def _least_deep_twirls(group: Group) -> int:
+    only_check = group.has_blocks and group.mcms_only_check
+    return _LEAST_TWIRLS_OF_CHECK if only_check else _LEAST_DEEP_TWIRLS
+
+
 def _twirl_counts(points: CandidatePoints, wanted: np.ndarray) -> np.ndarray:
     deepest = points.depths == (points.depths * points.used).max(axis=1, keepdims=True)
-    least = np.where(deepest, _LEAST_DEEP_TWIRLS, _LEAST_TWIRLS)
-    least[[bool(setting.blocks) for setting in points.settings]] = _LEAST_TWIRLS_OF_BLOCKS
+    least = np.where(deepest, _least_deep_twirls(points.group), _LEAST_TWIRLS)
+    fewest, most = _LEAST_TWIRLS_OF_BLOCKS
+    for row, setting in enumerate(points.settings):
+        if setting.blocks:
+            least[row] = min(max(math.ceil(_LEAST_BLOCKS / len(setting.blocks)), fewest), most)
     least[points.depths == 0] = _LEAST_TWIRLS
     return _evened_out(points, points.used * np.maximum(np.ceil(wanted), least))
 
@@ -358,7 +373,7 @@ def _tolerances(
     ratios = {qubits: max(error / median, 1) for qubits, error in worst.items()}
     allowed: dict[tuple[int, ...], float] = {}
     for qubits, ratio in ratios.items():
-        if ratio > OUTLIER:
+        if ratio > TOO_NOISY:
             allowed[qubits] = 2 * ratio
         else:
             allowed[qubits] = 1 if absolute else ratio
@@ -368,7 +383,7 @@ def _tolerances(
         return np.where(np.isnan(of_design), np.inf, loosest)
 
     by_group = [list(map(tolerances, *group)) for group in zip(supports, errors, strict=True)]
-    return by_group, [qubits for qubits, ratio in ratios.items() if ratio > OUTLIER]
+    return by_group, [qubits for qubits, ratio in ratios.items() if ratio > TOO_NOISY]
 
 
 def _supports(experiment: ExperimentModel, forecast: Forecast) -> list[set[tuple[int, ...]]]:

@@ -32,6 +32,8 @@ _MCM_SHARE = 0.8
 _NEGLIGIBLE = 0.3
 #: The most optimisations of the shares, each of which takes in more of a group's experiments.
 _SEARCHES = 3
+#: The most steps of one optimisation. With blocks there are no depths to choose, and few will do.
+_STEPS, _STEPS_WITH_BLOCKS = 120, 30
 #: The total of shots for which the shares are computed. Errors scale from there as 1/√shots.
 _SHOTS = 1e6
 
@@ -102,7 +104,8 @@ class CandidatePoints:
         scales = np.array([scale for _, scale in pairs])
         shots = self.equal_shots
         importance = np.ones_like(scales)  # axes: experiment, fidelity
-        for _ in range(int(np.clip(20_000 / scales.size, 12, 120))):
+        most_steps = _STEPS_WITH_BLOCKS if self.group.has_blocks else _STEPS
+        for _ in range(int(np.clip(20_000 / scales.size, 12, most_steps))):
             by_experiment = [
                 forecast.gains(shots, weights)
                 for (forecast, _), weights in zip(pairs, importance * scales, strict=True)
@@ -123,7 +126,8 @@ class CandidatePoints:
         be few, it runs at three depths, to have enough circuits for its error bars.
         """
         time = shots * self.seconds
-        lifetimes = np.min([forecast.lifetimes for forecast in self.forecasts], axis=0)
+        forecasts = () if self.group.has_blocks else self.forecasts
+        lifetimes = np.array([forecast.lifetimes for forecast in forecasts])
         depths = {}
         for index in self._needed(time.sum(axis=1)):
             setting = self.settings[index]
@@ -133,7 +137,7 @@ class CandidatePoints:
                 eighths = eighths if setting.measured else [8]
                 depths[index] = [int(tried[0]) * eighth // 8 for eighth in eighths]
                 continue
-            lifetime = lifetimes[index]
+            lifetime = lifetimes[:, index].min()
             # A setting that was given no time has no best depth; a decay is best measured near 1/e.
             gains = time[index] - 1e-12 * np.abs(np.log(tried / lifetime))
             gains[~self.used[index] | (tried < 8)] = -np.inf
@@ -150,6 +154,8 @@ class CandidatePoints:
         small = time < _NEGLIGIBLE * time.mean()
         if self.group.has_blocks:  # which take so little time that dropping one saves none
             small &= [not setting.blocks for setting in settings]
+            if self.group.mcms_only_check:  # for which one setting of each gauge is enough
+                small |= [setting.kind is SettingKind.INTERLEAVED for setting in settings]
         needed = [
             index
             for index, setting in enumerate(settings)

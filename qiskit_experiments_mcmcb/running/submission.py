@@ -20,7 +20,7 @@ from .. import checks
 from ..circuits import chunks, jobs
 from ..circuits.circuit_set import LazyCircuits
 from ..circuits.device import Device
-from ..circuits.memory import CircuitForm, check_memory
+from ..circuits.memory import CircuitForm, check_memory, most_angles
 from ..circuits.usage import ShotLimits
 from ..progress import progress
 from . import devices
@@ -32,13 +32,6 @@ LOG = logging.getLogger(__name__)
 
 #: The seconds to wait before each new try, when the service limits how fast jobs are made.
 RATE_LIMIT_WAITS = (15, 30, 60, 60, 120)
-
-
-#: What bounds the memory of a job, for each form of the circuits.
-_MEMORY_LIMITS = {
-    CircuitForm.TEMPLATES: jobs.JobLimits(angles=jobs.MAX_ANGLES),
-    CircuitForm.BY_JOB: jobs.JobLimits(instructions=jobs.MAX_INSTRUCTIONS),
-}
 
 
 def pause_between_shots(backend: Backend | None, qubits: Sequence[int], delay: float) -> float:
@@ -80,7 +73,7 @@ def plan_jobs(
 
     ``max_circuits`` is the user's or the route's limit on a job; the backend's own is added to it.
     """
-    limits = _MEMORY_LIMITS.get(form, jobs.JobLimits())
+    limits = jobs.JobLimits()
     for_ibm = form is CircuitForm.TEMPLATES and usual_form(backend) is form
     if for_ibm:
         limits = limits._replace(broadcasts=jobs.MAX_BROADCASTS)
@@ -91,17 +84,31 @@ def plan_jobs(
         seconds = run_options.get("max_execution_time") or limits.seconds
         limits = limits._replace(circuits=most, seconds=seconds)
     shots = run_options["shots"]
-    check_memory(circuits, shots, form)
+    spare_bytes = check_memory(circuits, shots, form)
     delay = ShotLimits.of(backend).delay(run_options.get("rep_delay"))
     pause = pause_between_shots(backend, qubits, delay)
     slices = []
     for section in circuits.sections:
+        if form is CircuitForm.TEMPLATES:
+            limits = limits._replace(angles=most_angles(section, spare_bytes))
+        elif form is CircuitForm.BY_JOB:
+            limits = limits._replace(instructions=jobs.MAX_INSTRUCTIONS)
         costs = map(circuits.cost, section.indices)
         slices += jobs.split(costs, shots, pause, limits, section.indices.start)
     if for_ibm:
         slices = [piece for job in slices for piece in _fit_for_chunks(circuits, job)]
     per_shot = sum(count * (cost.seconds + pause) for cost, count in circuits.tally())
     return JobPlan(circuits, slices, shots * per_shot)
+
+
+def section_loads(circuits: LazyCircuits) -> list[float]:
+    """Return the sub-jobs that each section fills as templates, on a machine with enough memory."""
+    loads = []
+    for section in circuits.sections:
+        angles = sum(circuits.cost(index).angles for index in section.indices)
+        of_circuits = len(section.indices) / (jobs.SUB_JOB - 1)
+        loads.append(max(of_circuits, angles / most_angles(section, spare_bytes=math.inf)))
+    return loads
 
 
 def _fit_for_chunks(circuits: LazyCircuits, job: slice) -> list[slice]:
@@ -142,9 +149,8 @@ def submit(
             raise
         message = (
             f"Only {len(data.job_ids)} of {len(plan.jobs)} jobs were submitted: {error!r}. "
-            f"Their ids are {data.job_ids}, in the run {data.experiment_id}; analyze() takes "
-            "those jobs."
-        )
+            f"Their ids are {data.job_ids}, in the run {data.experiment_id}"
+        ) + ("; analyze() takes those jobs." if experiments else ".")
         if isinstance(error, Exception):
             checks.warn(message)
             return

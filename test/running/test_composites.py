@@ -9,6 +9,9 @@ from qiskit.primitives import BackendSamplerV2
 from qiskit_experiments.framework import BatchExperiment, ParallelExperiment
 
 from qiskit_experiments_mcmcb import MCMCycleBenchmark, MCMSimulator
+from qiskit_experiments_mcmcb.experiments import base
+from qiskit_experiments_mcmcb.simulation import sampling
+from qiskit_experiments_mcmcb.simulation.rotations import SimulatedCircuit
 from test.helpers import (
     CHANNEL,
     OTHER_CHANNEL,
@@ -64,3 +67,17 @@ def test_a_composite_without_shots_warns_of_their_cost():
     experiment = ParallelExperiment([z_pair(**TINY)], backend=backend)
     with pytest.warns(UserWarning, match="takes 4096 for each twirl"):
         experiment.run(sampler=BackendSamplerV2(backend=backend), analysis=None).block_for_results()
+
+
+def test_the_twirls_of_a_parallel_run_are_simulated_together_and_a_large_one_warns(monkeypatch):
+    built = []
+    monkeypatch.setattr(base, "_MANY_TO_JOIN", 1000)
+    monkeypatch.setattr(
+        sampling, "SimulatedCircuit", lambda *given: built.append(1) or SimulatedCircuit(*given)
+    )
+    parallel = ParallelExperiment([z_pair(qubits, **TINY) for qubits in ((0, 1), (2, 3))])
+    parallel.set_run_options(shots=20)
+    with pytest.warns(UserWarning, match="device_survey.* as quick") as issued:
+        data = parallel.run(MCMSimulator(num_qubits=4), analysis=None, backend_run=True)
+    assert sum("as quick" in str(warning.message) for warning in issued) == 1
+    assert 0 < len(built) <= len(data.block_for_results().data()) / TINY["num_samples"]
