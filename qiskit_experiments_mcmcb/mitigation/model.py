@@ -22,7 +22,8 @@ from ..design.design import Design
 from ..design.kinds import ExperimentKind, SettingKind
 from ..estimators.choice import ESTIMATORS
 from ..fitted import FittedRun
-from ..pooling import Fits, Pooled, runs_of
+from ..pooling import Fits, Pooled, calibration_of, runs_of
+from ..running.devices import calibration_id
 from ..running.options import DEFAULT_SHOTS
 from .circuit import LayeredCircuit
 from .estimator import MitigatingEstimator
@@ -90,6 +91,7 @@ class ConsistentNoiseModel:
         same_qubits = len({design.qubits for design in designs}) == 1
         self._own_qubits = self._first.qubits if same_qubits else None
         self._device_name = next(filter(None, (run.backend_name for run in runs)), None)
+        self._calibration = calibration_of(fits.experiments)
 
     def __getstate__(self) -> dict[str, Any]:
         """Keep every fit, without the solvers that it has cached, which cannot be pickled."""
@@ -251,8 +253,14 @@ class ConsistentNoiseModel:
         return MitigatingEstimator(prepare, backend, method, seed)
 
     def _check_device(self, backend: Any) -> None:
-        if self._device_name not in (None, name := device_of(backend)[0].name):
-            checks.warn(f"The model is of {self._device_name!r}, not of {name!r}.")
+        device, _ = device_of(backend)
+        if self._device_name not in (None, device.name):
+            checks.warn(f"The model is of {self._device_name!r}, not of {device.name!r}.")
+        elif self._calibration != (calibration := calibration_id(device)):
+            checks.warn(
+                f"The model was learned with calibration_id={self._calibration!r}, and the backend "
+                f"has {calibration!r}. Those are other gates, with other noise."
+            )
 
     def _fit_of(self, benchmark: Benchmarked) -> FittedRun:
         fit = self._fitted(benchmark)

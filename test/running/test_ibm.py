@@ -189,6 +189,8 @@ def test_runs_of_different_calibrations_stay_apart(service):
     pooled = analyze([fetched, cz(service).run(device, analysis=None)], plot=False)
     assert pooled.metadata["calibration_id"] == SLOW
     assert_recovered(rows(pooled), TRUTH, 0.003)
+    with pytest.warns(UserWarning, match=f"learned with calibration_id='{SLOW}'.* has None"):
+        ConsistentNoiseModel(pooled).estimator(service.backend)
     with pytest.raises(ValueError, match=f"calibration_id=None, not with the backend's '{SLOW}'"):
         cz(service).run(device, sampler=SamplerV2(service.backend))
 
