@@ -5,29 +5,28 @@ from __future__ import annotations
 import re
 import textwrap
 from argparse import Namespace
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 from matplotlib.figure import Figure
-from qiskit_experiments.framework import BaseExperiment, ExperimentData
+from qiskit_experiments.framework import ExperimentData
 from uncertainties import UFloat, ufloat
 
 from .. import checks
 from ..estimators.choice import DEFAULT_ESTIMATOR
-from ..exchange import READ_AS
-from ..experiments.analysis import named_options
 from ..experiments.survey_analysis import survey_table
+from ..results.findings import Comparison, Trend
 from ..results.rows import Results
-from ..results.summary import summary
-from ..storage.configuration import component_experiments
+from ..results.summary import by_coupler, in_words, summary
 from ..storage.result_table import family_of, results_in, table_cells
-from ..version import BUILT_BY
 from ..whole_files import written_whole
 
 #: By a file's ending: its description in messages, and the bytes that such a file begins with.
 IMAGE_FILES = {".png": ("a PNG image", [b"\x89PNG"]), ".svg": ("an SVG image", [b"<?xml"])}
+_wrapped = partial(textwrap.fill, width=100, break_on_hyphens=False)
 
 
 def given_flags(options: Namespace, *names: str) -> dict[str, Any]:
@@ -87,61 +86,31 @@ def write_figure(figure: Figure | bytes, path: Path) -> None:
             file.write(figure)
 
 
-def print_description(data: ExperimentData) -> None:
-    """Print what a run is, and the options that it had."""
-    facts = {
-        "run": data.experiment_id,
-        "experiment": data.experiment_type,
-        "backend": data.backend_name,
-        "started": data.start_datetime and f"{data.start_datetime:%Y-%m-%d %H:%M %Z}",
-        "jobs": " ".join(data.job_ids),
-        "files": data.metadata.get(READ_AS),
-        "version": data.metadata.get(BUILT_BY),
-        "tags": ", ".join(data.tags),
-        "notes": data.notes,
-    }
-    lines = [(name, text) for name, text in facts.items() if text]
-    if data.experiment is None:
-        lines.append(("options", "not stored"))
-    else:
-        described = (", ".join(_options(leaf)) for leaf in component_experiments(data.experiment))
-        lines += [("options", text) for text in dict.fromkeys(described)]
-        lines.append(("shots", data.experiment.run_options.get("shots", "the backend's default")))
-    for name, text in lines:
-        print(f"{name:<12}{text}")
-
-
-def _options(experiment: BaseExperiment) -> Iterator[str]:
-    config = experiment.config()
-    given = {**config.kwargs, **config.experiment_options, **named_options(experiment.analysis)}
-    for name, value in given.items():
-        if value is not None and name not in ("physical_qubits", "gate", "plot"):
-            yield f"{name}={value!r}"
-
-
 def print_summary(experiments: Sequence[Results]) -> None:
     """Print the main findings of some experiments, with a line or two for each topic."""
     print()
     for topic, text in summary(experiments):
-        print(textwrap.fill(text, 100, initial_indent=f"{topic:<16}", subsequent_indent=" " * 16))
+        print(_wrapped(text, initial_indent=f"{topic:<16}", subsequent_indent=" " * 16))
 
 
-def print_changes(table: pd.DataFrame) -> None:
-    """Print the significant rows of a comparison."""
-    changed, bad = table[table.significant], table.reason.notna().sum()
-    unjudged = f"; {bad} are bad in either run, and were not judged" if bad else ""
-    print(f"{len(changed)} of {len(table)} shared results changed significantly{unjudged}.")
+def print_changes(comparison: Comparison) -> None:
+    """Print how many results changed, what that says of each gate, and the changes themselves."""
+    print(comparison.headline)
+    for qubits, trend, sentence in comparison.findings():
+        if trend is not Trend.UNCHANGED:
+            print(_wrapped(f"On {in_words(qubits)}, {sentence}", subsequent_indent="  "))
     lines = [
         {
-            "name": row.name,
-            "qubits": qubit_text(row.qubits),
-            "pauli": row.pauli,
-            "cause": row.cause,
-            "before": _value_text(row.before, digits=5),
-            "after": _value_text(row.after, digits=5),
-            "change": _value_text(ufloat(row.change, row.change_error)),
+            "name": change.subject.name,
+            "qubits": qubit_text(change.subject.qubits),
+            "pauli": change.subject.pauli,
+            "cause": change.subject.cause,
+            "before": _value_text(change.before.value, digits=5),
+            "after": _value_text(change.after.value, digits=5),
+            "change": _value_text(ufloat(change.size, change.error)),
         }
-        for row in changed.itertuples()
+        for change in comparison.changes
+        if change.significant
     ]
     if lines:
         _print_table(lines, [])
@@ -151,6 +120,8 @@ def print_results(data: ExperimentData, qubits: Sequence[int] | None = None) -> 
     """Print a survey's pairs, or else every result. ``qubits`` keeps only those within them."""
     if not qubits:
         print_summary(results_in(data))
+    elif of_coupler := by_coupler(results_in(data)).get(tuple(sorted(qubits))):
+        print_summary(of_coupler)
     pairs = survey_table(data)
     if not qubits and (pairs.benchmark.nunique() > 1 or data.experiment_type == "DeviceSurvey"):
         _print_pairs(pairs)
@@ -187,7 +158,7 @@ def _print_pairs(pairs: pd.DataFrame) -> None:
             "layer": pair.layer,
             "gate error": measured(pair.gate_error, pair.gate_error_error),
             "cross-talk": measured(pair.crosstalk, pair.crosstalk_error),
-            "dressed infidelity": measured(pair.process_infidelity, pair.process_infidelity_error),
+            "process infidelity": measured(pair.process_infidelity, pair.process_infidelity_error),
             "coherent error": "" if pd.isna(x := pair.gate_error_coherent) else f"{x:.5f}",
             "clearest split": pair.pair,
             "asymmetry": measured(pair.pair_asymmetry, pair.pair_asymmetry_error),
@@ -197,7 +168,11 @@ def _print_pairs(pairs: pd.DataFrame) -> None:
         for pair in pairs.itertuples()
     ]
     flawed = pairs[pairs.reason.notna()]
-    _print_table(lines, [f"{qubit_text(p.qubits)}: {p.reason}" for p in flawed.itertuples()])
+    reasons = [f"{qubit_text(pair.qubits)}: {pair.reason}" for pair in flawed.itertuples()]
+    kinds = (
+        "a gate error is an average infidelity, and the process infidelity is the dressed gate's"
+    )
+    _print_table(lines, [kinds, *reasons])
 
 
 def print_fidelities(data: ExperimentData, truth: dict[str, float] | None) -> None:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from argparse import Namespace
-from collections import defaultdict
 from dataclasses import fields
 from pathlib import Path
 from typing import Any
@@ -13,11 +12,12 @@ from qiskit_experiments.framework import ExperimentData
 
 from ..exchange import READ_AS, read_folder
 from ..experiments.reanalysis import analyze
-from ..exports.comparison import compare
-from ..pooling import recorded_calibration
+from ..exports.comparison import comparison_of
 from ..storage import SQLiteExperimentService, database, write_report
+from ..storage.description import description
 from ..storage.export import FORMATS, export_results
 from ..storage.queries import Filters
+from ..storage.timeline import RunTimeline
 from . import backends, output
 from .saving import saved_first, service_for_saving
 
@@ -80,9 +80,9 @@ def show_run(options: Namespace) -> None:
     """Print one run, and write its figures if that is asked for."""
     service = _open(options)
     data = ExperimentData.load(_run_id(service, options.run), service)
-    output.print_description(data)
-    if calibration := recorded_calibration(data.metadata):
-        print(f"{'calibration':<12}{calibration}")
+    with service._database.transaction() as db:
+        for name, text in description(db, data.experiment_id):
+            print(f"{name:<12}{text}")
     output.print_results(data, options.qubits)
     if options.figures:
         output.write_figures(data, options.figures)
@@ -154,32 +154,18 @@ def compare_runs(options: Namespace) -> None:
     before = _run_id(service, options.before) if options.before else _run_before(service, after)
     runs = [ExperimentData.load(run_id, service) for run_id in (before, after)]
     print(f"From {before} to {after}:")
-    output.print_changes(compare(*runs))
+    output.print_changes(comparison_of(*runs))
 
 
 def _run_before(service: SQLiteExperimentService, run_id: str) -> str:
-    """Return the latest earlier run with the same experiment type, device and qubits.
-
-    A device with another ``calibration_id`` has other gates, and so counts as another device.
-    """
-
-    def calibration(of_run: str) -> str | None:
-        return recorded_calibration(ExperimentData.load(of_run, service).metadata)
-
-    runs = service.runs().sort_values("started", kind="stable")
-    alike: dict[tuple[Any, ...], list[str]] = defaultdict(list)
-    for run in runs.itertuples():
-        earlier = alike[run.experiment_type, str(run.backend), tuple(sorted(run.qubits))]
-        if run.experiment_id == run_id:
-            wanted = calibration(run_id)
-            for other in reversed(earlier):
-                if calibration(other) == wanted:
-                    return other
-        earlier.append(run.experiment_id)
-    raise ValueError(
-        f"No run before {run_id} has its kind, backend and qubits, and its calibration_id; name "
-        "two runs."
-    )
+    with service._database.transaction() as db:
+        baseline = RunTimeline(db).baseline(run_id)
+    if baseline is None:
+        raise ValueError(
+            f"No run before {run_id} measured the same with other shots, on its backend and with "
+            "its calibration_id; name two runs."
+        )
+    return baseline.run_id
 
 
 def export_runs(options: Namespace) -> None:

@@ -8,7 +8,8 @@ import pandas as pd
 from qiskit_experiments.framework import ExperimentData
 
 from ..pooling import warn_of_other_calibration
-from ..results.changes import COLUMNS, changes, readings
+from ..results.changes import readings
+from ..results.findings import Comparison
 from ..storage.result_table import finished, results_of_runs
 
 
@@ -26,7 +27,8 @@ def compare(
 
     If nothing has changed, only one table in 100,000 has a row that is ``significant``. Between
     runs with different assumptions a change has to exceed their systematic errors too. A result
-    that is bad in either run is never significant, and ``reason`` says why it is bad.
+    that is bad in either run is never significant, but is not known to be unchanged either, and
+    ``reason`` says why it is bad.
 
     Args:
         before: A run, a survey or a list of them, live or loaded.
@@ -44,10 +46,18 @@ def compare(
     >>> compare(run(0.002), run(0.006)).query("significant").pauli.tolist()
     ['IZ']
     """
+    return pd.DataFrame([change.cells() for change in comparison_of(before, after).changes])
+
+
+def comparison_of(
+    before: ExperimentData | Sequence[ExperimentData],
+    after: ExperimentData | Sequence[ExperimentData],
+) -> Comparison:
+    """Compare two runs, and raise if they share no result."""
     warn_of_other_calibration(finished(before), finished(after))
     sides = [readings(results_of_runs(runs)) for runs in (before, after)]
-    if rows := changes(*sides):
-        return pd.DataFrame(rows, columns=list(COLUMNS))
+    if (comparison := Comparison(*sides)).changes:
+        return comparison
     first, second = (sorted({subject.qubits for subject in side})[:6] for side in sides)
     raise ValueError(
         f"The runs share no result. The first has results on the qubits {first}, and the second "

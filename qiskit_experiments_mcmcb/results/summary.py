@@ -50,6 +50,22 @@ def summary(experiments: Sequence[Results]) -> list[tuple[str, str]]:
     return [(topic, f"{text}.") for topic, text in lines if text]
 
 
+def by_coupler(experiments: Sequence[Results]) -> dict[tuple[int, ...], list[Results]]:
+    """Return, by each gate's two qubits in rising order, what its benchmarks found within them."""
+    found: dict[tuple[int, ...], list[Results]] = defaultdict(list)
+    for results in experiments:
+        if results.lindblad_rates:
+            gates = results.named("gate_error")
+        else:
+            gates = results.fidelities[:1] or list(results.rows[: results.failed])
+        on_qubits = _by_qubits(results.rows)
+        for a, b in (sorted(row.qubits) for row in gates if len(row.qubits) == 2):
+            rows = chain(*(on_qubits.get(on, ()) for on in ((a, b), (b, a), (a,), (b,))))
+            part = replace(results, rows=tuple(rows))
+            found[a, b].append(part if results.lindblad_rates else results)
+    return dict(found)
+
+
 def _number(value: UFloat) -> str:
     return f"{value:.1uf}".replace("+/-", " ± ")
 
@@ -153,11 +169,13 @@ def _dressed(fidelities: Sequence[ResultRow], bare: Sequence[ResultRow]) -> str:
         text = f"{_number(row.value)} on {where} with the layer of single-qubit gates"
         if row.qubits not in bare_of or row.value.n < WORTH_MODELLING * row.value.s:
             return text
-        return f"{text}, whose share is {max(1 - bare_of[row.qubits] / row.value.n, 0):.0%}"
+        share = min(max(1 - bare_of[row.qubits] / row.value.n, 0), 1)
+        return f"{text}, whose share is {share:.0%}"
 
-    if errors and not bare:
-        return f"{_largest(errors, words)}. protocol='auto' measures the gate without it"
-    return _largest(errors, words)
+    if not errors:
+        return ""
+    text = f"as an average infidelity, {_largest(errors, words)}"
+    return text if bare else f"{text}. protocol='auto' measures the gate without it"
 
 
 def _pauli_errors(rows: Sequence[ResultRow]) -> str:

@@ -289,6 +289,22 @@ def find_runs(db: sqlite3.Connection, filters: Filters, children: bool) -> list[
     ]
 
 
+def gate_qubits(db: sqlite3.Connection) -> dict[str, set[frozenset[int | str]]]:
+    """Return, by run, the qubits of each gate that it or a descendant has benchmarked."""
+    rows = db.execute(
+        f"""{_FAMILIES.format("1")} SELECT root, components, name FROM family JOIN (
+            SELECT DISTINCT run_id, components, name FROM results
+            WHERE name IN ('gate_error', 'pauli_fidelity')
+        ) ON run_id = member"""
+    )
+    found: dict[str, dict[str, set[frozenset[int | str]]]] = {}
+    for root, components, name in rows:
+        qubits = frozenset(_qubit_indices(components))
+        found.setdefault(root, {}).setdefault(name, set()).add(qubits)
+    # A layer has fidelities between its gates too, and a run of a few Paulis has no gate error.
+    return {root: on.get("gate_error") or on["pauli_fidelity"] for root, on in found.items()}
+
+
 def _verdicts(db: sqlite3.Connection, where: str, parameters: list[Any]) -> dict[str, str]:
     """Return, by run, what its Markovianity tests found: ``"leakage on Q3; no verdict on Q5"``."""
     rows = db.execute(

@@ -16,7 +16,6 @@ from qiskit_experiments_mcmcb import (
     compare,
     survey_table,
     to_target,
-    write_report,
 )
 from qiskit_experiments_mcmcb.cli import main
 from test.helpers import assert_close, rows, z_pair
@@ -121,17 +120,16 @@ def test_runs_that_share_nothing_are_refused(days):
         compare("yesterday", other)
 
 
-def test_the_command_and_the_report_compare_with_the_run_before(days, capsys, tmp_path):
+def test_the_command_compares_with_the_run_before(days, capsys):
     runs, service = days
     assert main(["compare", str(service.path)]) == 0
     printed = capsys.readouterr().out
     assert f"From {runs[1].experiment_id} to {runs[2].experiment_id}" in printed
     assert re.search(r"^gate_error +0,1 ", printed, re.M)
+    said = " ".join(printed.split())
+    assert "the bare gate is worse" in said and "qubit 1's leakage in the gate is worse" in said
     assert main(["compare", str(service.path), *(r.experiment_id[:8] for r in runs[:2])]) == 0
     assert "\n0 of " in capsys.readouterr().out
-    page = write_report(service, tmp_path / "report.html").read_text(encoding="utf-8")
-    assert page.count('"changes":[]') == page.count('"changes":[{') == 1
-    assert page.count('["Gate error",') == 3
 
 
 def test_the_transpiler_follows_the_learned_errors(days):

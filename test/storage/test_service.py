@@ -267,12 +267,18 @@ def test_shot_record_is_written_once(service):
     assert reload(saved(data.copy())).metadata["record"] == shot_record(1)
 
 
-def test_browsing_reads_no_metadata(service, tmp_path):
-    saved(make_family(service))
+def test_a_report_reads_no_shots_and_a_query_no_metadata(service, tmp_path):
+    data = make_family(service)
+    data.metadata["record"] = shot_record(1)
+    saved(data)
     with closing(sqlite3.connect(service.path)) as db:
+        spoil = "UPDATE chunks SET content = zeroblob(9999) WHERE length(content) > 9999"
+        with db:
+            assert db.execute(spoil).rowcount == 1
+        page = write_report(service, tmp_path / "page.html").read_text("utf-8")
         db.executescript("DROP TABLE metadata; DROP TABLE chunks; DROP TABLE files;")
+    assert "The signal decayed too early." in page
     assert (len(service.query()), len(service.runs())) == (9, 1)
-    assert "pauli_fidelity" in write_report(service, tmp_path / "page.html").read_text("utf-8")
 
 
 def test_failed_save_keeps_large_metadata_in_memory(tmp_path, caplog):
