@@ -1,14 +1,12 @@
 """Surveys, mitigation and exports on a device with a clock: ``python -m benchmarks.idling``."""
 
 import warnings
-from unittest import mock
 
 import numpy as np
 from qiskit_ibm_runtime.fake_provider import FakePittsburgh
 
 from benchmarks.common import in_workers, print_table
 from qiskit_experiments_mcmcb import ConsistentNoiseModel, device_survey
-from qiskit_experiments_mcmcb.experiments import cycle_benchmarks
 from test import clocked
 from test.clocked import QUICK, SLOW
 
@@ -33,11 +31,9 @@ def errors_of_detection_rates(seed):
 
 
 def added_qpu_time(**goal):
-    survey = device_survey(FakePittsburgh(), protocol="monitored", **goal)
-    with_rates = survey.plan()
-    with mock.patch.object(cycle_benchmarks, "idle_schedule", lambda *_: []):
-        added = with_rates.qpu_seconds / survey.plan().qpu_seconds - 1
-    return [goal or "default", f"{with_rates.qpu_seconds:.0f}", f"{added:.1%}"]
+    plan = device_survey(FakePittsburgh(), protocol="monitored", **goal).plan()
+    added = clocked.added_by_idle_rates(plan)
+    return [goal or "default", f"{plan.qpu_seconds:.0f}", f"{added:.1%}"]
 
 
 def main():

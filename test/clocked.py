@@ -131,3 +131,13 @@ def pulls_of_a_survey(seed):
     }
     assert max(value.s for value in rows(data, "gate_error").value) < 1.5e-4
     return {name: _pulls(rows(data, name), truth) for name, truth in truths.items()}
+
+
+def added_by_idle_rates(plan):
+    """Return the QPU time of a survey's idle settings, over all the rest that it is charged."""
+    seconds = 0.0
+    for group, schedule in zip(plan._forecast.groups, plan._forecast.schedules, strict=True):
+        for (cycle, rest), (setting, twirls) in zip(group.seconds, schedule, strict=True):
+            if group.design.is_for_idling(setting):
+                seconds += plan.shots * sum(n * (d * cycle + rest) for d, n in twirls.items())
+    return seconds / (plan.qpu_seconds - seconds)

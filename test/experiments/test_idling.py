@@ -16,11 +16,11 @@ from qiskit_experiments_mcmcb import (
     device_survey,
     to_target,
 )
-from qiskit_experiments_mcmcb.experiments import cycle_benchmarks
 from test.clocked import (
     QUICK,
     SLOW,
     TWO_PAIRS,
+    added_by_idle_rates,
     clocked,
     clocked_line,
     pulls_of_a_survey,
@@ -120,18 +120,15 @@ def test_a_stored_survey_says_how_much_of_its_gate_error_may_be_the_wait():
 @pytest.mark.parametrize("goal", [{}, {"precision": 1e-4}, {"precision": 1e-3}, {"qpu_seconds": 9}])
 @pytest.mark.parametrize("couplers", [[(95, 99)], [(0, 1), (4, 5), (82, 83), (95, 99)]])
 @pytest.mark.thorough
-def test_idle_rates_add_at_most_a_tenth_to_a_planned_run(monkeypatch, goal, couplers):
+def test_idle_rates_add_at_most_a_tenth_to_a_planned_run(goal, couplers):
     survey = device_survey(FakePittsburgh(), couplers, protocol="monitored", **goal)
     survey.set_experiment_options(
         calibrate_all_bases=len(couplers) == 1 and "qpu_seconds" not in goal
     )
-    with_rates = survey.plan()
-    assert with_rates.qpu_seconds <= goal.get("qpu_seconds", np.inf)
-    monkeypatch.setattr(cycle_benchmarks, "idle_schedule", lambda *_: [])
-    if "qpu_seconds" not in goal:
-        # A run's sub-jobs come in steps of 2 s, which a few more circuits may or may not cross.
-        more, less = (x.qpu_seconds - 2 * x.num_sub_jobs for x in (with_rates, survey.plan()))
-        assert 1 < more / less <= 1.1
+    plan = survey.plan()
+    assert plan.qpu_seconds <= goal.get("qpu_seconds", np.inf)
+    has_rates = len(couplers) > 1 or "qpu_seconds" not in goal
+    assert (added := added_by_idle_rates(plan)) <= 0.1 and (added > 0) == has_rates
 
 
 def benchmarks(pairs, gate=None, **arguments):
