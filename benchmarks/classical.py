@@ -51,13 +51,14 @@ def survey(old):
     for folder in (old, PROJECT):
         text, _, gigabytes = measured(folder, PROJECT / "benchmarks" / "stages.py")
         seconds = json.loads(text)
+        print(folder, text, end="", file=sys.stderr, flush=True)
         del seconds["start"]
         to_results = seconds["plan"] + seconds["simulate"] + seconds["analyse"]
         sides.append({**seconds, "from plan to results": to_results, "peak GB": gigabytes})
     return [[name, sides[0][name], sides[1][name]] for name in sides[0]]
 
 
-def command(old, repeats=3):
+def command(old, repeats=2):
     """Time the README's first command, after a run that fills the caches."""
     arguments = "-m", "qiskit_experiments_mcmcb", "--database", "results.db", "--seed", "1"
     runs = [[measured(x, *arguments)[1] for x in (old, PROJECT)] for _ in range(1 + repeats)]

@@ -31,7 +31,12 @@ def stages(folder):
     data = survey.analysis.run(data).block_for_results()
     assert not data.errors()
     yield "analyse"
-    SQLiteExperimentService(Path(folder, "results.db")).save(data)
+    service = SQLiteExperimentService(Path(folder, "results.db"))
+    if hasattr(service, "save"):
+        service.save(data)
+    else:
+        data.service = service
+        data.save(suppress_errors=False)
     yield "save"
 
 

@@ -27,6 +27,7 @@ from .running.data import TolerantData, backend_of_job
 from .running.manifest import add_manifests, manifests_in
 from .solution.assumptions import default_assumption, wanted_assumption
 from .solution.gauge_fixing import Assumption
+from .storage.description import recorded_calibration
 from .storage.records import Benchmark, ShotRecords, benchmarks_in, live_data
 
 
@@ -177,12 +178,6 @@ def pooled(runs: Sequence[ExperimentData]) -> list[Pooled]:
 def calibration_of(experiments: Sequence[Pooled]) -> str | None:
     """Return the ``calibration_id`` that some experiments ran with; raise if they had several."""
     return metadata.shared_calibration(about for one in experiments for about in one._described)
-
-
-def recorded_calibration(about: dict[str, Any]) -> str | None:
-    """Return the ``calibration_id`` in a run's metadata, or in that of its components."""
-    of_components = map(recorded_calibration, about.get("component_metadata", ()))
-    return about.get(metadata.CALIBRATION) or next(filter(None, of_components), None)
 
 
 def warn_of_other_calibration(

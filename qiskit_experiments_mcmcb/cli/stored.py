@@ -10,11 +10,11 @@ from typing import Any
 import pandas as pd
 from qiskit_experiments.framework import ExperimentData
 
-from ..exchange import READ_AS, read_folder
+from ..exchange import read_folder
 from ..experiments.reanalysis import analyze
 from ..exports.comparison import comparison_of
 from ..storage import SQLiteExperimentService, database, write_report
-from ..storage.description import description
+from ..storage.description import READ_AS, description
 from ..storage.export import FORMATS, export_results
 from ..storage.queries import Filters
 from ..storage.timeline import RunTimeline

@@ -19,6 +19,7 @@ from ..circuits.circuit_set import LazyCircuits
 from ..outcomes import PackedDatum
 from ..progress import progress
 from ..storage import configuration, encoding
+from ..storage.description import READ_AS
 from ..version import __version__
 from .attribution import Attribution, Filed
 from .circuit_files import CIRCUIT_FORMATS
@@ -26,8 +27,6 @@ from .shot_files import SHOT_FORMATS, ShotFileError, read_shots
 
 MANIFEST = "manifest.json"
 _FORMAT, VERSION = "qiskit-experiments-mcmcb circuits", 1
-#: The key in a run's metadata for a sentence on how its files were read.
-READ_AS = "files_read_as"
 _INSTRUCTIONS = [
     "Run the circuits in the order of this list, each with the shots given here.",
     "Qubit k of a circuit is qubit k of the device, and starts in 0.",

@@ -123,7 +123,7 @@ class _Lattice:
 
     def __init__(self, edges: list[tuple[int, int]]):
         self._edges = edges
-        self._position = _layout(edges)
+        self._position = qubit_positions(edges)
         self._points = np.array(list(self._position.values()))
         self.extent = np.ptp(self._points, axis=0) + 1
         # The lower limit keeps the qubits' numbers legible.
@@ -197,7 +197,7 @@ def _norm(values: np.ndarray) -> Normalize:
     return LogNorm(low, high, clip=True)
 
 
-def _layout(edges: list[tuple[int, int]]) -> dict[int, np.ndarray]:
+def qubit_positions(edges: list[tuple[int, int]]) -> dict[int, np.ndarray]:
     """Lay out the qubits so that distances on the page follow distances d along couplers.
 
     Classical scaling gives a start: centring −d²/2 makes it the matrix of the points' dot products,

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Sequence
 from typing import Any
 
-from ...plotting.device_map import _layout
+from ...plotting.device_map import qubit_positions
 from ...results.findings import GateFinding
 
 
@@ -45,7 +45,7 @@ class DeviceOverview:
         measured = {qubit for pair in self._couplers for qubit in pair}
         nearby = {edge for edge in self._edges if measured.intersection(edge)}
         edges = sorted(nearby | {(first, second) for first, second in self._couplers})
-        positions = _layout(edges) if edges else {}
+        positions = qubit_positions(edges) if edges else {}
         return {
             "name": self.name,
             "places": sorted(self._places, key=lambda on: list(map(_numbers_first, on))),
