@@ -57,7 +57,7 @@ def test_a_qubit_that_idles_beside_gates_and_in_a_delay(learned, rotation, sched
     sampler = replace(LINE, scheduling=scheduling).sampler(1)
     with warnings.catch_warnings():
         warnings.simplefilter("error", UserWarning)
-        value = model.mitigate(circuit, "XII", sampler, num_samples=1000, shots=20, seed=1)
+        value = model.mitigate(circuit, "XII", sampler, num_samples=2000, shots=10, seed=1)
     assert_close(value, np.cos(rotation), 0.015)
     assert model.sampling_overhead(circuit, "XII") > 1.5
 
