@@ -21,6 +21,7 @@ from .exports.stim_circuit import to_stim_circuit
 from .exports.target import to_target
 from .flips import flip_statistics
 from .mitigation.model import ConsistentNoiseModel
+from .plotting.column import fit_to_column
 from .plotting.transfer_graph import draw_pattern_transfer_graph
 from .simulation import DeviceNoise, MCMSimulator
 from .storage import SQLiteExperimentService, write_report
@@ -40,6 +41,7 @@ __all__ = [
     "compare",
     "device_survey",
     "draw_pattern_transfer_graph",
+    "fit_to_column",
     "flip_statistics",
     "learnable_paulis",
     "num_gauge_parameters",

@@ -7,6 +7,8 @@ features:
   - |
     ``mcmcb compare`` gives the cause of each gate's change in a sentence, and finds a baseline for a
     survey that skipped some couplers. ``mcmcb show --qubits`` gives a coupler's answer.
+  - |
+    ``fit_to_column`` redraws any figure of a run at the width of a journal's column.
 fixes:
   - |
     The report has the baselines, sentences and errors of ``mcmcb show`` and ``mcmcb compare``. A
