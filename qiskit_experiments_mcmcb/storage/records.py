@@ -11,6 +11,7 @@ import copy
 import io
 import json
 import os
+import zipfile
 from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
@@ -109,7 +110,8 @@ class ShotRecords:
 def _write_archive(run: Run) -> str:
     """Write an npz archive in base64: the fields of each packed record, with its number.
 
-    With the twirls undone, the bits compress well.
+    With the twirls undone, the bits compress well. The default level of ``savez_compressed`` would
+    save another tenth of the space, in three times the time.
     """
     circuits = json.dumps([record.circuits for record in run.packed]).encode()
     arrays: dict[str, Any] = {
@@ -118,7 +120,10 @@ def _write_archive(run: Run) -> str:
         for name in _ARRAYS
     }
     buffer = io.BytesIO()
-    np.savez_compressed(buffer, circuits=np.frombuffer(circuits, dtype=np.uint8), **arrays)
+    with zipfile.ZipFile(buffer, "w", zipfile.ZIP_DEFLATED, compresslevel=2) as archive:
+        for name, array in {"circuits": np.frombuffer(circuits, np.uint8), **arrays}.items():
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as file:
+                np.save(file, array, allow_pickle=False)
     return base64.b64encode(buffer.getvalue()).decode()
 
 

@@ -26,6 +26,7 @@ from qiskit_experiments.database_service.exceptions import ExperimentDataSaveFai
 from qiskit_experiments.framework import ExperimentData
 
 from .. import checks
+from ..garbage import manual_garbage_collection
 from . import configuration, database, encoding, queries
 from .caller import Caller, expect_no_job_data, find_caller, require_framework, wait_for_analyses
 from .database import Database, RunPart
@@ -114,7 +115,8 @@ class SQLiteExperimentService:
         wait_for_analyses(data)
         failure = f"Run {data.experiment_id} could not be saved whole in '{self.path}'"
         try:
-            self._stand_in(data).save(suppress_errors=False)
+            with manual_garbage_collection():
+                self._stand_in(data).save(suppress_errors=False)
             with self._database.transaction() as db:
                 missing = database.missing_parts(db).get(data.experiment_id)
         except Exception as error:
