@@ -27,7 +27,7 @@ PAIRS = [(0, 1), (4, 5), (12, 13), (95, 99)]
 def measured(folder, *arguments):
     """Run Python on the package in a folder. Return its output, its seconds and its peak GB.
 
-    The memory is that of the process and its workers together.
+    The memory is that of the process and its workers together, with shared libraries counted once.
     """
     environment = {k: v for k, v in os.environ.items() if not k.endswith("_NUM_THREADS")}
     environment |= {"PYTHONPATH": str(folder), "MPLBACKEND": "agg"}
@@ -37,8 +37,9 @@ def measured(folder, *arguments):
         process = psutil.Popen(command, cwd=scratch, env=environment, stdout=output)
         while process.poll() is None:
             with suppress(psutil.Error):
-                family = [process, *process.children(recursive=True)]
-                peak = max(peak, sum(member.memory_info().rss for member in family))
+                workers = [child.memory_info() for child in process.children(recursive=True)]
+                private = sum(x.rss - getattr(x, "shared", 0) for x in workers)
+                peak = max(peak, process.memory_info().rss + private)
             time.sleep(0.1)
         if process.returncode:
             raise subprocess.CalledProcessError(process.returncode, command)

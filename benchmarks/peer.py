@@ -31,6 +31,7 @@ from .common import fidelities, in_workers, print_table, timed
 from .layers import crosstalk, layer_on
 
 SHOTS = 128
+ASSUMPTIONS = ("auto", "steady_rates", "symmetric_gate")
 #: The gates' errors are independent, so that the peer's Pauli-Lindblad model can hold them.
 _SYMMETRIC = [(label, 0.003 / 15) for label in LABELS]
 _ASYMMETRIC = [("XI", 0.0045), ("IX", 0.002), ("IZ", 0.001), ("ZZ", 0.001), ("ZY", 0.0005)]
@@ -47,17 +48,15 @@ _LEAKY = {
     "leakage_returns_to_1": 1.0,
 }
 _WARM = {**_PHYSICAL, **_LEAKY, "excitation_before": 0.00045, "excitation_after": 0.00045}
-#: The gate's generators, the device's other noise, and the shots of each circuit.
+#: The gate's generators, and the device's other noise.
 CASES = {
-    "physical": (_SYMMETRIC, _PHYSICAL, SHOTS),
-    "physical, four times the shots": (_SYMMETRIC, _PHYSICAL, 4 * SHOTS),
-    "with leakage, and excitation on both sides": (_SYMMETRIC, _WARM, SHOTS),
+    "physical": (_SYMMETRIC, _PHYSICAL),
+    "with leakage, and excitation on both sides": (_SYMMETRIC, _WARM),
     "with leakage, and excitation after": (
         _SYMMETRIC,
         {**_WARM, "excitation_before": 0, "excitation_after": 0.0009},
-        SHOTS,
     ),
-    "an asymmetric gate": (_ASYMMETRIC, _PHYSICAL, SHOTS),
+    "an asymmetric gate": (_ASYMMETRIC, _PHYSICAL),
 }
 
 
@@ -100,7 +99,7 @@ def size(program):
 
 
 def qpu_seconds(program, target):
-    """Count as ``plan`` does: each shot's circuit, and the repetition delay."""
+    """Count each shot's circuit and the repetition delay, but not the jobs that ``plan`` adds."""
     return program.shots * sum(
         np.prod(item.shape) * (item.circuit.estimate_duration(target) + 250e-6)
         for item in program.items
@@ -138,26 +137,26 @@ def perfect_preparation(simulator, num_circuits, shots, seed):
 
 
 def worst_errors(case, seed):
-    generators, fields, shots = CASES[case]
+    generators, fields = CASES[case]
     lindblad = PauliLindbladMap.from_list(generators)
     noise = DeviceNoise(layer_errors=[([(0, 1)], lindblad)], **fields)
     simulator = MCMSimulator(noise, num_qubits=2, two_qubit_gate="cz", seed=seed)
     truth = simulator.true_fidelities(CZGate(), [0, 1])
     program = prepare_vanilla_program(
-        simulator, [boxed(simulator, [(0, 1)])], shots_per_randomization=shots
+        simulator, [boxed(simulator, [(0, 1)])], shots_per_randomization=SHOTS
     )
     (symmetric,), _, _ = process_vanilla_result(execute(program, on_simulator(simulator), seed))
     learned = [
         {label: lindblad.pauli_fidelity(QubitSparsePauli(label)) for label in truth}
-        for lindblad in (symmetric, perfect_preparation(simulator, size(program), shots, seed))
+        for lindblad in (symmetric, perfect_preparation(simulator, size(program), SHOTS, seed))
     ]
     seconds = qpu_seconds(program, simulator.target)
     ours = CliffordMCMCycleBenchmark(
-        [0, 1], CZGate(), protocol="monitored", qpu_seconds=seconds, seed=seed
+        [0, 1], CZGate(), protocol="auto", qpu_seconds=seconds, seed=seed
     )
-    data = ours.run(simulator, analysis=None, shots=shots)
-    for options in ({}, {"assumption": "symmetric_gate"}):
-        table = fidelities(data, **options)
+    data = ours.run(simulator, analysis=None)
+    for assumption in ASSUMPTIONS:
+        table = fidelities(data, assumption=assumption)
         learned.append({label: value.n for label, value in table.value.items()})
     return seconds, *(max(abs(one[p] - truth[p]) for p in truth) for one in learned)
 
@@ -204,7 +203,7 @@ def compare_errors(seeds=20):
         spreads = np.std(runs, axis=0, ddof=1)[1:] / seeds**0.5
         cells = [f"{x:.5f} ± {spread:.5f}" for x, spread in zip(errors, spreads, strict=True)]
         rows.append([case, f"{seconds:.0f}", *cells])
-    tools = ["peer, symmetric", "peer, perfect preparation", "ours", 'ours, `"symmetric_gate"`']
+    tools = ["peer, symmetric", "peer, perfect preparation", *(f'`"{x}"`' for x in ASSUMPTIONS)]
     print_table(
         f"One CZ: the worst fidelity error, mean of {seeds} seeds",
         ["device", "QPU seconds", *tools],
