@@ -27,6 +27,8 @@ from .shares import CandidatePoints
 _LEAST_DEEP_TWIRLS, _LEAST_TWIRLS = 20, 10
 #: The same where the MCMs only cross-check the gauge, so that no fidelity's error rests on them.
 _LEAST_TWIRLS_OF_CHECK = 12
+#: A cross-check that takes under these seconds is extended towards them, by at most this factor.
+_CHEAP_CHECK_SECONDS, _MOST_EXTENSION_OF_CHECK = 2.5, 2.0
 #: A setting in blocks needs fewer, because each of its blocks is twirled independently. It gets the
 #: circuits that hold this many blocks, within a range.
 _LEAST_BLOCKS, _LEAST_TWIRLS_OF_BLOCKS = 400, (4, 8)
@@ -124,6 +126,8 @@ def allocate(
     shots = int(np.clip(MOST_SHOTS, *allowed_shots))
     if groups[0].has_blocks and not goal.twirls:
         shots, scale = _shots_and_scale(goal, chosen, unit_shots, allowed_shots)
+        if goal.precision and all(group.mcms_only_check for group in groups):
+            unit_shots = _with_cheap_check_extended(chosen, unit_shots, scale)
         chosen = list(chosen)  # which is cached
         for group, points in enumerate(chosen):
             least = _least_deep_twirls(points.group) * shots
@@ -187,6 +191,22 @@ def _shots_and_scale(
         return shots, shots * _AIMED_TWIRLS / of_blocks
     best = scale * min(of_blocks / _AIMED_TWIRLS, _most_shots(chosen, unit_shots))
     return int(np.clip(np.clip(best, _FEWEST_SHOTS, MOST_SHOTS), *allowed)), scale
+
+
+def _with_cheap_check_extended(
+    chosen: list[CandidatePoints], unit_shots: list[np.ndarray], scale: float
+) -> list[np.ndarray]:
+    """Give more shots to the MCMs' cross-check of the gauge, if it adds little to a job's charge.
+
+    An asymmetry that it misses biases the fidelities, however loose the goal is.
+    """
+    of_check = [
+        shots * np.array([[bool(setting.measured)] for setting in points.settings])
+        for points, shots in zip(chosen, unit_shots, strict=True)
+    ]
+    seconds = scale * sum(map(_seconds, chosen, of_check))
+    factor = np.clip(_CHEAP_CHECK_SECONDS / max(seconds, 1e-9), 1, _MOST_EXTENSION_OF_CHECK)
+    return [shots + (factor - 1) * more for shots, more in zip(unit_shots, of_check, strict=True)]
 
 
 def _seconds(points: CandidatePoints, shots: np.ndarray) -> float:

@@ -38,6 +38,21 @@ def test_the_symmetry_is_taken_only_where_the_mcms_allow_it(device, taken):
     assert len(rows(data, "idle_rate")) == 6
 
 
+@pytest.mark.thorough
+def test_a_short_run_still_resolves_an_asymmetry_as_large_as_the_gates_error():
+    """With the cross-check at 1.5 times this precision, the error would be 0.00056."""
+    experiment = CliffordMCMCycleBenchmark(
+        [0, 1], CZGate(), protocol="auto", precision=2e-4, seed=1, backend=calibrated(PHYSICAL)
+    )
+    experiment.set_experiment_options(coherent_errors=False)
+    circuits, shots, errors = on_transmons(experiment), experiment.plan().shots, []
+    for seed in range(4):
+        data = analysed(circuits.run([split_by(0.003)], shots, seed=seed))
+        assert set(rows(data).assumption) == {"steady_rates"}
+        errors.append(rows(data, "gate_asymmetry").value["XI,YI/XZ,YZ"].s)
+    assert sum(errors) / len(errors) < 0.003 / 6
+
+
 @pytest.mark.parametrize(
     ("gate", "protocol", "taken"),
     [(SwapGate(), "auto", "steady_rates"), (CZGate(), "mcm", "clean_ground_state")],
