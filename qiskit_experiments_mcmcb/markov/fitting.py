@@ -22,6 +22,9 @@ _MAX_STEPS = 60
 #: A fit stops at this squared distance from the maximum, in standard errors.
 _TOLERANCE = 0.3
 _PILOT_TOLERANCE = 5.0
+#: A fit that runs out of steps is on a flat ridge, as of a leaked state that no shot reaches, if
+#: its last steps together lowered χ² by less than 1. Any point of that ridge will do.
+_STEPS_ON_RIDGE = 10
 #: Within this squared distance, BFGS updates correct the curvature.
 _NEAR = 1000.0
 #: A prior of this width keeps the errors of redundant probabilities finite.
@@ -206,7 +209,9 @@ def _climb(
     if not np.isfinite(objective):
         return fit
     secants: list[tuple[np.ndarray, np.ndarray]] = []
+    objectives = []
     for _ in range(_MAX_STEPS):
+        objectives.append(objective)
         curvature = fit.score_products
         for moved, change in secants[-3:]:
             curvature = _secant_update(curvature, moved, change)
@@ -221,12 +226,13 @@ def _climb(
                 break
             step = step / 3
         else:
-            break
+            return fit
         # Far from the maximum, Σ s sᵀ tracks the changing rates better than secant updates do.
         secants = [*secants, (step, fit.gradient - trial.gradient)] if gain < _NEAR else []
         p = p + step
         objective, fit = trial_objective, trial
-    return fit
+    recent_gain = 2 * (objective - objectives[-_STEPS_ON_RIDGE:][0])
+    return replace(fit, converged=recent_gain < 1 and gain < _PILOT_TOLERANCE)
 
 
 def _secant_update(curvature: np.ndarray, moved: np.ndarray, change: np.ndarray) -> np.ndarray:

@@ -158,6 +158,21 @@ def test_a_fit_that_fails_is_bad_and_not_replaced(monkeypatch):
         assert_close(value, CX_TRUTH[label], 0.001)
 
 
+@pytest.mark.parametrize(("pace", "quality"), [(0.1, "good"), (1e-5, "bad")])
+def test_a_fit_that_creeps_counts_only_once_it_is_near_the_maximum(monkeypatch, pace, quality):
+    newton_step = fitting._bounded_step
+
+    def creeping(*arguments):
+        step, gain = newton_step(*arguments)
+        return pace * step, max(gain, 1.0)  # which never meets the tolerance
+
+    monkeypatch.setattr(fitting, "_bounded_step", creeping)
+    table = rows(analyze(collect_cx(noise(), 1000, paulis=Z_PAIR, num_samples=8), plot=False))
+    assert set(table.quality) == {quality}
+    for label, value in table.value.items():
+        assert_close(value, CX_TRUTH[label], 0.002)
+
+
 def test_the_consistent_model_predicts_a_leaking_qubits_loss():
     fields = {"final_misread_0": 0, "final_misread_1": 0, "preparation_error": 0}
     device = noise(one_qubit_error=0, **fields, **LEAKS)
