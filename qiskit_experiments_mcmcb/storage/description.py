@@ -114,7 +114,9 @@ def _options(config: ExperimentConfig | None, metadata: dict[str, Any]) -> list[
         if match := next((found for found in of_analyses if found[0] == listed), None):
             of_analyses.remove(match)
             given |= match[1]
-        hidden = ("physical_qubits", "gate", "plot")
+        hidden = ["physical_qubits", "gate", "plot"]
+        if given.get("precision") or given.get("qpu_seconds"):
+            hidden.append("num_samples")  # a survey's default, which the planner replaced
         named = (f"{name}={x!r}" for name, x in given.items() if not (x is None or name in hidden))
         texts.append(", ".join(named))
     defaults: Any = getattr(config.cls, "_default_run_options", dict)()

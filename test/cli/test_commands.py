@@ -4,6 +4,7 @@ import csv
 import json
 import re
 from importlib.metadata import entry_points
+from pathlib import Path
 
 import pandas as pd
 import pytest
@@ -128,6 +129,17 @@ def test_flags_before_a_command_are_used_named_or_refused(mcmcb, two_runs):
 def test_a_survey_of_whole_layers(mcmcb):
     printed = mcmcb("survey --backend manila --qubits 0 1 2 3 --model Sparse --plan").out
     assert "Survey of 3 couplers in 2 layer(s)" in printed
+
+
+def test_show_gives_no_twirls_for_a_survey_whose_planner_chose_them(mcmcb):
+    mcmcb("survey --backend manila --qubits 0 1 --precision 0.003 --seed 1 --database runs.db")
+    shown = mcmcb("show runs.db").out
+    assert "precision=0.003" in shown and "num_samples" not in shown
+
+
+def test_the_readme_gives_the_time_that_the_first_command_is_charged(mcmcb):
+    (seconds,) = re.findall(r"about (\d+) s on a QPU", mcmcb("--plan").out)
+    assert f"**{seconds} s**" in (Path(__file__).parents[2] / "README.md").read_text("utf-8")
 
 
 def test_survey_and_show(mcmcb, tmp_path):
