@@ -83,11 +83,6 @@ def composite():
         "`device_survey`": seconds(device_survey(simulator, PAIRS, **options)),
         "`ParallelExperiment`": seconds(parallel, backend_run=True),
     }
-    on_device = [experiment._checked_copy(simulator) for experiment in alone]
-    built = [list(experiment._transpiled_circuits()) for experiment in on_device]
-    for experiment, circuits in zip(on_device, built, strict=True):
-        experiment._transpiled_circuits = circuits.copy
-    rows["its joining of the circuits"], _ = timed(ParallelExperiment(on_device).circuits)
     table = [[name, f"{x:.1f}", f"{x / rows['one by one']:.1f}"] for name, x in rows.items()]
     print_table("Four monitored pairs", ["submitted", "CPU seconds", "ratio"], table)
 

@@ -25,7 +25,9 @@ def goal_met(rows, plan, goal):
     worst = pd.Series([value.s for value in rows.value]).groupby(pd.Series(pairs)).max()
     held = worst[[pair not in outliers for pair in worst.index]]
     print(f"\n{(held <= goal).sum()} of the {len(held)} pairs that are held to {goal} meet it")
-    print(held.nlargest(3).to_string())
+    for pair, error in held[held > goal].items():
+        taken = set(rows.assumption[[other == pair for other in pairs]])
+        print(pair, f"{error:.6f}", *taken)
 
 
 def accuracy(protocol):
