@@ -38,7 +38,7 @@ def test_the_readme_leads_to_a_mitigated_value():
     names = {}
     exec(re.search("```python(.*?)```", README, flags=re.S)[1], names)
     assert names["noisy"].n < 0.9
-    assert_close(names["mitigated"], 1, 0.025)  # most of it from the 1,500 shots that measure SPAM
+    assert_close(names["mitigated"], 1, 0.025)  # most of it from the few shots that measure SPAM
 
 
 def test_it_imports_where_no_folder_can_be_written(tmp_path):

@@ -10,7 +10,7 @@ from qiskit.providers.fake_provider import GenericBackendV2
 from qiskit.transpiler import CouplingMap
 from qiskit_ibm_runtime.fake_provider import FakePittsburgh
 
-from qiskit_experiments_mcmcb import CliffordMCMCycleBenchmark, MCMSimulator, device_survey
+from qiskit_experiments_mcmcb import CliffordMCMCycleBenchmark, MCMSimulator, analyze, device_survey
 from qiskit_experiments_mcmcb.circuits import memory
 from qiskit_experiments_mcmcb.experiments.survey import DeviceSurvey
 from qiskit_experiments_mcmcb.planning.shares import CandidatePoints
@@ -63,9 +63,10 @@ def test_a_pair_that_has_to_wait_still_meets_the_goal():
     simulator, pairs = MCMSimulator.from_backend(backend, seed=1), [(0, 1), (3, 4)]
     survey = device_survey(simulator, pairs, protocol="auto", precision=6e-4, seed=1)
     survey.set_experiment_options(coherent_errors=False)
-    survey.analysis.set_options(plot=False)
     assert survey.groups == [[0, 1]] and survey.plan().expected_errors.max() < 6e-4
-    table = survey.run().block_for_results().analysis_results("pauli_fidelity", dataframe=True)
+    # The goal is for the symmetry, which "auto" gives up by chance for one gate in a hundred.
+    data = analyze(survey.run(analysis=None), assumption="symmetric_gate", plot=False)
+    table = data.analysis_results("pauli_fidelity", dataframe=True)
     assert len(table) == 30
     for row in table.itertuples():
         truth = simulator.true_fidelities(CZGate(), qubits_of(row))
